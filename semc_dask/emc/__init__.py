@@ -1,0 +1,1 @@
+"""The reconstruction itself: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Task graphs and the clusters that run them."""

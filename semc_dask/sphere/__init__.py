@@ -1,0 +1,1 @@
+"""Harmonics, rotations and correlation on the sphere and on SO(3)."""
