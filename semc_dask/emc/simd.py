@@ -165,10 +165,11 @@ def _define_operator(function: Any, float_name: str, integer_name: str) -> None:
 
         return _lowering(kind, build, left, right, like=kind)
 
+    def call(left: Any, right: Any) -> Any:
+        return apply(left, right)
+
     def choose(left: Any, right: Any) -> Any:
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
+        return call if isinstance(left, Vector) or isinstance(right, Vector) else None
 
     for form in (function, getattr(operator, "i" + function.__name__)):
         overload(form, jit_options={"forceinline": True})(choose)

@@ -57,6 +57,24 @@ def both_signs(coefficients: np.ndarray) -> np.ndarray:
     return np.concatenate([(signs * coefficients.conj())[..., :0:-1], coefficients], axis=-1)
 
 
+def to_real(coefficients: np.ndarray) -> list[np.ndarray]:
+    """For each degree l, the coefficients (shell, 2l + 1) of orthonormal real harmonics."""
+    scaled = coefficients * np.sqrt(order_weights(coefficients.shape[-1]), dtype=float)
+    return [
+        np.hstack([scaled[:, row, : degree + 1].real, scaled[:, row, 1 : degree + 1].imag])
+        for row, degree in enumerate(degrees(coefficients.shape[-1]))
+    ]
+
+
+def from_real(parts: list[np.ndarray]) -> np.ndarray:
+    """The inverse of `to_real`."""
+    coefficients = np.zeros((len(parts[0]), len(parts), 2 * len(parts) - 1), np.complex64)
+    for row, part in enumerate(parts):
+        coefficients.real[:, row, : 2 * row + 1] = part[:, : 2 * row + 1]
+        coefficients.imag[:, row, 1 : 2 * row + 1] = part[:, 2 * row + 1 :]
+    return coefficients / np.sqrt(order_weights(coefficients.shape[-1]))
+
+
 def random_coefficients(n_shells: int, bandlimit: int, rng: np.random.Generator) -> np.ndarray:
     """White noise (shell, degree, order): every coefficient has unit variance."""
     shape = (n_shells, (bandlimit + 1) // 2, bandlimit)

@@ -1,0 +1,45 @@
+"""Bringing independently reconstructed shells into one frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semc_dask.sphere import harmonics
+from semc_dask.sphere.correlation import best_rotation
+from semc_dask.sphere.rotations import rotated
+
+_MEMORY = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Aligned:
+    """A shell in the common frame."""
+
+    coefficients: np.ndarray
+    """(1, degree, order)."""
+    reference: np.ndarray
+    """What the next shell is turned onto: this one and, fading, those before it."""
+    correlation: float
+
+
+def anchor(coefficients: np.ndarray) -> Aligned:
+    """The shell that sets the frame."""
+    return Aligned(coefficients, coefficients, 1.0)
+
+
+def align(coefficients: np.ndarray, neighbour: Aligned) -> Aligned:
+    """Turn a shell (1, degree, order) onto its neighbour.
+
+    The reference remembers earlier shells, so that one empty or wrong shell does not break the chain.
+    """
+    bandlimit = max(coefficients.shape[-1], neighbour.reference.shape[-1])
+    reference = harmonics.resized(neighbour.reference, bandlimit)
+    matrix, correlation = best_rotation(harmonics.resized(coefficients, bandlimit), reference)
+    turned = rotated(coefficients, matrix)
+    return Aligned(turned, harmonics.resized(turned, bandlimit) + _MEMORY * reference, correlation)
+
+
+def stacked(shells: list[Aligned]) -> np.ndarray:
+    """All coefficients (shell, degree, order), at the highest bandlimit among them."""
+    bandlimit = max(shell.coefficients.shape[-1] for shell in shells)
+    return np.concatenate([harmonics.resized(shell.coefficients, bandlimit) for shell in shells])

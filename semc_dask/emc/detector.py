@@ -1,0 +1,55 @@
+"""Where each pixel sits in reciprocal space."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+GOOD, MERGE_ONLY, IGNORED = 0, 1, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """Pixels on the Ewald sphere, with the beam along z."""
+
+    q_voxels: np.ndarray
+    """(pixel, 3), float64."""
+    correction: np.ndarray
+    """(pixel,): solid angle times polarisation, with a mean of 1."""
+    mask: np.ndarray
+    """(pixel,), uint8: GOOD, MERGE_ONLY or IGNORED."""
+    ewald_radius_voxels: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.mask)
+
+    @cached_property
+    def radius_voxels(self) -> np.ndarray:
+        """|q| of each pixel."""
+        return np.linalg.norm(self.q_voxels, axis=1)
+
+    @cached_property
+    def azimuth_rad(self) -> np.ndarray:
+        """The angle of each pixel about the beam."""
+        return np.arctan2(self.q_voxels[:, 1], self.q_voxels[:, 0])
+
+    @cached_property
+    def polar_rad(self) -> np.ndarray:
+        """The angle between q and the beam: a right angle, but for the curve of the Ewald sphere."""
+        return np.pi / 2 - np.arctan2(self.q_voxels[:, 2], np.hypot(*self.q_voxels[:, :2].T))
+
+    def range_voxels(self, level: int = GOOD) -> tuple[float, float]:
+        """The least and greatest |q| of the pixels whose mask is at most `level`."""
+        radii = self.radius_voxels[self.mask <= level]
+        return float(radii.min()), float(radii.max())
+
+    @cached_property
+    def pitch_voxels(self) -> float:
+        """The usual distance between neighbouring pixels, from how they fill the best covered rings."""
+        counts, edges = np.histogram(self.radius_voxels, 8)
+        return float(np.sqrt(np.pi / np.max(counts / np.diff(edges**2))))
+
+    @property
+    def cube_size(self) -> int:
+        """The edge of Dragonfly's volume for this detector."""
+        return 2 * int(np.ceil(self.range_voxels(MERGE_ONLY)[1])) + 3

@@ -1,0 +1,32 @@
+"""How much the fluence varies from pattern to pattern.
+
+Fluences are taken to follow a gamma distribution of mean 1 and variance 1 / a, where a is called the
+steadiness. Integrating over it, an orientation that expects u photons of a pattern that has N costs
+(N + a) log(u + a), and implies the fluence (N + a) / (u + a). At a = 0 the fluence is free, and as
+a grows it becomes fixed, so one formula serves both.
+"""
+
+import numpy as np
+
+FIXED = 1e15
+"""The steadiness of a fluence that is always 1."""
+_MOST_FITTED = 400.0
+
+
+def cost(expected: np.ndarray, featureless: float, steadiness: float) -> np.ndarray:
+    """The cost per unit of N + a of expecting these photons rather than `featureless`, float32."""
+    return np.log1p((expected - np.float32(featureless)) / np.float32(featureless + steadiness))
+
+
+def moments(counts: np.ndarray, expected: np.ndarray | float) -> np.ndarray:
+    """Sums (3,) over patterns from which `fitted_steadiness` follows. They add up over chunks."""
+    counts, expected = np.broadcast_arrays(counts.astype(float), expected)
+    return np.array([np.sum(counts * (counts - 1)), np.sum(counts * expected), np.sum(expected**2)])
+
+
+def fitted_steadiness(sums: np.ndarray) -> float:
+    """The steadiness that explains the scatter of photon counts beyond their Poisson noise."""
+    pairs, cross, squares = sums
+    if cross <= 0:
+        return 1.0
+    return float(1 / max(pairs * squares / cross**2 - 1, 1 / _MOST_FITTED))

@@ -1,0 +1,111 @@
+"""The grid of orientations, and the rings that a detector cuts from each shell on it.
+
+An orientation is a beam direction, an angle gamma about the beam, and a side. The far side of a
+direction is its antipode. By inversion symmetry that sees the same rings backwards, so it costs no
+second expansion.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from semc_dask.emc.simd import WIDEST, aligned_zeros, rounded_up
+from semc_dask.sphere.directions import hemisphere, spacing_rad
+from semc_dask.sphere.harmonics import both_signs, order_weights, waves
+from semc_dask.sphere.wigner import small_d
+
+
+class OrientationGrid:
+    """Equally weighted orientations that resolve a bandlimit.
+
+    Kernels hold a value for each of them in arrays (tile, angle, image, lane). A tile is `WIDEST`
+    directions, and the angles fill one quadrant. The eight images of an angle take the far side
+    (bit 0), add pi (bit 1) and change its sign (bit 2).
+    """
+
+    def __init__(self, bandlimit: int, nside: int) -> None:
+        self.bandlimit = bandlimit
+        self.spacing_rad = spacing_rad(nside)
+        self.alpha_rad, self.beta_rad = hemisphere(nside)
+        self.n_directions = len(self.alpha_rad)
+        self.n_tiles = -(-self.n_directions // WIDEST)
+        self.n_angles = rounded_up((bandlimit + 1) // 2, 4)
+        self.size = 8 * self.n_angles * self.n_directions
+        self.shape = (self.n_tiles, self.n_angles, 8, WIDEST)
+
+        quadrant = np.pi / 2 * (np.arange(self.n_angles) + 0.5) / self.n_angles
+        image = np.arange(8)
+        self._gamma_rad = quadrant[:, None] * (1 - 2 * (image >> 2)) + np.pi * (image >> 1 & 1)
+        self.quadrant_waves = waves(2 * self.n_angles, quadrant)
+        # On the far side the ring runs backwards.
+        self._turns = waves(bandlimit, -(self._gamma_rad * (1 - 2 * (image & 1))).ravel())
+        self.vacant = np.where(np.arange(self.n_tiles * WIDEST) < self.n_directions, 0, 1e30).astype(np.float32)
+
+        tilts, firsts = np.unique(self.beta_rad, return_index=True)
+        self._rows = [slice(*pair) for pair in zip(firsts, [*firsts[1:], self.n_directions], strict=True)]
+        self._small_d = np.ascontiguousarray(small_d(bandlimit, tilts).transpose(2, 3, 0, 1))
+        self._phases = np.exp(1j * self.alpha_rad[:, None] * np.arange(1 - bandlimit, bandlimit)).astype(np.complex64)
+
+    def euler_rad(self, points: np.ndarray) -> np.ndarray:
+        """Euler angles (..., 3) of flat positions in a kernel's array."""
+        tile, angle, image, lane = np.unravel_index(points, self.shape)
+        direction, far = tile * WIDEST + lane, image & 1
+        alpha, beta = self.alpha_rad[direction], self.beta_rad[direction]
+        gamma = self._gamma_rad[angle, image] + np.pi * far
+        return np.stack([alpha + np.pi * far, np.where(far, np.pi - beta, beta), gamma], axis=-1)
+
+    def expand(self, coefficients: np.ndarray, legendre: np.ndarray) -> np.ndarray:
+        """Ring harmonics W (direction, order, shell) from coefficients (shell, degree, order)."""
+        by_order = both_signs(coefficients.astype(np.complex64)).transpose(2, 1, 0)
+        factors = np.repeat(legendre.transpose(2, 1, 0), 2, axis=2)
+        terms = np.ascontiguousarray(by_order).view(np.float32)[:, None] * factors
+        rows = (self._small_d @ terms).view(np.complex64).transpose(2, 0, 1, 3)
+        result = np.empty((self.n_directions, self.bandlimit * len(coefficients)), np.complex64)
+        for row, members in zip(rows, self._rows, strict=True):
+            np.matmul(self._phases[members], row.reshape(len(row), -1), out=result[members])
+        return result.reshape(self.n_directions, self.bandlimit, -1)
+
+    def adjoint(self, masses: np.ndarray, legendre: np.ndarray) -> np.ndarray:
+        """Coefficients (shell, degree, order) of masses on rings, given as sums of mass times exp(-i n phi).
+
+        `masses` is (direction, order, shell).
+        """
+        bandlimit = self.bandlimit
+        rows = np.empty((2 * bandlimit - 1, bandlimit, len(self._rows), masses.shape[2]), np.complex64)
+        for index, members in enumerate(self._rows):
+            flat = self._phases[members].conj().T @ masses[members].reshape(members.stop - members.start, -1)
+            rows[:, :, index] = flat.reshape(len(rows), bandlimit, -1)
+        terms = self._small_d.transpose(0, 1, 3, 2) @ rows.view(np.float32)
+        terms *= np.repeat((legendre * order_weights(bandlimit) / 2).transpose(2, 1, 0), 2, axis=2)
+        half = terms.sum(1).view(np.complex64).transpose(2, 1, 0)
+        # The negative orders n are the mirror image of the positive ones.
+        signs = (1 - 2 * (np.arange(bandlimit) % 2)).astype(np.float32)
+        return half[..., bandlimit - 1 :] + signs * half[..., bandlimit - 1 :: -1].conj()
+
+    def tiled(self, values: np.ndarray) -> np.ndarray:
+        """A kernel's array (tile, ..., lane) from values (direction, ...)."""
+        padded = np.zeros((self.n_tiles * WIDEST, *values.shape[1:]), np.float32)
+        padded[: self.n_directions] = values
+        result = aligned_zeros((self.n_tiles, *values.shape[1:], WIDEST))
+        result[:] = np.moveaxis(padded.reshape(self.n_tiles, WIDEST, *values.shape[1:]), 1, -1)
+        return result
+
+    def untiled(self, tiles: np.ndarray) -> np.ndarray:
+        """The inverse of `tiled`."""
+        return np.ascontiguousarray(np.moveaxis(tiles, -1, 1)).reshape(-1, *tiles.shape[1:-1])[: self.n_directions]
+
+    def at_angles(self, harmonics: np.ndarray) -> np.ndarray:
+        """Values (direction, angle, image) of a real function of gamma, from harmonics (direction, order)."""
+        weighted = (harmonics * order_weights(self.bandlimit)).astype(np.complex64).view(np.float32)
+        return (weighted @ self._turns.reshape(2 * self.bandlimit, -1)).reshape(-1, self.n_angles, 8)
+
+    def over_angles(self, values: np.ndarray) -> np.ndarray:
+        """Sums (direction, order) of values (direction, angle, image) times exp(-i n gamma)."""
+        turns = self._turns.reshape(2 * self.bandlimit, -1)
+        return (values.reshape(len(values), -1) @ turns.T).view(np.complex64)
+
+
+@lru_cache(maxsize=8)
+def orientation_grid(bandlimit: int) -> OrientationGrid:
+    """The shared grid of a bandlimit: directions are about as far apart as its angles."""
+    return OrientationGrid(bandlimit, nside=max(2, round(1.2 + bandlimit / 4)))

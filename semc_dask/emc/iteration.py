@@ -1,0 +1,206 @@
+"""One EMC iteration on ring harmonics, for one shell or many.
+
+`accumulate` takes a chunk of patterns to sums. Sums add up, and `compress` takes their total to the
+next model. The model is the intensity over its radial profile, so it is near 1 everywhere.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from semc_dask.emc import fluence, posterior
+from semc_dask.emc.grid import OrientationGrid, orientation_grid
+from semc_dask.emc.photons import Photons
+from semc_dask.emc.rings import Rings
+from semc_dask.emc.simd import LANES, WIDEST, aligned_zeros, rounded_up
+from semc_dask.sphere import harmonics
+
+FLOOR = 0.04
+"""The least intensity that the logarithm sees, as a fraction of the shell's mean."""
+CUTOFF = 9.0
+"""Directions whose log-posterior stays this far below the best are not back-projected."""
+_SLAB = 256
+_LEAST_GAIN = 0.2
+_LEAST_EXPOSURE = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that is needed to orient a pattern on the grid."""
+
+    coefficients: np.ndarray
+    """(shell, degree, order)."""
+    shell_bandlimits: np.ndarray
+    """(shell,), never falling."""
+    steadiness: float
+    """Of the fluence; see fluence.py."""
+    budget_photons: float
+    """Annealing: a brighter pattern's likelihood is softened to that of this many photons."""
+
+    @property
+    def bandlimit(self) -> int:
+        """The bandlimit of the grid."""
+        return self.coefficients.shape[-1]
+
+
+class Additive:
+    """A dataclass whose fields add up over chunks of patterns."""
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Sums(Additive):
+    """What a chunk of patterns says about the model."""
+
+    residual: np.ndarray
+    """(shell, degree, order): photons seen minus photons expected, on the sphere."""
+    exposure: np.ndarray
+    """(shell, degree, order): photons expected if the model were 1."""
+    n_patterns: int
+    log_width: float
+    """The sum of log(1 / max P), each pattern weighted by its photons."""
+    n_photons: float
+    log_likelihood: float
+    """The annealed log-likelihood, less that of a featureless model."""
+    fluence: float
+    visits: int
+
+    @property
+    def width(self) -> float:
+        """The usual number of grid points that a posterior covers."""
+        return float(np.exp(self.log_width / max(self.n_photons, 1)))
+
+
+@lru_cache(maxsize=16)
+def _ring_waves(bandlimit: int) -> np.ndarray:
+    """(order x 2, sample): real and imaginary part of exp(-i n phi), at 3L points round a ring."""
+    return harmonics.waves(bandlimit, -2 * np.pi * np.arange(3 * bandlimit) / (3 * bandlimit)).reshape(2 * bandlimit, -1)
+
+
+def _to_samples(ring_harmonics: np.ndarray) -> np.ndarray:
+    """Values (direction x shell, sample) of ring harmonics (direction, order, shell)."""
+    bandlimit = ring_harmonics.shape[1]
+    pairs = np.ascontiguousarray(ring_harmonics.transpose(0, 2, 1)).view(np.float32)
+    weighted = _ring_waves(bandlimit) * np.repeat(harmonics.order_weights(bandlimit), 2)[:, None]
+    return pairs.reshape(-1, 2 * bandlimit) @ weighted
+
+
+def _to_harmonics(samples: np.ndarray, n_directions: int) -> np.ndarray:
+    """The inverse of `_to_samples`."""
+    bandlimit = samples.shape[1] // 3
+    pairs = samples @ (_ring_waves(bandlimit).T / np.float32(samples.shape[1]))
+    return pairs.view(np.complex64).reshape(n_directions, -1, bandlimit).transpose(0, 2, 1)
+
+
+class Expansion:
+    """A model's rings at every orientation of its grid."""
+
+    def __init__(self, model: Model, rings: Rings) -> None:
+        self.model, self.rings = model, rings
+        self.grid: OrientationGrid = orientation_grid(model.bandlimit)
+        grid, bandlimit = self.grid, model.bandlimit
+        ring_harmonics = grid.expand(model.coefficients, rings.legendre(bandlimit))
+        self.samples = _to_samples(ring_harmonics)
+
+        floors = np.tile(np.maximum(FLOOR * harmonics.means(model.coefficients), 1e-6), grid.n_directions)
+        floored = np.maximum(self.samples, floors[:, None].astype(np.float32))
+        exposure = rings.exposure(bandlimit)
+        self.flat_photons = max(float(exposure[:, 0].real.sum()), 1e-30)
+        by_order = np.einsum("dns,sn->dn", _to_harmonics(floored, grid.n_directions), exposure.conj())
+        self.expected = np.maximum(grid.at_angles(by_order), 1e-3 * self.flat_photons)
+
+        logarithm = _to_harmonics(np.log(floored, out=floored), grid.n_directions)
+        pairs = np.zeros((grid.n_directions, bandlimit, rounded_up(len(rings), 4)), np.complex64)
+        np.multiply(logarithm.conj(), harmonics.order_weights(bandlimit)[:, None], out=pairs[..., : len(rings)])
+        cost = fluence.cost(self.expected, self.flat_photons, model.steadiness)
+        # The logarithm has finer detail than the model itself.
+        first_shell = np.searchsorted(2 * model.shell_bandlimits, np.arange(bandlimit), "right")
+        self.likelihood = posterior.Likelihood(
+            grid.tiled(pairs.view(np.float32).reshape(*pairs.shape, 2)),
+            first_shell,
+            grid.tiled(cost),
+            grid.vacant,
+            grid.quadrant_waves,
+        )
+
+    def scratch(self) -> posterior.Scratch:
+        """Working memory for the kernels."""
+        grid, block = self.grid, posterior.BLOCK
+        n_strips = grid.n_tiles * WIDEST // LANES
+        return posterior.Scratch(
+            aligned_zeros((block, 2, 2 * grid.n_angles, 2, LANES)),
+            aligned_zeros((grid.n_angles, 8, LANES)),
+            aligned_zeros((block, n_strips, grid.n_angles, 8, LANES)),
+            aligned_zeros((block, n_strips)),
+            # Shells go four at a time, so the last pattern's are followed by some that are never used.
+            aligned_zeros((block + 2, 2, len(self.rings), rounded_up(grid.bandlimit, WIDEST))),
+        )
+
+    def slabs(self, photons: Photons) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """A few patterns at a time: their place, harmonics, weights of the cost, and annealing factors."""
+        for first in range(0, len(photons), _SLAB):
+            part = Photons(photons.starts[first : first + _SLAB + 1], photons.pixels, photons.counts)
+            moments = self.rings.harmonics(part, self.model.bandlimit, posterior.BLOCK)
+            counts = moments[:, 0, :, 0].sum(1)
+            weights = counts + np.float32(self.model.steadiness)
+            betas = np.minimum(1, np.float32(self.model.budget_photons) / np.maximum(counts, 1))
+            yield slice(first, first + len(part)), moments, weights, betas
+
+
+def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUTOFF) -> Sums:
+    """Expand, find the posteriors of a chunk of patterns, and back-project them onto the shells."""
+    expansion = Expansion(model, rings)
+    grid, likelihood, work = expansion.grid, expansion.likelihood, expansion.scratch()
+    seen, occupancy = aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape)
+    tops, masses, counts = np.zeros((3, len(photons)))
+    visits = 0
+    for place, moments, weights, betas in expansion.slabs(photons):
+        visits += posterior.back_project(
+            likelihood, work, moments, weights, betas, cutoff, seen, occupancy, tops[place], masses[place]
+        )
+        counts[place] = moments[: place.stop - place.start, 0, :, 0].sum(1)
+
+    fluences = grid.untiled(occupancy) / (expansion.expected + np.float32(model.steadiness))
+    exposure = grid.over_angles(fluences)[:, :, None] * rings.exposure(model.bandlimit).T
+    expected = _to_harmonics(_to_samples(exposure) * expansion.samples, grid.n_directions)
+    residual = grid.untiled(seen).view(np.complex64)[:, :, : len(rings), 0].conj() - expected
+    residual[:, np.arange(len(rings)) < likelihood.first_shell[:, None]] = 0
+    legendre = rings.legendre(model.bandlimit)
+    return Sums(
+        grid.adjoint(residual, legendre),
+        grid.adjoint(exposure, legendre),
+        len(photons),
+        float(counts @ np.log(masses)),
+        float(counts.sum()),
+        float(np.sum(tops + np.log(masses / grid.size))),
+        float(fluences.sum()),
+        visits,
+    )
+
+
+def quotient(residual: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """The correction to a model: residual over exposure on the sphere, all (shell, degree, order)."""
+    bandlimit = residual.shape[-1]
+    mesh = harmonics.quadrature(bandlimit)
+    smoothing = np.exp(-2 * (harmonics.degrees(bandlimit) / bandlimit) ** 2)[:, None]
+    least = np.maximum(_LEAST_EXPOSURE * harmonics.means(exposure), 1e-20).astype(np.float32)
+    return mesh.analyse(mesh.synthesise(residual) / np.maximum(mesh.synthesise(exposure * smoothing), least[:, None, None]))
+
+
+def compress(model: Model, sums: Sums) -> np.ndarray:
+    """The next coefficients (shell, degree, order), each degree shrunk by its share of Poisson noise."""
+    coefficients = model.coefficients + quotient(sums.residual, sums.exposure)
+    degrees = harmonics.degrees(model.bandlimit)
+    power = harmonics.energies(coefficients) / (2 * degrees + 1)
+    noise = harmonics.means(coefficients) / np.maximum(harmonics.means(sums.exposure), 1e-20)
+    gain = np.clip(1 - noise[:, None] / np.maximum(power, 1e-12), _LEAST_GAIN, 1)
+    gain[:, 0] = 1
+    gain[degrees >= model.shell_bandlimits[:, None]] = 0
+    # Moving the mean fluence into the model saves the many iterations it would take to drift there.
+    gain *= sums.fluence / sums.n_patterns
+    return (coefficients * gain[:, :, None]).astype(np.complex64)

@@ -1,0 +1,118 @@
+"""Sparse photon counts of a set of patterns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from semc_dask.emc.simd import kernel
+
+
+def offsets(lengths: np.ndarray) -> np.ndarray:
+    """Where runs of these lengths start, and where the last one ends: int64."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+@kernel
+def _copy_runs(source: np.ndarray, starts: np.ndarray, stops: np.ndarray, target: np.ndarray, at: np.ndarray) -> None:
+    for run in range(len(starts)):
+        part, room = source[starts[run] : stops[run]], target[at[run] :]
+        for entry in range(len(part)):
+            room[entry] = part[entry]
+
+
+@kernel
+def _sum_counts(starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    totals = np.zeros(len(starts) - 1, np.int64)
+    for pattern in range(len(totals)):
+        for entry in range(starts[pattern], starts[pattern + 1]):
+            totals[pattern] += counts[entry] * chosen[pixels[entry]]
+    return totals
+
+
+@kernel
+def _sort_by_group(
+    starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, group_of: np.ndarray, n_groups: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    lengths = np.zeros((n_groups, len(starts) - 1), np.int64)
+    for pattern in range(len(starts) - 1):
+        for entry in range(starts[pattern], starts[pattern + 1]):
+            lengths[group_of[pixels[entry]], pattern] += 1
+    at = np.zeros(n_groups, np.int64)
+    for group in range(1, n_groups):
+        at[group] = at[group - 1] + lengths[group - 1].sum()
+    sorted_pixels, sorted_counts = np.empty_like(pixels), np.empty_like(counts)
+    for entry in range(len(pixels)):
+        group = group_of[pixels[entry]]
+        sorted_pixels[at[group]], sorted_counts[at[group]] = pixels[entry], counts[entry]
+        at[group] += 1
+    return lengths, sorted_pixels, sorted_counts
+
+
+@dataclass(frozen=True, eq=False)
+class Photons:
+    """Pattern k has `counts[i]` photons in pixel `pixels[i]`, for i from `starts[k]` to `starts[k + 1]`.
+
+    Pixels come in any order, and one that comes twice adds up.
+    """
+
+    starts: np.ndarray
+    """(pattern + 1,), int64."""
+    pixels: np.ndarray
+    """(entry,), int32."""
+    counts: np.ndarray
+    """(entry,), int32."""
+
+    @classmethod
+    def from_dense(cls, frames: np.ndarray) -> "Photons":
+        """From whole counts (pattern, pixel)."""
+        patterns, pixels = np.nonzero(frames)
+        lengths = np.bincount(patterns, minlength=len(frames))
+        return cls(offsets(lengths), pixels.astype(np.int32), frames[patterns, pixels].astype(np.int32))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Photons"]) -> "Photons":
+        """The patterns of each part, one part after another."""
+        return cls(
+            offsets(np.concatenate([np.diff(part.starts) for part in parts])),
+            np.concatenate([part.pixels for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+        )
+
+    @classmethod
+    def added(cls, parts: Sequence["Photons"]) -> "Photons":
+        """The sum of parts that each hold some photons of the same patterns."""
+        starts = np.sum([part.starts for part in parts], axis=0)
+        pixels, counts = np.empty((2, starts[-1]), np.int32)
+        at = starts[:-1].copy()
+        for part in parts:
+            _copy_runs(part.pixels, part.starts[:-1], part.starts[1:], pixels, at)
+            _copy_runs(part.counts, part.starts[:-1], part.starts[1:], counts, at)
+            at += np.diff(part.starts)
+        return cls(starts, pixels, counts)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def take(self, patterns: np.ndarray) -> "Photons":
+        """A copy of the patterns with these numbers."""
+        firsts, stops = self.starts[patterns], self.starts[patterns + 1]
+        starts = offsets(stops - firsts)
+        pixels, counts = np.empty((2, starts[-1]), np.int32)
+        _copy_runs(self.pixels, firsts, stops, pixels, starts)
+        _copy_runs(self.counts, firsts, stops, counts, starts)
+        return Photons(starts, pixels, counts)
+
+    def split(self, group_of: np.ndarray, n_groups: int) -> list["Photons"]:
+        """The inverse of `added`: one part for each group of pixels. `group_of` is (pixel,), int32."""
+        lengths, pixels, counts = _sort_by_group(self.starts, self.pixels, self.counts, group_of, n_groups)
+        cuts = np.cumsum(lengths.sum(1))[:-1]
+        return list(map(Photons, map(offsets, lengths), np.split(pixels, cuts), np.split(counts, cuts)))
+
+    def totals(self, chosen: np.ndarray) -> np.ndarray:
+        """The photons of each pattern in the pixels where `chosen` (pixel,) is true."""
+        return _sum_counts(self.starts, self.pixels, self.counts, chosen)
+
+    def powder(self, n_pixels: int) -> np.ndarray:
+        """The sum of all patterns, (pixel,), int64."""
+        return np.bincount(self.pixels, self.counts, n_pixels).astype(np.int64)

@@ -1,0 +1,77 @@
+"""The intensity that best explains merged photons, in a radial basis.
+
+The intensity is the Fourier transform of the particle's autocorrelation, so its coefficient of degree
+l is a sum of spherical Bessel functions j_l(q r), with r no longer than the particle. Filtering in that
+basis removes noise and leaves the fringes sharp. A smooth envelope carries the fall with q.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from semc_dask.emc import wiener
+from semc_dask.emc.detector import MERGE_ONLY
+from semc_dask.emc.intensity import Intensity, sphere_radii
+from semc_dask.emc.iteration import quotient
+from semc_dask.emc.merge import Geometry, Merged
+from semc_dask.sphere import harmonics, so3
+
+_REACH = 1.6
+"""The longest r, over the surveyed diameter."""
+_EXPOSURE_STEPS = 3
+
+
+def bessel(bandlimit: int, x: np.ndarray) -> np.ndarray:
+    """j_l(x) of even degree up to its sign, shape (degree, ...): the cosine transform of P_l."""
+    nodes, weights = np.polynomial.legendre.leggauss(2 * (int(x.max() + bandlimit) // 4 + 8))
+    north = nodes > 0
+    polynomials = np.polynomial.legendre.legvander(nodes[north], bandlimit - 1)[:, ::2]
+    return np.tensordot(polynomials.T * weights[north], np.cos(np.multiply.outer(nodes[north], x)), 1)
+
+
+@lru_cache(maxsize=4)
+def _basis(geometry: Geometry, bandlimit: int) -> tuple[np.ndarray, np.ndarray]:
+    """Radii of the thin rings followed by those of the result's spheres, and the basis (degree, radius, r)."""
+    inner, outer = geometry.detector.range_voxels(MERGE_ONLY)
+    radii = np.concatenate([geometry.rings.radius_voxels, sphere_radii(inner, outer, geometry.fringe_voxels)])
+    step = np.pi / (1.2 * outer)
+    r = np.arange(step / 2, _REACH * 2 * np.pi / geometry.fringe_voxels + step, step)
+    return radii, bessel(bandlimit, radii[:, None] * r) * r
+
+
+def _smoothed(values: np.ndarray, weights: np.ndarray | float, radii: np.ndarray, width: float) -> np.ndarray:
+    """A Gaussian mean, at all `radii`, of values that belong to the first of them."""
+    blur = (np.exp(-0.5 * ((radii[:, None] - radii[: len(values)]) / width) ** 2) + 1e-200) * weights
+    return blur @ values / blur.sum(1)
+
+
+def fit(geometry: Geometry, on_rings: np.ndarray, merged: Merged) -> Intensity:
+    """The next intensity. `on_rings` (ring, degree, order) is the one that oriented the patterns."""
+    bandlimit, rings, fringe = on_rings.shape[-1], geometry.rings, geometry.fringe_voxels
+    n_rings, mesh = len(rings), harmonics.quadrature(bandlimit)
+    radii, basis = _basis(geometry, bandlimit)
+
+    # The mean fluence moves into the intensity.
+    mean_fluence = np.float32(merged.fluence / merged.n_patterns)
+    on_rings = on_rings * mean_fluence
+    exposure = so3.smeared(rings.footprint(bandlimit), merged.spectrum / mean_fluence)
+    exposure_maps, precision = mesh.synthesise(exposure), np.maximum(harmonics.means(exposure), 1e-20).astype(float)
+    # Half a photon keeps the noise of an empty ring above zero.
+    level = (np.maximum(harmonics.means(merged.photons), 0) + 0.5 / (4 * np.pi)) / precision
+    noise = np.sqrt(_smoothed(level, precision, radii[:n_rings], fringe / 10) / precision)[:, None]
+    rough = _smoothed(level, precision, radii[:n_rings], fringe / 4)
+    basis = basis * np.exp(_smoothed(np.log(rough), 1.0, radii, fringe / 2))[:, None]
+    design = basis[:, :n_rings] / noise
+
+    # Each step corrects for uneven exposure what the one before could only estimate.
+    filters: list[wiener.Filter] = []
+    for _ in range(_EXPOSURE_STEPS):
+        residual = merged.photons - mesh.analyse(exposure_maps * mesh.synthesise(on_rings))
+        data = [part / noise for part in harmonics.to_real(on_rings + quotient(residual, exposure))]
+        if not filters:
+            # The mean is of another size than the rest, and has its own prior.
+            variance = [row for rows in (slice(1), slice(1, None)) for row in wiener.learn_variance(design[rows], data[rows])]
+            filters = list(map(wiener.Filter, design, variance, data))
+        fitted = harmonics.from_real([b @ smooth(part) for b, smooth, part in zip(basis, filters, data, strict=True)])
+        on_rings = fitted[:n_rings]
+    return Intensity(radii[n_rings:], fitted[n_rings:])

@@ -1,0 +1,137 @@
+"""Detector rings, each the trace of one q-shell, and the harmonics of photons round them."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from semc_dask.emc.detector import IGNORED, Detector
+from semc_dask.emc.photons import Photons
+from semc_dask.emc.simd import LANES, WIDEST, aligned_zeros, kernel, load, rounded_up, store
+from semc_dask.sphere.harmonics import legendre, waves
+
+
+def ring_numbers(detector: Detector, width_voxels: float, level: int) -> np.ndarray:
+    """The ring of each pixel (pixel,), int32, from the inside out, or -1 where its mask is above `level`.
+
+    Rings are about `width_voxels` wide, and none is empty.
+    """
+    used = detector.mask <= level
+    inner, outer = detector.range_voxels(level)
+    count = max(1, round((outer - inner) / width_voxels))
+    band = np.searchsorted(np.linspace(inner, outer, count + 1)[1:-1], detector.radius_voxels[used])
+    numbers = np.full(len(detector), -1, np.int32)
+    numbers[used] = np.unique(band, return_inverse=True)[1]
+    return numbers
+
+
+def radial_profile(detector: Detector, powder: np.ndarray, step_voxels: float) -> tuple[np.ndarray, np.ndarray]:
+    """Radii, and the mean of the corrected pattern `powder` (pixel,) at each."""
+    rings = Rings(detector, ring_numbers(detector, step_voxels, IGNORED - 1), detector.correction)
+    return rings.radius_voxels, rings.sums(powder) / rings.sums(detector.correction)
+
+
+@kernel
+def _add_harmonics(
+    starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, ring_of: np.ndarray, table: np.ndarray, sums: np.ndarray
+) -> None:
+    _, _, n_rings, n_orders = sums.shape
+    for pattern in range(len(starts) - 1):
+        for entry in range(starts[pattern], starts[pattern + 1]):
+            pixel = pixels[entry]
+            if ring_of[pixel] < 0:
+                continue
+            count = np.float32(counts[entry])
+            for part in range(2):
+                target = ((2 * pattern + part) * n_rings + ring_of[pixel]) * n_orders
+                source = (2 * pixel + part) * n_orders
+                for order in range(0, n_orders, LANES):
+                    store(sums, target + order, load(sums, target + order) + load(table, source + order) * count)
+
+
+@lru_cache(maxsize=4)
+def _pixel_waves(detector: Detector, n_orders: int) -> np.ndarray:
+    table = aligned_zeros((len(detector), 2, n_orders))
+    table[:] = waves(n_orders, detector.azimuth_rad).T
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Rings:
+    """A grouping of pixels. A pixel expects its `weight` times the model of its ring's shell."""
+
+    detector: Detector
+    ring_of: np.ndarray
+    """(pixel,), int32; -1 for a pixel in no ring."""
+    weight: np.ndarray
+    """(pixel,)."""
+
+    def __len__(self) -> int:
+        return self._count
+
+    @cached_property
+    def _count(self) -> int:
+        return int(self.ring_of.max()) + 1
+
+    def only(self, ring: int) -> "Rings":
+        """One of these rings by itself."""
+        return Rings(self.detector, np.where(self.ring_of == ring, 0, -1).astype(np.int32), self.weight)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """The sum of values (pixel,) over each ring."""
+        return np.bincount(self.ring_of + 1, values, len(self) + 1)[1:]
+
+    def _means(self, values: np.ndarray) -> np.ndarray:
+        # The small constant gives a ring without photons its plain mean.
+        weight = self.weight + 1e-30
+        return self.sums(values * weight) / self.sums(weight)
+
+    @cached_property
+    def radius_voxels(self) -> np.ndarray:
+        """The weighted mean |q| of each ring."""
+        return self._means(self.detector.radius_voxels)
+
+    @cached_property
+    def polar_rad(self) -> np.ndarray:
+        """The weighted mean polar angle of each ring."""
+        return self._means(self.detector.polar_rad)
+
+    def harmonics(self, photons: Photons, n_orders: int, multiple: int = 1) -> np.ndarray:
+        """Sums of counts times cos(n phi) and sin(n phi), shape (pattern, 2, ring, order), float32.
+
+        The orders are padded to a whole number of vectors, and the patterns, with zeros, to a `multiple`.
+        """
+        table = _pixel_waves(self.detector, rounded_up(n_orders, WIDEST))
+        sums = aligned_zeros((rounded_up(len(photons), multiple), 2, len(self), table.shape[2]))
+        _add_harmonics(photons.starts, photons.pixels, photons.counts, self.ring_of, table, sums)
+        return sums
+
+    @cached_property
+    def _exposures(self) -> dict[int, np.ndarray]:
+        return {}
+
+    def exposure(self, n_orders: int) -> np.ndarray:
+        """C (ring, order): the sum of weight times exp(-i n phi). Gaps and polarisation enter here."""
+        if n_orders not in self._exposures:
+            used = np.flatnonzero(self.ring_of >= 0)
+            used = used[np.argsort(self.ring_of[used], kind="stable")]
+            terms = _pixel_waves(self.detector, rounded_up(n_orders, WIDEST))[used, :, :n_orders]
+            sums = np.zeros((len(self), 2, n_orders))
+            present, firsts = np.unique(self.ring_of[used], return_index=True)
+            sums[present] = np.add.reduceat(terms * self.weight[used, None, None], firsts)
+            self._exposures[n_orders] = (sums[:, 0] - 1j * sums[:, 1]).astype(np.complex64)
+        return self._exposures[n_orders]
+
+    @cached_property
+    def _legendres(self) -> dict[int, np.ndarray]:
+        return {}
+
+    def legendre(self, bandlimit: int) -> np.ndarray:
+        """Y_ln at each ring's polar angle and azimuth 0, shape (ring, degree, order), float32."""
+        if bandlimit not in self._legendres:
+            self._legendres[bandlimit] = legendre(bandlimit, self.polar_rad).astype(np.float32)
+        return self._legendres[bandlimit]
+
+    def footprint(self, bandlimit: int) -> np.ndarray:
+        """Coefficients (ring, degree, order) of the pixels' weights, as point masses on the sphere."""
+        return self.legendre(bandlimit) * self.exposure(bandlimit)[:, None, :]

@@ -1,0 +1,78 @@
+"""What the patterns say about the particle before any of them is oriented."""
+
+import numpy as np
+
+from semc_dask.emc.detector import GOOD, Detector
+from semc_dask.emc.photons import Photons
+from semc_dask.emc.rings import Rings, radial_profile, ring_numbers
+from semc_dask.sphere.harmonics import odd_above
+
+_SURVEY_RINGS = 36
+_SURVEY_ORDERS = 96
+_SHELLS_PER_FRINGE = 4
+_MOST_SHELLS = 40
+# On rings through spheres, rods, discs and proteins, four fifths of the angular power lies below
+# 0.3 to 0.5 of the highest order that the particle's diameter allows.
+_QUANTILE, _SHARE_OF_HIGHEST_ORDER = 0.8, 0.38
+
+
+def expected_pattern(detector: Detector, mean_pattern: np.ndarray) -> np.ndarray:
+    """The photons (pixel,) that a featureless particle with the same radial profile would give."""
+    step_voxels = max(detector.pitch_voxels / 3, detector.range_voxels()[1] / 300)
+    radii, profile = radial_profile(detector, mean_pattern, step_voxels)
+    return detector.correction * np.interp(detector.radius_voxels, radii, profile)
+
+
+def _angular_power(rings: Rings, photons: Photons) -> tuple[np.ndarray, np.ndarray]:
+    """Power beyond the Poisson noise (ring, order), and its standard error (ring,)."""
+    shape = rings.exposure(_SURVEY_ORDERS)
+    shape = shape / np.maximum(shape[:, :1].real, 1e-30)
+    power, variance = np.zeros(shape.shape), np.zeros(len(rings))
+    for first in range(0, len(photons), 256):
+        moments = rings.harmonics(photons.take(np.arange(first, min(first + 256, len(photons)))), _SURVEY_ORDERS)
+        counts = moments[:, 0, :, :1]
+        # A pattern's say is capped, so that one bright stray cannot decide.
+        weight = 1 / (1 + counts**2 / 100)
+        squares = (moments[:, 0] - counts * shape.real) ** 2 + (moments[:, 1] + counts * shape.imag) ** 2
+        power += (weight * (squares - counts * (1 - abs(shape) ** 2))).sum(0)
+        variance += (weight**2 * counts * (counts - 1)).sum(0)[:, 0]
+    return power, np.sqrt(variance)
+
+
+def fringe_period(detector: Detector, photons: Photons) -> float:
+    """The spacing of the fringes in voxels, which is one over the particle's diameter.
+
+    It follows from how fast the intensity varies round each ring, and is good to about a third.
+    """
+    outer = detector.range_voxels()[1]
+    rings = Rings(
+        detector,
+        ring_numbers(detector, max(detector.pitch_voxels, outer / _SURVEY_RINGS), GOOD),
+        expected_pattern(detector, photons.powder(len(detector)) / len(photons)),
+    )
+    slopes = []
+    for power, error, radius in zip(*_angular_power(rings, photons), rings.radius_voxels, strict=True):
+        # Higher orders would alias on the pixels.
+        even = power[2 : int(2 * radius / detector.pitch_voxels) + 1 : 2]
+        clear = even > 3 * error
+        if len(even) < 3 or even[:3].sum() < 12 * error or not clear.any():
+            continue
+        # Stop where the signal first sinks into the noise, and short of what the mask's edges leak.
+        faint = (even < error) | (even < 0.01 * even.max())
+        ends = np.flatnonzero(faint[:-1] & faint[1:] & np.maximum.accumulate(clear)[:-1])
+        running = np.cumsum([0, *np.maximum(even[: ends[0] if len(ends) else None], 0)])
+        slopes.append((2 * np.interp(_QUANTILE * running[-1], running, np.arange(len(running))) + 0.5) / radius)
+    period = 2 * np.pi * _SHARE_OF_HIGHEST_ORDER / np.median(slopes[len(slopes) // 2 :]) if slopes else outer / 5
+    return float(np.clip(period, min(2 * detector.pitch_voxels, outer / 2), outer / 2))
+
+
+def choose_shells(detector: Detector, fringe_voxels: float) -> np.ndarray:
+    """The shell of each pixel (pixel,), or -1 for a pixel that does not help to orient."""
+    inner, outer = detector.range_voxels()
+    width_voxels = max(fringe_voxels / _SHELLS_PER_FRINGE, detector.pitch_voxels, (outer - inner) / _MOST_SHELLS)
+    return ring_numbers(detector, width_voxels, GOOD)
+
+
+def bandlimits(radius_voxels: np.ndarray, fringe_voxels: float) -> np.ndarray:
+    """The bandlimit that holds all the detail of each shell, with a margin."""
+    return np.array([odd_above(2 * np.pi * radius / fringe_voxels + 6) for radius in radius_voxels])

@@ -1,0 +1,64 @@
+"""Built-in particles, each a cloud of equal beads, and their exact intensity."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Particle:
+    """Gaussian beads. Lengths are in units of the particle's diameter."""
+
+    positions: np.ndarray
+    """(bead, 3)."""
+    bead_radius: float = 0.02
+
+    def intensity(self, fringe_voxels: float, half_size: int, step_voxels: float = 1.0) -> np.ndarray:
+        """|F|^2 on a cube (qx, qy, qz) of edge 2 half_size + 1, with q = 0 in the middle and 1 there."""
+        q = 2 * np.pi * step_voxels / fringe_voxels * np.arange(-half_size, half_size + 1)
+        factors = np.exp(1j * self.positions.T[:, :, None] * q - (q * self.bead_radius) ** 2 / 2)
+        x, y, z = factors.astype(np.complex64)
+        half = np.stack([abs((y * x[:, [i]]).T @ z / len(x)) ** 2 for i in range(half_size + 1)])
+        return np.concatenate([half, half[-2::-1, ::-1, ::-1]])
+
+
+def _balls(centres: np.ndarray, radius: float, n_beads: int, rng: np.random.Generator) -> np.ndarray:
+    """Beads that fill a ball round each centre."""
+    directions = rng.normal(size=(n_beads, 3))
+    lengths = radius * rng.random(n_beads) ** (1 / 3) / np.linalg.norm(directions, axis=1)
+    return centres[np.arange(n_beads) % len(centres)] + directions * lengths[:, None]
+
+
+def _lump(rng: np.random.Generator) -> np.ndarray:
+    return _balls(rng.normal(size=(9, 3)) * [1.0, 0.8, 0.6], 0.6, 600, rng)
+
+
+def _helix(rng: np.random.Generator) -> np.ndarray:
+    turn = np.linspace(0, 4.5 * np.pi, 19)
+    return _balls(np.stack([np.cos(turn), np.sin(turn), 0.45 * turn], axis=1), 0.5, 760, rng)
+
+
+def _wheel(rng: np.random.Generator) -> np.ndarray:
+    spoke = _balls(np.array([[1.0, 0, 0], [1.3, 0.3, 0.3], [0.6, -0.1, -0.3]]), 0.25, 90, rng)
+    across = (spoke[:, 0] + 1j * spoke[:, 1]) * np.exp(2j * np.pi * np.arange(7) / 7)[:, None]
+    return np.stack([across.real.ravel(), across.imag.ravel(), np.tile(spoke[:, 2], 7)], axis=1)
+
+
+def _cube(rng: np.random.Generator) -> np.ndarray:
+    return np.indices((10, 10, 10)).reshape(3, -1).T + rng.normal(scale=0.1, size=(1000, 3))
+
+
+SHAPES: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
+    "lump": _lump,
+    "helix": _helix,
+    "wheel": _wheel,
+    "cube": _cube,
+}
+
+
+def built_in(shape: str = "lump") -> Particle:
+    """An asymmetric lump, a long helix, a flat seven-fold wheel or a cube."""
+    positions = SHAPES[shape](np.random.default_rng(0))
+    positions = positions - positions.mean(0)
+    return Particle(positions / np.linalg.norm(positions[:, None] - positions, axis=2).max())
