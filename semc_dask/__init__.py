@@ -1,0 +1,38 @@
+"""3D intensities from single-particle diffraction patterns, by spherical-harmonic EMC on Dask.
+
+The names in `__all__` are the whole public interface. The subpackages are internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from semc_dask.errors import InputError
+from semc_dask.version import VERSION
+
+if TYPE_CHECKING:
+    from semc_dask.formats.result_file import Result
+    from semc_dask.pipeline.inputs import Info, import_patterns, info
+    from semc_dask.pipeline.run import load_result, run
+
+__version__ = VERSION
+__all__ = ["Info", "InputError", "Result", "import_patterns", "info", "load_result", "run"]
+
+# These load on first use, so that `semc --help` need not wait for Dask and numba.
+_HOMES = {
+    "Info": "pipeline.inputs",
+    "import_patterns": "pipeline.inputs",
+    "info": "pipeline.inputs",
+    "Result": "formats.result_file",
+    "load_result": "pipeline.run",
+    "run": "pipeline.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -31,12 +31,6 @@ class Intensity:
         return result
 
 
-def sphere_radii(inner_voxels: float, outer_voxels: float, fringe_voxels: float) -> np.ndarray:
-    """Radii close enough for `Intensity`: eight to a fringe."""
-    outer_voxels = max(outer_voxels, inner_voxels + 1e-3)
-    return np.linspace(inner_voxels, outer_voxels, 4 + int(8 * (outer_voxels - inner_voxels) / fringe_voxels))
-
-
 def from_shells(
     coefficients: np.ndarray, shell_radii: np.ndarray, radius_voxels: np.ndarray, profile: np.ndarray
 ) -> Intensity:

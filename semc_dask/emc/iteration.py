@@ -5,7 +5,7 @@ next model. The model is the intensity over its radial profile, so it is near 1 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
 
@@ -46,34 +46,35 @@ class Model:
         return self.coefficients.shape[-1]
 
 
-class Additive:
-    """A dataclass whose fields add up over chunks of patterns."""
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Totals over a chunk of patterns. Two add up field by field."""
+
+    n_patterns: int
+    n_photons: float
+    log_width: float
+    """Of log(1 / max P), each pattern weighted by its photons."""
+    log_likelihood: float
+    """Less that of a featureless particle."""
+    fluence: float
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))  # type: ignore[arg-type]
+        return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+    @property
+    def width(self) -> float:
+        """The usual number of grid points that a posterior covers."""
+        return float(np.exp(self.log_width / max(self.n_photons, 1)))
 
 
 @dataclass(frozen=True, eq=False)
-class Sums(Additive):
+class Sums(Tally):
     """What a chunk of patterns says about the model."""
 
     residual: np.ndarray
     """(shell, degree, order): photons seen minus photons expected, on the sphere."""
     exposure: np.ndarray
     """(shell, degree, order): photons expected if the model were 1."""
-    n_patterns: int
-    log_width: float
-    """The sum of log(1 / max P), each pattern weighted by its photons."""
-    n_photons: float
-    log_likelihood: float
-    """The annealed log-likelihood, less that of a featureless model."""
-    fluence: float
-    visits: int
-
-    @property
-    def width(self) -> float:
-        """The usual number of grid points that a posterior covers."""
-        return float(np.exp(self.log_width / max(self.n_photons, 1)))
 
 
 @lru_cache(maxsize=16)
@@ -158,9 +159,8 @@ def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUT
     grid, likelihood, work = expansion.grid, expansion.likelihood, expansion.scratch()
     seen, occupancy = aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape)
     tops, masses, counts = np.zeros((3, len(photons)))
-    visits = 0
     for place, moments, weights, betas in expansion.slabs(photons):
-        visits += posterior.back_project(
+        posterior.back_project(
             likelihood, work, moments, weights, betas, cutoff, seen, occupancy, tops[place], masses[place]
         )
         counts[place] = moments[: place.stop - place.start, 0, :, 0].sum(1)
@@ -172,14 +172,13 @@ def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUT
     residual[:, np.arange(len(rings)) < likelihood.first_shell[:, None]] = 0
     legendre = rings.legendre(model.bandlimit)
     return Sums(
-        grid.adjoint(residual, legendre),
-        grid.adjoint(exposure, legendre),
-        len(photons),
-        float(counts @ np.log(masses)),
-        float(counts.sum()),
-        float(np.sum(tops + np.log(masses / grid.size))),
-        float(fluences.sum()),
-        visits,
+        n_patterns=len(photons),
+        n_photons=float(counts.sum()),
+        log_width=float(counts @ np.log(masses)),
+        log_likelihood=float(np.sum(tops + np.log(masses / grid.size))),
+        fluence=float(fluences.sum()),
+        residual=grid.adjoint(residual, legendre),
+        exposure=grid.adjoint(exposure, legendre),
     )
 
 

@@ -4,74 +4,22 @@ Like iteration.py it takes a chunk of patterns to sums that add up. The cost of 
 its lit pixels only: what the dark ones contribute comes from the harmonics of the detector.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from semc_dask.emc import fluence, polish, posterior
-from semc_dask.emc.detector import GOOD, MERGE_ONLY, Detector
-from semc_dask.emc.intensity import Intensity
-from semc_dask.emc.iteration import CUTOFF, FLOOR, Additive, Expansion, Model
+from semc_dask.emc.detector import GOOD
+from semc_dask.emc.geometry import Geometry
+from semc_dask.emc.iteration import CUTOFF, FLOOR, Expansion, Model, Tally
 from semc_dask.emc.photons import Photons
-from semc_dask.emc.rings import Rings, ring_numbers
 from semc_dask.sphere import harmonics, rotations, so3
 
 N_CANDIDATES = 4
 N_SAMPLES = 6
 WINDOW = 0.45
 """The standard deviation of a candidate's window, in grid spacings."""
-_RINGS_PER_FRINGE = 8
 _COST_ORDERS = 16
-
-
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    """The two groupings of a detector's pixels: shells to orient on, and thin rings to merge on."""
-
-    shells: Rings
-    """Weighted by the photons that a featureless particle would give."""
-    fringe_voxels: float
-
-    @property
-    def detector(self) -> Detector:
-        """The pixels."""
-        return self.shells.detector
-
-    @cached_property
-    def rings(self) -> Rings:
-        """Thin rings of all pixels in use. A weight is the correction times the radial slope in its ring."""
-        detector, expected = self.detector, self.shells.weight + 1e-30 * self.detector.correction
-        numbers = ring_numbers(detector, self.fringe_voxels / _RINGS_PER_FRINGE, MERGE_ONLY)
-        plain = Rings(detector, numbers, detector.correction)
-        scale = plain.sums(detector.correction) / plain.sums(expected)
-        return Rings(detector, numbers, np.where(numbers >= 0, expected * scale[numbers], 0))
-
-    @cached_property
-    def good_rings(self) -> Rings:
-        """The same rings, with weight only in the pixels that orient."""
-        return Rings(self.detector, self.rings.ring_of, self.rings.weight * (self.detector.mask == GOOD))
-
-    @cached_property
-    def profile(self) -> np.ndarray:
-        """The mean corrected pattern on each thin ring."""
-        return self.rings.sums(self.shells.weight) / self.rings.sums(self.rings.weight)
-
-    @cached_property
-    def directions(self) -> np.ndarray:
-        """Unit vectors (pixel, 3)."""
-        polar, azimuth = self.detector.polar_rad, self.detector.azimuth_rad
-        parts = [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]
-        return np.stack(parts, axis=1).astype(np.float32)
-
-    def on_shells(self, on_rings: np.ndarray) -> np.ndarray:
-        """The model relative to its profile (shell, degree, order), from the intensity on the thin rings."""
-        good, shape = self.shells.ring_of >= 0, (len(self.shells), len(self.rings))
-        cells = np.ravel_multi_index((self.shells.ring_of[good], self.rings.ring_of[good]), shape)
-        shares = np.bincount(cells, self.rings.weight[good], np.prod(shape)).reshape(shape)
-        totals = self.shells.sums(self.shells.weight)
-        shares /= np.where(totals > 0, totals, np.inf)[:, None]
-        return np.tensordot(shares.astype(np.float32), on_rings, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,27 +31,16 @@ class SharpModel:
     coarse: Model
     """The same model on the shells, for the search over all orientations."""
 
-
-@dataclass(frozen=True, eq=False)
-class Merged(Additive):
-    """A chunk of patterns, merged."""
-
-    photons: np.ndarray
-    """(ring, degree, order): where its photons fell on each sphere."""
-    spectrum: np.ndarray
-    """Its orientations, weighted by fluence, as `so3.rotation_spectrum` gives them."""
-    n_patterns: int
-    log_width: float
-    n_photons: float
-    log_likelihood: float
-    fluence: float
-    fluence_moments: np.ndarray
-    evaluations: int
+    @classmethod
+    def of(cls, on_rings: np.ndarray, geometry: Geometry, search: Model) -> "SharpModel":
+        """With the bandlimit and annealing of an earlier model, `search`."""
+        shells = harmonics.resized(geometry.on_shells(on_rings), search.bandlimit)
+        return cls(on_rings, replace(search, coefficients=shells))
 
 
 @dataclass(frozen=True, eq=False)
 class Fits:
-    """What was found for each pattern of a chunk."""
+    """What was found for each pattern. Adding appends."""
 
     quaternions: np.ndarray
     """(pattern, 4): the likeliest rotation from the detector's frame to the model's."""
@@ -111,6 +48,21 @@ class Fits:
     """(pattern,)."""
     log_likelihood: np.ndarray
     """(pattern,): summed over orientations, less that of a featureless particle."""
+
+    def __add__(self, other: "Fits") -> "Fits":
+        return Fits(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Merged(Tally):
+    """A chunk of patterns, merged."""
+
+    photons: np.ndarray
+    """(ring, degree, order): where its photons fell on each sphere."""
+    spectrum: np.ndarray
+    """Its orientations, weighted by fluence, as `so3.rotation_spectrum` gives them."""
+    fluence_moments: np.ndarray
+    fits: Fits
 
 
 def _landscape(model: SharpModel, geometry: Geometry) -> tuple[polish.Landscape, float]:
@@ -148,7 +100,7 @@ def _candidates(expansion: Expansion, photons: Photons, rng: np.random.Generator
     return np.take_along_axis(points, order, 1), np.take_along_axis(log_chances, order, 1), widths
 
 
-def merge(model: SharpModel, geometry: Geometry, photons: Photons, rng: np.random.Generator) -> tuple[Merged, Fits]:
+def merge(model: SharpModel, geometry: Geometry, photons: Photons, rng: np.random.Generator) -> Merged:
     """Orient a chunk of patterns and merge their photons."""
     expansion = Expansion(model.coarse, geometry.shells)
     grid, count, bandlimit = expansion.grid, len(photons), model.on_rings.shape[-1]
@@ -159,7 +111,6 @@ def merge(model: SharpModel, geometry: Geometry, photons: Photons, rng: np.rando
         np.zeros((count, N_SAMPLES, 3, 3)),
         np.zeros((count, 1 + N_SAMPLES)),
         np.zeros(count),
-        np.zeros(count, np.int64),
     )
     # Samples come in opposite pairs, so that their mean is the peak.
     noise = np.repeat(rng.normal(size=(count, N_SAMPLES // 2, 3)), 2, axis=1)
@@ -175,16 +126,16 @@ def merge(model: SharpModel, geometry: Geometry, photons: Photons, rng: np.rando
     expected = flat_photons + (flat_photons + land.steadiness) * np.expm1(found.costs)
     fluences = (counts[:, None] + land.steadiness) / (expected[:, 1:] + land.steadiness)
     log_likelihood = found.log_evidence - np.log(grid.size)
-    sums = Merged(
-        harmonics.chart(bandlimit, len(merged[0]) - 1).project(merged),
-        so3.rotation_spectrum(rotations.to_euler(found.samples).reshape(-1, 3), fluences.ravel() / N_SAMPLES, bandlimit),
-        count,
-        float(counts @ np.log(widths)),
-        float(counts.sum()),
-        float(log_likelihood.sum()),
-        float(fluences.sum() / N_SAMPLES),
-        fluence.moments(counts[:, None], expected[:, 1:]),
-        int(found.evaluations.sum()),
-    )
     fitted = np.ones(count) if land.steadiness == fluence.FIXED else counts / expected[:, 0]
-    return sums, Fits(rotations.euler_to_quaternions(rotations.to_euler(found.best)), fitted, log_likelihood)
+    euler_rad = rotations.to_euler(found.samples).reshape(-1, 3)
+    return Merged(
+        n_patterns=count,
+        n_photons=float(counts.sum()),
+        log_width=float(counts @ np.log(widths)),
+        log_likelihood=float(log_likelihood.sum()),
+        fluence=float(fluences.sum() / N_SAMPLES),
+        photons=harmonics.chart(bandlimit, len(merged[0]) - 1).project(merged),
+        spectrum=so3.rotation_spectrum(euler_rad, fluences.ravel() / N_SAMPLES, bandlimit),
+        fluence_moments=fluence.moments(counts[:, None], expected[:, 1:]),
+        fits=Fits(rotations.euler_to_quaternions(rotations.to_euler(found.best)), fitted, log_likelihood),
+    )

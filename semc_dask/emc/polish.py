@@ -64,8 +64,6 @@ class Findings(NamedTuple):
     """(pattern, 1 + sample): the cost at the likeliest orientation and at each sample."""
     log_evidence: np.ndarray
     """(pattern,): the log of the sum of the parts' weights."""
-    evaluations: np.ndarray
-    """(pattern,)."""
 
 
 class _Spots(NamedTuple):
@@ -216,19 +214,18 @@ def _unwhiten(root: Any, a: float, b: float, c: float) -> tuple[float, float, fl
 @helper
 def _climb(
     land: Landscape, spots: _Spots, end: int, photons: float, centre: Any, window_rad: float, to_beat: float, turn: Any, root: Any, work: Any
-) -> tuple[float, float, int]:
+) -> tuple[float, float]:
     """Fit the posterior in one window, from `turn` on, and leave its peak there and its precision in `root`.
 
-    Returns the log of its integral, the log-likelihood at the peak, and the evaluations made. It gives
+    Returns the log of its integral and the log-likelihood at the peak. It gives
     up early on a window that cannot come near the log-integral `to_beat`.
     """
     r, fisher, gradient, trial = work[0], work[1], work[2, 0], work[2, 1]
     stiffness = 1 / window_rad**2
-    height, gain, spread, steps = -np.inf, 0.0, 0.0, 0
+    height, gain, spread = -np.inf, 0.0, 0.0
     for axis in range(3):
         trial[axis] = turn[axis]
-    while steps < _MOST_STEPS:
-        steps += 1
+    for _ in range(_MOST_STEPS):
         _turn(trial, centre, r)
         value = _evaluate(land, spots, end, photons, r, gradient, fisher)
         value -= stiffness * (trial[0] ** 2 + trial[1] ** 2 + trial[2] ** 2) / 2
@@ -253,7 +250,7 @@ def _climb(
     for axis in range(3):
         turn[axis] = trial[axis]
     peak = height + min(gain, _SETTLED_NATS)
-    return peak - spread, peak + stiffness * (turn[0] ** 2 + turn[1] ** 2 + turn[2] ** 2) / 2, steps
+    return peak - spread, peak + stiffness * (turn[0] ** 2 + turn[1] ** 2 + turn[2] ** 2) / 2
 
 
 @helper
@@ -295,10 +292,9 @@ def polish_and_merge(
                 turns[part, i] = turns[part - 1, i] if twin else 0.0
                 for j in range(3):
                     bases[part, i, j] = centres[pattern, part // 2, i, j] * (-1 if twin and j < 2 else 1)
-            integral, peak, steps = _climb(
+            integral, peak = _climb(
                 land, spots, good_end, photons, bases[part], window_rad, heaviest + log_chance, turns[part], roots[part], work
             )
-            found.evaluations[pattern] += steps
             weights[part] = integral - log_chance
             heaviest = max(heaviest, weights[part])
             if peak > likeliest:

@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 
 from semc_dask.emc import wiener
-from semc_dask.emc.detector import MERGE_ONLY
-from semc_dask.emc.intensity import Intensity, sphere_radii
+from semc_dask.emc.geometry import Geometry
+from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.iteration import quotient
-from semc_dask.emc.merge import Geometry, Merged
+from semc_dask.emc.merge import Merged
 from semc_dask.sphere import harmonics, so3
 
 _REACH = 1.6
@@ -32,9 +32,8 @@ def bessel(bandlimit: int, x: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=4)
 def _basis(geometry: Geometry, bandlimit: int) -> tuple[np.ndarray, np.ndarray]:
     """Radii of the thin rings followed by those of the result's spheres, and the basis (degree, radius, r)."""
-    inner, outer = geometry.detector.range_voxels(MERGE_ONLY)
-    radii = np.concatenate([geometry.rings.radius_voxels, sphere_radii(inner, outer, geometry.fringe_voxels)])
-    step = np.pi / (1.2 * outer)
+    radii = np.concatenate([geometry.rings.radius_voxels, geometry.sphere_radii()])
+    step = np.pi / (1.2 * radii[-1])
     r = np.arange(step / 2, _REACH * 2 * np.pi / geometry.fringe_voxels + step, step)
     return radii, bessel(bandlimit, radii[:, None] * r) * r
 

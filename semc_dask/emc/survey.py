@@ -5,12 +5,12 @@ import numpy as np
 from semc_dask.emc.detector import GOOD, Detector
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings, radial_profile, ring_numbers
-from semc_dask.sphere.harmonics import odd_above
 
 _SURVEY_RINGS = 36
 _SURVEY_ORDERS = 96
 _SHELLS_PER_FRINGE = 4
 _MOST_SHELLS = 40
+_CLEAR_RIPPLE = 0.3
 # On rings through spheres, rods, discs and proteins, four fifths of the angular power lies below
 # 0.3 to 0.5 of the highest order that the particle's diameter allows.
 _QUANTILE, _SHARE_OF_HIGHEST_ORDER = 0.8, 0.38
@@ -39,11 +39,8 @@ def _angular_power(rings: Rings, photons: Photons) -> tuple[np.ndarray, np.ndarr
     return power, np.sqrt(variance)
 
 
-def fringe_period(detector: Detector, photons: Photons) -> float:
-    """The spacing of the fringes in voxels, which is one over the particle's diameter.
-
-    It follows from how fast the intensity varies round each ring, and is good to about a third.
-    """
+def _period_round_rings(detector: Detector, photons: Photons) -> float | None:
+    """The fringe period, from how fast the intensity varies round each ring."""
     outer = detector.range_voxels()[1]
     rings = Rings(
         detector,
@@ -62,7 +59,29 @@ def fringe_period(detector: Detector, photons: Photons) -> float:
         ends = np.flatnonzero(faint[:-1] & faint[1:] & np.maximum.accumulate(clear)[:-1])
         running = np.cumsum([0, *np.maximum(even[: ends[0] if len(ends) else None], 0)])
         slopes.append((2 * np.interp(_QUANTILE * running[-1], running, np.arange(len(running))) + 0.5) / radius)
-    period = 2 * np.pi * _SHARE_OF_HIGHEST_ORDER / np.median(slopes[len(slopes) // 2 :]) if slopes else outer / 5
+    return float(2 * np.pi * _SHARE_OF_HIGHEST_ORDER / np.median(slopes[len(slopes) // 2 :])) if slopes else None
+
+
+def _period_of_profile(detector: Detector, photons: Photons) -> float | None:
+    """The fringe period of a nearly round particle, whose radial profile ripples with it."""
+    outer = detector.range_voxels()[1]
+    rings = Rings(detector, ring_numbers(detector, max(detector.pitch_voxels / 2, outer / 300), GOOD), detector.correction)
+    counts = rings.sums(photons.powder(len(detector)))
+    clear = (counts > 30) & (rings.radius_voxels > 0)
+    if clear.sum() < 16:
+        return None
+    radii, level = rings.radius_voxels[clear], np.log(counts / rings.sums(detector.correction), where=clear, out=counts * 0.0)[clear]
+    ripple = level - np.polynomial.Polynomial.fit(np.log(radii), level, 3)(np.log(radii))
+    periods = np.geomspace(2 * detector.pitch_voxels, np.ptp(radii) / 2.5, 200)
+    amplitudes = 2 * abs(np.exp(2j * np.pi * radii / periods[:, None]) @ ripple) / len(radii)
+    return float(periods[np.argmax(amplitudes)]) if amplitudes.max() > _CLEAR_RIPPLE else None
+
+
+def fringe_period(detector: Detector, photons: Photons) -> float:
+    """The spacing of the fringes in voxels, which is one over the particle's diameter, to about a third."""
+    outer = detector.range_voxels()[1]
+    found = (_period_round_rings(detector, photons), _period_of_profile(detector, photons))
+    period = min(filter(None, found), default=outer / 5)
     return float(np.clip(period, min(2 * detector.pitch_voxels, outer / 2), outer / 2))
 
 
@@ -71,8 +90,3 @@ def choose_shells(detector: Detector, fringe_voxels: float) -> np.ndarray:
     inner, outer = detector.range_voxels()
     width_voxels = max(fringe_voxels / _SHELLS_PER_FRINGE, detector.pitch_voxels, (outer - inner) / _MOST_SHELLS)
     return ring_numbers(detector, width_voxels, GOOD)
-
-
-def bandlimits(radius_voxels: np.ndarray, fringe_voxels: float) -> np.ndarray:
-    """The bandlimit that holds all the detail of each shell, with a margin."""
-    return np.array([odd_above(2 * np.pi * radius / fringe_voxels + 6) for radius in radius_voxels])

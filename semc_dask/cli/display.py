@@ -1,0 +1,59 @@
+"""Progress on standard error: bars in a terminal, and plain lines in a file."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+_QUIET_SECONDS = 30
+
+
+class _Lines(logging.Handler):
+    """Every message, and a sign of life from a long step."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._last = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno > logging.DEBUG or time.monotonic() - self._last > _QUIET_SECONDS:
+            self._last = time.monotonic()
+            print(record.getMessage().rstrip(), file=sys.stderr, flush=True)
+
+
+class _Bars(logging.Handler):
+    """A bar for the running step, below the messages so far."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        super().__init__()
+        columns = TextColumn("{task.description:<8}"), BarColumn(24), TimeElapsedColumn(), TextColumn("{task.fields[detail]}")
+        self._bars = stack.enter_context(Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=5))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        bars, step = self._bars, getattr(record, "step", None)
+        if step and step.seconds is None:
+            task = bars.task_ids[0] if bars.task_ids else bars.add_task(step.name, total=None, detail="")
+            # A bar that has once been full would stop its clock.
+            bars.update(task, total=step.total and step.total * 1.001, completed=step.done, detail=step.detail)
+            return
+        if step:
+            for task in bars.task_ids:
+                bars.remove_task(task)
+        bars.console.print(record.getMessage().rstrip(), markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Show the package's log while this is entered."""
+    log = logging.getLogger("semc_dask")
+    with ExitStack() as stack:
+        handler = _Bars(stack) if sys.stderr.isatty() else _Lines()
+        stack.callback(log.setLevel, log.level)
+        stack.callback(log.removeHandler, handler)
+        log.setLevel(logging.DEBUG)
+        log.addHandler(handler)
+        yield

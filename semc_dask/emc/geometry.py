@@ -1,0 +1,96 @@
+"""How one data set's pixels are grouped: in shells to orient on, and in thin rings to merge on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from semc_dask.emc.detector import GOOD, MERGE_ONLY, Detector
+from semc_dask.emc.intensity import Intensity, from_shells
+from semc_dask.emc.rings import Rings, ring_numbers
+from semc_dask.sphere.harmonics import odd_above
+
+_RINGS_PER_FRINGE = 8
+_SPHERES_PER_FRINGE = 8
+MARGIN_VOXELS = 1.0
+"""A pixel counts as measuring the voxels this near to it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A detector, with what the survey found."""
+
+    shells: Rings
+    """Weighted by the photons that a featureless particle would give."""
+    fringe_voxels: float
+
+    @property
+    def detector(self) -> Detector:
+        """The pixels."""
+        return self.shells.detector
+
+    @cached_property
+    def rings(self) -> Rings:
+        """Thin rings of all pixels in use. A weight is the correction times the radial slope in its ring."""
+        detector, expected = self.detector, self.shells.weight + 1e-30 * self.detector.correction
+        numbers = ring_numbers(detector, self.fringe_voxels / _RINGS_PER_FRINGE, MERGE_ONLY)
+        plain = Rings(detector, numbers, detector.correction)
+        scale = plain.sums(detector.correction) / plain.sums(expected)
+        return Rings(detector, numbers, np.where(numbers >= 0, expected * scale[numbers], 0))
+
+    @cached_property
+    def good_rings(self) -> Rings:
+        """The same rings, with weight only in the pixels that orient."""
+        return Rings(self.detector, self.rings.ring_of, self.rings.weight * (self.detector.mask == GOOD))
+
+    @cached_property
+    def profile(self) -> np.ndarray:
+        """The mean corrected pattern on each thin ring."""
+        return self.rings.sums(self.shells.weight) / self.rings.sums(self.rings.weight)
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """Unit vectors (pixel, 3)."""
+        polar, azimuth = self.detector.polar_rad, self.detector.azimuth_rad
+        parts = [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]
+        return np.stack(parts, axis=1).astype(np.float32)
+
+    def on_shells(self, on_rings: np.ndarray) -> np.ndarray:
+        """The model relative to its profile (shell, degree, order), from the intensity on the thin rings."""
+        good, shape = self.shells.ring_of >= 0, (len(self.shells), len(self.rings))
+        cells = np.ravel_multi_index((self.shells.ring_of[good], self.rings.ring_of[good]), shape)
+        shares = np.bincount(cells, self.rings.weight[good], np.prod(shape)).reshape(shape)
+        totals = self.shells.sums(self.shells.weight)
+        shares /= np.where(totals > 0, totals, np.inf)[:, None]
+        return np.tensordot(shares.astype(np.float32), on_rings, 1)
+
+    @property
+    def mean_photons(self) -> float:
+        """The photons of a mean pattern in the pixels that orient."""
+        return float(self.shells.sums(self.shells.weight).sum())
+
+    def bandlimits(self, radius_voxels: np.ndarray) -> np.ndarray:
+        """The bandlimit that holds all the particle's detail at each radius, with a margin."""
+        return np.array([odd_above(2 * np.pi * radius / self.fringe_voxels + 6) for radius in radius_voxels])
+
+    @cached_property
+    def shell_bandlimits(self) -> np.ndarray:
+        """The most that each shell needs."""
+        return self.bandlimits(self.shells.radius_voxels)
+
+    def bandlimit(self, n_patterns: int) -> int:
+        """The highest bandlimit that any radius both needs and has the photons for."""
+        photons = n_patterns * _RINGS_PER_FRINGE * self.rings.sums(self.shells.weight)
+        return max(3, odd_above(np.minimum(self.bandlimits(self.rings.radius_voxels), np.sqrt(photons / 2)).max()))
+
+    def sphere_radii(self, level: int = MERGE_ONLY) -> np.ndarray:
+        """Where an `Intensity` is kept that covers the pixels whose mask is at most `level`."""
+        inner, outer = self.detector.range_voxels(level)
+        inner, outer = max(inner - MARGIN_VOXELS, 0), outer + MARGIN_VOXELS
+        return np.linspace(inner, outer, 4 + int(_SPHERES_PER_FRINGE * (outer - inner) / self.fringe_voxels))
+
+    def from_shells(self, coefficients: np.ndarray, level: int = MERGE_ONLY) -> Intensity:
+        """The intensity whose shells, relative to the radial profile, are (shell, degree, order)."""
+        radii = self.sphere_radii(level)
+        profile = np.interp(radii, self.rings.radius_voxels, self.profile)
+        return from_shells(coefficients, self.shells.radius_voxels, radii, profile)

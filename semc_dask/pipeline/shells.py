@@ -1,0 +1,100 @@
+"""One independent task graph for each q-shell, and the reduction that aligns them."""
+
+from dataclasses import dataclass, replace
+from uuid import uuid4
+
+import numpy as np
+from distributed import Client, Future, as_completed
+
+from semc_dask.emc import align, schedule
+from semc_dask.emc.annealing import Stage
+from semc_dask.emc.iteration import accumulate, compress
+from semc_dask.emc.photons import Photons
+from semc_dask.emc.schedule import ShellFit
+from semc_dask.pipeline.progress import step
+from semc_dask.pipeline.threads import one_blas_thread
+from semc_dask.store.reading import Store
+
+_SHELL_STREAM = 1
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedShells:
+    """All shells in one frame."""
+
+    coefficients: np.ndarray
+    """(shell, degree, order)."""
+    bandlimits: np.ndarray
+    """(shell,): how far each climbed by itself."""
+    correlations: np.ndarray
+    """(shell,): with its neighbour; 1 for the shell that set the frame."""
+
+
+def _load(store: Store, shell: int, n_patterns: int) -> Photons:
+    return store.shell(shell, store.pool(n_patterns))
+
+
+@one_blas_thread
+def _climb(store: Store, shell: int, photons: Photons, fit: ShellFit, stage: Stage, seed: int) -> ShellFit:
+    rng = np.random.default_rng([seed, _SHELL_STREAM, shell, stage.bandlimit])
+    return schedule.climb_shell(fit, stage, store.geometry.shells.only(shell), photons, rng)
+
+
+@one_blas_thread
+def _finish(store: Store, shell: int, fit: ShellFit) -> ShellFit:
+    """One last iteration on every pattern, with no annealing."""
+    model, ring = replace(fit.model, budget_photons=np.inf), store.geometry.shells.only(shell)
+    parts = (accumulate(model, ring, store.shell(shell, [block])) for block in range(store.header.n_blocks))
+    first = next(parts)
+    return replace(fit, model=replace(model, coefficients=compress(model, sum(parts, first))))
+
+
+@one_blas_thread
+def _align(fit: ShellFit, neighbour: align.Aligned | None) -> align.Aligned:
+    coefficients = fit.model.coefficients
+    return align.anchor(coefficients) if neighbour is None else align.align(coefficients, neighbour)
+
+
+def _shell_graph(client: Client, store: Store, shell: int, top: int, thorough: bool, seed: int) -> Future:
+    geometry, token = store.geometry, uuid4().hex
+    bandlimit = int(geometry.shell_bandlimits[shell])
+    stages = schedule.shell_stages(min(top, bandlimit), geometry.mean_photons, thorough)
+
+    def submit(name: str, index: int, *task: object) -> Future:
+        # The dashboard groups tasks by the text before the first hyphen. Outer shells are the slow ones.
+        return client.submit(*task, key=(f"{name}_shell{shell:02d}-{token}", index), priority=shell)
+
+    photons = submit("read", 0, _load, store, shell, stages[-1].n_patterns)
+    fit: ShellFit | Future = schedule.featureless_shell(bandlimit, store.steadiness)
+    for index, stage in enumerate(stages):
+        last = fit = submit("fit", index, _climb, store, shell, photons, fit, stage, seed)
+    return submit("fit", len(stages), _finish, store, shell, last) if thorough else last
+
+
+def reconstruct_shells(client: Client, store: Store, most_bandlimit: int, thorough: bool, seed: int) -> AlignedShells:
+    """Reconstruct each shell by itself, then turn each onto its neighbour, outwards from the clearest.
+
+    Shells that are only the start of joint refinement need not be `thorough`, and stop early.
+    """
+    n_shells = store.header.n_shells
+    top = most_bandlimit if thorough else min(most_bandlimit, schedule.START_BANDLIMIT)
+    with step("Shells", n_shells) as progress:
+        futures = [_shell_graph(client, store, shell, top, thorough, seed) for shell in range(n_shells)]
+        for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
+            if future.status != "finished":
+                future.result()
+            progress.advance(done)
+        fits = client.gather(futures)
+        bandlimits = np.array([fit.model.bandlimit for fit in fits])
+        progress.advance(n_shells, f"{n_shells} shells, each by itself, up to bandlimit {bandlimits.max()}")
+
+    with step("Align") as progress:
+        first, token = int(np.argmax([fit.signal for fit in fits])), uuid4().hex
+        chain: dict[int, Future] = {}
+        for shell in sorted(range(n_shells), key=lambda shell: abs(shell - first)):
+            neighbour = chain.get(shell - 1 if shell > first else shell + 1)
+            chain[shell] = client.submit(_align, futures[shell], neighbour, key=(f"align-{token}", shell))
+        aligned = client.gather([chain[shell] for shell in range(n_shells)])
+        correlations = np.array([shell.correlation for shell in aligned])
+        progress.advance(1, f"median correlation of neighbours {np.median(correlations):.2f}")
+    return AlignedShells(align.stacked(aligned), bandlimits, correlations)

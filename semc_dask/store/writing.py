@@ -1,0 +1,78 @@
+"""Streaming patterns into a new store."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from semc_dask.emc import fluence, survey
+from semc_dask.emc.detector import GOOD, Detector
+from semc_dask.emc.photons import Photons
+from semc_dask.errors import InputError
+from semc_dask.store import layout
+
+_BLOCK_ENTRIES = 1 << 21
+_BLOCK_PATTERNS = (64, 16384)
+_SURVEY_PLACES = 8
+_SURVEY_ENTRIES = 1 << 20
+_SURVEY_PATTERNS = (256, 16384)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Patterns, wherever they come from."""
+
+    path: Path
+    identity: str
+    detector: Detector
+    n_patterns: int
+    read: Callable[[int, int], Photons]
+    """Takes the first pattern and the one after the last."""
+    fit_fluence: bool
+    wavelength_angstrom: float | None
+
+
+def _sample(source: Source, count: int) -> Photons:
+    """About `count` patterns from all through the source, whose beginning may not be typical."""
+    if count >= source.n_patterns:
+        return source.read(0, source.n_patterns)
+    length = count // _SURVEY_PLACES
+    firsts = np.linspace(0, source.n_patterns - length, _SURVEY_PLACES).astype(int)
+    return Photons.joined([source.read(first, first + length) for first in firsts])
+
+
+def write_store(store: Path, source: Source, advance: Callable[[int], None]) -> None:
+    """Survey a sample, choose the shells, and write block after block. `advance` hears how many are in."""
+    detector, glimpse = source.detector, _sample(source, 8 * _SURVEY_PLACES)
+    entries = max(len(glimpse.pixels) / len(glimpse), 1)
+    sample = _sample(source, int(np.clip(_SURVEY_ENTRIES / entries, *_SURVEY_PATTERNS)))
+    fringe_voxels = survey.fringe_period(detector, sample)
+    shell_of = survey.choose_shells(detector, fringe_voxels)
+    block_patterns = int(np.clip(_BLOCK_ENTRIES * len(sample) / max(len(sample.pixels), 1), *_BLOCK_PATTERNS))
+
+    powder, moments = np.zeros(len(detector), np.int64), np.zeros(3)
+    for block, first in enumerate(range(0, source.n_patterns, block_patterns)):
+        photons = source.read(first, first + block_patterns)
+        layout.write_block(store, source.identity, block, photons, detector, shell_of)
+        powder += photons.powder(len(detector))
+        moments += fluence.moments(photons.totals(detector.mask == GOOD), 1.0)
+        advance(first + len(photons))
+    if not powder.any():
+        raise InputError(source.path, "holds no photons", "Check the conversion that wrote it")
+    if not powder[detector.mask == GOOD].any():
+        raise InputError(source.path, "holds no photons in the pixels with mask 0", "Check the detector's mask, where 0 means good")
+
+    layout.write_pixels(store, source.identity, layout.Pixels(detector, shell_of, powder))
+    header = layout.Header(
+        identity=source.identity,
+        n_patterns=source.n_patterns,
+        block_patterns=block_patterns,
+        n_shells=int(shell_of.max()) + 1,
+        fringe_voxels=fringe_voxels,
+        fit_fluence=source.fit_fluence,
+        count_moments=tuple(map(float, moments)),
+        wavelength_angstrom=source.wavelength_angstrom,
+        ewald_radius_voxels=detector.ewald_radius_voxels,
+    )
+    layout.write_header(store, header)
