@@ -2,7 +2,7 @@
 
 import sys
 
-from semc_dask.cli.main import main
+from semc_dask.cli.main import entry
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(entry())

@@ -1,7 +1,7 @@
 """Slow, obvious twins of the fast code: every pixel of every pattern at every rotation."""
 
 import numpy as np
-from scipy.special import sph_harm_y
+from scipy.special import logsumexp, sph_harm_y
 
 
 def basis(bandlimit, points):
@@ -15,3 +15,48 @@ def evaluate(coefficients, points):
     """The function with these coefficients (..., degree, order) at points (..., 3)."""
     terms = (coefficients * basis(coefficients.shape[-1], points)).real
     return 2 * terms.sum((-2, -1)) - terms[..., 0].sum(-1)
+
+
+def ring_points(rings):
+    """Unit vectors (pixel, 3) of the pixels in rings, each at its ring's polar angle; and which pixels."""
+    used = np.flatnonzero(rings.ring_of >= 0)
+    polar, azimuth = rings.polar_rad[rings.ring_of[used]], rings.detector.azimuth_rad[used]
+    return np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)], 1), used
+
+
+def dense(photons, n_pixels):
+    frames = np.zeros((len(photons), n_pixels), np.int64)
+    np.add.at(frames, (np.repeat(np.arange(len(photons)), np.diff(photons.starts)), photons.pixels), photons.counts)
+    return frames
+
+
+def log_likelihoods(frames, weight, relative, steadiness):
+    """(pattern, rotation) for a model `relative` (rotation, pixel), less that of a featureless one."""
+    expected, counts = relative @ weight, frames.sum(1, keepdims=True)
+    if steadiness > 1e9:
+        return frames @ np.log(relative).T - (expected - weight.sum())
+    return frames @ np.log(relative).T - (counts + steadiness) * np.log(
+        (expected + steadiness) / (weight.sum() + steadiness)
+    )
+
+
+def iterate(model, rings, photons, matrices):
+    """One iteration's posteriors (pattern, rotation), log-likelihood, residual and exposure."""
+    points, used = ring_points(rings)
+    frames, weight, ring = dense(photons, len(rings.detector))[:, used], rings.weight[used], rings.ring_of[used]
+    harmonics = basis(model.bandlimit, np.einsum("rij,pj->rpi", matrices, points))
+    terms = (model.coefficients[ring] * harmonics).real
+    relative = 2 * terms.sum((-2, -1)) - terms[..., 0].sum(-1)
+    counts = frames.sum(1, keepdims=True)
+    scores = log_likelihoods(frames, weight, relative, model.steadiness)
+    scores *= np.minimum(1, model.budget_photons / np.maximum(counts, 1))
+    evidence = logsumexp(scores, axis=1, keepdims=True)
+    posterior = np.exp(scores - evidence)
+    fluence = (posterior * (counts + model.steadiness) / (relative @ weight + model.steadiness)).sum(0)
+    exposure = fluence[:, None] * weight
+    member = np.eye(len(rings))[ring]
+    residual, exposure = (
+        np.einsum("ps,plm->slm", member, np.einsum("rp,rplm->plm", masses, harmonics.conj()))
+        for masses in (posterior.T @ frames - exposure * relative, exposure)
+    )
+    return posterior, np.sum(evidence - np.log(len(matrices))), residual, exposure

@@ -7,6 +7,7 @@ from scipy.special import factorial, sph_harm_y
 from semc_dask.sphere import harmonics, rotations, so3, wigner
 from semc_dask.sphere.correlation import best_rotation
 from semc_dask.sphere.directions import hemisphere
+from semc_dask.sphere.tables import remembered
 from tests.plain import evaluate
 
 SPECIAL_EULER = [(0, 0, 0), (0.3, 0, 0.9), (1, np.pi, -2), (0, np.pi / 2, 0), (2.1, 0.7, -1.3)]
@@ -63,16 +64,18 @@ def test_wigner_matrices_compose():
     np.testing.assert_allclose(a @ b, both, atol=1e-11)
 
 
-def test_a_damaged_or_unwritable_wigner_cache_only_costs_time(tmp_path, monkeypatch):
+def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    values = wigner._remembered(8)
+    values = np.arange(200.0)
+    remembered("table", values.copy)
+    np.testing.assert_array_equal(remembered("table", lambda: pytest.fail("computed twice")), values)
     (path,) = (tmp_path / "semc-dask").iterdir()
     whole = path.read_bytes()
     for damaged in (b"", whole[:300], whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]):
         path.write_bytes(damaged)
-        np.testing.assert_array_equal(wigner._remembered(8), values)
+        np.testing.assert_array_equal(remembered("table", values.copy), values)
     monkeypatch.setenv("XDG_CACHE_HOME", str(path))
-    np.testing.assert_array_equal(wigner._remembered(8), values)
+    np.testing.assert_array_equal(remembered("table", values.copy), values)
 
 
 @pytest.mark.parametrize("euler", SPECIAL_EULER)

@@ -47,7 +47,8 @@ def compare(volume: np.ndarray, reference: np.ndarray, radius_voxels: np.ndarray
     packed = healpy.Alm.getidx(_BANDLIMIT - 1, degree, np.minimum(order, degree))
     moving, known = (_on_spheres(cube.astype(float), radius_voxels, directions) for cube in (volume, reference))
     sides = [
-        np.array([healpy.map2alm(sphere, _BANDLIMIT - 1, iter=0)[packed] for sphere in _standardised(maps)]) * (order <= degree)
+        np.array([healpy.map2alm(sphere, _BANDLIMIT - 1, iter=0)[packed] for sphere in _standardised(maps)])
+        * (order <= degree)
         for maps in (moving, known)
     ]
     # A nearly symmetric particle has many peaks, of which only one is right.

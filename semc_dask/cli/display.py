@@ -30,8 +30,15 @@ class _Bars(logging.Handler):
         from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
         super().__init__()
-        columns = TextColumn("{task.description:<8}"), BarColumn(24), TimeElapsedColumn(), TextColumn("{task.fields[detail]}")
-        self._bars = stack.enter_context(Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=5))
+        columns = (
+            TextColumn("{task.description:<8}"),
+            BarColumn(24),
+            TimeElapsedColumn(),
+            TextColumn("{task.fields[detail]}"),
+        )
+        self._bars = stack.enter_context(
+            Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=5)
+        )
 
     def emit(self, record: logging.LogRecord) -> None:
         bars, step = self._bars, getattr(record, "step", None)

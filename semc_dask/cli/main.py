@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from semc_dask.cli import commands
+from semc_dask.cli import commands, process
 from semc_dask.cli.display import showing_progress
 from semc_dask.errors import InputError
 from semc_dask.version import VERSION
@@ -15,7 +15,9 @@ _INPUT = "a Dragonfly config.ini, its folder, or a store made by 'semc import'"
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="semc", description="Reconstruct a particle's 3D intensity from its diffraction patterns.", allow_abbrev=False
+        prog="semc",
+        description="Reconstruct a particle's 3D intensity from its diffraction patterns.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"semc-dask {VERSION}")
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -34,7 +36,12 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--no-refine", action="store_true", help="stop after aligning the independent shells")
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
 
-    store = command("import", commands.import_patterns, "copy the patterns into a Zarr store", "a Dragonfly config.ini, or its folder")
+    store = command(
+        "import",
+        commands.import_patterns,
+        "copy the patterns into a Zarr store",
+        "a Dragonfly config.ini, or its folder",
+    )
     store.add_argument("-o", "--output", type=Path, required=True, metavar="STORE.zarr", help="the store to write")
     store.add_argument("--overwrite", action="store_true", help="replace an existing store")
 
@@ -57,3 +64,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     print(text)
     return 0
+
+
+def entry() -> int:
+    """`main` in a process of its own."""
+    process.tune()
+    status = main()
+    process.prepare_exit()
+    return status

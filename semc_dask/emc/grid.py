@@ -38,7 +38,8 @@ class OrientationGrid:
         self._gamma_rad = quadrant[:, None] * (1 - 2 * (image >> 2)) + np.pi * (image >> 1 & 1)
         self.quadrant_waves = waves(2 * self.n_angles, quadrant)
         # On the far side the ring runs backwards.
-        self._turns = waves(bandlimit, -(self._gamma_rad * (1 - 2 * (image & 1))).ravel())
+        near_rad = self._gamma_rad[:, ::2].ravel()
+        self._turns = np.stack([waves(bandlimit, sign * near_rad).reshape(2 * bandlimit, -1) for sign in (-1, 1)])
         self.vacant = np.where(np.arange(self.n_tiles * WIDEST) < self.n_directions, 0, 1e30).astype(np.float32)
 
         tilts, firsts = np.unique(self.beta_rad, return_index=True)
@@ -94,15 +95,25 @@ class OrientationGrid:
         """The inverse of `tiled`."""
         return np.ascontiguousarray(np.moveaxis(tiles, -1, 1)).reshape(-1, *tiles.shape[1:-1])[: self.n_directions]
 
-    def at_angles(self, harmonics: np.ndarray) -> np.ndarray:
-        """Values (direction, angle, image) of a real function of gamma, from harmonics (direction, order)."""
-        weighted = (harmonics * order_weights(self.bandlimit)).astype(np.complex64).view(np.float32)
-        return (weighted @ self._turns.reshape(2 * self.bandlimit, -1)).reshape(-1, self.n_angles, 8)
+    def ring_totals(self, rings: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        """What weighted pixels see in all, (direction, angle, image), of rings (direction, order, shell).
 
-    def over_angles(self, values: np.ndarray) -> np.ndarray:
-        """Sums (direction, order) of values (direction, angle, image) times exp(-i n gamma)."""
-        turns = self._turns.reshape(2 * self.bandlimit, -1)
-        return (values.reshape(len(values), -1) @ turns.T).view(np.complex64)
+        `exposure` (shell, order) holds the pixels' sums of weight times exp(-i n phi).
+        """
+        both = _on_both_sides(exposure * order_weights(self.bandlimit)).conj().transpose(0, 2, 1)
+        harmonics = np.ascontiguousarray((rings.transpose(1, 0, 2) @ both).transpose(2, 1, 0))
+        return (harmonics.view(np.float32) @ self._turns).transpose(1, 2, 0).reshape(-1, self.n_angles, 8)
+
+    def ring_exposure(self, weights: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        """The adjoint of `ring_totals`: the pixels, laid on the rings at orientations with these weights."""
+        by_side = np.ascontiguousarray(weights.reshape(len(weights), -1, 2).transpose(2, 0, 1))
+        harmonics = np.ascontiguousarray((by_side @ self._turns.transpose(0, 2, 1)).view(np.complex64).T)
+        return (harmonics @ _on_both_sides(exposure)).transpose(1, 0, 2)
+
+
+def _on_both_sides(exposure: np.ndarray) -> np.ndarray:
+    """(order, side, shell): from the far side the detector is its own mirror image."""
+    return np.stack([exposure.T, exposure.T.conj()], axis=1)
 
 
 @lru_cache(maxsize=8)

@@ -80,7 +80,9 @@ class Sums(Tally):
 @lru_cache(maxsize=16)
 def _ring_waves(bandlimit: int) -> np.ndarray:
     """(order x 2, sample): real and imaginary part of exp(-i n phi), at 3L points round a ring."""
-    return harmonics.waves(bandlimit, -2 * np.pi * np.arange(3 * bandlimit) / (3 * bandlimit)).reshape(2 * bandlimit, -1)
+    return harmonics.waves(bandlimit, -2 * np.pi * np.arange(3 * bandlimit) / (3 * bandlimit)).reshape(
+        2 * bandlimit, -1
+    )
 
 
 def _to_samples(ring_harmonics: np.ndarray) -> np.ndarray:
@@ -112,8 +114,8 @@ class Expansion:
         floored = np.maximum(self.samples, floors[:, None].astype(np.float32))
         exposure = rings.exposure(bandlimit)
         self.flat_photons = max(float(exposure[:, 0].real.sum()), 1e-30)
-        by_order = np.einsum("dns,sn->dn", _to_harmonics(floored, grid.n_directions), exposure.conj())
-        self.expected = np.maximum(grid.at_angles(by_order), 1e-3 * self.flat_photons)
+        expected = grid.ring_totals(_to_harmonics(floored, grid.n_directions), exposure)
+        self.expected = np.maximum(expected, 1e-3 * self.flat_photons)
 
         logarithm = _to_harmonics(np.log(floored, out=floored), grid.n_directions)
         pairs = np.zeros((grid.n_directions, bandlimit, rounded_up(len(rings), 4)), np.complex64)
@@ -145,7 +147,7 @@ class Expansion:
     def slabs(self, photons: Photons) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
         """A few patterns at a time: their place, harmonics, weights of the cost, and annealing factors."""
         for first in range(0, len(photons), _SLAB):
-            part = Photons(photons.starts[first : first + _SLAB + 1], photons.pixels, photons.counts)
+            part = photons.view(first, first + _SLAB)
             moments = self.rings.harmonics(part, self.model.bandlimit, posterior.BLOCK)
             counts = moments[:, 0, :, 0].sum(1)
             weights = counts + np.float32(self.model.steadiness)
@@ -166,7 +168,7 @@ def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUT
         counts[place] = moments[: place.stop - place.start, 0, :, 0].sum(1)
 
     fluences = grid.untiled(occupancy) / (expansion.expected + np.float32(model.steadiness))
-    exposure = grid.over_angles(fluences)[:, :, None] * rings.exposure(model.bandlimit).T
+    exposure = grid.ring_exposure(fluences, rings.exposure(model.bandlimit))
     expected = _to_harmonics(_to_samples(exposure) * expansion.samples, grid.n_directions)
     residual = grid.untiled(seen).view(np.complex64)[:, :, : len(rings), 0].conj() - expected
     residual[:, np.arange(len(rings)) < likelihood.first_shell[:, None]] = 0
@@ -188,7 +190,9 @@ def quotient(residual: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     mesh = harmonics.quadrature(bandlimit)
     smoothing = np.exp(-2 * (harmonics.degrees(bandlimit) / bandlimit) ** 2)[:, None]
     least = np.maximum(_LEAST_EXPOSURE * harmonics.means(exposure), 1e-20).astype(np.float32)
-    return mesh.analyse(mesh.synthesise(residual) / np.maximum(mesh.synthesise(exposure * smoothing), least[:, None, None]))
+    return mesh.analyse(
+        mesh.synthesise(residual) / np.maximum(mesh.synthesise(exposure * smoothing), least[:, None, None])
+    )
 
 
 def compress(model: Model, sums: Sums) -> np.ndarray:

@@ -75,7 +75,9 @@ def _landscape(model: SharpModel, geometry: Geometry) -> tuple[polish.Landscape,
 
     flat_photons = float(geometry.profile @ good.sums(good.weight))
     alpha, beta = np.linspace(-np.pi, np.pi, 4 * n_steps + 1), np.linspace(0, np.pi, 2 * n_steps + 1)
-    by_order = so3.overlap_harmonics(model.on_rings / flat_photons, good.footprint(bandlimit), alpha, beta, _COST_ORDERS)
+    by_order = so3.overlap_harmonics(
+        model.on_rings / flat_photons, good.footprint(bandlimit), alpha, beta, _COST_ORDERS
+    )
     turns = harmonics.waves(by_order.shape[2], np.linspace(np.pi, -np.pi, 3 * _COST_ORDERS + 1))
     pairs = np.ascontiguousarray(by_order, np.complex64).view(np.float32)
     expected = np.maximum(np.tensordot(pairs, turns.reshape(-1, turns.shape[2]), 1), 1e-3)
@@ -91,7 +93,16 @@ def _candidates(expansion: Expansion, photons: Photons, rng: np.random.Generator
     offsets, widths, work = rng.random(len(photons)), np.zeros(len(photons)), expansion.scratch()
     for place, moments, weights, betas in expansion.slabs(photons):
         posterior.draw(
-            expansion.likelihood, work, moments, weights, betas, CUTOFF, offsets[place], points[place], chances[place], widths[place]
+            expansion.likelihood,
+            work,
+            moments,
+            weights,
+            betas,
+            CUTOFF,
+            offsets[place],
+            points[place],
+            chances[place],
+            widths[place],
         )
     log_chances = np.log(np.minimum(N_CANDIDATES * chances, 1))
     log_chances[:, 1:][points[:, 1:] == points[:, :-1]] = np.inf

@@ -94,6 +94,11 @@ class Photons:
     def __len__(self) -> int:
         return len(self.starts) - 1
 
+    def view(self, first: int, stop: int) -> "Photons":
+        """A range of patterns, with no copy of their photons."""
+        starts = self.starts[first : stop + 1]
+        return Photons(starts - starts[0], self.pixels[starts[0] : starts[-1]], self.counts[starts[0] : starts[-1]])
+
     def take(self, patterns: np.ndarray) -> "Photons":
         """A copy of the patterns with these numbers."""
         firsts, stops = self.starts[patterns], self.starts[patterns + 1]

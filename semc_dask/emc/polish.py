@@ -120,7 +120,11 @@ def _cost(table: Any, r: Any) -> tuple[float, float, float, float]:
     sin_beta = np.sqrt(r[0, 2] ** 2 + r[1, 2] ** 2)
     cosine, sine = (r[0, 2] / sin_beta, r[1, 2] / sin_beta) if sin_beta > 0 else (np.cos(alpha), 0.0)
     gamma = np.arctan2(cosine * r[1, 0] - sine * r[0, 0], cosine * r[1, 1] - sine * r[0, 1])
-    b_rate, a_rate, g_rate = (table.shape[0] - 1) / np.pi, (table.shape[1] - 1) / (2 * np.pi), (table.shape[2] - 1) / (2 * np.pi)
+    b_rate, a_rate, g_rate = (
+        (table.shape[0] - 1) / np.pi,
+        (table.shape[1] - 1) / (2 * np.pi),
+        (table.shape[2] - 1) / (2 * np.pi),
+    )
     b, a, g = np.arctan2(sin_beta, r[2, 2]) * b_rate, (alpha + np.pi) * a_rate, (gamma + np.pi) * g_rate
     i, j, k = _cell(b, table.shape[0]), _cell(a, table.shape[1]), _cell(g, table.shape[2])
     value = by_beta = by_alpha = by_gamma = 0.0
@@ -213,7 +217,16 @@ def _unwhiten(root: Any, a: float, b: float, c: float) -> tuple[float, float, fl
 
 @helper
 def _climb(
-    land: Landscape, spots: _Spots, end: int, photons: float, centre: Any, window_rad: float, to_beat: float, turn: Any, root: Any, work: Any
+    land: Landscape,
+    spots: _Spots,
+    end: int,
+    photons: float,
+    centre: Any,
+    window_rad: float,
+    to_beat: float,
+    turn: Any,
+    root: Any,
+    work: Any,
 ) -> tuple[float, float]:
     """Fit the posterior in one window, from `turn` on, and leave its peak there and its precision in `root`.
 
@@ -258,14 +271,26 @@ def _deposit(spots: _Spots, end: int, r: Any, share: float, merged: Any) -> None
     n_steps, n_columns = merged.shape[1] - 1, merged.shape[2]
     for at in range(0, end, LANES):
         _, _, _, _, row, column = _on_chart(r, spots, at, n_steps)
-        store(spots.node, at, load(spots.map_start, at) + to_integers(row + 0.5) * n_columns + to_integers(column + 0.5))
+        store(
+            spots.node, at, load(spots.map_start, at) + to_integers(row + 0.5) * n_columns + to_integers(column + 0.5)
+        )
     for at in range(end):
         merged.flat[np.uint32(spots.node[at])] += spots.count[at] * np.float32(share)
 
 
 @kernel
 def polish_and_merge(
-    land: Landscape, starts: Any, pixels: Any, counts: Any, centres: Any, log_chances: Any, window_rad: float, offsets: Any, noise: Any, merged: Any, found: Findings
+    land: Landscape,
+    starts: Any,
+    pixels: Any,
+    counts: Any,
+    centres: Any,
+    log_chances: Any,
+    window_rad: float,
+    offsets: Any,
+    noise: Any,
+    merged: Any,
+    found: Findings,
 ) -> None:
     """Polish each pattern's candidates, and add its photons to `merged` at samples of its posterior.
 
@@ -293,7 +318,16 @@ def polish_and_merge(
                 for j in range(3):
                     bases[part, i, j] = centres[pattern, part // 2, i, j] * (-1 if twin and j < 2 else 1)
             integral, peak = _climb(
-                land, spots, good_end, photons, bases[part], window_rad, heaviest + log_chance, turns[part], roots[part], work
+                land,
+                spots,
+                good_end,
+                photons,
+                bases[part],
+                window_rad,
+                heaviest + log_chance,
+                turns[part],
+                roots[part],
+                work,
             )
             weights[part] = integral - log_chance
             heaviest = max(heaviest, weights[part])
@@ -313,7 +347,9 @@ def polish_and_merge(
                 part += 1
                 ahead -= weights[part]
             ahead += mass * (1 - 1e-9) / n_samples
-            jitter = _unwhiten(roots[part], noise[pattern, index, 0], noise[pattern, index, 1], noise[pattern, index, 2])
+            jitter = _unwhiten(
+                roots[part], noise[pattern, index, 0], noise[pattern, index, 1], noise[pattern, index, 2]
+            )
             for axis in range(3):
                 sample[axis] = turns[part, axis] + jitter[axis]
             r = found.samples[pattern, index]

@@ -63,7 +63,9 @@ class Scratch(NamedTuple):
 
 
 @helper
-def _multiply(out: Any, out_at: Any, left: Any, left_at: Any, right: Any, right_at: Any, rows: int, depth: int, add: bool) -> None:
+def _multiply(
+    out: Any, out_at: Any, left: Any, left_at: Any, right: Any, right_at: Any, rows: int, depth: int, add: bool
+) -> None:
     """out[row] = sum over i of left[row, i] * right[i], for scalars `left` and pairs of vectors.
 
     `left_at` is (start, row stride, depth stride); the other two are (start, stride, gap within a pair).
@@ -206,7 +208,15 @@ def _exponentiate(work: Scratch, pattern: int, cutoff: float) -> tuple[float, fl
 
 @helper
 def _project_strip(
-    model: Likelihood, work: Scratch, harmonics: Any, weights: Any, masses: Any, first: int, strip: int, photons: Any, occupancy: Any
+    model: Likelihood,
+    work: Scratch,
+    harmonics: Any,
+    weights: Any,
+    masses: Any,
+    first: int,
+    strip: int,
+    photons: Any,
+    occupancy: Any,
 ) -> int:
     """Add one strip of a block's posteriors to `photons` and `occupancy`; return how many reach it."""
     bandlimit, model_shells = model.log_rings.shape[1:3]
@@ -236,7 +246,9 @@ def _project_strip(
                 n_angles, n_angles, False,
             )  # fmt: skip
         for at in range(0, per_pattern, LANES):
-            store(work.harmonics, active * per_pattern + at, load(harmonics, (first + pattern) * per_pattern + at) * scale)
+            store(
+                work.harmonics, active * per_pattern + at, load(harmonics, (first + pattern) * per_pattern + at) * scale
+            )
         active += 1
     rings_at = _in_tiles(strip, bandlimit * model_shells * 2)
     for order in range(bandlimit if active else 0):
@@ -252,7 +264,16 @@ def _project_strip(
 
 @kernel
 def back_project(
-    model: Likelihood, work: Scratch, harmonics: Any, weights: Any, betas: Any, cutoff: float, photons: Any, occupancy: Any, tops: Any, masses: Any
+    model: Likelihood,
+    work: Scratch,
+    harmonics: Any,
+    weights: Any,
+    betas: Any,
+    cutoff: float,
+    photons: Any,
+    occupancy: Any,
+    tops: Any,
+    masses: Any,
 ) -> int:
     """Spread patterns over their posteriors, and return how many (pattern, strip) pairs that took.
 
@@ -272,7 +293,16 @@ def back_project(
 
 @kernel
 def draw(
-    model: Likelihood, work: Scratch, harmonics: Any, weights: Any, betas: Any, cutoff: float, offsets: Any, points: Any, chances: Any, masses: Any
+    model: Likelihood,
+    work: Scratch,
+    harmonics: Any,
+    weights: Any,
+    betas: Any,
+    cutoff: float,
+    offsets: Any,
+    points: Any,
+    chances: Any,
+    masses: Any,
 ) -> None:
     """Draw grid points (pattern, draw) from each posterior, evenly along its cumulative sum.
 

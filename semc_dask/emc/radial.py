@@ -23,7 +23,7 @@ _EXPOSURE_STEPS = 3
 
 def bessel(bandlimit: int, x: np.ndarray) -> np.ndarray:
     """j_l(x) of even degree up to its sign, shape (degree, ...): the cosine transform of P_l."""
-    nodes, weights = np.polynomial.legendre.leggauss(2 * (int(x.max() + bandlimit) // 4 + 8))
+    nodes, weights = np.polynomial.legendre.leggauss(2 * (int(x.max() + bandlimit) // 4 + 12))
     north = nodes > 0
     polynomials = np.polynomial.legendre.legvander(nodes[north], bandlimit - 1)[:, ::2]
     return np.tensordot(polynomials.T * weights[north], np.cos(np.multiply.outer(nodes[north], x)), 1)
@@ -69,7 +69,9 @@ def fit(geometry: Geometry, on_rings: np.ndarray, merged: Merged) -> Intensity:
         data = [part / noise for part in harmonics.to_real(on_rings + quotient(residual, exposure))]
         if not filters:
             # The mean is of another size than the rest, and has its own prior.
-            variance = [row for rows in (slice(1), slice(1, None)) for row in wiener.learn_variance(design[rows], data[rows])]
+            variance = [
+                row for rows in (slice(1), slice(1, None)) for row in wiener.learn_variance(design[rows], data[rows])
+            ]
             filters = list(map(wiener.Filter, design, variance, data))
         fitted = harmonics.from_real([b @ smooth(part) for b, smooth, part in zip(basis, filters, data, strict=True)])
         on_rings = fitted[:n_rings]

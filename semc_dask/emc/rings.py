@@ -7,7 +7,7 @@ import numpy as np
 
 from semc_dask.emc.detector import IGNORED, Detector
 from semc_dask.emc.photons import Photons
-from semc_dask.emc.simd import LANES, WIDEST, aligned_zeros, kernel, load, rounded_up, store
+from semc_dask.emc.simd import LANES, WIDEST, aligned_zeros, kernel, load, rounded_up, splat, store
 from semc_dask.sphere.harmonics import legendre, waves
 
 
@@ -37,16 +37,23 @@ def _add_harmonics(
 ) -> None:
     _, _, n_rings, n_orders = sums.shape
     for pattern in range(len(starts) - 1):
-        for entry in range(starts[pattern], starts[pattern + 1]):
-            pixel = pixels[entry]
-            if ring_of[pixel] < 0:
-                continue
-            count = np.float32(counts[entry])
-            for part in range(2):
-                target = ((2 * pattern + part) * n_rings + ring_of[pixel]) * n_orders
-                source = (2 * pixel + part) * n_orders
-                for order in range(0, n_orders, LANES):
-                    store(sums, target + order, load(sums, target + order) + load(table, source + order) * count)
+        for order in range(0, n_orders, LANES):
+            entry, stop = starts[pattern], starts[pattern + 1]
+            while entry < stop:
+                # The store keeps a ring's pixels together, so their sums can stay in registers.
+                ring, cosines, sines = ring_of[np.uint32(pixels[np.uint64(entry)])], splat(0.0), splat(0.0)
+                while entry < stop:
+                    pixel = np.uint32(pixels[np.uint64(entry)])
+                    if ring_of[pixel] != ring:
+                        break
+                    count = np.float32(counts[np.uint64(entry)])
+                    cosines += load(table, 2 * pixel * n_orders + order) * count
+                    sines += load(table, (2 * pixel + 1) * n_orders + order) * count
+                    entry += 1
+                if ring >= 0:
+                    at = (2 * pattern * n_rings + ring) * n_orders + order
+                    store(sums, at, load(sums, at) + cosines)
+                    store(sums, at + n_rings * n_orders, load(sums, at + n_rings * n_orders) + sines)
 
 
 @lru_cache(maxsize=4)

@@ -82,9 +82,7 @@ def climb_shell(fit: ShellFit, stage: Stage, ring: Rings, photons: Photons, rng:
     return ShellFit(model, float(energies[1:].sum() * sums.n_photons / sums.n_patterns), bool(finished))
 
 
-def refine(
-    model: Model, top: int, mean_photons: float, on_batch: Accumulate, rng: np.random.Generator
-) -> Model:
+def refine(model: Model, top: int, mean_photons: float, on_batch: Accumulate, rng: np.random.Generator) -> Model:
     """EMC on all shells at once, up to the bandlimit that holds nearly all that orients a pattern."""
     for bandlimit in _ladder(tuple(_JOINT_WIDTHS), top):
         width = next(width for rung, width in _JOINT_WIDTHS.items() if rung >= bandlimit)
@@ -99,7 +97,9 @@ def refine(
 def searcher(model: Model) -> Model:
     """A model that was never refined, made fit to search all orientations with."""
     bandlimit = min(model.bandlimit, _LEAST_SEARCH_BANDLIMIT)
-    return replace(model, coefficients=harmonics.resized(model.coefficients, bandlimit), budget_photons=5 * START_BUDGET)
+    return replace(
+        model, coefficients=harmonics.resized(model.coefficients, bandlimit), budget_photons=5 * START_BUDGET
+    )
 
 
 def _change(before: np.ndarray, after: np.ndarray) -> float:

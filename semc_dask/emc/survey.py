@@ -25,28 +25,28 @@ def expected_pattern(detector: Detector, mean_pattern: np.ndarray) -> np.ndarray
 
 def _angular_power(rings: Rings, photons: Photons) -> tuple[np.ndarray, np.ndarray]:
     """Power beyond the Poisson noise (ring, order), and its standard error (ring,)."""
-    shape = rings.exposure(_SURVEY_ORDERS)
-    shape = shape / np.maximum(shape[:, :1].real, 1e-30)
-    power, variance = np.zeros(shape.shape), np.zeros(len(rings))
-    for first in range(0, len(photons), 256):
-        moments = rings.harmonics(photons.take(np.arange(first, min(first + 256, len(photons)))), _SURVEY_ORDERS)
-        counts = moments[:, 0, :, :1]
+    # Whatever is fixed to the detector, such as its gaps, shows in the sum of all patterns and is taken out.
+    summed = Photons(photons.starts[[0, -1]], photons.pixels, photons.counts)
+    shape = rings.harmonics(summed, _SURVEY_ORDERS)[0]
+    shape = shape / np.maximum(shape[0, :, :1], 1)
+    power, shot, variance = np.zeros(shape.shape[1:]), np.zeros(len(rings)), np.zeros(len(rings))
+    for first in range(0, len(photons), 128):
+        moments = rings.harmonics(photons.view(first, first + 128), _SURVEY_ORDERS)
+        counts = moments[:, 0, :, 0].astype(float)
         # A pattern's say is capped, so that one bright stray cannot decide.
         weight = 1 / (1 + counts**2 / 100)
-        squares = (moments[:, 0] - counts * shape.real) ** 2 + (moments[:, 1] + counts * shape.imag) ** 2
-        power += (weight * (squares - counts * (1 - abs(shape) ** 2))).sum(0)
-        variance += (weight**2 * counts * (counts - 1)).sum(0)[:, 0]
-    return power, np.sqrt(variance)
+        moments -= moments[:, :1, :, :1] * shape
+        power += np.einsum("kpsn,ks->sn", np.square(moments, out=moments), weight.astype(np.float32))
+        shot += (weight * counts).sum(0)
+        variance += (weight**2 * counts * (counts - 1)).sum(0)
+    return power - shot[:, None] * (1 - (shape**2).sum(0)), np.sqrt(variance)
 
 
 def _period_round_rings(detector: Detector, photons: Photons) -> float | None:
     """The fringe period, from how fast the intensity varies round each ring."""
     outer = detector.range_voxels()[1]
-    rings = Rings(
-        detector,
-        ring_numbers(detector, max(detector.pitch_voxels, outer / _SURVEY_RINGS), GOOD),
-        expected_pattern(detector, photons.powder(len(detector)) / len(photons)),
-    )
+    numbers = ring_numbers(detector, max(detector.pitch_voxels, outer / _SURVEY_RINGS), GOOD)
+    rings = Rings(detector, numbers, detector.correction)
     slopes = []
     for power, error, radius in zip(*_angular_power(rings, photons), rings.radius_voxels, strict=True):
         # Higher orders would alias on the pixels.
@@ -65,12 +65,17 @@ def _period_round_rings(detector: Detector, photons: Photons) -> float | None:
 def _period_of_profile(detector: Detector, photons: Photons) -> float | None:
     """The fringe period of a nearly round particle, whose radial profile ripples with it."""
     outer = detector.range_voxels()[1]
-    rings = Rings(detector, ring_numbers(detector, max(detector.pitch_voxels / 2, outer / 300), GOOD), detector.correction)
+    rings = Rings(
+        detector, ring_numbers(detector, max(detector.pitch_voxels / 2, outer / 300), GOOD), detector.correction
+    )
     counts = rings.sums(photons.powder(len(detector)))
     clear = (counts > 30) & (rings.radius_voxels > 0)
     if clear.sum() < 16:
         return None
-    radii, level = rings.radius_voxels[clear], np.log(counts / rings.sums(detector.correction), where=clear, out=counts * 0.0)[clear]
+    radii, level = (
+        rings.radius_voxels[clear],
+        np.log(counts / rings.sums(detector.correction), where=clear, out=counts * 0.0)[clear],
+    )
     ripple = level - np.polynomial.Polynomial.fit(np.log(radii), level, 3)(np.log(radii))
     periods = np.geomspace(2 * detector.pitch_voxels, np.ptp(radii) / 2.5, 200)
     amplitudes = 2 * abs(np.exp(2j * np.pi * radii / periods[:, None]) @ ripple) / len(radii)

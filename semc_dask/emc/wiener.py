@@ -55,7 +55,9 @@ class Filter:
             total = 1 + ratio[fold, None] * shares[-1][:, None, :]
             misfit += ((rows[fold] @ axes) ** 2 / total + np.log(total)).sum((1, 2))
         best = np.argmin(misfit)
-        self._gains = [share[best] / (1 + ratio[fold, None] * share[best]) for fold, share in zip(self._folds, shares, strict=True)]
+        self._gains = [
+            share[best] / (1 + ratio[fold, None] * share[best]) for fold, share in zip(self._folds, shares, strict=True)
+        ]
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
         """The posterior mean of the amplitudes (r, column)."""

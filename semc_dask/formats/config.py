@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -86,7 +87,11 @@ class _Ini:
         if text.lower() not in ("", "none"):
             return text
         if len(chain) > 1:
-            raise InputError(self.path, f"{key} refers to {':::'.join(chain[-1])}, which is not set", "Set it, or give the value itself")
+            raise InputError(
+                self.path,
+                f"{key} refers to {':::'.join(chain[-1])}, which is not set",
+                "Set it, or give the value itself",
+            )
         return None
 
     def file(self, key: str) -> Path:
@@ -97,9 +102,13 @@ class _Ini:
             remedy = f"Correct the spelling of {near[0]}" if near else f"Add '{key} = FILE'"
             raise InputError(self.path, f"[emc] has no {key}", remedy)
         for spelling in (name, name.replace("\\", "/")):
-            if (self.path.parent / spelling).is_file():
+            if os.path.isfile(self.path.parent / spelling):  # noqa: PTH113  Path.is_file raises on a long name.
                 return self.path.parent / spelling
-        raise InputError(self.path.parent / name, "no such file", f"Correct {key} in {self.path}; it is relative to that file's folder")
+        raise InputError(
+            self.path.parent / name,
+            "no such file",
+            f"Correct {key} in {self.path}; it is relative to that file's folder",
+        )
 
 
 def _refuse_unhonoured(ini: _Ini) -> None:
@@ -136,7 +145,9 @@ def _wavelength_angstrom(ini: _Ini) -> float | None:
     except ValueError:
         value = math.nan
     if not 0 < value < math.inf:
-        raise InputError(ini.path, f"lambda = {text} is not a positive number", "Give the wavelength in angstrom, with no unit")
+        raise InputError(
+            ini.path, f"lambda = {text} is not a positive number", "Give the wavelength in angstrom, with no unit"
+        )
     return value
 
 

@@ -19,7 +19,9 @@ def _fields(path: Path) -> tuple[list[np.ndarray], float | None]:
     with reading(path):
         with path.open("rb"):
             if not h5py.is_hdf5(path):
-                raise InputError(path, "is not an HDF5 detector file", "Write it as HDF5; text detector files are not read yet")
+                raise InputError(
+                    path, "is not an HDF5 detector file", "Write it as HDF5; text detector files are not read yet"
+                )
         with h5py.File(path) as file:
             fields = [np.asarray(dataset(file, name, "a Dragonfly detector file"), float).ravel() for name in _FIELDS]
             radius = np.asarray(file.get("ewald_rad", 0), float).ravel()
@@ -39,7 +41,9 @@ def _check_geometry(path: Path, detector: Detector) -> None:
     # Turning a pattern about the beam must only shift its rings, so qz may depend on |q| alone.
     squares, heights = detector.radius_voxels[used] ** 2, detector.q_voxels[used, 2]
     if abs(heights - squares * (heights @ squares) / (squares @ squares)).max() > 0.5:
-        raise InputError(path, "has pixels that are not on an Ewald sphere about the z axis", "Give q with the beam along z")
+        raise InputError(
+            path, "has pixels that are not on an Ewald sphere about the z axis", "Give q with the beam along z"
+        )
 
 
 def read_detector(path: Path) -> Detector:
@@ -50,14 +54,18 @@ def read_detector(path: Path) -> Detector:
         raise InputError(path, f"has datasets of different lengths ({sizes})", _REMAKE)
     q_voxels, correction, mask = np.stack(fields[:3], axis=1), fields[3], fields[4]
     if not np.isin(mask, (0, 1, 2)).all():
-        raise InputError(path, "has mask values other than 0, 1 and 2", "Use 0 for good, 1 for merged only and 2 for ignored")
-    sound = np.isfinite(q_voxels).all(1) & np.isfinite(correction) & (correction >= 0)
-    if len(faulty := np.flatnonzero(~sound & (mask < IGNORED))):
+        raise InputError(
+            path, "has mask values other than 0, 1 and 2", "Use 0 for good, 1 for merged only and 2 for ignored"
+        )
+    placed, weighted = np.isfinite(q_voxels).all(1), np.isfinite(correction) & (correction >= 0)
+    if len(faulty := np.flatnonzero(~(placed & weighted) & (mask < IGNORED))):
         cause = f"has a q or corr that is NaN, infinite or negative in {len(faulty)} unmasked pixels, first {faulty[0]}"
         raise InputError(path, cause, "Give those pixels mask 2")
-    q_voxels[~sound], correction[~sound] = 0, 0
+    q_voxels[~placed], correction[~weighted] = 0, 0
     mask[correction == 0] = IGNORED
-    detector = Detector(q_voxels, correction / (correction.mean() if correction.any() else 1), mask.astype(np.uint8), ewald_radius)
+    detector = Detector(
+        q_voxels, correction / (correction.mean() if correction.any() else 1), mask.astype(np.uint8), ewald_radius
+    )
     _check_geometry(path, detector)
     return detector
 

@@ -42,21 +42,29 @@ class PhotonFile:
         with reading(self.path):
             ones, multi, counts = self._lists(first, min(stop, self.n_patterns))
         if len(uneven := np.flatnonzero(multi[0] != counts[0])):
-            raise InputError(self.path, f"pattern {first + uneven[0]} has unequal place_multi and count_multi", _REWRITE)
+            raise InputError(
+                self.path, f"pattern {first + uneven[0]} has unequal place_multi and count_multi", _REWRITE
+            )
         index, limit = f"pixel index {{}}, out of the range 0 to {self.n_pixels - 1}", self.n_pixels
         checks = [(ones, limit, index), (multi, limit, index), (counts, 2**31, "the impossible photon count {}")]
         for (lengths, values), bound, fault in checks:
             if values.dtype.kind not in "iu":
-                raise InputError(self.path, f"holds {values.dtype} where whole numbers belong", "Convert the data to photon counts")
+                raise InputError(
+                    self.path, f"holds {values.dtype} where whole numbers belong", "Convert the data to photon counts"
+                )
             if len(values) and (values.min() < 0 or values.max() >= bound):
                 entry = np.argmax((values < 0) | (values >= bound))
                 pattern = first + np.searchsorted(offsets(lengths), entry, "right") - 1
                 raise InputError(self.path, f"pattern {pattern} has {fault.format(values[entry])}", _REWRITE)
         singles = Photons(offsets(ones[0]), ones[1].astype(np.int32), np.ones(len(ones[1]), np.int32))
-        return Photons.added([singles, Photons(offsets(multi[0]), multi[1].astype(np.int32), counts[1].astype(np.int32))])
+        return Photons.added(
+            [singles, Photons(offsets(multi[0]), multi[1].astype(np.int32), counts[1].astype(np.int32))]
+        )
 
 
-def _flat(path: Path, lengths: np.ndarray, values: Callable[[int, int, int], np.ndarray]) -> Callable[[int, int], _Lists]:
+def _flat(
+    path: Path, lengths: np.ndarray, values: Callable[[int, int, int], np.ndarray]
+) -> Callable[[int, int], _Lists]:
     """A reader of three lists that each run through all patterns. `lengths` is (ones or multi, pattern)."""
     if lengths.min(initial=0) < 0:
         raise InputError(path, "gives a pattern a negative number of pixels", f"Check that it is {_KIND}")
@@ -109,8 +117,12 @@ def _hdf5(path: Path, file: h5py.File) -> PhotonFile:
         lists = _flat(path, lengths, lambda which, first, stop: sets[which][first:stop])
         return PhotonFile(path, lengths.shape[1], int(file.attrs["num_pix"]), lists)
 
-    if any(values.ndim != 1 or len(values) != len(sets[0]) or not h5py.check_vlen_dtype(values.dtype) for values in sets):
-        raise InputError(path, f"does not hold one list for each pattern in {', '.join(_LISTS)}", f"Check that it is {_KIND}")
+    if any(
+        values.ndim != 1 or len(values) != len(sets[0]) or not h5py.check_vlen_dtype(values.dtype) for values in sets
+    ):
+        raise InputError(
+            path, f"does not hold one list for each pattern in {', '.join(_LISTS)}", f"Check that it is {_KIND}"
+        )
 
     def ragged(first: int, stop: int) -> _Lists:
         rows = [values[first:stop] for values in sets]
@@ -133,16 +145,26 @@ def open_photons(path: Path) -> Iterator[PhotonFile]:
 def write_photons(path: Path, n_pixels: int, parts: Iterable[Photons]) -> None:
     """Write a binary photon file, holding one part in memory at a time."""
     lengths = []
-    with TemporaryFile(dir=path.parent) as ones, TemporaryFile(dir=path.parent) as multi, TemporaryFile(dir=path.parent) as counts:
+    with (
+        TemporaryFile(dir=path.parent) as ones,
+        TemporaryFile(dir=path.parent) as multi,
+        TemporaryFile(dir=path.parent) as counts,
+    ):
         for part in parts:
             single = part.counts == 1
             n_ones = np.diff(offsets(single)[part.starts])
             lengths.append([n_ones, np.diff(part.starts) - n_ones])
-            for spool, values in ((ones, part.pixels[single]), (multi, part.pixels[~single]), (counts, part.counts[~single])):
+            for spool, values in (
+                (ones, part.pixels[single]),
+                (multi, part.pixels[~single]),
+                (counts, part.counts[~single]),
+            ):
                 spool.write(values.astype("<i4").tobytes())
         table = np.concatenate(lengths, axis=1).astype("<i4")
         with path.open("wb") as file:
-            file.write(np.array([table.shape[1], n_pixels], "<i4").tobytes().ljust(_HEADER_BYTES, b"\0") + table.tobytes())
+            file.write(
+                np.array([table.shape[1], n_pixels], "<i4").tobytes().ljust(_HEADER_BYTES, b"\0") + table.tobytes()
+            )
             for spool in (ones, multi, counts):
                 spool.seek(0)
                 copyfileobj(spool, file)

@@ -96,6 +96,8 @@ def read_result(path: Path) -> tuple[Result, dict[str, Any]]:
         if file.attrs.get("format") != _FORMAT:
             raise InputError(path, "was not written by semc", "Give the output folder of a finished run")
         if file.attrs["format_version"] > _FORMAT_VERSION:
-            raise InputError(path, f"has format version {file.attrs['format_version']}, from a later semc", "Upgrade semc-dask")
+            raise InputError(
+                path, f"has format version {file.attrs['format_version']}, from a later semc", "Upgrade semc-dask"
+            )
         voxel = file.attrs.get("voxel_per_angstrom")
         return Result(path, None if voxel is None else float(voxel)), json.loads(file.attrs["run"])

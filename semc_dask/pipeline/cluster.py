@@ -1,23 +1,22 @@
 """A Dask cluster on this machine's cores."""
 
 import logging
-import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, Nanny, Scheduler, SpecCluster, Worker
 
+from semc_dask.pipeline import dashboard
 from semc_dask.pipeline.progress import log
 
-_HOST = "127.0.0.1"
-_USUAL_PORT = 8787
-_THREADS_PER_PROCESS = 8
+THREADS_PER_PROCESS = 8
 _SETTINGS = {
     # Trimming after every large free makes NumPy several times slower.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
-    # Sampling stacks takes the GIL from the tasks.
+    # Watching the tasks takes the GIL from them.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     # Compiling holds up the event loop, which is no cause for alarm.
@@ -26,39 +25,43 @@ _SETTINGS = {
 }
 
 
-def _dashboard_address() -> str:
-    with socket.socket() as probe:
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        try:
-            probe.bind((_HOST, _USUAL_PORT))
-        except OSError:
-            return f"{_HOST}:0"
-    return f"{_HOST}:{_USUAL_PORT}"
+def _cluster(n_cores: int) -> SpecCluster:
+    """The kernels release the GIL, so a few cores are best used as threads of this process.
+
+    They share its imports, compiled code and patterns. Many cores are split into processes.
+    """
+    n_processes = -(-n_cores // THREADS_PER_PROCESS)
+    link: dict[str, Any] = (
+        {"protocol": "tcp://", "host": dashboard.HOST} if n_processes > 1 else {"protocol": "inproc://"}
+    )
+    options = {**link, "dashboard": False, "dashboard_address": f"{dashboard.HOST}:0"}
+    workers = {
+        index: {
+            "cls": Nanny if n_processes > 1 else Worker,
+            "options": {**options, "nthreads": len(range(index, n_cores, n_processes)), "memory_limit": None},
+        }
+        for index in range(n_processes)
+    }
+    scheduler = {"cls": Scheduler, "options": {**options, "port": 0, "dashboard_address": dashboard.free_address()}}
+    return SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL)
+
+
+def _send_at_once(client: Client, cluster: SpecCluster) -> None:
+    """Dask holds messages back for up to 10 ms to batch them, which is as long as an early iteration takes."""
+    scheduler = cluster.scheduler
+    streams = [client.scheduler_comm, *scheduler.client_comms.values(), *scheduler.stream_comms.values()]
+    streams += [worker.batched_stream for worker in cluster.workers.values() if isinstance(worker, Worker)]
+    for stream in streams:
+        stream.interval = 0
 
 
 @contextmanager
 def local_client(n_cores: int | None) -> Iterator[Client]:
-    """A client of a new cluster that listens on loopback only.
-
-    The kernels release the GIL, so a few cores are best used as threads of this process, which share
-    its imports, compiled code and patterns. Many cores are split into processes.
-    """
+    """A client of a new cluster that listens on loopback only."""
     n_cores = n_cores or CPU_COUNT
-    n_processes = next(n for n in range(-(-n_cores // _THREADS_PER_PROCESS), n_cores + 1) if n_cores % n == 0)
-    with (
-        dask.config.set(_SETTINGS),
-        LocalCluster(
-            n_workers=n_processes,
-            threads_per_worker=n_cores // n_processes,
-            processes=n_processes > 1,
-            host=_HOST if n_processes > 1 else None,
-            dashboard_address=_dashboard_address(),
-            worker_dashboard_address=f"{_HOST}:0",
-            memory_limit=None,
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        port = cluster.scheduler.http_server.port
-        log.info("Dashboard: http://%s:%d/status (%d %s)", _HOST, port, n_cores, "cores" if n_cores > 1 else "core")
+    with dask.config.set(_SETTINGS), _cluster(n_cores) as cluster, Client(cluster, set_as_default=False) as client:
+        _send_at_once(client, cluster)
+        log.info(
+            "Dashboard: %s (%d %s)", dashboard.offer(cluster.scheduler), n_cores, "cores" if n_cores > 1 else "core"
+        )
         yield client

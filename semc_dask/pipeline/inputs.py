@@ -56,7 +56,9 @@ def voxel_per_angstrom(detector: Detector, wavelength_angstrom: float | None) ->
 def open_input(path: Path) -> Iterator[Store | Source]:
     """A store as it is, or a project's patterns, ready to import."""
     if not path.exists():
-        raise InputError(path, "no such file or folder", "Give a Dragonfly config.ini, or a store made by 'semc import'")
+        raise InputError(
+            path, "no such file or folder", "Give a Dragonfly config.ini, or a store made by 'semc import'"
+        )
     if layout.is_store(path):
         yield Store.open(path)
         return

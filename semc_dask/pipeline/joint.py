@@ -55,7 +55,9 @@ class Passes:
         self.rng = np.random.default_rng([seed, _JOINT_STREAM])
         self._count = 0
 
-    def _map_reduce(self, name: str, task: Callable, model: object, n_patterns: int, least: int, progress: Step | None) -> Any:
+    def _map_reduce(
+        self, name: str, task: Callable, model: object, n_patterns: int, least: int, progress: Step | None
+    ) -> Any:
         client, token = self._client, uuid4().hex
         parts = chunks(self._store.batch(n_patterns, self.rng), least)
         seeds = self.rng.integers(2**63, size=len(parts)).tolist()

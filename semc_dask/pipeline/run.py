@@ -42,7 +42,9 @@ def _finished(output: Path, description: dict[str, Any]) -> Result | None:
     except InputError:
         found = {}
     if found != description:
-        raise InputError(output, "holds the result of another run", "Choose another folder, or replace it with --overwrite")
+        raise InputError(
+            output, "holds the result of another run", "Choose another folder, or replace it with --overwrite"
+        )
     return result
 
 

@@ -89,7 +89,7 @@ class Experiment:
         """Patterns at random orientations, with their quaternions (pattern, 4) and fluences (pattern,)."""
         quaternions = rng.normal(size=(n_patterns, 4))
         quaternions /= np.linalg.norm(quaternions, axis=1, keepdims=True)
-        fluence = rng.lognormal(-self.fluence_spread**2 / 2, self.fluence_spread, n_patterns)
+        fluence = rng.lognormal(-(self.fluence_spread**2) / 2, self.fluence_spread, n_patterns)
         slabs = (slice(first, first + _SLAB) for first in range(0, n_patterns, _SLAB))
         parts = [Photons.from_dense(rng.poisson(self.expected(quaternions[s]) * fluence[s, None])) for s in slabs]
         return Photons.joined(parts), quaternions, fluence

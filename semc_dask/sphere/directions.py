@@ -2,13 +2,19 @@
 
 import numpy as np
 
+from semc_dask.sphere.tables import remembered
 
-def hemisphere(nside: int) -> tuple[np.ndarray, np.ndarray]:
-    """Azimuths and polar angles of 6 nside^2 directions of equal weight, row after row."""
+
+def _first_half(nside: int) -> np.ndarray:
     import healpy
 
     # In ring order the first half ends midway round the equator, so no antipode comes twice.
-    polar_rad, azimuth_rad = healpy.pix2ang(nside, np.arange(6 * nside**2))
+    return np.array(healpy.pix2ang(nside, np.arange(6 * nside**2)))
+
+
+def hemisphere(nside: int) -> tuple[np.ndarray, np.ndarray]:
+    """Azimuths and polar angles of 6 nside^2 directions of equal weight, row after row."""
+    polar_rad, azimuth_rad = remembered(f"healpix-{nside}", lambda: _first_half(nside))
     return azimuth_rad, polar_rad
 
 

@@ -159,6 +159,4 @@ def chart(bandlimit: int, n_steps: int) -> Mesh:
 
     It holds both ends of each range: polar angles from 0 to pi/2 and azimuths from -pi to pi.
     """
-    return Mesh(
-        bandlimit, np.linspace(0, np.pi / 2, n_steps + 1), np.linspace(-np.pi, np.pi, 4 * n_steps + 1)
-    )
+    return Mesh(bandlimit, np.linspace(0, np.pi / 2, n_steps + 1), np.linspace(-np.pi, np.pi, 4 * n_steps + 1))

@@ -1,28 +1,16 @@
 """Wigner's d matrices of even degree.
 
-`spherical` supplies d(pi/2), and d at any other angle is a short Fourier series in it. Importing
-`spherical` takes longer than orienting a small data set, so its table is kept in the user's cache folder.
+`spherical` supplies d(pi/2), and d at any other angle is a short Fourier series in it.
 """
 
-import os
-import tempfile
-import threading
-import zipfile
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
 from semc_dask.sphere.harmonics import degrees, waves
+from semc_dask.sphere.tables import remembered
 
 _TABLE_STEP = 128
-_LOCK = threading.Lock()
-
-
-def _cache_file(size: int) -> Path:
-    folder = os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
-    return Path(folder) / "semc-dask" / f"wigner-v1-{size}.npz"
 
 
 def _computed(size: int) -> np.ndarray:
@@ -34,32 +22,16 @@ def _computed(size: int) -> np.ndarray:
     return np.concatenate([values[at : at + (4 * row + 1) ** 2] for row, at in enumerate(starts)])
 
 
-def _remembered(size: int) -> np.ndarray:
-    # The archive's checksum catches damage. A cache that cannot be used only costs time.
-    with suppress(OSError, RuntimeError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        with _cache_file(size).open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return archive["values"]
-    values = _computed(size)
-    with suppress(OSError, RuntimeError):
-        path = _cache_file(size)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            np.savez(Path(folder) / path.name, values=values)
-            (Path(folder) / path.name).replace(path)
-    return values
-
-
 @cache
 def _table(size: int) -> list[np.ndarray]:
     sides = 2 * degrees(size) + 1
-    parts = np.split(_remembered(size), np.cumsum(sides**2)[:-1])
+    parts = np.split(remembered(f"wigner-{size}", lambda: _computed(size)), np.cumsum(sides**2)[:-1])
     return [part.reshape(side, side) for part, side in zip(parts, sides, strict=True)]
 
 
 def right_angle(degree: int) -> np.ndarray:
     """d_mn(pi/2) for orders from -degree to degree, shape (m, n)."""
-    with _LOCK:
-        return _table(_TABLE_STEP * (degree // _TABLE_STEP + 1))[degree // 2]
+    return _table(_TABLE_STEP * (degree // _TABLE_STEP + 1))[degree // 2]
 
 
 def big_d(degree: int, euler_rad: np.ndarray) -> np.ndarray:

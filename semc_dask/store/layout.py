@@ -102,22 +102,32 @@ def write_pixels(store: Path, identity: str, pixels: Pixels) -> None:
     """Write the detector, its shells and the powder pattern."""
     detector = pixels.detector
     fields = (detector.q_voxels, detector.correction, detector.mask, pixels.shell_of, pixels.powder)
-    sections = [np.ascontiguousarray(field, kind).ravel().view("<i4") for field, kind in zip(fields, _PIXEL_TYPES, strict=True)]
+    sections = [
+        np.ascontiguousarray(field, kind).ravel().view("<i4") for field, kind in zip(fields, _PIXEL_TYPES, strict=True)
+    ]
     write_sections(store, identity, "pixels", sections)
 
 
 def read_pixels(store: Path, header: Header) -> Pixels:
     """The inverse of `write_pixels`."""
     sections = read_sections(store, header.identity, "pixels", range(len(_PIXEL_TYPES)))
-    q_voxels, correction, mask, shell_of, powder = (s.copy().view(kind) for s, kind in zip(sections, _PIXEL_TYPES, strict=True))
-    return Pixels(Detector(q_voxels.reshape(-1, 3), correction, mask.astype(np.uint8), header.ewald_radius_voxels), shell_of, powder)
+    q_voxels, correction, mask, shell_of, powder = (
+        s.copy().view(kind) for s, kind in zip(sections, _PIXEL_TYPES, strict=True)
+    )
+    return Pixels(
+        Detector(q_voxels.reshape(-1, 3), correction, mask.astype(np.uint8), header.ewald_radius_voxels),
+        shell_of,
+        powder,
+    )
 
 
 def _block_name(block: int) -> str:
     return f"block_{block:06d}"
 
 
-def write_block(store: Path, identity: str, block: int, photons: Photons, detector: Detector, shell_of: np.ndarray) -> None:
+def write_block(
+    store: Path, identity: str, block: int, photons: Photons, detector: Detector, shell_of: np.ndarray
+) -> None:
     """Write patterns as one section for each shell, then one each for merge-only and ignored pixels."""
     n_shells = int(shell_of.max()) + 1
     section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + detector.mask.astype(np.int32)).astype(np.int32)

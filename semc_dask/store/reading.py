@@ -90,7 +90,9 @@ class Store:
     @property
     def steadiness(self) -> float:
         """A first, cautious value: all scatter in the photon counts is put down to the fluence."""
-        return fluence.fitted_steadiness(np.array(self.header.count_moments)) if self.header.fit_fluence else fluence.FIXED
+        return (
+            fluence.fitted_steadiness(np.array(self.header.count_moments)) if self.header.fit_fluence else fluence.FIXED
+        )
 
     def pool(self, n_patterns: int) -> list[int]:
         """Blocks from all through the store that hold at least this many patterns, if it has them."""
@@ -103,7 +105,9 @@ class Store:
     def batch(self, n_patterns: int, rng: np.random.Generator) -> np.ndarray:
         """The rising numbers of this many random patterns, or of all."""
         header = self.header
-        numbers = np.concatenate([b * header.block_patterns + np.arange(header.block_size(b)) for b in self.pool(n_patterns)])
+        numbers = np.concatenate(
+            [b * header.block_patterns + np.arange(header.block_size(b)) for b in self.pool(n_patterns)]
+        )
         return numbers if n_patterns >= len(numbers) else np.sort(rng.choice(numbers, n_patterns, replace=False))
 
     def patterns(self, numbers: np.ndarray) -> Photons:
@@ -115,4 +119,6 @@ class Store:
 
     def shell(self, shell: int, blocks: list[int]) -> Photons:
         """One shell's photons in some blocks. No other shell's chunks are read."""
-        return Photons.joined([layout.read_block(self.path, self.header, block, range(shell, shell + 1)) for block in blocks])
+        return Photons.joined(
+            [layout.read_block(self.path, self.header, block, range(shell, shell + 1)) for block in blocks]
+        )

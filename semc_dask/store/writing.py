@@ -61,7 +61,9 @@ def write_store(store: Path, source: Source, advance: Callable[[int], None]) -> 
     if not powder.any():
         raise InputError(source.path, "holds no photons", "Check the conversion that wrote it")
     if not powder[detector.mask == GOOD].any():
-        raise InputError(source.path, "holds no photons in the pixels with mask 0", "Check the detector's mask, where 0 means good")
+        raise InputError(
+            source.path, "holds no photons in the pixels with mask 0", "Check the detector's mask, where 0 means good"
+        )
 
     layout.write_pixels(store, source.identity, layout.Pixels(detector, shell_of, powder))
     header = layout.Header(

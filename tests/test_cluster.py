@@ -1,0 +1,90 @@
+"""What Dask is asked to do, and where it listens."""
+
+import re
+import urllib.request
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, SchedulerPlugin
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import semc_dask
+from semc_dask.pipeline import cluster
+from semc_dask.pipeline.joint import chunks
+from semc_dask.pipeline.threads import one_blas_thread
+
+
+def listening():
+    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    return {link.laddr.ip for process in processes for link in process.net_connections() if link.status == "LISTEN"}
+
+
+@pytest.fixture
+def process_client(monkeypatch):
+    """Two worker processes, as a machine with many cores gets."""
+    monkeypatch.setattr(cluster, "THREADS_PER_PROCESS", 1)
+    with cluster.local_client(2) as client:
+        yield client
+
+
+class Edges(SchedulerPlugin):
+    name = "edges"
+
+    def __init__(self):
+        self.edges = set()
+
+    def update_graph(self, scheduler, *, tasks, **_):
+        for key in tasks:
+            task = scheduler.tasks[key]
+            self.edges |= {(source.prefix.name, task.prefix.name) for source in task.dependencies}
+
+
+def test_a_users_client_with_processes_gives_the_same_result_and_stays_open(
+    simulation, result, process_client, tmp_path
+):
+    assert listening() == {"127.0.0.1"}
+    edges = Edges()
+    process_client.cluster.scheduler.add_plugin(edges)
+    with Client(process_client.scheduler.address, set_as_default=False) as client:
+        again = semc_dask.run(simulation.config, tmp_path, client=client)
+        assert client.submit(abs, -2).result() == 2
+    np.testing.assert_array_equal(again.volume(), result.volume())
+
+    into_shells = {(source, target) for source, target in edges.edges if "_shell" in target}
+    assert len({target for _, target in into_shells}) > 5
+    assert all(source[-2:] == target[-2:] for source, target in into_shells)
+    assert ("align", "align") in edges.edges
+
+
+def test_the_dashboard_opens_on_loopback_at_the_printed_address(caplog):
+    caplog.set_level("INFO", "semc_dask")
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with cluster.local_client(2) as client, cluster.local_client(1):
+        assert sum(client.nthreads().values()) == 2
+        links = re.findall(r"http://127\.0\.0\.1:\d+/status", caplog.text)
+        assert len(set(links)) == 2
+        for link in (*links, links[0]):
+            with direct.open(link, timeout=60) as page:
+                assert b"bokeh" in page.read().lower()
+        assert listening() == {"127.0.0.1"}
+
+
+def test_blas_is_limited_until_the_last_task_leaves():
+    def threads():
+        return min(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
+
+    with threadpool_limits(2, "blas"):
+        outside = threads()
+        with one_blas_thread:
+            with one_blas_thread:
+                pass
+            assert threads() == 1
+        assert threads() == outside
+
+
+@pytest.mark.parametrize("count", [1, 2, 999, 30_000, 1_000_000])
+def test_chunks_cover_every_pattern_once_and_stay_small(count):
+    parts = chunks(np.arange(count), 500)
+    np.testing.assert_array_equal(np.concatenate(parts), np.arange(count))
+    assert all(0 < len(part) <= 5000 for part in parts)

@@ -1,0 +1,116 @@
+"""The shape of the package, and the command as a process."""
+
+import ast
+import inspect
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import semc_dask
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [["sphere"], ["emc"], ["formats", "store"], ["simulate", "analysis"], ["report"], ["pipeline"], ["cli"]]
+SEMC = [sys.executable, "-m", "semc_dask"]
+
+
+def imports(folder):
+    for path in (ROOT / "semc_dask" / folder).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield node.module.split(".")
+
+
+def test_imports_point_only_down_and_dask_and_zarr_stay_in_their_folders():
+    level = {folder: index for index, layer in enumerate(LAYERS) for folder in layer}
+    assert set(level) == {path.parent.name for path in ROOT.glob("semc_dask/*/__init__.py")}
+    for folder in level:
+        for name in imports(folder):
+            if name[0] == "semc_dask" and name[1:] and name[1] in level and name[1] != folder:
+                assert level[name[1]] < level[folder], (folder, name)
+            assert {"dask": "pipeline", "distributed": "pipeline", "zarr": "store"}.get(name[0], folder) == folder
+
+
+def test_the_public_interface():
+    assert all(getattr(semc_dask, name).__doc__ for name in semc_dask.__all__)
+    assert {
+        name: list(inspect.signature(getattr(semc_dask, name)).parameters)
+        for name in ("run", "import_patterns", "info", "load_result")
+    } == {
+        "run": ["source", "output", "seed", "max_bandlimit", "refine", "workers", "client", "overwrite"],
+        "import_patterns": ["source", "store", "overwrite"],
+        "info": ["source"],
+        "load_result": ["output"],
+    }
+
+
+def test_help_loads_no_heavy_library():
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "semc_dask", "--help"], capture_output=True, text=True
+    )
+    assert "reconstruct" in run.stdout
+    assert not re.search(r"\| +(numpy|dask|numba|rich)$", run.stderr, re.MULTILINE)
+
+
+def test_only_a_first_run_says_that_it_compiles(project, tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "numba")}
+    first, second = (
+        subprocess.run([*SEMC, "info", project], env=environment, capture_output=True, text=True) for _ in range(2)
+    )
+    assert first.stderr.count("compiling") == 1
+    assert (second.returncode, second.stderr, second.stdout) == (0, "", first.stdout)
+
+
+def test_ctrl_c_ends_a_run_with_no_traceback_and_no_half_result(simulation, result, tmp_path):
+    with subprocess.Popen([*SEMC, "run", simulation.config, "-o", tmp_path], stderr=subprocess.PIPE, text=True) as run:
+        for line in run.stderr:
+            if line.startswith("Align"):
+                run.send_signal(signal.SIGINT)
+                break
+        rest = run.stderr.read()
+    assert (run.returncode, rest) == (130, "semc: interrupted\n")
+    assert [path.name for path in tmp_path.iterdir()] == ["patterns.zarr"]
+
+
+def test_a_terminal_gets_bars_and_a_log_gets_plain_lines(project, result, tmp_path):
+    pty = pytest.importorskip("pty")
+    command = [*SEMC, "run", project, "-o", tmp_path / "[red]out", "--max-bandlimit", "5", "--overwrite"]
+    plain = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "\x1b" not in plain.stderr and "Dashboard: http://127.0.0.1:" in plain.stderr
+    assert "[red]out" in plain.stdout
+
+    reader, writer = pty.openpty()
+    shown = b""
+    with subprocess.Popen(command, stderr=writer, stdout=subprocess.DEVNULL, env=os.environ | {"TERM": "xterm"}) as run:
+        os.close(writer)
+        try:
+            while piece := os.read(reader, 4096):
+                shown += piece
+        except OSError:
+            pass  # Linux reports the end of a terminal's output so.
+    os.close(reader)
+    assert run.returncode == 0
+    assert "━".encode() in shown and b"Sharpen" in shown
+
+
+def test_the_documented_commands_and_python_run(project, result, tmp_path):
+    shutil.copytree(project.parent, tmp_path, dirs_exist_ok=True)
+    text = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "README.md", ROOT / "docs" / "python.md"))
+    commands = re.findall(
+        r"^(?:\S*/)?semc (.*?) *(?:#.*)?$", "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)), re.MULTILINE
+    )
+    programs = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    assert commands and programs
+    for arguments in [
+        *([*SEMC, *command.split()] for command in commands),
+        [sys.executable, "-c", "\n".join(programs)],
+    ]:
+        run = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
+        assert run.returncode == 0, run.stderr
