@@ -61,7 +61,7 @@ class Geometry:
         cells = np.ravel_multi_index((self.shells.ring_of[good], self.rings.ring_of[good]), shape)
         shares = np.bincount(cells, self.rings.weight[good], np.prod(shape)).reshape(shape)
         totals = self.shells.sums(self.shells.weight)
-        shares /= np.where(totals > 0, totals, np.inf)[:, None]
+        shares = shares / np.where(totals > 0, totals, np.inf)[:, None]
         return np.tensordot(shares.astype(np.float32), on_rings, 1)
 
     @property

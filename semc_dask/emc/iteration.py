@@ -15,14 +15,14 @@ from semc_dask.emc import fluence, posterior
 from semc_dask.emc.grid import OrientationGrid, orientation_grid
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings
-from semc_dask.emc.simd import LANES, WIDEST, aligned_zeros, rounded_up
+from semc_dask.emc.simd import aligned_zeros, rounded_up
 from semc_dask.sphere import harmonics
 
 FLOOR = 0.04
 """The least intensity that the logarithm sees, as a fraction of the shell's mean."""
 CUTOFF = 9.0
 """Directions whose log-posterior stays this far below the best are not back-projected."""
-_SLAB = 256
+_SLAB_RINGS = 6000
 _LEAST_GAIN = 0.2
 _LEAST_EXPOSURE = 0.7
 
@@ -131,41 +131,28 @@ class Expansion:
             grid.quadrant_waves,
         )
 
-    def scratch(self) -> posterior.Scratch:
-        """Working memory for the kernels."""
-        grid, block = self.grid, posterior.BLOCK
-        n_strips = grid.n_tiles * WIDEST // LANES
-        return posterior.Scratch(
-            aligned_zeros((block, 2, 2 * grid.n_angles, 2, LANES)),
-            aligned_zeros((grid.n_angles, 8, LANES)),
-            aligned_zeros((block, n_strips, grid.n_angles, 8, LANES)),
-            aligned_zeros((block, n_strips)),
-            # Shells go four at a time, so the last pattern's are followed by some that are never used.
-            aligned_zeros((block + 2, 2, len(self.rings), rounded_up(grid.bandlimit, WIDEST))),
-        )
-
-    def slabs(self, photons: Photons) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-        """A few patterns at a time: their place, harmonics, weights of the cost, and annealing factors."""
-        for first in range(0, len(photons), _SLAB):
-            part = photons.view(first, first + _SLAB)
-            moments = self.rings.harmonics(part, self.model.bandlimit, posterior.BLOCK)
+    def slabs(self, photons: Photons) -> Iterator[tuple[slice, posterior.Scratch, posterior.Patterns]]:
+        """A few patterns at a time, ready for the kernels: their place, working memory, and themselves."""
+        work, size = None, max(1, _SLAB_RINGS // len(self.rings) // posterior.BLOCK) * posterior.BLOCK
+        for first in range(0, len(photons), size):
+            part = photons.view(first, first + size)
+            moments = self.rings.harmonics(part, self.model.bandlimit, posterior.GROUP)
             counts = moments[:, 0, :, 0].sum(1)
-            weights = counts + np.float32(self.model.steadiness)
             betas = np.minimum(1, np.float32(self.model.budget_photons) / np.maximum(counts, 1))
-            yield slice(first, first + len(part)), moments, weights, betas
+            patterns = posterior.Patterns(moments, counts + np.float32(self.model.steadiness), betas)
+            work = work or posterior.scratch(self.likelihood, patterns)
+            yield slice(first, first + len(part)), work, patterns
 
 
 def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUTOFF) -> Sums:
     """Expand, find the posteriors of a chunk of patterns, and back-project them onto the shells."""
     expansion = Expansion(model, rings)
-    grid, likelihood, work = expansion.grid, expansion.likelihood, expansion.scratch()
+    grid, likelihood = expansion.grid, expansion.likelihood
     seen, occupancy = aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape)
-    tops, masses, counts = np.zeros((3, len(photons)))
-    for place, moments, weights, betas in expansion.slabs(photons):
-        posterior.back_project(
-            likelihood, work, moments, weights, betas, cutoff, seen, occupancy, tops[place], masses[place]
-        )
-        counts[place] = moments[: place.stop - place.start, 0, :, 0].sum(1)
+    tops, widths, counts = np.zeros((3, len(photons)))
+    for place, work, patterns in expansion.slabs(photons):
+        posterior.back_project(likelihood, work, patterns, cutoff, seen, occupancy, tops[place], widths[place])
+        counts[place] = patterns.harmonics[: place.stop - place.start, 0, :, 0].sum(1)
 
     fluences = grid.untiled(occupancy) / (expansion.expected + np.float32(model.steadiness))
     exposure = grid.ring_exposure(fluences, rings.exposure(model.bandlimit))
@@ -176,8 +163,8 @@ def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUT
     return Sums(
         n_patterns=len(photons),
         n_photons=float(counts.sum()),
-        log_width=float(counts @ np.log(masses)),
-        log_likelihood=float(np.sum(tops + np.log(masses / grid.size))),
+        log_width=float(counts @ np.log(widths)),
+        log_likelihood=float(np.sum(tops + np.log(widths / grid.size))),
         fluence=float(fluences.sum()),
         residual=grid.adjoint(residual, legendre),
         exposure=grid.adjoint(exposure, legendre),

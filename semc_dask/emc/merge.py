@@ -90,20 +90,9 @@ def _landscape(model: SharpModel, geometry: Geometry) -> tuple[polish.Landscape,
 def _candidates(expansion: Expansion, photons: Photons, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """Grid points (pattern, candidate), the log of the chance of each, and each posterior's width."""
     points, chances = np.zeros((len(photons), N_CANDIDATES), np.int64), np.ones((len(photons), N_CANDIDATES))
-    offsets, widths, work = rng.random(len(photons)), np.zeros(len(photons)), expansion.scratch()
-    for place, moments, weights, betas in expansion.slabs(photons):
-        posterior.draw(
-            expansion.likelihood,
-            work,
-            moments,
-            weights,
-            betas,
-            CUTOFF,
-            offsets[place],
-            points[place],
-            chances[place],
-            widths[place],
-        )
+    offsets, widths = rng.random(len(photons)), np.zeros(len(photons))
+    for at, work, patterns in expansion.slabs(photons):
+        posterior.draw(expansion.likelihood, work, patterns, CUTOFF, offsets[at], points[at], chances[at], widths[at])
     log_chances = np.log(np.minimum(N_CANDIDATES * chances, 1))
     log_chances[:, 1:][points[:, 1:] == points[:, :-1]] = np.inf
     # The likeliest goes first, so that hopeless ones are seen to be hopeless.

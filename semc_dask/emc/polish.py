@@ -72,7 +72,7 @@ class _Spots(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     z: np.ndarray
-    count: np.ndarray
+    photons: np.ndarray
     map_start: np.ndarray
     node: np.ndarray
 
@@ -86,12 +86,12 @@ def _collect(land: Landscape, pixels: Any, counts: Any, spots: _Spots) -> tuple[
             pixel = pixels[entry]
             if land.mask[pixel] == level:
                 spots.x[at], spots.y[at] = land.directions[pixel, 0], land.directions[pixel, 1]
-                spots.z[at], spots.count[at] = land.directions[pixel, 2], counts[entry]
+                spots.z[at], spots.photons[at] = land.directions[pixel, 2], counts[entry]
                 spots.map_start[at] = land.ring_of[pixel] * land.maps.shape[1] * land.maps.shape[2]
                 photons += counts[entry] * (1 - level)
                 at += 1
         while at % LANES:
-            spots.x[at], spots.y[at], spots.z[at], spots.count[at], spots.map_start[at] = 1, 0, 0, 0, 0
+            spots.x[at], spots.y[at], spots.z[at], spots.photons[at], spots.map_start[at] = 1, 0, 0, 0, 0
             at += 1
         if level == 0:
             good_end = at
@@ -164,7 +164,7 @@ def _evaluate(land: Landscape, spots: _Spots, end: int, photons: float, r: Any, 
         by_azimuth = ((b - a) + ((d - c) - (b - a)) * down) * relative
         sideways = by_azimuth * z * inverse * inverse
         tx, ty, tz = 0.0 - by_polar * y - sideways * x, by_polar * x - sideways * y, by_azimuth
-        count = load(spots.count, at)
+        count = load(spots.photons, at)
         value += count * log(model)
         wx, wy, wz = count * tx, count * ty, count * tz
         gx, gy, gz = gx + wx, gy + wy, gz + wz
@@ -275,7 +275,7 @@ def _deposit(spots: _Spots, end: int, r: Any, share: float, merged: Any) -> None
             spots.node, at, load(spots.map_start, at) + to_integers(row + 0.5) * n_columns + to_integers(column + 0.5)
         )
     for at in range(end):
-        merged.flat[np.uint32(spots.node[at])] += spots.count[at] * np.float32(share)
+        merged.flat[np.uint32(spots.node[at])] += spots.photons[at] * np.float32(share)
 
 
 @kernel

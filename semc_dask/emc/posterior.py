@@ -16,6 +16,7 @@ import numpy as np
 from semc_dask.emc.simd import (
     LANES,
     WIDEST,
+    aligned_zeros,
     exp,
     helper,
     highest,
@@ -28,8 +29,10 @@ from semc_dask.emc.simd import (
     total,
 )
 
-BLOCK = 8
+BLOCK = 32
 """Patterns that share one pass over the model."""
+GROUP = 4
+"""Patterns whose products fit in the fastest cache together."""
 
 
 class Likelihood(NamedTuple):
@@ -47,19 +50,47 @@ class Likelihood(NamedTuple):
     """(order, 2, angle): cos(n gamma) and sin(n gamma)."""
 
 
+class Patterns(NamedTuple):
+    """Patterns, padded to whole groups. All is float32."""
+
+    harmonics: np.ndarray
+    """(pattern, C or S, shell, order)."""
+    weights: np.ndarray
+    """(pattern,): what multiplies the cost."""
+    betas: np.ndarray
+    """(pattern,): the annealing factor."""
+
+
 class Scratch(NamedTuple):
-    """Working memory for one block of patterns, in units of one vector."""
+    """Working memory for one block of patterns. A strip is one vector of directions."""
 
     products: np.ndarray
-    """(pattern, C or S, order, A or B)."""
+    """(pattern of two groups, C or S, order, A or B, lane)."""
     terms: np.ndarray
-    """(angle, cosine or sine, parity of the order, A or B)."""
-    scores: np.ndarray
-    """(pattern, strip, angle, image), where a strip is one vector of directions."""
-    tops: np.ndarray
-    """(pattern, strip), scalars: the highest score."""
+    """(angle, cosine or sine, parity of the order, A or B, lane)."""
+    chances: np.ndarray
+    """(strip, pattern, angle, image, lane): exp(score - the top score in that strip)."""
+    scales: np.ndarray
+    """(strip, pattern): at first that top score, then what turns the chances into the posterior."""
+    masses: np.ndarray
+    """(strip, pattern): the sum of the chances, and later of the posterior. 0 for a strip left out."""
     harmonics: np.ndarray
-    """(pattern + 1, 2, shell, order), scalars: those of the patterns that reach one strip."""
+    """(pattern of two groups, C or S, shell, order): of patterns waiting to be back-projected."""
+
+
+def scratch(model: Likelihood, patterns: Patterns) -> Scratch:
+    """Working memory for the kernels."""
+    n_strips, (n_orders, _, n_angles) = len(model.vacant) // LANES, model.waves.shape
+    return Scratch(
+        # The spare order keeps rows from falling on the same sets of the cache.
+        aligned_zeros((2 * GROUP, 2, n_orders + 1, 2, LANES)),
+        aligned_zeros((n_angles, 8, LANES)),
+        aligned_zeros((n_strips, BLOCK, n_angles, 8, LANES)),
+        aligned_zeros((n_strips, BLOCK)),
+        aligned_zeros((n_strips, BLOCK)),
+        # Shells go four at a time, so up to three that do not exist are read after the last pattern's.
+        aligned_zeros((2 * GROUP + 2, *patterns.harmonics.shape[1:])),
+    )
 
 
 @helper
@@ -126,10 +157,10 @@ def _negate_as(v: Any) -> Any:
 
 
 @helper
-def _pair_of(pattern: int, sine: int, odd: int, n_orders: int) -> Any:
+def _pair_of(products: Any, member: int, sine: int, odd: int) -> Any:
     """Where in the products the pairs (AC, BS) of a cosine or (AS, BC) of a sine lie."""
-    half = 2 * n_orders * LANES
-    return (2 * pattern + sine) * half + 2 * odd * LANES, 4 * LANES, (1 - 2 * sine) * half + LANES
+    half = 2 * products.shape[2] * LANES
+    return (2 * member + sine) * half + 2 * odd * LANES, 4 * LANES, (1 - 2 * sine) * half + LANES
 
 
 @helper
@@ -139,206 +170,189 @@ def _in_tiles(strip: int, per_tile: int) -> int:
 
 
 @helper
-def _score(model: Likelihood, work: Scratch, harmonics: Any, weights: Any, betas: Any, first: int) -> None:
-    """Fill `scores` and `tops` with beta times the log-likelihood, for the block that starts at `first`."""
-    bandlimit, model_shells = model.log_rings.shape[1:3]
-    n_shells, stride = harmonics.shape[2:]
-    n_orders, _, n_angles = model.waves.shape
-    n_strips = work.tops.shape[1]
-    for strip in range(n_strips):
-        rings_at = _in_tiles(strip, bandlimit * model_shells * 2)
-        for order in range(bandlimit):
-            shell = model.first_shell[order]
-            _multiply(
-                work.products, (2 * order * LANES, 2 * n_orders * LANES, LANES),
-                harmonics, ((2 * first * n_shells + shell) * stride + order, n_shells * stride, stride),
-                model.log_rings, (rings_at + (order * model_shells + shell) * 2 * WIDEST, 2 * WIDEST, WIDEST),
-                2 * BLOCK, n_shells - shell, False,
-            )  # fmt: skip
-        vacant = load(model.vacant, strip * LANES)
-        for pattern in range(BLOCK):
-            for kind in range(4):
-                sine, odd = kind >> 1, kind & 1
-                _multiply(
-                    work.terms, (2 * kind * LANES, 8 * LANES, LANES),
-                    model.waves, ((2 * odd + sine) * n_angles, 1, 4 * n_angles),
-                    work.products, _pair_of(pattern, sine, odd, n_orders),
-                    n_angles, (bandlimit + 1) // 2 - odd, False,
-                )  # fmt: skip
-            weight, beta = spread(weights, first + pattern), spread(betas, first + pattern)
-            top = splat(-np.inf)
-            cost_at, score_at = _in_tiles(strip, 8 * n_angles), (pattern * n_strips + strip) * 8 * n_angles * LANES
-            for point in range(0, 8 * n_angles, 8):
-                images = _hadamard(_negate_as(_load_eight(work.terms, point * LANES)))
-                best = splat(-np.inf)
-                for image in range(8):
-                    cost = load(model.cost, cost_at + (point + image) * WIDEST)
-                    score = (images[image] - weight * cost) * beta - vacant
-                    store(work.scores, score_at + (point + image) * LANES, score)
-                    best = maximum(score, best)
-                top = maximum(best, top)
-            work.tops[pattern, strip] = highest(top)
+def _ring_at(rings: Any, strip: int, order: int, shell: int) -> Any:
+    """Where the pairs (A, B) of one order lie in an array like `log_rings`, from one shell on."""
+    bandlimit, n_shells = rings.shape[1:3]
+    return _in_tiles(strip, 2 * bandlimit * n_shells) + 2 * (order * n_shells + shell) * WIDEST, 2 * WIDEST, WIDEST
 
 
 @helper
-def _exponentiate(work: Scratch, pattern: int, cutoff: float) -> tuple[float, float]:
-    """Turn one pattern's scores into exp(score - top), and return the top and their sum.
-
-    A strip that stays `cutoff` below the top is left alone, and its entry in `tops` becomes 0. The
-    entries of the others become their sums.
-    """
-    n_strips = work.tops.shape[1]
-    size = work.terms.size
-    top = work.tops[pattern, 0]
-    for strip in range(n_strips):
-        top = max(top, work.tops[pattern, strip])
-    mass = 0.0
-    for strip in range(n_strips):
-        part = splat(0.0)
-        if work.tops[pattern, strip] >= top - cutoff:
-            start = (pattern * n_strips + strip) * size
-            for at in range(start, start + size, LANES):
-                value = exp(load(work.scores, at) - top)
-                store(work.scores, at, value)
-                part += value
-        work.tops[pattern, strip] = total(part)
-        mass += work.tops[pattern, strip]
-    return top, mass
+def _sum_over_shells(model: Likelihood, work: Scratch, harmonics: Any, first: int, strip: int) -> None:
+    """The products of one group of patterns."""
+    n_shells, stride = harmonics.shape[2:]
+    for order in range(model.log_rings.shape[1]):
+        shell = model.first_shell[order]
+        _multiply(
+            work.products, (2 * order * LANES, 2 * work.products.shape[2] * LANES, LANES),
+            harmonics, ((2 * first * n_shells + shell) * stride + order, n_shells * stride, stride),
+            model.log_rings, _ring_at(model.log_rings, strip, order, shell),
+            2 * GROUP, n_shells - shell, False,
+        )  # fmt: skip
 
 
 @helper
-def _project_strip(
-    model: Likelihood,
-    work: Scratch,
-    harmonics: Any,
-    weights: Any,
-    masses: Any,
-    first: int,
-    strip: int,
-    photons: Any,
-    occupancy: Any,
-) -> int:
-    """Add one strip of a block's posteriors to `photons` and `occupancy`; return how many reach it."""
-    bandlimit, model_shells = model.log_rings.shape[1:3]
-    n_shells, stride = harmonics.shape[2:]
-    n_orders, _, n_angles = model.waves.shape
-    n_strips, per_pattern = work.tops.shape[1], 2 * n_shells * stride
-    active = 0
-    for pattern in range(min(BLOCK, len(masses) - first)):
-        if work.tops[pattern, strip] == 0:
-            continue
-        scale = np.float32(1 / masses[first + pattern])
-        weight = splat(weights[first + pattern] * scale)
-        count_at, score_at = _in_tiles(strip, 8 * n_angles), (pattern * n_strips + strip) * 8 * n_angles * LANES
-        for point in range(0, 8 * n_angles, 8):
-            images = _load_eight(work.scores, score_at + point * LANES)
-            terms = _negate_as(_hadamard(images))
-            for image in range(8):
-                at = count_at + (point + image) * WIDEST
-                store(occupancy, at, load(occupancy, at) + images[image] * weight)
-                store(work.terms, (point + image) * LANES, terms[image])
-        for kind in range(4):
-            sine, odd = kind >> 1, kind & 1
-            _multiply(
-                work.products, _pair_of(active, sine, odd, n_orders),
-                model.waves, ((2 * odd + sine) * n_angles, 4 * n_angles, 1),
-                work.terms, (2 * kind * LANES, 8 * LANES, LANES),
-                n_angles, n_angles, False,
-            )  # fmt: skip
-        for at in range(0, per_pattern, LANES):
-            store(
-                work.harmonics, active * per_pattern + at, load(harmonics, (first + pattern) * per_pattern + at) * scale
-            )
-        active += 1
-    rings_at = _in_tiles(strip, bandlimit * model_shells * 2)
-    for order in range(bandlimit if active else 0):
+def _score(model: Likelihood, work: Scratch, member: int, strip: int, weight: Any, beta: Any) -> float:
+    """Leave beta times one pattern's log-likelihood in `terms`, by angle and image, and return its top."""
+    bandlimit, n_angles = model.log_rings.shape[1], model.waves.shape[2]
+    for kind in range(4):
+        sine, odd = kind >> 1, kind & 1
+        _multiply(
+            work.terms, (2 * kind * LANES, 8 * LANES, LANES),
+            model.waves, ((2 * odd + sine) * n_angles, 1, 4 * n_angles),
+            work.products, _pair_of(work.products, member, sine, odd),
+            n_angles, (bandlimit + 1) // 2 - odd, False,
+        )  # fmt: skip
+    top, vacant, cost_at = splat(-np.inf), load(model.vacant, strip * LANES), _in_tiles(strip, 8 * n_angles)
+    for point in range(0, 8 * n_angles, 8):
+        images = _hadamard(_negate_as(_load_eight(work.terms, point * LANES)))
+        best = splat(-np.inf)
+        for image in range(8):
+            score = (images[image] - weight * load(model.cost, cost_at + (point + image) * WIDEST)) * beta - vacant
+            store(work.terms, (point + image) * LANES, score)
+            best = maximum(score, best)
+        top = maximum(best, top)
+    return highest(top)
+
+
+@helper
+def _posteriors(
+    model: Likelihood, work: Scratch, patterns: Patterns, first: int, cutoff: float, tops: Any, widths: Any
+) -> None:
+    """Fill `chances`, `scales` and `masses` for a block, leaving out strips that stay `cutoff` below the top."""
+    n_strips, size, count = len(work.scales), work.terms.size, min(BLOCK, len(tops) - first)
+    for strip in range(n_strips):
+        for member in range(count):
+            pattern = first + member
+            if member % GROUP == 0:
+                _sum_over_shells(model, work, patterns.harmonics, pattern, strip)
+            weight, beta = spread(patterns.weights, pattern), spread(patterns.betas, pattern)
+            top = _score(model, work, member % GROUP, strip, weight, beta)
+            tops[pattern] = max(tops[pattern], top) if strip else top
+            mass = splat(0.0)
+            if top >= tops[pattern] - cutoff:
+                for at in range(0, size, LANES):
+                    chance = exp(load(work.terms, at) - top)
+                    store(work.chances, (strip * BLOCK + member) * size + at, chance)
+                    mass += chance
+            work.scales[strip, member], work.masses[strip, member] = top, total(mass)
+    for member in range(count):
+        width = 0.0
+        for strip in range(n_strips):
+            below = tops[first + member] - work.scales[strip, member]
+            work.scales[strip, member] = np.exp(-below) if below <= cutoff else 0.0
+            width += work.scales[strip, member] * work.masses[strip, member]
+        widths[first + member] = width
+        for strip in range(n_strips):
+            work.scales[strip, member] /= width
+            work.masses[strip, member] *= work.scales[strip, member]
+
+
+@helper
+def _sum_over_angles(
+    model: Likelihood, work: Scratch, member: int, slot: int, strip: int, weight: Any, occupancy: Any
+) -> None:
+    """Take one pattern's chances in a strip to a slot of `products`, and add them to `occupancy`."""
+    n_angles = model.waves.shape[2]
+    count_at, chance_at = _in_tiles(strip, 8 * n_angles), (strip * BLOCK + member) * work.terms.size
+    for point in range(0, 8 * n_angles, 8):
+        images = _load_eight(work.chances, chance_at + point * LANES)
+        terms = _negate_as(_hadamard(images))
+        for image in range(8):
+            at = count_at + (point + image) * WIDEST
+            store(occupancy, at, load(occupancy, at) + images[image] * weight)
+            store(work.terms, (point + image) * LANES, terms[image])
+    for kind in range(4):
+        sine, odd = kind >> 1, kind & 1
+        _multiply(
+            work.products, _pair_of(work.products, slot, sine, odd),
+            model.waves, ((2 * odd + sine) * n_angles, 4 * n_angles, 1),
+            work.terms, (2 * kind * LANES, 8 * LANES, LANES),
+            n_angles, n_angles, False,
+        )  # fmt: skip
+
+
+@helper
+def _sum_over_patterns(model: Likelihood, work: Scratch, n_waiting: int, strip: int, photons: Any) -> None:
+    """Add the waiting patterns to one strip of `photons`."""
+    n_shells, stride = work.harmonics.shape[2:]
+    for order in range(model.log_rings.shape[1]):
         shell = model.first_shell[order] // 4 * 4
         _multiply(
-            photons, (rings_at + (order * model_shells + shell) * 2 * WIDEST, 2 * WIDEST, WIDEST),
+            photons, _ring_at(photons, strip, order, shell),
             work.harmonics, (shell * stride + order, stride, n_shells * stride),
-            work.products, (2 * order * LANES, 2 * n_orders * LANES, LANES),
-            n_shells - shell, 2 * active, True,
+            work.products, (2 * order * LANES, 2 * work.products.shape[2] * LANES, LANES),
+            n_shells - shell, 2 * n_waiting, True,
         )  # fmt: skip
-    return active
 
 
 @kernel
 def back_project(
-    model: Likelihood,
-    work: Scratch,
-    harmonics: Any,
-    weights: Any,
-    betas: Any,
-    cutoff: float,
-    photons: Any,
-    occupancy: Any,
-    tops: Any,
-    masses: Any,
+    model: Likelihood, work: Scratch, patterns: Patterns, cutoff: float, photons: Any, occupancy: Any, tops: Any, widths: Any
 ) -> int:
     """Spread patterns over their posteriors, and return how many (pattern, strip) pairs that took.
 
-    `harmonics` (pattern, 2, shell, order), `weights` and `betas` are padded to whole blocks. `photons`,
-    shaped like `model.log_rings`, gains their harmonics in each ring's own frame, and `occupancy` gains
-    weight times posterior. `tops` and `masses` (pattern,) get the top score and 1 / max P.
+    `photons`, shaped like `model.log_rings`, gains their harmonics in each ring's own frame, and
+    `occupancy` gains weight times posterior. `tops` and `widths` (pattern,), which are not padded, get
+    the top score and 1 / max P.
     """
-    visits = 0
-    for first in range(0, len(masses), BLOCK):
-        _score(model, work, harmonics, weights, betas, first)
-        for pattern in range(min(BLOCK, len(masses) - first)):
-            tops[first + pattern], masses[first + pattern] = _exponentiate(work, pattern, cutoff)
-        for strip in range(work.tops.shape[1]):
-            visits += _project_strip(model, work, harmonics, weights, masses, first, strip, photons, occupancy)
+    visits, size = 0, patterns.harmonics.size // len(patterns.harmonics)
+    for first in range(0, len(tops), BLOCK):
+        _posteriors(model, work, patterns, first, cutoff, tops, widths)
+        count = min(BLOCK, len(tops) - first)
+        for strip in range(len(work.scales)):
+            n_waiting = 0
+            for member in range(count):
+                scale, pattern = work.scales[strip, member], first + member
+                if scale > 0:
+                    weight = splat(patterns.weights[pattern] * scale)
+                    _sum_over_angles(model, work, member, n_waiting, strip, weight, occupancy)
+                    for at in range(0, size, LANES):
+                        store(work.harmonics, n_waiting * size + at, load(patterns.harmonics, pattern * size + at) * scale)
+                    n_waiting += 1
+                if n_waiting == 2 * GROUP or (n_waiting and member == count - 1):
+                    _sum_over_patterns(model, work, n_waiting, strip, photons)
+                    visits, n_waiting = visits + n_waiting, 0
     return visits
+
+
+@helper
+def _draw_one(work: Scratch, member: int, offset: float, points: Any, chances: Any) -> None:
+    # The margin keeps rounding from carrying the last draw past the end.
+    size, step = work.terms.size, (1 - 1e-4) / len(points)
+    ahead, drawn = offset * step, 0
+    for strip in range(len(work.scales)):
+        if ahead >= work.masses[strip, member]:
+            ahead -= work.masses[strip, member]
+            continue
+        scale = work.scales[strip, member]
+        for row in range(size // LANES):
+            if row & 2:
+                continue
+            at = (strip * BLOCK + member) * size + row * LANES
+            mass = scale * total(load(work.chances, at) + load(work.chances, at + 2 * LANES))
+            if ahead >= mass:
+                ahead -= mass
+                continue
+            for lane in range(LANES):
+                own, twin = work.chances.flat[at + lane], work.chances.flat[at + 2 * LANES + lane]
+                ahead -= scale * (own + twin)
+                while ahead < 0 and drawn < len(points):
+                    points[drawn] = _in_tiles(strip, size // LANES) + (row + 2 if twin > own else row) * WIDEST + lane
+                    chances[drawn] = scale * (own + twin)
+                    ahead, drawn = ahead + step, drawn + 1
 
 
 @kernel
 def draw(
-    model: Likelihood,
-    work: Scratch,
-    harmonics: Any,
-    weights: Any,
-    betas: Any,
-    cutoff: float,
-    offsets: Any,
-    points: Any,
-    chances: Any,
-    masses: Any,
+    model: Likelihood, work: Scratch, patterns: Patterns, cutoff: float, offsets: Any, points: Any, chances: Any, widths: Any
 ) -> None:
     """Draw grid points (pattern, draw) from each posterior, evenly along its cumulative sum.
 
     A point and its twin, half a turn about the beam away, count as one, and the likelier is returned.
     `offsets` (pattern,) are uniform in [0, 1). `chances` gets the probability of each pair.
     """
-    n_draws, n_strips, size = points.shape[1], work.tops.shape[1], work.terms.size
-    scores = work.scores.reshape(-1)
-    for first in range(0, len(masses), BLOCK):
-        _score(model, work, harmonics, weights, betas, first)
-        for member in range(min(BLOCK, len(masses) - first)):
-            pattern = first + member
-            _, mass = _exponentiate(work, member, cutoff)
-            masses[pattern] = mass
-            # The margin keeps rounding from carrying the last draw past the end.
-            step = mass * (1 - 1e-4) / n_draws
-            ahead, drawn = offsets[pattern] * step, 0
-            for strip in range(n_strips):
-                if ahead >= work.tops[member, strip]:
-                    ahead -= work.tops[member, strip]
-                    continue
-                start = (member * n_strips + strip) * size
-                for row in range(size // LANES):
-                    at = start + row * LANES
-                    if row & 2:
-                        continue
-                    row_mass = total(load(scores, at) + load(scores, at + 2 * LANES))
-                    if ahead >= row_mass:
-                        ahead -= row_mass
-                        continue
-                    for lane in range(LANES):
-                        own, twin = scores[at + lane], scores[at + 2 * LANES + lane]
-                        ahead -= own + twin
-                        while ahead < 0 and drawn < n_draws:
-                            likelier = row + 2 if twin > own else row
-                            points[pattern, drawn] = _in_tiles(strip, size // LANES) + likelier * WIDEST + lane
-                            chances[pattern, drawn] = (own + twin) / mass
-                            ahead += step
-                            drawn += 1
+    tops = np.empty(len(widths))
+    for first in range(0, len(widths), BLOCK):
+        _posteriors(model, work, patterns, first, cutoff, tops, widths)
+        for pattern in range(first, min(first + BLOCK, len(widths))):
+            _draw_one(work, pattern - first, offsets[pattern], points[pattern], chances[pattern])

@@ -1,5 +1,6 @@
 """One independent task graph for each q-shell, and the reduction that aligns them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from uuid import uuid4
 
@@ -60,9 +61,9 @@ def _shell_graph(client: Client, store: Store, shell: int, top: int, thorough: b
     bandlimit = int(geometry.shell_bandlimits[shell])
     stages = schedule.shell_stages(min(top, bandlimit), geometry.mean_photons, thorough)
 
-    def submit(name: str, index: int, *task: object) -> Future:
+    def submit(name: str, index: int, task: Callable, *arguments: object) -> Future:
         # The dashboard groups tasks by the text before the first hyphen. Outer shells are the slow ones.
-        return client.submit(*task, key=(f"{name}_shell{shell:02d}-{token}", index), priority=shell)
+        return client.submit(task, *arguments, key=(f"{name}_shell{shell:02d}-{token}", index), priority=shell)
 
     photons = submit("read", 0, _load, store, shell, stages[-1].n_patterns)
     fit: ShellFit | Future = schedule.featureless_shell(bandlimit, store.steadiness)
