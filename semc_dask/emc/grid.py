@@ -37,6 +37,8 @@ class OrientationGrid:
         image = np.arange(8)
         self._gamma_rad = quadrant[:, None] * (1 - 2 * (image >> 2)) + np.pi * (image >> 1 & 1)
         self.quadrant_waves = waves(2 * self.n_angles, quadrant)
+        by_parity = self.quadrant_waves.reshape(self.n_angles, 2, 2, self.n_angles)
+        self.waves_by_angle = np.ascontiguousarray(by_parity.transpose(3, 2, 1, 0))
         # On the far side the ring runs backwards.
         near_rad = self._gamma_rad[:, ::2].ravel()
         self._turns = np.stack([waves(bandlimit, sign * near_rad).reshape(2 * bandlimit, -1) for sign in (-1, 1)])

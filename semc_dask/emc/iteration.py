@@ -125,23 +125,25 @@ class Expansion:
         first_shell = np.searchsorted(2 * model.shell_bandlimits, np.arange(bandlimit), "right")
         self.likelihood = posterior.Likelihood(
             grid.tiled(pairs.view(np.float32).reshape(*pairs.shape, 2)),
+            len(rings),
             first_shell,
             grid.tiled(cost),
             grid.vacant,
             grid.quadrant_waves,
+            grid.waves_by_angle,
         )
 
-    def slabs(self, photons: Photons) -> Iterator[tuple[slice, posterior.Scratch, posterior.Patterns]]:
-        """A few patterns at a time, ready for the kernels: their place, working memory, and themselves."""
-        work, size = None, max(1, _SLAB_RINGS // len(self.rings) // posterior.BLOCK) * posterior.BLOCK
+    def slabs(self, photons: Photons) -> Iterator[tuple[slice, posterior.Patterns]]:
+        """A few patterns at a time, ready for the kernels: each with its place in `photons`."""
+        size = max(1, _SLAB_RINGS // len(self.rings) // posterior.BLOCK) * posterior.BLOCK
         for first in range(0, len(photons), size):
             part = photons.view(first, first + size)
             moments = self.rings.harmonics(part, self.model.bandlimit, posterior.GROUP)
             counts = moments[:, 0, :, 0].sum(1)
+            weights = counts + np.float32(self.model.steadiness)
             betas = np.minimum(1, np.float32(self.model.budget_photons) / np.maximum(counts, 1))
-            patterns = posterior.Patterns(moments, counts + np.float32(self.model.steadiness), betas)
-            work = work or posterior.scratch(self.likelihood, patterns)
-            yield slice(first, first + len(part)), work, patterns
+            patterns = posterior.Patterns(posterior.packed(moments, self.likelihood), weights, betas)
+            yield slice(first, first + len(part)), patterns
 
 
 def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUTOFF) -> Sums:
@@ -149,10 +151,10 @@ def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUT
     expansion = Expansion(model, rings)
     grid, likelihood = expansion.grid, expansion.likelihood
     seen, occupancy = aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape)
-    tops, widths, counts = np.zeros((3, len(photons)))
-    for place, work, patterns in expansion.slabs(photons):
+    tops, widths = np.zeros((2, len(photons)))
+    counts, work = photons.totals(rings.ring_of >= 0), posterior.scratch(likelihood)
+    for place, patterns in expansion.slabs(photons):
         posterior.back_project(likelihood, work, patterns, cutoff, seen, occupancy, tops[place], widths[place])
-        counts[place] = patterns.harmonics[: place.stop - place.start, 0, :, 0].sum(1)
 
     fluences = grid.untiled(occupancy) / (expansion.expected + np.float32(model.steadiness))
     exposure = grid.ring_exposure(fluences, rings.exposure(model.bandlimit))

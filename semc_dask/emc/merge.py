@@ -91,7 +91,8 @@ def _candidates(expansion: Expansion, photons: Photons, rng: np.random.Generator
     """Grid points (pattern, candidate), the log of the chance of each, and each posterior's width."""
     points, chances = np.zeros((len(photons), N_CANDIDATES), np.int64), np.ones((len(photons), N_CANDIDATES))
     offsets, widths = rng.random(len(photons)), np.zeros(len(photons))
-    for at, work, patterns in expansion.slabs(photons):
+    work = posterior.scratch(expansion.likelihood)
+    for at, patterns in expansion.slabs(photons):
         posterior.draw(expansion.likelihood, work, patterns, CUTOFF, offsets[at], points[at], chances[at], widths[at])
     log_chances = np.log(np.minimum(N_CANDIDATES * chances, 1))
     log_chances[:, 1:][points[:, 1:] == points[:, :-1]] = np.inf

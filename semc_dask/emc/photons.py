@@ -31,6 +31,14 @@ def _sum_counts(starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, chos
 
 
 @kernel
+def _sum_patterns(pixels: np.ndarray, counts: np.ndarray, n_pixels: int) -> np.ndarray:
+    powder = np.zeros(n_pixels, np.int64)
+    for entry in range(len(pixels)):
+        powder[pixels[entry]] += counts[entry]
+    return powder
+
+
+@kernel
 def _sort_by_group(
     starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, group_of: np.ndarray, n_groups: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -120,4 +128,4 @@ class Photons:
 
     def powder(self, n_pixels: int) -> np.ndarray:
         """The sum of all patterns, (pixel,), int64."""
-        return np.bincount(self.pixels, self.counts, n_pixels).astype(np.int64)
+        return _sum_patterns(self.pixels, self.counts, n_pixels)

@@ -36,10 +36,12 @@ GROUP = 4
 
 
 class Likelihood(NamedTuple):
-    """A model, expanded on a grid. All is float32 but `first_shell`."""
+    """A model, expanded on a grid. All values are float32."""
 
     log_rings: np.ndarray
     """(tile, order, shell, 2, lane): A and B of the model's logarithm."""
+    n_shells: int
+    """Before they were padded to a multiple of four."""
     first_shell: np.ndarray
     """(order,): the shells below this one have nothing of that order."""
     cost: np.ndarray
@@ -48,13 +50,15 @@ class Likelihood(NamedTuple):
     """(direction,): huge in the lanes that pad the last tile, else 0."""
     waves: np.ndarray
     """(order, 2, angle): cos(n gamma) and sin(n gamma)."""
+    waves_by_angle: np.ndarray
+    """The same as (angle, cosine or sine, parity of the order, order // 2)."""
 
 
 class Patterns(NamedTuple):
     """Patterns, padded to whole groups. All is float32."""
 
     harmonics: np.ndarray
-    """(pattern, C or S, shell, order)."""
+    """(group, order, shell, pattern in the group x C or S), with shells padded like the model's."""
     weights: np.ndarray
     """(pattern,): what multiplies the cost."""
     betas: np.ndarray
@@ -65,7 +69,7 @@ class Scratch(NamedTuple):
     """Working memory for one block of patterns. A strip is one vector of directions."""
 
     products: np.ndarray
-    """(pattern of two groups, C or S, order, A or B, lane)."""
+    """(pattern in a group, C or S, order, A or B, lane)."""
     terms: np.ndarray
     """(angle, cosine or sine, parity of the order, A or B, lane)."""
     chances: np.ndarray
@@ -74,22 +78,26 @@ class Scratch(NamedTuple):
     """(strip, pattern): at first that top score, then what turns the chances into the posterior."""
     masses: np.ndarray
     """(strip, pattern): the sum of the chances, and later of the posterior. 0 for a strip left out."""
-    harmonics: np.ndarray
-    """(pattern of two groups, C or S, shell, order): of patterns waiting to be back-projected."""
 
 
-def scratch(model: Likelihood, patterns: Patterns) -> Scratch:
+def packed(harmonics: np.ndarray, model: Likelihood) -> np.ndarray:
+    """Harmonics (pattern, C or S, shell, order) of whole groups, in the order that the kernels read them."""
+    bandlimit, n_shells = model.log_rings.shape[1:3]
+    result = np.zeros((len(harmonics) // GROUP, bandlimit, n_shells, 2 * GROUP), np.float32)
+    result[:, :, : model.n_shells] = harmonics.reshape(len(result), 2 * GROUP, model.n_shells, -1).swapaxes(1, 3)[:, :bandlimit]
+    return result
+
+
+def scratch(model: Likelihood) -> Scratch:
     """Working memory for the kernels."""
     n_strips, (n_orders, _, n_angles) = len(model.vacant) // LANES, model.waves.shape
     return Scratch(
         # The spare order keeps rows from falling on the same sets of the cache.
-        aligned_zeros((2 * GROUP, 2, n_orders + 1, 2, LANES)),
+        aligned_zeros((GROUP, 2, n_orders + 1, 2, LANES)),
         aligned_zeros((n_angles, 8, LANES)),
         aligned_zeros((n_strips, BLOCK, n_angles, 8, LANES)),
         aligned_zeros((n_strips, BLOCK)),
         aligned_zeros((n_strips, BLOCK)),
-        # Shells go four at a time, so up to three that do not exist are read after the last pattern's.
-        aligned_zeros((2 * GROUP + 2, *patterns.harmonics.shape[1:])),
     )
 
 
@@ -177,16 +185,20 @@ def _ring_at(rings: Any, strip: int, order: int, shell: int) -> Any:
 
 
 @helper
+def _harmonic_at(harmonics: Any, first: int, order: int, shell: int) -> int:
+    return ((first // GROUP * harmonics.shape[1] + order) * harmonics.shape[2] + shell) * 2 * GROUP
+
+
+@helper
 def _sum_over_shells(model: Likelihood, work: Scratch, harmonics: Any, first: int, strip: int) -> None:
     """The products of one group of patterns."""
-    n_shells, stride = harmonics.shape[2:]
     for order in range(model.log_rings.shape[1]):
         shell = model.first_shell[order]
         _multiply(
             work.products, (2 * order * LANES, 2 * work.products.shape[2] * LANES, LANES),
-            harmonics, ((2 * first * n_shells + shell) * stride + order, n_shells * stride, stride),
+            harmonics, (_harmonic_at(harmonics, first, order, shell), 1, 2 * GROUP),
             model.log_rings, _ring_at(model.log_rings, strip, order, shell),
-            2 * GROUP, n_shells - shell, False,
+            2 * GROUP, model.n_shells - shell, False,
         )  # fmt: skip
 
 
@@ -248,40 +260,37 @@ def _posteriors(
 
 
 @helper
-def _sum_over_angles(
-    model: Likelihood, work: Scratch, member: int, slot: int, strip: int, weight: Any, occupancy: Any
-) -> None:
-    """Take one pattern's chances in a strip to a slot of `products`, and add them to `occupancy`."""
-    n_angles = model.waves.shape[2]
+def _sum_over_angles(model: Likelihood, work: Scratch, member: int, strip: int, weight: Any, occupancy: Any) -> None:
+    """Take one pattern's posterior in a strip to its `products`, and add it to `occupancy`."""
+    n_angles, scale = model.waves.shape[2], splat(work.scales[strip, member])
     count_at, chance_at = _in_tiles(strip, 8 * n_angles), (strip * BLOCK + member) * work.terms.size
     for point in range(0, 8 * n_angles, 8):
         images = _load_eight(work.chances, chance_at + point * LANES)
         terms = _negate_as(_hadamard(images))
         for image in range(8):
             at = count_at + (point + image) * WIDEST
-            store(occupancy, at, load(occupancy, at) + images[image] * weight)
-            store(work.terms, (point + image) * LANES, terms[image])
+            store(occupancy, at, load(occupancy, at) + images[image] * (weight * scale))
+            store(work.terms, (point + image) * LANES, terms[image] * scale)
     for kind in range(4):
         sine, odd = kind >> 1, kind & 1
         _multiply(
-            work.products, _pair_of(work.products, slot, sine, odd),
-            model.waves, ((2 * odd + sine) * n_angles, 4 * n_angles, 1),
+            work.products, _pair_of(work.products, member % GROUP, sine, odd),
+            model.waves_by_angle, (kind * n_angles, 1, 4 * n_angles),
             work.terms, (2 * kind * LANES, 8 * LANES, LANES),
             n_angles, n_angles, False,
         )  # fmt: skip
 
 
 @helper
-def _sum_over_patterns(model: Likelihood, work: Scratch, n_waiting: int, strip: int, photons: Any) -> None:
-    """Add the waiting patterns to one strip of `photons`."""
-    n_shells, stride = work.harmonics.shape[2:]
+def _sum_over_patterns(model: Likelihood, work: Scratch, harmonics: Any, first: int, strip: int, photons: Any) -> None:
+    """Add one group of patterns to one strip of `photons`."""
     for order in range(model.log_rings.shape[1]):
         shell = model.first_shell[order] // 4 * 4
         _multiply(
             photons, _ring_at(photons, strip, order, shell),
-            work.harmonics, (shell * stride + order, stride, n_shells * stride),
+            harmonics, (_harmonic_at(harmonics, first, order, shell), 2 * GROUP, 1),
             work.products, (2 * order * LANES, 2 * work.products.shape[2] * LANES, LANES),
-            n_shells - shell, 2 * n_waiting, True,
+            model.n_shells - shell, 2 * GROUP, True,
         )  # fmt: skip
 
 
@@ -295,23 +304,22 @@ def back_project(
     `occupancy` gains weight times posterior. `tops` and `widths` (pattern,), which are not padded, get
     the top score and 1 / max P.
     """
-    visits, size = 0, patterns.harmonics.size // len(patterns.harmonics)
+    visits, size = 0, work.products.size // GROUP
     for first in range(0, len(tops), BLOCK):
         _posteriors(model, work, patterns, first, cutoff, tops, widths)
         count = min(BLOCK, len(tops) - first)
         for strip in range(len(work.scales)):
-            n_waiting = 0
-            for member in range(count):
-                scale, pattern = work.scales[strip, member], first + member
-                if scale > 0:
-                    weight = splat(patterns.weights[pattern] * scale)
-                    _sum_over_angles(model, work, member, n_waiting, strip, weight, occupancy)
-                    for at in range(0, size, LANES):
-                        store(work.harmonics, n_waiting * size + at, load(patterns.harmonics, pattern * size + at) * scale)
-                    n_waiting += 1
-                if n_waiting == 2 * GROUP or (n_waiting and member == count - 1):
-                    _sum_over_patterns(model, work, n_waiting, strip, photons)
-                    visits, n_waiting = visits + n_waiting, 0
+            for group in range(0, count, GROUP):
+                before = visits
+                for member in range(group, group + GROUP):
+                    if member < count and work.scales[strip, member] > 0:
+                        _sum_over_angles(model, work, member, strip, spread(patterns.weights, first + member), occupancy)
+                        visits += 1
+                    else:
+                        for at in range(member % GROUP * size, (member % GROUP + 1) * size, LANES):
+                            store(work.products, at, splat(0.0))
+                if visits > before:
+                    _sum_over_patterns(model, work, patterns.harmonics, first + group, strip, photons)
     return visits
 
 

@@ -25,6 +25,7 @@ _LEAST_SEARCH_BANDLIMIT = 23
 _SHARP_WIDTH = 15.0
 _MOST_FULL_PASSES = 6
 _SETTLED = 0.003
+_MOMENTUM = 0.7
 _FAINT = 4 * np.pi * 0.2**2
 """Changes to a ring with less contrast than this energy are judged as if it had that much."""
 
@@ -124,22 +125,29 @@ def sharpen(
 ) -> tuple[Intensity, Merged]:
     """Off-grid passes over ever more patterns, and then over all until the model has settled."""
     bandlimit = min(geometry.bandlimit(n_patterns), most_bandlimit)
-    count, full_passes, first = 3 * batch_size(geometry.mean_photons), 0, True
+    count, growth, changes = 3 * batch_size(geometry.mean_photons), 2, []
     oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
-    on_rings = geometry.from_shells(coarse.coefficients).at(geometry.rings.radius_voxels)
+    on_rings = last_fit = geometry.from_shells(coarse.coefficients).at(geometry.rings.radius_voxels)
     while True:
         count = n_patterns if 2 * count > n_patterns else count
         model = SharpModel.of(harmonics.resized(on_rings, bandlimit), geometry, coarse)
         merged = on_batch(model, count)
         intensity = radial.fit(geometry, model.on_rings, merged)
-        on_rings = intensity.at(geometry.rings.radius_voxels)
+        on_rings = fit = intensity.at(geometry.rings.radius_voxels)
         coarse = steered(coarse, merged.width, _SHARP_WIDTH, geometry.mean_photons)
         if coarse.steadiness != fluence.FIXED:
             coarse = replace(coarse, steadiness=fluence.fitted_steadiness(merged.fluence_moments))
-        growing = bandlimit < most_bandlimit and _needs_more_degrees(on_rings)
-        settled = _change(model.on_rings[oriented], on_rings[oriented]) < _SETTLED and not growing
-        full_passes += count == n_patterns
-        if full_passes and (settled or full_passes == _MOST_FULL_PASSES):
-            return intensity, merged
+        growing = bandlimit < most_bandlimit and _needs_more_degrees(fit)
+
+        if count == n_patterns:
+            changes.append(_change(model.on_rings[oriented], fit[oriented]))
+            # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
+            slowness = max(merged.width / _SHARP_WIDTH, 1)
+            at_noise = len(changes) > 2 and changes[-1] > 0.9 * changes[-2]
+            settled = (changes[-1] * slowness < _SETTLED or at_noise) and not growing
+            if settled or len(changes) == _MOST_FULL_PASSES:
+                return intensity, merged
+            if slowness > 2 and len(changes) > 1:
+                on_rings = fit + _MOMENTUM * (fit - harmonics.resized(last_fit, bandlimit))
         bandlimit = min(bandlimit + 8 * growing, most_bandlimit)
-        count, first = count * (2 if first else 5), False
+        count, growth, last_fit = count * growth, 5, fit

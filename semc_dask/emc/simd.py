@@ -238,11 +238,13 @@ def minimum(a: Any, b: Any) -> Any:
 @helper
 def exp(x: Any) -> Any:
     """exp(x) for x <= 0, to a relative 1e-5. It stops at exp(-40), short of the slow denormals."""
-    doublings = maximum(x, -40.0) * 1.4426950409
-    whole = floor(doublings + 0.5)
-    r = (doublings - whole) * 0.6931471806
+    x = maximum(x, -40.0)
+    # Adding this rounds to a whole number, and leaves the exponent of 2 to that power in the low bits.
+    rounder = 1.5 * (1 << 23) + 127
+    shifted = x * 1.4426950409 + rounder
+    r = x - (shifted - rounder) * 0.6931471806
     series = 1.0 + r * (1.0 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120)))))
-    return series * _from_bits((to_integers(whole) + 127) * (1 << 23))
+    return series * _from_bits(_bits(shifted) * (1 << 23))
 
 
 @helper

@@ -7,7 +7,7 @@ from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings, radial_profile, ring_numbers
 
 _SURVEY_RINGS = 36
-_SURVEY_ORDERS = 96
+_SURVEY_ORDERS = 64
 _SHELLS_PER_FRINGE = 4
 _MOST_SHELLS = 40
 _CLEAR_RIPPLE = 0.3

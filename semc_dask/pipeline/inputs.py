@@ -1,6 +1,7 @@
 """Opening what the user points at: describing it, and importing it."""
 
 import hashlib
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -110,7 +111,7 @@ def info(source: str | PathLike[str]) -> Info:
     )
 
 
-def import_source(source: Source, target: Path, overwrite: bool) -> Store:
+def import_source(source: Source, target: Path, overwrite: bool, n_cores: int | None = None) -> Store:
     """Write a store at `target`. What was there stays until the new one is whole."""
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
         if not layout.is_ours(target):
@@ -118,7 +119,7 @@ def import_source(source: Source, target: Path, overwrite: bool) -> Store:
         if not overwrite:
             raise InputError(target, "already holds patterns", "Choose another output, or replace it with --overwrite")
     with step("Import", source.n_patterns) as progress, replacing(target) as scratch:
-        write_store(scratch, source, progress.advance)
+        write_store(scratch, source, n_cores or os.cpu_count() or 1, progress.advance)
         progress.advance(source.n_patterns, f"{source.n_patterns:,} patterns of {len(source.detector):,} pixels")
     return Store.open(target)
 

@@ -23,7 +23,7 @@ _JOINT_STREAM = 2
 _FAN_IN = 8
 # A task first expands the model, which costs as much as a few hundred patterns.
 _GRID_CHUNK = 500
-_SHARP_CHUNK = 1200
+_SHARP_CHUNK = 1500
 _MOST_CHUNK = 5000
 
 

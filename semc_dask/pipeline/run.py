@@ -48,12 +48,12 @@ def _finished(output: Path, description: dict[str, Any]) -> Result | None:
     return result
 
 
-def _stored(data: Store | Source, target: Path, overwrite: bool) -> Store:
+def _stored(data: Store | Source, target: Path, overwrite: bool, workers: int | None) -> Store:
     if isinstance(data, Store):
         return data
     if not overwrite and layout.is_ours(target) and (store := Store.open(target)).header.identity == data.identity:
         return store
-    return import_source(data, target, overwrite)
+    return import_source(data, target, overwrite, workers)
 
 
 def run(
@@ -94,7 +94,7 @@ def run(
             if not overwrite and (result := _finished(output, description)):
                 log.info("This run is already finished. Use --overwrite to do it again.")
                 return result
-            store = _stored(data, output / _STORE, overwrite)
+            store = _stored(data, output / _STORE, overwrite, workers)
         # Entering these first shows a folder that cannot be written before the work, not after it.
         with replacing(output / result_file.NAME) as result_path, replacing(output / PICTURE) as picture_path:
             try:

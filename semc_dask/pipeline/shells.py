@@ -32,7 +32,7 @@ class AlignedShells:
 
 
 def _load(store: Store, shell: int, n_patterns: int) -> Photons:
-    return store.shell(shell, store.pool(n_patterns))
+    return store.shell(shell, store.pool(n_patterns, least_blocks=2))
 
 
 @one_blas_thread

@@ -103,8 +103,10 @@ def legendre(bandlimit: int, polar_rad: np.ndarray) -> np.ndarray:
 
 def waves(n_orders: int, angles_rad: np.ndarray) -> np.ndarray:
     """cos(n x) and sin(n x), shape (order, 2, angle), float32."""
-    phase = np.arange(n_orders)[:, None] * angles_rad
-    return np.stack([np.cos(phase), np.sin(phase)], axis=1).astype(np.float32)
+    # Whole turns go first, in float64, so that the fast float32 functions lose nothing.
+    turns = np.arange(n_orders)[:, None] * (angles_rad / (2 * np.pi))
+    phase = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    return np.stack([np.cos(phase), np.sin(phase)], axis=1)
 
 
 class Mesh:

@@ -15,7 +15,7 @@ from semc_dask.emc.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store import layout
 
-POOL_BLOCKS = 4
+_POOL_BLOCKS = 4
 """Small batches come from this many blocks, which then stay in memory."""
 
 
@@ -94,13 +94,13 @@ class Store:
             fluence.fitted_steadiness(np.array(self.header.count_moments)) if self.header.fit_fluence else fluence.FIXED
         )
 
-    def pool(self, n_patterns: int) -> list[int]:
+    def pool(self, n_patterns: int, least_blocks: int = _POOL_BLOCKS) -> list[int]:
         """Blocks from all through the store that hold at least this many patterns, if it has them."""
         header = self.header
         # Steps of the golden ratio spread any first few evenly.
         order = np.argsort(np.arange(header.n_blocks) * 0.6180339887 % 1, kind="stable")
         held = np.cumsum([header.block_size(block) for block in order])
-        return sorted(order[: max(POOL_BLOCKS, np.searchsorted(held, n_patterns) + 1)].tolist())
+        return sorted(order[: max(least_blocks, np.searchsorted(held, n_patterns) + 1)].tolist())
 
     def batch(self, n_patterns: int, rng: np.random.Generator) -> np.ndarray:
         """The rising numbers of this many random patterns, or of all."""
@@ -114,7 +114,7 @@ class Store:
         """The photons in all pixels but the ignored ones, for rising pattern numbers."""
         blocks, within = np.divmod(numbers, self.header.block_patterns)
         state, needed = self._state, np.unique(blocks)
-        keep = 2 * max(POOL_BLOCKS, len(needed)) + 2
+        keep = 2 * max(_POOL_BLOCKS, len(needed)) + 2
         return Photons.joined([state.block(int(block), keep).take(within[blocks == block]) for block in needed])
 
     def shell(self, shell: int, blocks: list[int]) -> Photons:

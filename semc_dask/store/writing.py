@@ -1,6 +1,8 @@
 """Streaming patterns into a new store."""
 
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,8 +16,9 @@ from semc_dask.store import layout
 
 _BLOCK_ENTRIES = 1 << 21
 _BLOCK_PATTERNS = (64, 16384)
+_MOST_THREADS = 4
 _SURVEY_PLACES = 8
-_SURVEY_ENTRIES = 1 << 20
+_SURVEY_ENTRIES = 600_000
 _SURVEY_PATTERNS = (256, 16384)
 
 
@@ -42,7 +45,7 @@ def _sample(source: Source, count: int) -> Photons:
     return Photons.joined([source.read(first, first + length) for first in firsts])
 
 
-def write_store(store: Path, source: Source, advance: Callable[[int], None]) -> None:
+def write_store(store: Path, source: Source, n_threads: int, advance: Callable[[int], None]) -> None:
     """Survey a sample, choose the shells, and write block after block. `advance` hears how many are in."""
     detector, glimpse = source.detector, _sample(source, 8 * _SURVEY_PLACES)
     entries = max(len(glimpse.pixels) / len(glimpse), 1)
@@ -51,13 +54,22 @@ def write_store(store: Path, source: Source, advance: Callable[[int], None]) -> 
     shell_of = survey.choose_shells(detector, fringe_voxels)
     block_patterns = int(np.clip(_BLOCK_ENTRIES * len(sample) / max(len(sample.pixels), 1), *_BLOCK_PATTERNS))
 
-    powder, moments = np.zeros(len(detector), np.int64), np.zeros(3)
-    for block, first in enumerate(range(0, source.n_patterns, block_patterns)):
-        photons = source.read(first, first + block_patterns)
+    one_reader = threading.Lock()
+
+    def copy(block: int) -> tuple[int, np.ndarray, np.ndarray]:
+        with one_reader:
+            photons = source.read(block * block_patterns, (block + 1) * block_patterns)
         layout.write_block(store, source.identity, block, photons, detector, shell_of)
-        powder += photons.powder(len(detector))
-        moments += fluence.moments(photons.totals(detector.mask == GOOD), 1.0)
-        advance(first + len(photons))
+        return len(photons), photons.powder(len(detector)), fluence.moments(photons.totals(detector.mask == GOOD), 1.0)
+
+    done, powder, moments = 0, np.zeros(len(detector), np.int64), np.zeros(3)
+    pool = ThreadPoolExecutor(min(n_threads, _MOST_THREADS))
+    try:
+        for count, part_powder, part_moments in pool.map(copy, range(-(-source.n_patterns // block_patterns))):
+            done, powder, moments = done + count, powder + part_powder, moments + part_moments
+            advance(done)
+    finally:
+        pool.shutdown(cancel_futures=True)
     if not powder.any():
         raise InputError(source.path, "holds no photons", "Check the conversion that wrote it")
     if not powder[detector.mask == GOOD].any():
