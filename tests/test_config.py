@@ -78,9 +78,19 @@ def test_an_unknown_key_is_reported_with_the_nearest(read):
 
 @pytest.mark.parametrize(
     "line",
-    ["background_file = b.h5", "blacklist_file = b.txt", "selection = odd_only", "point_group = A5", "sym_icosahedral = 1",
-     "axial_sym = 5", "recon_type = 2d", "num_modes = 2", "start_model_file = m.h5", "in_photons_list = l.txt"],
-)  # fmt: skip
+    [
+        "background_file = b.h5",
+        "blacklist_file = b.txt",
+        "selection = odd_only",
+        "point_group = A5",
+        "sym_icosahedral = 1",
+        "axial_sym = 5",
+        "recon_type = 2d",
+        "num_modes = 2",
+        "start_model_file = m.h5",
+        "in_photons_list = l.txt",
+    ],
+)
 def test_a_key_that_would_change_the_result_is_refused(read, line):
     with pytest.raises(InputError, match=f"{line}, which would change the result"):
         read(CLEAN + line)

@@ -134,7 +134,14 @@ def test_draws_follow_the_posterior(rings, rng):
     drawn, chances = np.zeros((1, 5000), np.int64), np.zeros((1, 5000))
     ((_, patterns),) = expansion.slabs(one)
     posterior.draw(
-        expansion.likelihood, posterior.scratch(expansion.likelihood), patterns, CUTOFF, np.array([0.5]), drawn, chances, np.zeros(1)
+        expansion.likelihood,
+        posterior.scratch(expansion.likelihood),
+        patterns,
+        CUTOFF,
+        np.array([0.5]),
+        drawn,
+        chances,
+        np.zeros(1),
     )
     np.testing.assert_allclose(chances[0], with_twin.flat[drawn[0]], rtol=0.02)
     hits = np.bincount(drawn[0], minlength=chance.size).reshape(grid.shape)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from semc_dask.emc import align, schedule, survey
+from semc_dask.emc import align, shell, survey
 from semc_dask.emc.annealing import ROUND, Stage, converge, widened
 from semc_dask.emc.iteration import Model, accumulate
 from semc_dask.emc.photons import Photons
@@ -59,9 +59,9 @@ def test_a_shell_climbs_while_it_has_signal_and_stops_when_it_has_none(simulatio
     noise = Photons.from_dense(rng.poisson(ring.weight, (1200, len(ring.weight))))
     reached = []
     for photons in (simulation.photons, noise):
-        fit = schedule.featureless_shell(23, 3.0)
-        for stage in schedule.shell_stages(23, 600, thorough=True):
-            fit = schedule.climb_shell(fit, replace(stage, most_rounds=3), ring, photons, rng)
+        fit = shell.featureless(23, 3.0)
+        for stage in shell.stages(23, 600, thorough=True):
+            fit = shell.climb(fit, replace(stage, most_rounds=3), ring, photons, rng)
         reached.append(fit.model.bandlimit)
     assert reached[0] > reached[1] == 7
 
@@ -71,9 +71,9 @@ def test_a_chain_of_shells_is_aligned_across_an_empty_one(rng):
     truth = [common + 0.3 * harmonics.random_coefficients(1, 7, rng) for _ in range(5)]
     truth[2] = harmonics.flat(1, 3)
     chain = [align.anchor(truth[0])]
-    for shell, turn in zip(truth[1:], Rotation.random(4, random_state=3).as_matrix(), strict=True):
-        chain.append(align.align(rotated(shell, turn), chain[-1]))
+    for part, turn in zip(truth[1:], Rotation.random(4, random_state=3).as_matrix(), strict=True):
+        chain.append(align.align(rotated(part, turn), chain[-1]))
     found = align.stacked(chain)
     assert chain[2].correlation == 0
-    for shell in (1, 3, 4):
-        assert harmonics.energies(found[shell] - truth[shell]).sum() < 0.03 * harmonics.energies(truth[shell]).sum()
+    for index in (1, 3, 4):
+        assert harmonics.energies(found[index] - truth[index]).sum() < 0.03 * harmonics.energies(truth[index]).sum()

@@ -14,6 +14,7 @@ from semc_dask.sphere import harmonics
 
 ROUND = 4
 """Iterations between two looks at convergence."""
+START_BUDGET = 30.0
 _KICK = 0.1
 _NOISE_ONLY = 2.5
 _STILL = 0.002
@@ -31,6 +32,16 @@ class Stage:
     """The number of grid points that a posterior should cover."""
     n_patterns: int
     most_rounds: int
+
+
+def ladder(rungs: tuple[int, ...], top: int) -> list[int]:
+    """The rungs below `top`, and then `top` itself if they reach that far."""
+    return [rung for rung in rungs[:-1] if rung < top] + [min(top, rungs[-1])]
+
+
+def batch_size(mean_photons: float) -> int:
+    """The patterns that one early iteration needs."""
+    return int(np.clip(4e5 / mean_photons, 1000, 40_000))
 
 
 def steered(model: Model, width: float, target: float, mean_photons: float) -> Model:

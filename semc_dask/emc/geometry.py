@@ -59,9 +59,9 @@ class Geometry:
         """The model relative to its profile (shell, degree, order), from the intensity on the thin rings."""
         good, shape = self.shells.ring_of >= 0, (len(self.shells), len(self.rings))
         cells = np.ravel_multi_index((self.shells.ring_of[good], self.rings.ring_of[good]), shape)
-        shares = np.bincount(cells, self.rings.weight[good], np.prod(shape)).reshape(shape)
+        weights = np.bincount(cells, self.rings.weight[good], np.prod(shape)).reshape(shape)
         totals = self.shells.sums(self.shells.weight)
-        shares = shares / np.where(totals > 0, totals, np.inf)[:, None]
+        shares = weights / np.where(totals > 0, totals, np.inf)[:, None]
         return np.tensordot(shares.astype(np.float32), on_rings, 1)
 
     @property

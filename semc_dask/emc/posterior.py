@@ -84,7 +84,9 @@ def packed(harmonics: np.ndarray, model: Likelihood) -> np.ndarray:
     """Harmonics (pattern, C or S, shell, order) of whole groups, in the order that the kernels read them."""
     bandlimit, n_shells = model.log_rings.shape[1:3]
     result = np.zeros((len(harmonics) // GROUP, bandlimit, n_shells, 2 * GROUP), np.float32)
-    result[:, :, : model.n_shells] = harmonics.reshape(len(result), 2 * GROUP, model.n_shells, -1).swapaxes(1, 3)[:, :bandlimit]
+    result[:, :, : model.n_shells] = harmonics.reshape(len(result), 2 * GROUP, model.n_shells, -1).swapaxes(1, 3)[
+        :, :bandlimit
+    ]
     return result
 
 
@@ -296,7 +298,14 @@ def _sum_over_patterns(model: Likelihood, work: Scratch, harmonics: Any, first: 
 
 @kernel
 def back_project(
-    model: Likelihood, work: Scratch, patterns: Patterns, cutoff: float, photons: Any, occupancy: Any, tops: Any, widths: Any
+    model: Likelihood,
+    work: Scratch,
+    patterns: Patterns,
+    cutoff: float,
+    photons: Any,
+    occupancy: Any,
+    tops: Any,
+    widths: Any,
 ) -> int:
     """Spread patterns over their posteriors, and return how many (pattern, strip) pairs that took.
 
@@ -313,7 +322,9 @@ def back_project(
                 before = visits
                 for member in range(group, group + GROUP):
                     if member < count and work.scales[strip, member] > 0:
-                        _sum_over_angles(model, work, member, strip, spread(patterns.weights, first + member), occupancy)
+                        _sum_over_angles(
+                            model, work, member, strip, spread(patterns.weights, first + member), occupancy
+                        )
                         visits += 1
                     else:
                         for at in range(member % GROUP * size, (member % GROUP + 1) * size, LANES):
@@ -352,7 +363,14 @@ def _draw_one(work: Scratch, member: int, offset: float, points: Any, chances: A
 
 @kernel
 def draw(
-    model: Likelihood, work: Scratch, patterns: Patterns, cutoff: float, offsets: Any, points: Any, chances: Any, widths: Any
+    model: Likelihood,
+    work: Scratch,
+    patterns: Patterns,
+    cutoff: float,
+    offsets: Any,
+    points: Any,
+    chances: Any,
+    widths: Any,
 ) -> None:
     """Draw grid points (pattern, draw) from each posterior, evenly along its cumulative sum.
 

@@ -38,7 +38,8 @@ def open_project(path: Path) -> Iterator[Project]:
         if photons.n_pixels != len(detector):
             raise InputError(
                 photons.path,
-                f"has {photons.n_pixels} pixels in a pattern, but the detector {config.detector_path} has {len(detector)}",
+                f"has {photons.n_pixels} pixels in a pattern, "
+                f"but the detector {config.detector_path} has {len(detector)}",
                 "Name the detector file that these photons were written for",
             )
         if photons.n_patterns == 0:

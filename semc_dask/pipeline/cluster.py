@@ -1,4 +1,4 @@
-"""A Dask cluster on this machine's cores."""
+"""A Dask cluster on this machine's cores, and waiting for a cluster's results."""
 
 import logging
 from collections.abc import Iterator
@@ -7,10 +7,10 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, Nanny, Scheduler, SpecCluster, Worker
+from distributed import Client, Future, Nanny, Scheduler, SpecCluster, Worker, as_completed
 
 from semc_dask.pipeline import dashboard
-from semc_dask.pipeline.progress import log
+from semc_dask.pipeline.progress import Step, log
 
 THREADS_PER_PROCESS = 8
 _SETTINGS = {
@@ -65,3 +65,13 @@ def local_client(n_cores: int | None) -> Iterator[Client]:
             "Dashboard: %s (%d %s)", dashboard.offer(cluster.scheduler), n_cores, "cores" if n_cores > 1 else "core"
         )
         yield client
+
+
+def gathered(client: Client, futures: list[Future], progress: Step) -> list[Any]:
+    """The results, in order. Each is reported as it comes in, and the first failure is raised at once."""
+    progress.total = len(futures)
+    for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
+        if future.status != "finished":
+            future.result()
+        progress.advance(done)
+    return client.gather(futures)

@@ -11,10 +11,11 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
-from distributed import Client, as_completed
+from distributed import Client
 
 from semc_dask.emc.iteration import Model, Sums, accumulate
 from semc_dask.emc.merge import Merged, SharpModel, merge
+from semc_dask.pipeline.cluster import gathered
 from semc_dask.pipeline.progress import Step
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.store.reading import Store
@@ -70,16 +71,10 @@ class Passes:
             groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
             level = [client.submit(_add, *group, key=f"sum-{uuid4().hex}", priority=1) for group in groups]
             del groups
-        if progress:
-            progress.total = len(level)
-            for done, future in enumerate(as_completed(level, loop=client.loop), 1):
-                if future.status != "finished":
-                    future.result()
-                progress.advance(done)
-        return _add(*client.gather(level))
+        return _add(*(gathered(client, level, progress) if progress else client.gather(level)))
 
     def on_grid(self, progress: Step) -> Callable[[Model, int], Sums]:
-        """The iteration that `schedule.refine` calls."""
+        """The iteration that `refinement.refine` calls."""
 
         def run(model: Model, n_patterns: int) -> Sums:
             sums = self._map_reduce(f"refine_L{model.bandlimit:02d}", _orient, model, n_patterns, _GRID_CHUNK, None)
@@ -89,7 +84,7 @@ class Passes:
         return run
 
     def off_grid(self, progress: Step) -> Callable[[SharpModel, int], Merged]:
-        """The pass that `schedule.sharpen` calls."""
+        """The pass that `refinement.sharpen` calls."""
 
         def run(model: SharpModel, n_patterns: int) -> Merged:
             self._count += 1

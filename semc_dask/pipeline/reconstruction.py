@@ -5,7 +5,8 @@ from uuid import uuid4
 import numpy as np
 from distributed import Client
 
-from semc_dask.emc import schedule
+from semc_dask.emc import refinement
+from semc_dask.emc.annealing import START_BUDGET
 from semc_dask.emc.assemble import assemble
 from semc_dask.emc.coverage import coverage
 from semc_dask.emc.detector import GOOD
@@ -24,19 +25,21 @@ def reconstruct(client: Client, store: Store, most_bandlimit: int, refine: bool,
     """Shells, alignment, joint refinement if asked for, and assembly."""
     geometry, n_patterns = store.geometry, store.header.n_patterns
     shells = reconstruct_shells(client, store, most_bandlimit, not refine, seed)
-    model = Model(shells.coefficients, geometry.shell_bandlimits, store.steadiness, schedule.START_BUDGET)
+    model = Model(shells.coefficients, geometry.shell_bandlimits, store.steadiness, START_BUDGET)
     passes = Passes(client, store, seed)
     if refine:
         with step("Refine") as progress:
             top = min(most_bandlimit, int(geometry.shell_bandlimits[-1]))
-            model = schedule.refine(model, top, geometry.mean_photons, passes.on_grid(progress), passes.rng)
+            model = refinement.refine(model, top, geometry.mean_photons, passes.on_grid(progress), passes.rng)
         with step("Sharpen") as progress:
-            intensity, merged = schedule.sharpen(model, geometry, n_patterns, most_bandlimit, passes.off_grid(progress))
+            intensity, merged = refinement.sharpen(
+                model, geometry, n_patterns, most_bandlimit, passes.off_grid(progress)
+            )
     else:
         # The shells are the result. This pass only finds each pattern's place in them.
         with step("Orient") as progress:
             intensity = geometry.from_shells(model.coefficients, GOOD)
-            sharp = SharpModel.of(intensity.at(geometry.rings.radius_voxels), geometry, schedule.searcher(model))
+            sharp = SharpModel.of(intensity.at(geometry.rings.radius_voxels), geometry, refinement.searcher(model))
             merged = passes.off_grid(progress)(sharp, n_patterns)
 
     with step("Assemble") as progress:

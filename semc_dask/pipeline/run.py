@@ -8,7 +8,7 @@ from typing import Any
 
 from distributed import Client
 
-from semc_dask.emc.schedule import MOST_BANDLIMIT
+from semc_dask.emc.refinement import MOST_BANDLIMIT
 from semc_dask.errors import InputError
 from semc_dask.formats import result_file
 from semc_dask.formats.result_file import Result

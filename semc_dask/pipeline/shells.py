@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 from uuid import uuid4
 
 import numpy as np
-from distributed import Client, Future, as_completed
+from distributed import Client, Future
 
-from semc_dask.emc import align, schedule
+from semc_dask.emc import align
+from semc_dask.emc import shell as lone
 from semc_dask.emc.annealing import Stage
 from semc_dask.emc.iteration import accumulate, compress
 from semc_dask.emc.photons import Photons
-from semc_dask.emc.schedule import ShellFit
+from semc_dask.emc.shell import ShellFit
+from semc_dask.pipeline.cluster import gathered
 from semc_dask.pipeline.progress import step
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.store.reading import Store
@@ -38,13 +40,14 @@ def _load(store: Store, shell: int, n_patterns: int) -> Photons:
 @one_blas_thread
 def _climb(store: Store, shell: int, photons: Photons, fit: ShellFit, stage: Stage, seed: int) -> ShellFit:
     rng = np.random.default_rng([seed, _SHELL_STREAM, shell, stage.bandlimit])
-    return schedule.climb_shell(fit, stage, store.geometry.shells.only(shell), photons, rng)
+    return lone.climb(fit, stage, store.geometry.shells.only(shell), photons, rng)
 
 
 @one_blas_thread
-def _finish(store: Store, shell: int, fit: ShellFit) -> ShellFit:
-    """One last iteration on every pattern, with no annealing."""
-    model, ring = replace(fit.model, budget_photons=np.inf), store.geometry.shells.only(shell)
+def _finish(store: Store, shell: int, photons: Photons, fit: ShellFit, n_patterns: int, seed: int) -> ShellFit:
+    """Settle the shell, and end with one iteration on every pattern."""
+    ring, rng = store.geometry.shells.only(shell), np.random.default_rng([seed, _SHELL_STREAM, shell])
+    model = lone.settle(fit, n_patterns, ring, photons, rng).model
     parts = (accumulate(model, ring, store.shell(shell, [block])) for block in range(store.header.n_blocks))
     first = next(parts)
     return replace(fit, model=replace(model, coefficients=compress(model, sum(parts, first))))
@@ -59,17 +62,21 @@ def _align(fit: ShellFit, neighbour: align.Aligned | None) -> align.Aligned:
 def _shell_graph(client: Client, store: Store, shell: int, top: int, thorough: bool, seed: int) -> Future:
     geometry, token = store.geometry, uuid4().hex
     bandlimit = int(geometry.shell_bandlimits[shell])
-    stages = schedule.shell_stages(min(top, bandlimit), geometry.mean_photons, thorough)
+    stages = lone.stages(min(top, bandlimit), geometry.mean_photons, thorough)
 
     def submit(name: str, index: int, task: Callable, *arguments: object) -> Future:
         # The dashboard groups tasks by the text before the first hyphen. Outer shells are the slow ones.
         return client.submit(task, *arguments, key=(f"{name}_shell{shell:02d}-{token}", index), priority=shell)
 
     photons = submit("read", 0, _load, store, shell, stages[-1].n_patterns)
-    fit: ShellFit | Future = schedule.featureless_shell(bandlimit, store.steadiness)
+    fit: ShellFit | Future = lone.featureless(bandlimit, store.steadiness)
     for index, stage in enumerate(stages):
         last = fit = submit("fit", index, _climb, store, shell, photons, fit, stage, seed)
-    return submit("fit", len(stages), _finish, store, shell, last) if thorough else last
+    return (
+        submit("fit", len(stages), _finish, store, shell, photons, last, stages[-1].n_patterns, seed)
+        if thorough
+        else last
+    )
 
 
 def reconstruct_shells(client: Client, store: Store, most_bandlimit: int, thorough: bool, seed: int) -> AlignedShells:
@@ -78,14 +85,10 @@ def reconstruct_shells(client: Client, store: Store, most_bandlimit: int, thorou
     Shells that are only the start of joint refinement need not be `thorough`, and stop early.
     """
     n_shells = store.header.n_shells
-    top = most_bandlimit if thorough else min(most_bandlimit, schedule.START_BANDLIMIT)
+    top = most_bandlimit if thorough else min(most_bandlimit, lone.START_BANDLIMIT)
     with step("Shells", n_shells) as progress:
         futures = [_shell_graph(client, store, shell, top, thorough, seed) for shell in range(n_shells)]
-        for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
-            if future.status != "finished":
-                future.result()
-            progress.advance(done)
-        fits = client.gather(futures)
+        fits = gathered(client, futures, progress)
         bandlimits = np.array([fit.model.bandlimit for fit in fits])
         progress.advance(n_shells, f"{n_shells} shells, each by itself, up to bandlimit {bandlimits.max()}")
 

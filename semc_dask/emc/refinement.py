@@ -1,25 +1,29 @@
-"""Which bandlimits to climb through, on how many patterns, and when to stop: all from the data."""
+"""EMC on all shells at once, with one orientation for each pattern: on the grid, and then off it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from semc_dask.emc import fluence, radial
-from semc_dask.emc.annealing import Accumulate, Stage, contrast, converge, steered, widened
+from semc_dask.emc.annealing import (
+    START_BUDGET,
+    Accumulate,
+    Stage,
+    batch_size,
+    contrast,
+    converge,
+    ladder,
+    steered,
+    widened,
+)
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.intensity import Intensity
-from semc_dask.emc.iteration import Model, Sums, accumulate
+from semc_dask.emc.iteration import Model
 from semc_dask.emc.merge import Merged, SharpModel
-from semc_dask.emc.photons import Photons
-from semc_dask.emc.rings import Rings
 from semc_dask.sphere import harmonics
 
 MOST_BANDLIMIT = 127
-START_BANDLIMIT = 7
-"""Where shells stop when joint refinement follows."""
-START_BUDGET = 30.0
-_SHELL_LADDER = (3, 5, 7, 11, 15, 23, 31, 47)
 _JOINT_WIDTHS = {7: 28.0, 11: 28.0, 15: 20.0, 23: 15.0, 31: 15.0, 47: 15.0, 63: 15.0}
 _LEAST_SEARCH_BANDLIMIT = 23
 _SHARP_WIDTH = 15.0
@@ -30,62 +34,14 @@ _FAINT = 4 * np.pi * 0.2**2
 """Changes to a ring with less contrast than this energy are judged as if it had that much."""
 
 
-def _ladder(rungs: tuple[int, ...], top: int) -> list[int]:
-    return [rung for rung in rungs if rung < top] + [min(top, rungs[-1])]
-
-
-def batch_size(mean_photons: float) -> int:
-    """The patterns that one early iteration needs."""
-    return int(np.clip(4e5 / mean_photons, 1000, 40_000))
-
-
 def _top_share(energies: np.ndarray) -> float:
     """The share of energies (degree,) that lies in their highest quarter."""
     return float(energies[-max(1, len(energies) // 4) :].sum() / (energies.sum() + 1e-30))
 
 
-@dataclass(frozen=True, eq=False)
-class ShellFit:
-    """One shell, reconstructed by itself."""
-
-    model: Model
-    signal: float = 0.0
-    """Photons per pattern times the energy above degree 2: how well this shell can fix a frame."""
-    finished: bool = False
-
-
-def shell_stages(top: int, mean_photons: float, thorough: bool) -> list[Stage]:
-    """A shell's ladder up to `top`: as a quick start for joint refinement, or as the result itself."""
-    if thorough:
-        return [Stage(rung, 28.0, 2 * batch_size(mean_photons), 6) for rung in _ladder(_SHELL_LADDER, top)]
-    return [Stage(rung, 28.0, batch_size(mean_photons) // 2, 1) for rung in _ladder(_SHELL_LADDER, top)]
-
-
-def featureless_shell(bandlimit: int, steadiness: float) -> ShellFit:
-    """Where a shell starts."""
-    return ShellFit(Model(harmonics.flat(1, 1), np.array([bandlimit]), steadiness, START_BUDGET))
-
-
-def climb_shell(fit: ShellFit, stage: Stage, ring: Rings, photons: Photons, rng: np.random.Generator) -> ShellFit:
-    """One rung of the paper's Algorithm 2, unless the last one showed that the data allow no more."""
-    if fit.finished:
-        return fit
-
-    def on_batch(model: Model, count: int) -> Sums:
-        return accumulate(model, ring, photons.take(rng.permutation(len(photons))[:count]))
-
-    model, sums = converge(widened(fit.model, stage.bandlimit, rng), stage, on_batch)
-    energies = harmonics.energies(contrast(model.coefficients))[0]
-    noise = 4 * np.pi * (2 * harmonics.degrees(stage.bandlimit)[1:] + 1) / max(sums.n_photons, 1)
-    new = harmonics.degrees(stage.bandlimit)[1:] >= fit.model.bandlimit
-    # Symmetry can empty every degree below 6, so a shell goes on at least that far.
-    finished = stage.bandlimit >= START_BANDLIMIT and energies[new].sum() < noise[new].sum()
-    return ShellFit(model, float(energies[1:].sum() * sums.n_photons / sums.n_patterns), bool(finished))
-
-
 def refine(model: Model, top: int, mean_photons: float, on_batch: Accumulate, rng: np.random.Generator) -> Model:
     """EMC on all shells at once, up to the bandlimit that holds nearly all that orients a pattern."""
-    for bandlimit in _ladder(tuple(_JOINT_WIDTHS), top):
+    for bandlimit in ladder(tuple(_JOINT_WIDTHS), top):
         width = next(width for rung, width in _JOINT_WIDTHS.items() if rung >= bandlimit)
         stage = Stage(bandlimit, width, batch_size(mean_photons), 15 if bandlimit <= 15 else 8)
         model, sums = converge(widened(model, bandlimit, rng), stage, on_batch)

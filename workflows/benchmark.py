@@ -1,0 +1,170 @@
+"""Time and score semc, beside Dragonfly if it is given, and print the tables of docs/performance.md.
+
+Every run is the whole command in a new process, and every timed run is scored. With no arguments it
+uses simulated data alone.
+"""
+
+import argparse
+import platform
+import tempfile
+from collections.abc import Callable, Iterable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import psutil
+from measuring import Case, Run, inner_loop, run_peer, run_semc
+
+from semc_dask.formats.project import write_project
+from semc_dask.simulate.particles import built_in
+from semc_dask.simulate.patterns import Experiment, square_detector
+
+CORES = 2
+REPEATS = 5
+PEER_ITERATIONS = 35
+RIGHT_OPTIMUM_CC = 0.01
+"""A seed has found the right optimum if it scores within this of the best seed, and above the floor."""
+RIGHT_OPTIMUM_FLOOR = 0.95
+
+
+def table(title: str, header: list[str], rows: Iterable[list[object]]) -> None:
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+class Benchmark:
+    def __init__(self, options: argparse.Namespace, folder: Path) -> None:
+        self.options, self.folder = options, folder
+        self.simulated = cache(self._simulate)
+        found = sorted(options.cases.glob("*/truth.h5")) if options.cases else []
+        # A background is not honoured yet, so a case that has one would be refused.
+        usable = [path.parent for path in found if "background_file" not in path.with_name("config.ini").read_text()]
+        self.given = {folder.name: Case.load(folder) for folder in usable}
+        self.small = self.given.get("klh") or self.simulated("lump")
+        self.large = (
+            Case.load(options.quick_start, "quick start") if options.quick_start else self.simulated("lump", 30_000)
+        )
+        self.semc(self.small)  # Fills the compiled caches.
+
+    def _simulate(
+        self, shape: str, n_patterns: int = 4000, photons: int = 800, fringe: float = 7, edge: int = 75
+    ) -> Case:
+        detector, rng = square_detector(edge, 4 * edge, 4), np.random.default_rng(0)
+        experiment = Experiment(built_in(shape), detector, fringe, photons, fluence_spread=0.5)
+        parts = (experiment.record(min(5000, n_patterns - first), rng)[0] for first in range(0, n_patterns, 5000))
+        config = write_project(self.folder / f"{shape}-{n_patterns}-{photons}-{fringe}", detector, 2.0, parts)
+        return Case(f"{shape} {n_patterns:,} x {photons:,}", config, experiment.truth(), np.arange(5.0, edge // 2 - 1))
+
+    def semc(self, case: Case, *flags: object, workers: int = CORES) -> Run:
+        return run_semc(case, self.folder, "--workers", workers, *flags)
+
+    @staticmethod
+    def median(runs: Iterable[Run]) -> Run:
+        ordered = sorted(runs, key=lambda run: run.seconds)
+        return ordered[len(ordered) // 2]
+
+    def speed(self) -> None:
+        rows, steps = [], {}
+        for case, n_iterations in ((self.small, PEER_ITERATIONS), (self.large, 1)):
+            # Ours go either side of the peer's, in case the machine's speed drifts.
+            runs = [self.semc(case, "--seed", seed) for seed in range(REPEATS // 2)]
+            peer = self.options.peer and run_peer(self.options.peer, case, self.folder, n_iterations, CORES)
+            ours = self.median(runs + [self.semc(case, "--seed", seed) for seed in range(REPEATS // 2, REPEATS)])
+            beside = [f"{n_iterations}: {peer}", f"{peer.seconds / ours.seconds:.0f}"] if peer else ["not given", "-"]
+            rows.append([case.name, ours, *beside])
+            steps[case.name] = ours.steps
+        table(
+            "Against Dragonfly", ["Data", f"semc, median of {REPEATS}", "Dragonfly's iterations", "Times faster"], rows
+        )
+        shares = ([name, *(f"{found[name]:.1f}" for found in steps.values())] for name in steps[self.small.name])
+        table("Where the time goes, in seconds", ["Step", *steps], shares)
+
+    def sharpness(self) -> None:
+        cases = list(self.given.values()) or [self.small]
+        rows = ([case.name, self.semc(case), self.semc(case, "--no-refine")] for case in cases)
+        table("Sharpness", ["Data", "Default", "--no-refine"], rows)
+
+    def seeds(self) -> None:
+        def row(case: Case) -> list[object]:
+            scores = np.array([self.semc(case, "--seed", seed).mean_cc for seed in range(self.options.seeds)])
+            right = (scores > max(scores.max() - RIGHT_OPTIMUM_CC, RIGHT_OPTIMUM_FLOOR)).sum()
+            return [case.name, f"{right} of {len(scores)}", f"{scores.min():.4f}", f"{scores.max():.4f}"]
+
+        cases = [self.given[name] for name in ("klh", "gaps", "capsid") if name in self.given]
+        cases += [self.simulated(shape) for shape in ("helix", "wheel", "cube")]
+        table("The right optimum", ["Data", "Seeds", "Lowest cc", "Highest cc"], map(row, cases))
+
+    def loop(self) -> None:
+        self.semc(self.small)
+        rows = (
+            [bandlimit, f"{r['gflops']:.0f}", f"{r['blas_gflops']:.0f}", f"{r['ratio']:.2f}", f"{r['dropped']:.0e}"]
+            for bandlimit, r in inner_loop(self.folder / "out").items()
+        )
+        table("The inner loop", ["Bandlimit", "GFLOP/s", "NumPy's GFLOP/s", "Ratio", "Probability pruned"], rows)
+
+    def workers(self) -> None:
+        pairs = [[self.semc(self.large, workers=count) for count in (1, 2)] for _ in range(REPEATS)]
+        one, two = (self.median(runs) for runs in zip(*pairs, strict=True))
+        parts = {"Whole command": (one.seconds, two.seconds)}
+        parts |= {name: (one.steps[name], two.steps[name]) for name in ("Import", "Shells", "Refine", "Sharpen")}
+        rows = ([name, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}"] for name, (a, b) in parts.items())
+        table(
+            f"Two workers against one, on {self.large.name} (cc {two.mean_cc:.4f})", ["", "One", "Two", "Ratio"], rows
+        )
+
+    def growth(self) -> None:
+        def series(title: str, label: str, values: Iterable[float], make: Callable[[float], Case]) -> None:
+            def rows() -> Iterable[list[object]]:
+                before = None
+                for value in values:
+                    run = self.semc(make(value))
+                    ratios = (
+                        f"{run.seconds / before.seconds:.1f}, {run.gibibytes / before.gibibytes:.2f}" if before else ""
+                    )
+                    yield [f"{value:,}", run.bandlimit, run, ratios]
+                    before = run
+
+            table(title, [label, "Bandlimit", "Run", "Time and memory over the row above"], rows())
+
+        counts = [count for count in (10**4, 10**5, 10**6, 10**7) if count <= self.options.most_patterns]
+        series("Patterns of 800 photons", "Patterns", counts, lambda n: self.simulated("lump", n))
+        series("10,000 patterns", "Photons", (80, 800, 8000, 80_000), lambda n: self.simulated("lump", 10**4, n))
+        series(
+            "Larger particles: 4,000 patterns of 8,000 photons on 111 x 111 pixels",
+            "Fringe, voxels",
+            (16, 8, 4),
+            lambda fringe: self.simulated("lump", 4000, 8000, fringe, 111),
+        )
+
+
+PARTS = ("speed", "sharpness", "seeds", "loop", "workers", "growth")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer", type=Path, metavar="EMC", help="Dragonfly's compiled C program")
+    parser.add_argument("--cases", type=Path, metavar="DIR", help="holds project folders, each with a truth.h5")
+    parser.add_argument("--quick-start", type=Path, metavar="DIR", help="Dragonfly's quick start, with a truth.h5")
+    parser.add_argument("--seeds", type=int, default=20, metavar="N")
+    parser.add_argument("--most-patterns", type=int, default=10**6, metavar="N")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    options = parser.parse_args()
+
+    print(f"{platform.platform()}, Python {platform.python_version()}, {CORES} of {psutil.cpu_count()} cores")
+    if not options.peer:
+        print("No --peer was given, so there is no comparison with Dragonfly.")
+    if not options.cases or not options.quick_start:
+        print("Simulated particles stand in for --cases or --quick-start.")
+    with tempfile.TemporaryDirectory() as folder:
+        benchmark = Benchmark(options, Path(folder))
+        for part in options.only:
+            before = psutil.cpu_times()
+            getattr(benchmark, part)()
+            spent = type(before)(*np.subtract(psutil.cpu_times(), before))
+            if (stolen := getattr(spent, "steal", 0) / (sum(spent) - spent.idle)) > 0.02:
+                print(f"\nThe host of this virtual machine withheld {stolen:.0%} of the CPU time asked for.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+"""The benchmark's instruments: time, memory and score of one run of semc or of Dragonfly."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+import psutil
+
+from semc_dask.analysis.compare import Agreement, compare
+from semc_dask.formats.config import read_config
+
+# Dragonfly is an MPI program; these keep it on this machine.
+_LOCAL_MPI = {
+    "OMPI_MCA_btl": "self",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+    "OMPI_MCA_ess_singleton_isolated": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
+_PEER_SETTINGS = "num_div = 6\nneed_scaling = 1\nbeta_factor = 1.0\nbeta_schedule = 2.0 10\n"
+
+
+@dataclass(frozen=True)
+class Case:
+    """A data set whose answer is known."""
+
+    name: str
+    config: Path
+    truth: np.ndarray
+    radii: np.ndarray
+
+    @classmethod
+    def load(cls, folder: Path, name: str | None = None) -> "Case":
+        """From a folder with config.ini and truth.h5, whose attributes give the radii to score."""
+        with h5py.File(folder / "truth.h5") as file:
+            radii = np.arange(file.attrs["min_radius"], file.attrs["max_radius"] + 1.0)
+            return cls(name or folder.name, folder / "config.ini", file["intens"][0], radii)
+
+    def score(self, result: Path) -> Agreement:
+        """The agreement of a file that holds `intens`."""
+        with h5py.File(result) as file:
+            return compare(file["intens"][0], self.truth, self.radii)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One timed and scored run."""
+
+    seconds: float
+    gibibytes: float
+    mean_cc: float
+    r_factor: float
+    steps: dict[str, float]
+    bandlimit: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.gibibytes:.2f} GiB, cc {self.mean_cc:.4f}, r {self.r_factor:.3f}"
+
+
+def _watched(command: list[str], folder: Path, environment: dict[str, str]) -> tuple[float, float, str]:
+    """Wall time, the peak of the summed resident memory of all its processes in GiB, and what it printed."""
+    peak, log = 0, folder / "log.txt"
+    with log.open("w") as file:
+        started = time.perf_counter()
+        process = psutil.Popen(command, cwd=folder, env=os.environ | environment, stdout=file, stderr=subprocess.STDOUT)
+        while process.poll() is None:
+            try:
+                peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True))))
+            except psutil.NoSuchProcess:
+                continue
+            time.sleep(0.05)
+        seconds = time.perf_counter() - started
+    if process.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{log.read_text()}")
+    return seconds, peak / 2**30, log.read_text()
+
+
+def run_semc(case: Case, folder: Path, *flags: object) -> Run:
+    """The whole command, from the files to the volume, in a new process."""
+    command = [sys.executable, "-m", "semc_dask", "run", case.config.resolve(), "-o", "out", "--overwrite", *flags]
+    seconds, gibibytes, text = _watched(list(map(str, command)), folder, {})
+    steps = {name: float(value) for name, value in re.findall(r"^(\w+) +([\d.]+) s\b", text, re.MULTILINE)}
+    steps = {"Start and exit": seconds - sum(steps.values()), **steps}
+    result = folder / "out" / "intensity.h5"
+    with h5py.File(result) as file:
+        bandlimit = file["harmonics/coefficients"].shape[-1]
+    agreement = case.score(result)
+    return Run(seconds, gibibytes, agreement.mean_correlation, agreement.r_factor, steps, bandlimit)
+
+
+def run_peer(executable: Path, case: Case, folder: Path, n_iterations: int, n_threads: int) -> Run:
+    """Dragonfly's `emc` with its quick-start settings, scored at its best iteration."""
+    config, folder = read_config(case.config), folder / f"peer-{case.name.replace(' ', '-')}"
+    (folder / "data").mkdir(parents=True)
+    (folder / "photons.emc").symlink_to(config.photons_path.resolve())
+    (folder / "detector.h5").symlink_to(config.detector_path.resolve())
+    (folder / "config.ini").write_text(
+        "[emc]\nin_photons_file = photons.emc\nin_detector_file = detector.h5\n"
+        f"output_folder = data/\nlog_file = EMC.log\n{_PEER_SETTINGS}"
+    )
+    command = [str(executable.resolve()), "-t", str(n_threads), str(n_iterations)]
+    seconds, gibibytes, _ = _watched(command, folder, _LOCAL_MPI)
+    scores = [case.score(path) for path in sorted(folder.glob("data/output_*.h5"))[1:]]
+    best = max(scores, key=lambda agreement: agreement.mean_correlation)
+    return Run(seconds, gibibytes, best.mean_correlation, best.r_factor, {})
+
+
+def inner_loop(output: Path) -> dict[str, dict[str, float]]:
+    """The rates of inner_loop.py, with OpenBLAS free to choose its best kernel."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
+    command = [sys.executable, str(Path(__file__).with_name("inner_loop.py")), str(output)]
+    return json.loads(subprocess.check_output(command, env=environment))
