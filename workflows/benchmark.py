@@ -8,7 +8,8 @@ import argparse
 import platform
 import tempfile
 from collections.abc import Callable, Iterable
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -42,10 +43,12 @@ class Benchmark:
         usable = [path.parent for path in found if "background_file" not in path.with_name("config.ini").read_text()]
         self.given = {folder.name: Case.load(folder) for folder in usable}
         self.small = self.given.get("klh") or self.simulated("lump")
-        self.large = (
-            Case.load(options.quick_start, "quick start") if options.quick_start else self.simulated("lump", 30_000)
-        )
         self.semc(self.small)  # Fills the compiled caches.
+
+    @cached_property
+    def large(self) -> Case:
+        folder = self.options.quick_start
+        return Case.load(folder, "quick start") if folder else self.simulated("lump", 30_000)
 
     def _simulate(
         self, shape: str, n_patterns: int = 4000, photons: int = 800, fringe: float = 7, edge: int = 75
@@ -86,8 +89,14 @@ class Benchmark:
         table("Sharpness", ["Data", "Default", "--no-refine"], rows)
 
     def seeds(self) -> None:
+        def score(case: Case, seed: int) -> float:
+            with tempfile.TemporaryDirectory(dir=self.folder) as folder:
+                return run_semc(case, Path(folder), "--workers", 1, "--seed", seed).mean_cc
+
         def row(case: Case) -> list[object]:
-            scores = np.array([self.semc(case, "--seed", seed).mean_cc for seed in range(self.options.seeds)])
+            # These runs are not timed, and workers do not change a result, so they go side by side.
+            with ThreadPoolExecutor(CORES) as pool:
+                scores = np.array(list(pool.map(lambda seed: score(case, seed), range(self.options.seeds))))
             right = (scores > max(scores.max() - RIGHT_OPTIMUM_CC, RIGHT_OPTIMUM_FLOOR)).sum()
             return [case.name, f"{right} of {len(scores)}", f"{scores.min():.4f}", f"{scores.max():.4f}"]
 

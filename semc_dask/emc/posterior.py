@@ -29,8 +29,8 @@ from semc_dask.emc.simd import (
     total,
 )
 
-BLOCK = 32
-"""Patterns that share one pass over the model."""
+BLOCK = 8
+"""Patterns that share one pass over the model. More would push their posteriors out of the cache."""
 GROUP = 4
 """Patterns whose products fit in the fastest cache together."""
 
