@@ -21,10 +21,9 @@ def listening():
 
 
 @pytest.fixture
-def process_client(monkeypatch):
+def process_client():
     """Two worker processes, as a machine with many cores gets."""
-    monkeypatch.setattr(cluster, "THREADS_PER_PROCESS", 1)
-    with cluster.local_client(2) as client:
+    with cluster.with_processes(1), cluster.local_client(2) as client:
         yield client
 
 
@@ -85,6 +84,6 @@ def test_blas_is_limited_until_the_last_task_leaves():
 
 @pytest.mark.parametrize("count", [1, 2, 999, 30_000, 1_000_000])
 def test_chunks_cover_every_pattern_once_and_stay_small(count):
-    parts = chunks(np.arange(count), 500)
+    parts = chunks(np.arange(count), 500, 5000)
     np.testing.assert_array_equal(np.concatenate(parts), np.arange(count))
     assert all(0 < len(part) <= 5000 for part in parts)

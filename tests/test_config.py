@@ -58,6 +58,7 @@ SAVED = {
     "capitals": CLEAN.replace("[emc]", "[EMC]").replace("need_scaling = 0", "Need_Scaling: False"),
     "decimal comma": CLEAN.replace("6.2", "6,2"),
     "quotes and backslashes": CLEAN.replace("data/det.h5", r'"data\det.h5"'),
+    "defaults": "[DEFAULT]\nneed_scaling = 0\n" + CLEAN.replace("need_scaling = 0", ""),
     "repeated key": CLEAN.replace("[emc]", "[emc]\nneed_scaling = 1"),
     "unset keys": CLEAN + "blacklist_file = None\nselection =\nsym_icosahedral = 0\npoint_group = 1\nrecon_type = 3D",
 }

@@ -68,11 +68,12 @@ def test_only_a_first_run_says_that_it_compiles(project, tmp_path):
     assert (second.returncode, second.stderr, second.stdout) == (0, "", first.stdout)
 
 
-def test_ctrl_c_ends_a_run_with_no_traceback_and_no_half_result(simulation, result, tmp_path):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_run_with_no_traceback_and_no_half_result(simulation, result, tmp_path, stop):
     with subprocess.Popen([*SEMC, "run", simulation.config, "-o", tmp_path], stderr=subprocess.PIPE, text=True) as run:
         for line in run.stderr:
             if line.startswith("Align"):
-                run.send_signal(signal.SIGINT)
+                run.send_signal(stop)
                 break
         rest = run.stderr.read()
     assert (run.returncode, rest) == (130, "semc: interrupted\n")

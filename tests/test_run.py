@@ -12,8 +12,14 @@ from scipy.spatial.transform import Rotation
 import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
+from semc_dask.emc.geometry import Geometry
+from semc_dask.emc.intensity import Intensity
+from semc_dask.emc.merge import SharpModel
 from semc_dask.emc.photons import Photons
 from semc_dask.formats.project import write_project
+from semc_dask.simulate.particles import built_in
+from semc_dask.simulate.patterns import Experiment, square_detector
+from semc_dask.sphere.harmonics import flat
 from semc_dask.store import writing
 from tests import plain
 
@@ -127,7 +133,7 @@ def test_hopeless_data_still_give_finite_numbers(simulation, tmp_path, rng, data
         result.log_likelihoods(),
     ):
         assert np.isfinite(values).all()
-    assert result.volume().any()
+    assert 0 < result.volume().max() < 100 * frames.max()
 
 
 def test_a_masked_annulus_stays_unmeasured_and_the_origin_may_be_good(simulation, tmp_path):
@@ -144,6 +150,32 @@ def test_a_masked_annulus_stays_unmeasured_and_the_origin_may_be_good(simulation
         True,
     ]
     assert result.volume()[middle, middle, middle] == pytest.approx(experiment.truth().max(), rel=0.1)
+
+
+def test_cosmic_rays_are_reported_and_kept_out_of_the_volume(simulation, tmp_path, caplog):
+    frames = plain.dense(simulation.photons, 1225)
+    frames[[5, 700, 900], [500, 300, 3 * 35 + 3]] = [10_000, 1_010_424, 5000]
+    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [Photons.from_dense(frames)])
+    assert simulation.agreement(semc_dask.run(config, tmp_path).volume()).mean_correlation > 0.985
+    assert "hot pixels: 3 counts" in caplog.text
+    assert semc_dask.info(tmp_path / "patterns.zarr").photons == frames.sum()
+
+
+def test_a_small_particle_on_a_fine_detector_has_no_unmeasured_shell(tmp_path):
+    experiment = Experiment(built_in("lump"), square_detector(101, 400, 5), 25, 2000)
+    config = write_project(tmp_path, experiment.detector, 2.0, [experiment.record(300, np.random.default_rng(4))[0]])
+    weights = semc_dask.run(config, tmp_path, max_bandlimit=7).weights()
+    radius = np.linalg.norm(np.indices(weights.shape) - len(weights) // 2, axis=0)
+    assert weights[(radius > 5) & (radius < 68)].all()
+    evenness = [np.mean((weights * radius)[abs(radius - r) < 0.5]) for r in range(10, 45)]
+    assert max(evenness) < 1.2 * min(evenness)
+
+
+def test_a_diverged_model_is_never_written(project, tmp_path, refusal, monkeypatch):
+    monkeypatch.setattr(Geometry, "from_shells", lambda *_: Intensity(np.arange(4.0), np.nan * flat(4, 3)))
+    monkeypatch.setattr(SharpModel, "of", lambda on_rings, _, search: SharpModel(flat(len(on_rings), 3), search))
+    assert "no stable volume" in refusal("run", project, "-o", tmp_path, "--no-refine", "--max-bandlimit", 3)
+    assert not (tmp_path / "intensity.h5").exists()
 
 
 @pytest.fixture
@@ -179,6 +211,14 @@ def test_overwrite_replaces_only_what_a_run_wrote(project, taken):
     assert sorted(path.name for path in taken.iterdir()) == ["intensity.h5", "notes.txt", "patterns.zarr", "slices.png"]
 
 
+def test_overwrite_replaces_a_link_and_not_the_store_behind_it(project, taken, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "patterns.zarr").symlink_to(taken / "patterns.zarr")
+    before = contents(taken)
+    semc_dask.run(project, tmp_path / "out", max_bandlimit=3, overwrite=True)
+    assert contents(taken) == before
+
+
 def test_a_foreign_or_later_result_is_not_taken_for_ours(simulation, taken, refusal):
     with h5py.File(taken / "intensity.h5", "r+") as file:
         file.attrs["format_version"] = 2
@@ -198,3 +238,8 @@ def test_a_bad_path_is_refused(project, tmp_path, refusal):
     assert "not a text file" in refusal("run", project.with_name("photons.emc"), "-o", tmp_path / "out")
     assert "is a file" in refusal("run", project, "-o", project)
     assert "cannot be written" in refusal("run", project, "-o", project / "out")
+    assert "too long" in refusal("run", "x" * 300, "-o", tmp_path / "out")
+    (tmp_path / "loop").symlink_to("loop")
+    assert "cannot be written" in refusal("run", project, "-o", tmp_path / "loop")
+    (tmp_path / "slices.png").write_text("mine")
+    assert "another run" in refusal("run", project, "-o", tmp_path)

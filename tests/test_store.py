@@ -44,7 +44,8 @@ def test_a_small_batch_is_drawn_from_all_through_the_store(store, rng):
     np.testing.assert_array_equal(store.batch(5000, rng), np.arange(1200))
 
 
-def test_memory_holds_only_a_few_blocks(store):
+def test_memory_holds_only_a_few_blocks(store, monkeypatch):
+    monkeypatch.setattr(reading, "_POOL_PATTERNS", 100)
     for first in range(0, 1200, 50):
         store.patterns(np.arange(first, first + 50))
     assert len(store._state._blocks) < store.header.n_blocks
@@ -100,6 +101,9 @@ def test_import_replaces_only_a_store_and_only_when_told(store, project, refusal
     assert "--overwrite" in refusal("import", project, "-o", store.path)
     assert "not a semc store" in refusal("import", project, "-o", project.parent, "--overwrite")
     assert "a store already" in refusal("import", store.path, "-o", store.path, "--overwrite")
+    (store.path / "notes.txt").write_text("mine")
+    assert "also holds notes.txt" in refusal("import", project, "-o", store.path, "--overwrite")
+    (store.path / "notes.txt").unlink()
     semc_dask.import_patterns(project, store.path, overwrite=True)
     assert layout.read_header(store.path).n_patterns == 40
 

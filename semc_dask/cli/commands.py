@@ -9,17 +9,19 @@ import semc_dask
 
 def run(options: Namespace) -> str:
     """`semc run`."""
+    from semc_dask.pipeline.cluster import with_processes
     from semc_dask.pipeline.run import PICTURE
 
-    result = semc_dask.run(
-        options.input,
-        options.output,
-        seed=options.seed,
-        max_bandlimit=options.max_bandlimit,
-        refine=not options.no_refine,
-        workers=options.workers,
-        overwrite=options.overwrite,
-    )
+    with with_processes():
+        result = semc_dask.run(
+            options.input,
+            options.output,
+            seed=options.seed,
+            max_bandlimit=options.max_bandlimit,
+            refine=not options.no_refine,
+            workers=options.workers,
+            overwrite=options.overwrite,
+        )
     return f"Volume:  {result.path}\nPicture: {result.path.with_name(PICTURE)}"
 
 

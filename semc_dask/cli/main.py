@@ -59,6 +59,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"semc: {error}", file=sys.stderr)
         return 2
+    except OSError as error:
+        if error.filename is None:
+            raise
+        print(
+            f"semc: {InputError(error.filename, str(error.strerror), 'Check the path and its permissions')}",
+            file=sys.stderr,
+        )
+        return 2
     except KeyboardInterrupt:
         print("semc: interrupted", file=sys.stderr)
         return 130

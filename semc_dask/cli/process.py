@@ -4,6 +4,7 @@ import ctypes
 import gc
 import logging
 import os
+import signal
 import sys
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -15,6 +16,8 @@ def tune() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make millions of lasting objects, which the default would search again and again.
     gc.set_threshold(100_000, 20, 100)
+    # A batch system ends a job with SIGTERM, which should clear up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     # After Ctrl-C, asyncio would print a traceback for each wait that was cut short.
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):

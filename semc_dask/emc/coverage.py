@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from semc_dask.emc.detector import MERGE_ONLY
 from semc_dask.emc.geometry import MARGIN_VOXELS, Geometry
 from semc_dask.emc.intensity import Intensity, from_shells
 from semc_dask.emc.merge import Merged
@@ -25,9 +26,10 @@ def coverage(geometry: Geometry, merged: Merged, radii: np.ndarray) -> Intensity
     angular *= np.exp(-3 * (harmonics.degrees(bandlimit) / bandlimit) ** 2)[:, None]
     angular[:, 0, 0] *= 0.98
 
-    reach = max(MARGIN_VOXELS, detector.pitch_voxels)
-    tent = np.maximum(1.05 - abs(radii[:, None] - geometry.rings.radius_voxels) / reach, 0)
-    per_ring = geometry.rings.sums(detector.correction) * merged.n_patterns
+    used = detector.mask <= MERGE_ONLY
+    weights, edges = np.histogram(detector.radius_voxels[used], 8 * len(radii), weights=detector.correction[used])
+    reach = 1.05 * max(MARGIN_VOXELS, detector.pitch_voxels, radii[1] - radii[0])
+    tent = np.maximum(1 - abs(radii[:, None] - (edges[1:] + edges[:-1]) / 2) / reach, 0) / reach
     # Each pixel also measures the voxel opposite.
-    density = 2 * tent @ per_ring / (1.05**2 * reach * 4 * np.pi * np.maximum(radii, 0.5) ** 2)
+    density = 2 * merged.n_patterns * tent @ weights / (4 * np.pi * (radii**2 + reach**2 / 6))
     return from_shells(angular, geometry.rings.radius_voxels, radii, density)

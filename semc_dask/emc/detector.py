@@ -46,7 +46,9 @@ class Detector:
     @cached_property
     def pitch_voxels(self) -> float:
         """The usual distance between neighbouring pixels, from how they fill the best covered rings."""
-        counts, edges = np.histogram(self.radius_voxels, 8)
+        counts, edges = np.histogram(
+            self.radius_voxels[self.radius_voxels > 0], 8, (0, self.range_voxels(MERGE_ONLY)[1])
+        )
         return float(np.sqrt(np.pi / np.max(counts / np.diff(edges**2))))
 
     @property

@@ -115,7 +115,7 @@ class Expansion:
         exposure = rings.exposure(bandlimit)
         self.flat_photons = max(float(exposure[:, 0].real.sum()), 1e-30)
         expected = grid.ring_totals(_to_harmonics(floored, grid.n_directions), exposure)
-        self.expected = np.maximum(expected, 1e-3 * self.flat_photons)
+        self.expected = np.maximum(expected, FLOOR * self.flat_photons)
 
         logarithm = _to_harmonics(np.log(floored, out=floored), grid.n_directions)
         pairs = np.zeros((grid.n_directions, bandlimit, rounded_up(len(rings), 4)), np.complex64)
@@ -179,9 +179,9 @@ def quotient(residual: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     mesh = harmonics.quadrature(bandlimit)
     smoothing = np.exp(-2 * (harmonics.degrees(bandlimit) / bandlimit) ** 2)[:, None]
     least = np.maximum(_LEAST_EXPOSURE * harmonics.means(exposure), 1e-20).astype(np.float32)
-    return mesh.analyse(
-        mesh.synthesise(residual) / np.maximum(mesh.synthesise(exposure * smoothing), least[:, None, None])
-    )
+    divisor = np.maximum(mesh.synthesise(exposure * smoothing), least[:, None, None])
+    # Where smoothing has flattened a peak of exposure, the correction would overshoot and grow.
+    return mesh.analyse(mesh.synthesise(residual) / np.maximum(divisor, _LEAST_EXPOSURE * mesh.synthesise(exposure)))
 
 
 def compress(model: Model, sums: Sums) -> np.ndarray:

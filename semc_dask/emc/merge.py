@@ -68,7 +68,7 @@ class Merged(Tally):
 def _landscape(model: SharpModel, geometry: Geometry) -> tuple[polish.Landscape, float]:
     """The look-up tables, and the good pixels' photons at unit fluence, averaged over orientations."""
     bandlimit = model.on_rings.shape[-1]
-    n_steps, good = max(bandlimit, 24), geometry.good_rings
+    n_steps, good = max(bandlimit, 48), geometry.good_rings
     relative = model.on_rings / np.where(geometry.profile > 0, geometry.profile, np.inf)[:, None, None]
     maps = harmonics.chart(bandlimit, n_steps).synthesise(relative)
     np.maximum(maps, FLOOR, out=maps)
@@ -80,7 +80,7 @@ def _landscape(model: SharpModel, geometry: Geometry) -> tuple[polish.Landscape,
     )
     turns = harmonics.waves(by_order.shape[2], np.linspace(np.pi, -np.pi, 3 * _COST_ORDERS + 1))
     pairs = np.ascontiguousarray(by_order, np.complex64).view(np.float32)
-    expected = np.maximum(np.tensordot(pairs, turns.reshape(-1, turns.shape[2]), 1), 1e-3)
+    expected = np.maximum(np.tensordot(pairs, turns.reshape(-1, turns.shape[2]), 1), FLOOR)
     steadiness = model.coarse.steadiness
     cost = fluence.cost(expected * np.float32(flat_photons), flat_photons, steadiness)
     land = polish.Landscape(maps, cost, geometry.directions, geometry.rings.ring_of, geometry.detector.mask, steadiness)

@@ -60,13 +60,15 @@ def fit(geometry: Geometry, on_rings: np.ndarray, merged: Merged) -> Intensity:
     noise = np.sqrt(_smoothed(level, precision, radii[:n_rings], fringe / 10) / precision)[:, None]
     rough = _smoothed(level, precision, radii[:n_rings], fringe / 4)
     basis = basis * np.exp(_smoothed(np.log(rough), 1.0, radii, fringe / 2))[:, None]
-    design = basis[:, :n_rings] / noise
 
     # Each step corrects for uneven exposure what the one before could only estimate.
     filters: list[wiener.Filter] = []
     for _ in range(_EXPOSURE_STEPS):
         residual = merged.photons - mesh.analyse(exposure_maps * mesh.synthesise(on_rings))
-        data = [part / noise for part in harmonics.to_real(on_rings + quotient(residual, exposure))]
+        parts = harmonics.to_real(on_rings + quotient(residual, exposure))
+        if not filters:
+            noise = noise * wiener.excess_noise(basis[:, :n_rings] / noise, [part / noise for part in parts])
+        design, data = basis[:, :n_rings] / noise, [part / noise for part in parts]
         if not filters:
             # The mean is of another size than the rest, and has its own prior.
             variance = [

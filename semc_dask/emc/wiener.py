@@ -16,6 +16,19 @@ _FOLDS = 4
 _TRUST = np.array([0, 0.1, 0.25, 0.5, 0.7, 0.85, 0.93, 0.97])
 
 
+def excess_noise(design: np.ndarray, data: list[np.ndarray]) -> float:
+    """How many times too small the stated noise is, judged by what no amplitudes can explain. At least 1.
+
+    Counts that are not independent photons, or a model that is still far off, would otherwise be fitted as signal.
+    """
+    n_spare = design.shape[1] - design.shape[2]
+    if n_spare <= 0:
+        return 1.0
+    spare = np.linalg.qr(design, "complete")[0][:, :, -n_spare:]
+    squares = sum(np.sum((axes.T @ part) ** 2) for axes, part in zip(spare, data, strict=True))
+    return float(np.sqrt(max(squares / (n_spare * sum(part.shape[1] for part in data)), 1)))
+
+
 def learn_variance(design: np.ndarray, data: list[np.ndarray]) -> np.ndarray:
     """The prior variance (degree, r) of the amplitudes, for a design (degree, ring, r).
 

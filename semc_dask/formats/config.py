@@ -77,7 +77,8 @@ class _Ini:
         """The value at the end of any chain of `section:::key`; None if it is unset."""
         chain = [(section, key)]
         while True:
-            text = self.sections.get(chain[-1][0], {}).get(chain[-1][1], "")
+            keys = self.sections.get("default", {}) | self.sections.get(chain[-1][0], {})
+            text = keys.get(chain[-1][1], "")
             if ":::" not in text:
                 break
             target_section, target_key = (part.strip().lower() for part in text.split(":::", 1))

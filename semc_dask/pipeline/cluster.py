@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import dask
@@ -12,7 +12,7 @@ from distributed import Client, Future, Nanny, Scheduler, SpecCluster, Worker, a
 from semc_dask.pipeline import dashboard
 from semc_dask.pipeline.progress import Step, log
 
-THREADS_PER_PROCESS = 8
+_THREADS_PER_PROCESS = "semc.threads-per-process"
 _SETTINGS = {
     # Trimming after every large free makes NumPy several times slower.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -25,12 +25,20 @@ _SETTINGS = {
 }
 
 
+def with_processes(n_threads: int = 8) -> AbstractContextManager:
+    """While this is entered, a local cluster starts a process for every `n_threads` cores.
+
+    Only the command line asks for it: new processes run their caller's script again unless it is guarded.
+    """
+    return dask.config.set({_THREADS_PER_PROCESS: n_threads})
+
+
 def _cluster(n_cores: int) -> SpecCluster:
     """The kernels release the GIL, so a few cores are best used as threads of this process.
 
-    They share its imports, compiled code and patterns. Many cores are split into processes.
+    They share its imports, compiled code and patterns.
     """
-    n_processes = -(-n_cores // THREADS_PER_PROCESS)
+    n_processes = -(-n_cores // dask.config.get(_THREADS_PER_PROCESS, n_cores))
     link: dict[str, Any] = (
         {"protocol": "tcp://", "host": dashboard.HOST} if n_processes > 1 else {"protocol": "inproc://"}
     )

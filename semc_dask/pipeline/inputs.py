@@ -118,9 +118,17 @@ def import_source(source: Source, target: Path, overwrite: bool, n_cores: int | 
             raise InputError(target, "exists, and is not a semc store", "Choose another output, or move this away")
         if not overwrite:
             raise InputError(target, "already holds patterns", "Choose another output, or replace it with --overwrite")
+        if foreign := layout.foreign_files(target):
+            raise InputError(target, f"also holds {foreign[0]}, which replacing it would delete", "Move that out first")
+    if target.exists() and target.samefile("."):
+        raise InputError(target, "is the working folder", "Name a new store, such as patterns.zarr")
     with step("Import", source.n_patterns) as progress, replacing(target) as scratch:
-        write_store(scratch, source, n_cores or os.cpu_count() or 1, progress.advance)
+        n_strays = write_store(scratch, source, n_cores or os.cpu_count() or 1, progress.advance)
         progress.advance(source.n_patterns, f"{source.n_patterns:,} patterns of {len(source.detector):,} pixels")
+    if n_strays:
+        log.warning(
+            "Left out as cosmic rays or hot pixels: %d counts that each outweigh the rest of their ring", n_strays
+        )
     return Store.open(target)
 
 

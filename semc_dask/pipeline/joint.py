@@ -28,10 +28,10 @@ _SHARP_CHUNK = 1500
 _MOST_CHUNK = 5000
 
 
-def chunks(numbers: np.ndarray, least: int) -> list[np.ndarray]:
+def chunks(numbers: np.ndarray, least: int, most: int) -> list[np.ndarray]:
     """Split pattern numbers evenly: in two at least, and in a power of two while the chunks are few."""
     count = 2 ** int(np.log2(np.clip(len(numbers) / least, 2, 32)))
-    return np.array_split(numbers.astype(np.int32), min(max(count, -(-len(numbers) // _MOST_CHUNK)), len(numbers)))
+    return np.array_split(numbers.astype(np.int32), min(max(count, -(-len(numbers) // most)), len(numbers)))
 
 
 @one_blas_thread
@@ -60,7 +60,9 @@ class Passes:
         self, name: str, task: Callable, model: object, n_patterns: int, least: int, progress: Step | None
     ) -> Any:
         client, token = self._client, uuid4().hex
-        parts = chunks(self._store.batch(n_patterns, self.rng), least)
+        # A block holds a set number of photons, so this bounds the memory of a task.
+        most = min(_MOST_CHUNK, 3 * self._store.header.block_patterns)
+        parts = chunks(self._store.batch(n_patterns, self.rng), least, most)
         seeds = self.rng.integers(2**63, size=len(parts)).tolist()
         if len(parts) > 2 * _FAN_IN:
             # One copy for all tasks, however many.

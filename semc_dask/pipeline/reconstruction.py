@@ -13,6 +13,7 @@ from semc_dask.emc.detector import GOOD
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.iteration import Model
 from semc_dask.emc.merge import SharpModel
+from semc_dask.errors import InputError
 from semc_dask.formats.result_file import Outcome
 from semc_dask.pipeline.joint import Passes
 from semc_dask.pipeline.progress import step
@@ -42,6 +43,9 @@ def reconstruct(client: Client, store: Store, most_bandlimit: int, refine: bool,
             sharp = SharpModel.of(intensity.at(geometry.rings.radius_voxels), geometry, refinement.searcher(model))
             merged = passes.off_grid(progress)(sharp, n_patterns)
 
+    if not (np.isfinite(intensity.coefficients).all() and 0.05 < merged.fluence / n_patterns < 20):
+        cause = "gives no stable volume, as when a few pixels or patterns outweigh all the rest"
+        raise InputError(store.path, cause, "Mask hot pixels, and check that the data are photon counts")
     with step("Assemble") as progress:
         size = geometry.detector.cube_size
         fields = [intensity, coverage(geometry, merged, intensity.radius_voxels)]

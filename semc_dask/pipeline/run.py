@@ -14,7 +14,7 @@ from semc_dask.formats import result_file
 from semc_dask.formats.result_file import Result
 from semc_dask.pipeline.cluster import local_client
 from semc_dask.pipeline.compiling import compile_notice
-from semc_dask.pipeline.files import replacing
+from semc_dask.pipeline.files import check_writable, replacing
 from semc_dask.pipeline.inputs import import_source, open_input, voxel_per_angstrom
 from semc_dask.pipeline.progress import log, step
 from semc_dask.pipeline.reconstruction import reconstruct
@@ -35,7 +35,7 @@ def _check_whole(name: str, value: object, least: int) -> None:
 
 def _finished(output: Path, description: dict[str, Any]) -> Result | None:
     """This very run's result, if the folder holds it. Another's is refused."""
-    if not (output / result_file.NAME).exists():
+    if not any((output / name).exists() for name in (result_file.NAME, PICTURE)):
         return None
     try:
         result, found = result_file.read_result(output)
@@ -94,18 +94,19 @@ def run(
             if not overwrite and (result := _finished(output, description)):
                 log.info("This run is already finished. Use --overwrite to do it again.")
                 return result
+            check_writable(output)
             store = _stored(data, output / _STORE, overwrite, workers)
-        # Entering these first shows a folder that cannot be written before the work, not after it.
-        with replacing(output / result_file.NAME) as result_path, replacing(output / PICTURE) as picture_path:
-            try:
-                with nullcontext(client) if client else local_client(workers) as active:
-                    outcome = reconstruct(active, store, bandlimit, refine, int(seed))
-                voxel = voxel_per_angstrom(store.pixels.detector, store.header.wavelength_angstrom)
-            finally:
-                reading.forget()
-            with step("Write"):
-                result_file.write_result(result_path, outcome, description, voxel)
-                draw_slices(picture_path, outcome.volume, outcome.weights, voxel)
+        try:
+            with nullcontext(client) if client else local_client(workers) as active:
+                outcome = reconstruct(active, store, bandlimit, refine, int(seed))
+            voxel = voxel_per_angstrom(store.pixels.detector, store.header.wavelength_angstrom)
+        finally:
+            reading.forget()
+        with step("Write"):
+            with replacing(output / result_file.NAME) as path:
+                result_file.write_result(path, outcome, description, voxel)
+            with replacing(output / PICTURE) as path:
+                draw_slices(path, outcome.volume, outcome.weights, voxel)
     return load_result(output)
 
 

@@ -1,6 +1,7 @@
 """What a store holds, and where. See docs/store.md."""
 
 import json
+import re
 import zlib
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -50,7 +51,7 @@ class Pixels:
     shell_of: np.ndarray
     """(pixel,), int32: -1 unless the pixel is good."""
     powder: np.ndarray
-    """(pixel,), int64: the sum of all patterns."""
+    """(pixel,), int64: the sum of all patterns, without their strays."""
 
 
 def is_store(path: Path) -> bool:
@@ -76,6 +77,11 @@ def is_ours(store: Path) -> bool:
         return _FORMAT.encode() in (store / "zarr.json").read_bytes()
     except OSError:
         return False
+
+
+def foreign_files(store: Path) -> list[str]:
+    """Whatever somebody else has put in a store's folder."""
+    return sorted(path.name for path in store.iterdir() if not re.fullmatch(r"zarr\.json|pixels|block_\d+", path.name))
 
 
 def read_header(store: Path) -> Header:
@@ -125,13 +131,12 @@ def _block_name(block: int) -> str:
     return f"block_{block:06d}"
 
 
-def write_block(
-    store: Path, identity: str, block: int, photons: Photons, detector: Detector, shell_of: np.ndarray
-) -> None:
-    """Write patterns as one section for each shell, then one each for merge-only and ignored pixels."""
-    n_shells = int(shell_of.max()) + 1
-    section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + detector.mask.astype(np.int32)).astype(np.int32)
-    parts = photons.split(section_of, n_shells + 2)
+def write_block(store: Path, identity: str, block: int, photons: Photons, strays: Photons, pixels: Pixels) -> None:
+    """Write patterns as one section for each shell, one for merge-only pixels, and one for all the rest."""
+    shell_of, n_shells = pixels.shell_of, int(pixels.shell_of.max()) + 1
+    section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + pixels.detector.mask.astype(np.int32))
+    parts = photons.split(section_of.astype(np.int32), n_shells + 2)
+    parts[-1] = Photons.added([parts[-1], strays])
     sections = [np.concatenate([np.diff(part.starts), part.pixels, part.counts], dtype=np.int32) for part in parts]
     write_sections(store, identity, _block_name(block), sections)
 

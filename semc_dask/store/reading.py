@@ -17,6 +17,8 @@ from semc_dask.store import layout
 
 _POOL_BLOCKS = 4
 """Small batches come from this many blocks, which then stay in memory."""
+_POOL_PATTERNS = 1000
+"""Or from as many as hold this many patterns, if those are very large."""
 
 
 class _Opened:
@@ -114,7 +116,7 @@ class Store:
         """The photons in all pixels but the ignored ones, for rising pattern numbers."""
         blocks, within = np.divmod(numbers, self.header.block_patterns)
         state, needed = self._state, np.unique(blocks)
-        keep = 2 * max(_POOL_BLOCKS, len(needed)) + 2
+        keep = 2 * max(_POOL_BLOCKS, _POOL_PATTERNS // self.header.block_patterns) + 2
         return Photons.joined([state.block(int(block), keep).take(within[blocks == block]) for block in needed])
 
     def shell(self, shell: int, blocks: list[int]) -> Photons:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from semc_dask.emc import fluence, survey
+from semc_dask.emc import fluence, strays, survey
 from semc_dask.emc.detector import GOOD, Detector
 from semc_dask.emc.photons import Photons
 from semc_dask.errors import InputError
@@ -45,28 +45,33 @@ def _sample(source: Source, count: int) -> Photons:
     return Photons.joined([source.read(first, first + length) for first in firsts])
 
 
-def write_store(store: Path, source: Source, n_threads: int, advance: Callable[[int], None]) -> None:
-    """Survey a sample, choose the shells, and write block after block. `advance` hears how many are in."""
-    detector, glimpse = source.detector, _sample(source, 8 * _SURVEY_PLACES)
-    entries = max(len(glimpse.pixels) / len(glimpse), 1)
-    sample = _sample(source, int(np.clip(_SURVEY_ENTRIES / entries, *_SURVEY_PATTERNS)))
-    fringe_voxels = survey.fringe_period(detector, sample)
-    shell_of = survey.choose_shells(detector, fringe_voxels)
-    block_patterns = int(np.clip(_BLOCK_ENTRIES * len(sample) / max(len(sample.pixels), 1), *_BLOCK_PATTERNS))
+def write_store(store: Path, source: Source, n_threads: int, advance: Callable[[int], None]) -> int:
+    """Survey a sample, choose the shells, and write block after block. Return the number of stray counts.
 
+    `advance` hears how many patterns are in.
+    """
+    detector, glimpse = source.detector, _sample(source, 8 * _SURVEY_PLACES)
+    entries, wide_rings = max(len(glimpse.pixels) / len(glimpse), 1), strays.wide_rings(detector)
+    sample, _ = strays.separate(_sample(source, int(np.clip(_SURVEY_ENTRIES / entries, *_SURVEY_PATTERNS))), wide_rings)
+    fringe_voxels = survey.fringe_period(detector, sample)
+    powder = np.zeros(len(detector), np.int64)
+    pixels = layout.Pixels(detector, survey.choose_shells(detector, fringe_voxels), powder)
+    block_patterns = int(np.clip(_BLOCK_ENTRIES * len(sample) / max(len(sample.pixels), 1), *_BLOCK_PATTERNS))
     one_reader = threading.Lock()
 
     def copy(block: int) -> tuple[int, np.ndarray, np.ndarray]:
         with one_reader:
             photons = source.read(block * block_patterns, (block + 1) * block_patterns)
-        layout.write_block(store, source.identity, block, photons, detector, shell_of)
-        return len(photons), photons.powder(len(detector)), fluence.moments(photons.totals(detector.mask == GOOD), 1.0)
+        photons, stray = strays.separate(photons, wide_rings)
+        layout.write_block(store, source.identity, block, photons, stray, pixels)
+        return len(stray.pixels), photons.powder(len(detector)), photons.totals(detector.mask == GOOD)
 
-    done, powder, moments = 0, np.zeros(len(detector), np.int64), np.zeros(3)
+    done, n_strays, moments = 0, 0, np.zeros(3)
     pool = ThreadPoolExecutor(min(n_threads, _MOST_THREADS))
     try:
-        for count, part_powder, part_moments in pool.map(copy, range(-(-source.n_patterns // block_patterns))):
-            done, powder, moments = done + count, powder + part_powder, moments + part_moments
+        for found, summed, counts in pool.map(copy, range(-(-source.n_patterns // block_patterns))):
+            powder += summed
+            done, n_strays, moments = done + len(counts), n_strays + found, moments + fluence.moments(counts, 1.0)
             advance(done)
     finally:
         pool.shutdown(cancel_futures=True)
@@ -77,12 +82,12 @@ def write_store(store: Path, source: Source, n_threads: int, advance: Callable[[
             source.path, "holds no photons in the pixels with mask 0", "Check the detector's mask, where 0 means good"
         )
 
-    layout.write_pixels(store, source.identity, layout.Pixels(detector, shell_of, powder))
+    layout.write_pixels(store, source.identity, pixels)
     header = layout.Header(
         identity=source.identity,
         n_patterns=source.n_patterns,
         block_patterns=block_patterns,
-        n_shells=int(shell_of.max()) + 1,
+        n_shells=int(pixels.shell_of.max()) + 1,
         fringe_voxels=fringe_voxels,
         fit_fluence=source.fit_fluence,
         count_moments=tuple(map(float, moments)),
@@ -90,3 +95,4 @@ def write_store(store: Path, source: Source, n_threads: int, advance: Callable[[
         ewald_radius_voxels=detector.ewald_radius_voxels,
     )
     layout.write_header(store, header)
+    return n_strays
