@@ -113,14 +113,13 @@ class Benchmark:
         table("The inner loop", ["Bandlimit", "GFLOP/s", "NumPy's GFLOP/s", "Ratio", "Probability pruned"], rows)
 
     def workers(self) -> None:
-        pairs = [[self.semc(self.large, workers=count) for count in (1, 2)] for _ in range(REPEATS)]
-        one, two = (self.median(runs) for runs in zip(*pairs, strict=True))
-        parts = {"Whole command": (one.seconds, two.seconds)}
-        parts |= {name: (one.steps[name], two.steps[name]) for name in ("Import", "Shells", "Refine", "Sharpen")}
-        rows = ([name, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}"] for name, (a, b) in parts.items())
-        table(
-            f"Two workers against one, on {self.large.name} (cc {two.mean_cc:.4f})", ["", "One", "Two", "Ratio"], rows
-        )
+        for case, repeats in ((self.large, REPEATS), (self.simulated("lump", 200_000), 1)):
+            pairs = [[self.semc(case, workers=count) for count in (1, 2)] for _ in range(repeats)]
+            one, two = (self.median(runs) for runs in zip(*pairs, strict=True))
+            parts = {"Whole command": (one.seconds, two.seconds)}
+            parts |= {name: (one.steps[name], two.steps[name]) for name in ("Import", "Shells", "Refine", "Sharpen")}
+            rows = ([name, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}"] for name, (a, b) in parts.items())
+            table(f"Two workers against one, on {case.name} (cc {two.mean_cc:.4f})", ["", "One", "Two", "Ratio"], rows)
 
     def growth(self) -> None:
         def series(title: str, label: str, values: Iterable[float], make: Callable[[float], Case]) -> None:

@@ -20,6 +20,8 @@ N_SAMPLES = 6
 WINDOW = 0.45
 """The standard deviation of a candidate's window, in grid spacings."""
 _COST_ORDERS = 16
+_LEAST_STEPS = 48
+"""On a coarser chart, errors in the interpolated slopes would pull bright patterns off their peaks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Merged(Tally):
 def _landscape(model: SharpModel, geometry: Geometry) -> tuple[polish.Landscape, float]:
     """The look-up tables, and the good pixels' photons at unit fluence, averaged over orientations."""
     bandlimit = model.on_rings.shape[-1]
-    n_steps, good = max(bandlimit, 48), geometry.good_rings
+    n_steps, good = max(bandlimit, _LEAST_STEPS), geometry.good_rings
     relative = model.on_rings / np.where(geometry.profile > 0, geometry.profile, np.inf)[:, None, None]
     maps = harmonics.chart(bandlimit, n_steps).synthesise(relative)
     np.maximum(maps, FLOOR, out=maps)

@@ -18,7 +18,7 @@ from semc_dask.sphere import harmonics, so3
 
 _REACH = 1.6
 """The longest r, over the surveyed diameter."""
-_EXPOSURE_STEPS = 3
+_EXPOSURE_STEPS = 2
 
 
 def bessel(bandlimit: int, x: np.ndarray) -> np.ndarray:
@@ -44,6 +44,12 @@ def _smoothed(values: np.ndarray, weights: np.ndarray | float, radii: np.ndarray
     return blur @ values / blur.sum(1)
 
 
+def _filters(design: np.ndarray, data: list[np.ndarray]) -> list[wiener.Filter]:
+    # The mean is of another size than the rest, and has its own prior.
+    variance = [*wiener.learn_variance(design[:1], data[:1]), *wiener.learn_variance(design[1:], data[1:])]
+    return list(map(wiener.Filter, design, variance, data))
+
+
 def fit(geometry: Geometry, on_rings: np.ndarray, merged: Merged) -> Intensity:
     """The next intensity. `on_rings` (ring, degree, order) is the one that oriented the patterns."""
     bandlimit, rings, fringe = on_rings.shape[-1], geometry.rings, geometry.fringe_voxels
@@ -61,20 +67,19 @@ def fit(geometry: Geometry, on_rings: np.ndarray, merged: Merged) -> Intensity:
     rough = _smoothed(level, precision, radii[:n_rings], fringe / 4)
     basis = basis * np.exp(_smoothed(np.log(rough), 1.0, radii, fringe / 2))[:, None]
 
+    def corrected(guess: np.ndarray) -> list[np.ndarray]:
+        residual = merged.photons - mesh.analyse(exposure_maps * mesh.synthesise(guess))
+        return harmonics.to_real(guess + quotient(residual, exposure))
+
+    parts = corrected(on_rings)
+    noise = noise * wiener.excess_noise(basis[:, :n_rings] / noise, [part / noise for part in parts])
+    filters = _filters(basis[:, :n_rings] / noise, [part / noise for part in parts])
+
+    def filtered(data: list[np.ndarray]) -> np.ndarray:
+        return harmonics.from_real([b @ f(part / noise) for b, f, part in zip(basis, filters, data, strict=True)])
+
     # Each step corrects for uneven exposure what the one before could only estimate.
-    filters: list[wiener.Filter] = []
+    fitted = filtered(parts)
     for _ in range(_EXPOSURE_STEPS):
-        residual = merged.photons - mesh.analyse(exposure_maps * mesh.synthesise(on_rings))
-        parts = harmonics.to_real(on_rings + quotient(residual, exposure))
-        if not filters:
-            noise = noise * wiener.excess_noise(basis[:, :n_rings] / noise, [part / noise for part in parts])
-        design, data = basis[:, :n_rings] / noise, [part / noise for part in parts]
-        if not filters:
-            # The mean is of another size than the rest, and has its own prior.
-            variance = [
-                row for rows in (slice(1), slice(1, None)) for row in wiener.learn_variance(design[rows], data[rows])
-            ]
-            filters = list(map(wiener.Filter, design, variance, data))
-        fitted = harmonics.from_real([b @ smooth(part) for b, smooth, part in zip(basis, filters, data, strict=True)])
-        on_rings = fitted[:n_rings]
+        fitted = filtered(corrected(fitted[:n_rings]))
     return Intensity(radii[n_rings:], fitted[n_rings:])

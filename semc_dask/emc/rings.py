@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from semc_dask.emc.detector import IGNORED, Detector
+from semc_dask.emc.detector import MERGE_ONLY, Detector
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.simd import LANES, WIDEST, aligned_zeros, kernel, load, rounded_up, splat, store
 from semc_dask.sphere.harmonics import legendre, waves
@@ -27,7 +27,7 @@ def ring_numbers(detector: Detector, width_voxels: float, level: int) -> np.ndar
 
 def radial_profile(detector: Detector, powder: np.ndarray, step_voxels: float) -> tuple[np.ndarray, np.ndarray]:
     """Radii, and the mean of the corrected pattern `powder` (pixel,) at each."""
-    rings = Rings(detector, ring_numbers(detector, step_voxels, IGNORED - 1), detector.correction)
+    rings = Rings(detector, ring_numbers(detector, step_voxels, MERGE_ONLY), detector.correction)
     return rings.radius_voxels, rings.sums(powder) / rings.sums(detector.correction)
 
 

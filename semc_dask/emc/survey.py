@@ -11,8 +11,8 @@ _SURVEY_ORDERS = 64
 _SHELLS_PER_FRINGE = 4
 _MOST_SHELLS = 40
 _CLEAR_RIPPLE = 0.3
-# On rings through spheres, rods, discs and proteins, four fifths of the angular power lies below
-# 0.3 to 0.5 of the highest order that the particle's diameter allows.
+# On rings through simulated rods, discs, cubes, capsids and proteins, four fifths of the angular power lies below
+# 0.25 to 0.5 of the highest order that the particle's diameter allows.
 _QUANTILE, _SHARE_OF_HIGHEST_ORDER = 0.8, 0.38
 
 
@@ -83,7 +83,7 @@ def _period_of_profile(detector: Detector, photons: Photons) -> float | None:
 
 
 def fringe_period(detector: Detector, photons: Photons) -> float:
-    """The spacing of the fringes in voxels, which is one over the particle's diameter, to about a third."""
+    """The spacing of the fringes in voxels, which is one over the particle's diameter, to a factor of about 1.5."""
     outer = detector.range_voxels()[1]
     found = (_period_round_rings(detector, photons), _period_of_profile(detector, photons))
     period = min(filter(None, found), default=outer / 5)

@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from semc_dask.emc.detector import GOOD, IGNORED, Detector
+from semc_dask.emc.detector import GOOD, IGNORED, MERGE_ONLY, Detector
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import dataset, reading
 
@@ -34,7 +34,7 @@ def _check_geometry(path: Path, detector: Detector) -> None:
         cause = f"has only {np.count_nonzero(detector.mask == GOOD)} pixels with mask 0, too few to orient a pattern"
         raise InputError(path, cause, "Check the mask: 0 is good, 1 is merged only and 2 is ignored")
     low, high = _RADIUS_RANGE_VOXELS
-    for outer in (detector.range_voxels()[1], detector.range_voxels(IGNORED - 1)[1]):
+    for outer in (detector.range_voxels()[1], detector.range_voxels(MERGE_ONLY)[1]):
         if not low <= outer <= high:
             cause = f"reaches |q| = {outer:.4g} voxels, outside {low} to {high}"
             raise InputError(path, cause, "Give q in voxels of the volume, by choosing another ewald_rad")

@@ -82,13 +82,14 @@ def info(source: str | PathLike[str]) -> Info:
     """Read a Dragonfly config or a store from end to end, and describe it."""
     with compile_notice(), open_input(Path(source)) as data:
         if isinstance(data, Store):
-            header, facts = data.header, data.header
+            header = data.header
             detector, sections = layout.read_pixels(data.path, header).detector, range(header.n_shells + 2)
             parts = (layout.read_block(data.path, header, block, sections) for block in range(header.n_blocks))
         else:
-            detector, facts = data.detector, data  # type: ignore[assignment]
+            detector = data.detector
             parts = (data.read(first, first + _INFO_PATTERNS) for first in range(0, data.n_patterns, _INFO_PATTERNS))
         photons = sum(int(part.counts.sum(dtype=np.int64)) for part in parts)
+    facts = data.header if isinstance(data, Store) else data
     voxel = voxel_per_angstrom(detector, facts.wavelength_angstrom)
     (inner, outer), edge = detector.range_voxels(MERGE_ONLY), detector.range_voxels()[1]
     levels = np.bincount(detector.mask, minlength=3).tolist()

@@ -72,6 +72,7 @@ class Passes:
         while len(level) > _FAN_IN:
             groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
             level = [client.submit(_add, *group, key=f"sum-{uuid4().hex}", priority=1) for group in groups]
+            # Dask frees a result only once nothing here refers to it.
             del groups
         return _add(*(gathered(client, level, progress) if progress else client.gather(level)))
 

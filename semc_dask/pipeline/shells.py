@@ -72,11 +72,9 @@ def _shell_graph(client: Client, store: Store, shell: int, top: int, thorough: b
     fit: ShellFit | Future = lone.featureless(bandlimit, store.steadiness)
     for index, stage in enumerate(stages):
         last = fit = submit("fit", index, _climb, store, shell, photons, fit, stage, seed)
-    return (
-        submit("fit", len(stages), _finish, store, shell, photons, last, stages[-1].n_patterns, seed)
-        if thorough
-        else last
-    )
+    if not thorough:
+        return last
+    return submit("fit", len(stages), _finish, store, shell, photons, last, stages[-1].n_patterns, seed)
 
 
 def reconstruct_shells(client: Client, store: Store, most_bandlimit: int, thorough: bool, seed: int) -> AlignedShells:
