@@ -56,6 +56,12 @@ def test_a_users_client_with_processes_gives_the_same_result_and_stays_open(
     assert ("align", "align") in edges.edges
 
 
+def test_worker_processes_print_nothing(capfd):
+    with cluster.with_processes(2), cluster.local_client(3) as client:
+        assert sorted(client.nthreads().values()) == [1, 2]
+    assert "distributed" not in capfd.readouterr().err
+
+
 def test_the_dashboard_opens_on_loopback_at_the_printed_address(caplog):
     caplog.set_level("INFO", "semc_dask")
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))

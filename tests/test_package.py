@@ -70,7 +70,11 @@ def test_only_a_first_run_says_that_it_compiles(project, tmp_path):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_a_run_with_no_traceback_and_no_half_result(simulation, result, tmp_path, stop):
-    with subprocess.Popen([*SEMC, "run", simulation.config, "-o", tmp_path], stderr=subprocess.PIPE, text=True) as run:
+    def heed_ctrl_c():  # A job in the background of a shell inherits the order to ignore it.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    command = [*SEMC, "run", simulation.config, "-o", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c) as run:
         for line in run.stderr:
             if line.startswith("Align"):
                 run.send_signal(stop)

@@ -43,10 +43,12 @@ def _cluster(n_cores: int) -> SpecCluster:
         {"protocol": "tcp://", "host": dashboard.HOST} if n_processes > 1 else {"protocol": "inproc://"}
     )
     options = {**link, "dashboard": False, "dashboard_address": f"{dashboard.HOST}:0"}
+    # A process of its own does not inherit the cluster's silence.
+    limits = {"memory_limit": None} | ({"silence_logs": logging.CRITICAL} if n_processes > 1 else {})
     workers = {
         index: {
             "cls": Nanny if n_processes > 1 else Worker,
-            "options": {**options, "nthreads": len(range(index, n_cores, n_processes)), "memory_limit": None},
+            "options": {**options, **limits, "nthreads": len(range(index, n_cores, n_processes))},
         }
         for index in range(n_processes)
     }
