@@ -7,20 +7,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from semc_dask.errors import InputError
+from semc_dask.formats.options import InputOptions
 from semc_dask.version import VERSION
 
 if TYPE_CHECKING:
     from semc_dask.formats.result_file import Result
-    from semc_dask.pipeline.inputs import Info, import_patterns, info
+    from semc_dask.pipeline.importing import import_patterns
+    from semc_dask.pipeline.inputs import Info, info
     from semc_dask.pipeline.run import load_result, run
 
 __version__ = VERSION
-__all__ = ["Info", "InputError", "Result", "import_patterns", "info", "load_result", "run"]
+__all__ = ["Info", "InputError", "InputOptions", "Result", "import_patterns", "info", "load_result", "run"]
 
 # These load on first use, so that `semc --help` need not wait for Dask and numba.
 _HOMES = {
     "Info": "pipeline.inputs",
-    "import_patterns": "pipeline.inputs",
+    "import_patterns": "pipeline.importing",
     "info": "pipeline.inputs",
     "Result": "formats.result_file",
     "load_result": "pipeline.run",

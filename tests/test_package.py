@@ -44,9 +44,9 @@ def test_the_public_interface():
         name: list(inspect.signature(getattr(semc_dask, name)).parameters)
         for name in ("run", "import_patterns", "info", "load_result")
     } == {
-        "run": ["source", "output", "seed", "max_bandlimit", "refine", "workers", "client", "overwrite"],
-        "import_patterns": ["source", "store", "overwrite"],
-        "info": ["source"],
+        "run": ["source", "output", "options", "seed", "max_bandlimit", "refine", "workers", "client", "overwrite"],
+        "import_patterns": ["source", "store", "options", "overwrite"],
+        "info": ["source", "options"],
         "load_result": ["output"],
     }
 

@@ -85,7 +85,7 @@ def test_damage_is_an_error_and_never_zeros(store, refusal, damage):
 def test_damage_that_a_worker_meets_ends_the_run_with_a_message(store, tmp_path, refusal):
     DAMAGE["missing chunk"](store.path)
     assert "block_000007: has a missing or damaged chunk" in refusal("run", store.path, "-o", tmp_path / "out")
-    assert not (tmp_path / "out").exists()
+    assert not (tmp_path / "out" / "intensity.h5").exists()
 
 
 def test_an_unfinished_or_later_store_is_refused(store):

@@ -3,14 +3,18 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from pathlib import Path
+from importlib import import_module
 
-from semc_dask.cli import commands, process
+from semc_dask.cli import process
+from semc_dask.cli.arguments import Action
 from semc_dask.cli.display import showing_progress
 from semc_dask.errors import InputError
 from semc_dask.version import VERSION
 
-_INPUT = "a Dragonfly config.ini, its folder, or a store made by 'semc import'"
+_COMMANDS = (
+    "run",
+    "inputs",
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -22,31 +26,13 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"semc-dask {VERSION}")
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, action: object, text: str, source: str) -> argparse.ArgumentParser:
+    def command(name: str, action: Action, text: str) -> argparse.ArgumentParser:
         sub = choices.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False)
-        sub.add_argument("input", type=Path, metavar="INPUT", help=source)
         sub.set_defaults(action=action)
         return sub
 
-    run = command("run", commands.run, "reconstruct the 3D intensity", _INPUT)
-    run.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help="where the result goes")
-    run.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
-    run.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the random start (default: 0)")
-    run.add_argument("--max-bandlimit", type=int, metavar="L", help="use only degrees below L (default: from the data)")
-    run.add_argument("--no-refine", action="store_true", help="stop after aligning the independent shells")
-    run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
-
-    store = command(
-        "import",
-        commands.import_patterns,
-        "copy the patterns into a Zarr store",
-        "a Dragonfly config.ini, or its folder",
-    )
-    store.add_argument("-o", "--output", type=Path, required=True, metavar="STORE.zarr", help="the store to write")
-    store.add_argument("--overwrite", action="store_true", help="replace an existing store")
-
-    info = command("info", commands.info, "check a data set and show what was understood", _INPUT)
-    info.add_argument("--json", action="store_true", help="print one JSON object")
+    for module in _COMMANDS:
+        import_module(f"semc_dask.cli.{module}").add_commands(command)
     return parser
 
 

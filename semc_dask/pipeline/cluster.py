@@ -1,8 +1,9 @@
 """A Dask cluster on this machine's cores, and waiting for a cluster's results."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -11,6 +12,11 @@ from distributed import Client, Future, Nanny, Scheduler, SpecCluster, Worker, a
 
 from semc_dask.pipeline import dashboard
 from semc_dask.pipeline.progress import Step, log
+from semc_dask.pipeline.settings import check_whole
+from semc_dask.store.reading import Store
+
+Connect = Callable[[Store, Path], AbstractContextManager[Client]]
+"""Takes the store and the output folder to a client whose workers can do the run."""
 
 _THREADS_PER_PROCESS = "semc.threads-per-process"
 _SETTINGS = {
@@ -75,6 +81,19 @@ def local_client(n_cores: int | None) -> Iterator[Client]:
             "Dashboard: %s (%d %s)", dashboard.offer(cluster.scheduler), n_cores, "cores" if n_cores > 1 else "core"
         )
         yield client
+
+
+def locally(n_cores: int | None, processes: bool = False) -> Connect:
+    """Work on this machine's cores: all by default, and in several `processes` if they are many."""
+    if n_cores is not None:
+        check_whole("workers", n_cores, 1)
+
+    @contextmanager
+    def connect(_store: Store, _output: Path) -> Iterator[Client]:
+        with with_processes() if processes else nullcontext(), local_client(n_cores) as client:
+            yield client
+
+    return connect
 
 
 def gathered(client: Client, futures: list[Future], progress: Step) -> list[Any]:

@@ -15,6 +15,8 @@ class Step:
 
     name: str
     total: float | None
+    part: str = "all"
+    """Which patterns it works on: "all", or one half."""
     done: float = 0
     detail: str = ""
     seconds: float | None = None
@@ -27,9 +29,9 @@ class Step:
 
 
 @contextmanager
-def step(name: str, total: float | None = None) -> Iterator[Step]:
+def step(name: str, total: float | None = None, part: str = "all") -> Iterator[Step]:
     """Report a step's start and, with its time, its end."""
-    started, current = time.perf_counter(), Step(name, total)
+    started, current = time.perf_counter(), Step(name, total, part)
     current.advance(0)
     yield current
     current.seconds = time.perf_counter() - started

@@ -15,17 +15,20 @@ from semc_dask.emc.iteration import Model
 from semc_dask.emc.merge import SharpModel
 from semc_dask.errors import InputError
 from semc_dask.formats.result_file import Outcome
+from semc_dask.pipeline.board import Board
 from semc_dask.pipeline.joint import Passes
 from semc_dask.pipeline.progress import step
+from semc_dask.pipeline.settings import Settings
 from semc_dask.pipeline.shells import reconstruct_shells
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.store.reading import Store
 
 
-def reconstruct(client: Client, store: Store, most_bandlimit: int, refine: bool, seed: int) -> Outcome:
+def reconstruct(client: Client, store: Store, settings: Settings, board: Board) -> Outcome:
     """Shells, alignment, joint refinement if asked for, and assembly."""
     geometry, n_patterns = store.geometry, store.header.n_patterns
-    shells = reconstruct_shells(client, store, most_bandlimit, not refine, seed)
+    most_bandlimit, refine, seed = settings.max_bandlimit, settings.refine, settings.seed
+    shells = reconstruct_shells(client, store, settings, board, "all")
     model = Model(shells.coefficients, geometry.shell_bandlimits, store.steadiness, START_BUDGET)
     passes = Passes(client, store, seed)
     if refine:

@@ -1,36 +1,34 @@
 """A whole run, from the user's files to the output folder."""
 
 from contextlib import nullcontext
-from numbers import Integral
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from distributed import Client
 
-from semc_dask.emc.refinement import MOST_BANDLIMIT
+from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats import result_file
+from semc_dask.formats.options import InputOptions
 from semc_dask.formats.result_file import Result
-from semc_dask.pipeline.cluster import local_client
+from semc_dask.pipeline.board import watching
+from semc_dask.pipeline.cluster import Connect, locally
 from semc_dask.pipeline.compiling import compile_notice
 from semc_dask.pipeline.files import check_writable, replacing
-from semc_dask.pipeline.inputs import import_source, open_input, voxel_per_angstrom
+from semc_dask.pipeline.importing import import_source
+from semc_dask.pipeline.inputs import open_input, voxel_per_angstrom
 from semc_dask.pipeline.progress import log, step
 from semc_dask.pipeline.reconstruction import reconstruct
+from semc_dask.pipeline.settings import Settings
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.report.slices import draw_slices
 from semc_dask.store import layout, reading
 from semc_dask.store.reading import Store
-from semc_dask.store.writing import Source
 
 PICTURE = "slices.png"
 _STORE = "patterns.zarr"
-
-
-def _check_whole(name: str, value: object, least: int) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(name, f"{value!r} is not allowed", f"Give a whole number from {least} up")
 
 
 def _finished(output: Path, description: dict[str, Any]) -> Result | None:
@@ -60,6 +58,7 @@ def run(
     source: str | PathLike[str],
     output: str | PathLike[str],
     *,
+    options: InputOptions | None = None,
     seed: int = 0,
     max_bandlimit: int | None = None,
     refine: bool = True,
@@ -74,31 +73,40 @@ def run(
     whose workers must see the store. A folder that holds this very run's result is not redone; one that
     holds another's needs `overwrite`. Raises `InputError` for anything that the user can put right.
     """
-    _check_whole("seed", seed, 0)
-    if max_bandlimit is not None:
-        _check_whole("max bandlimit", max_bandlimit, 3)
-    if workers is not None:
-        _check_whole("workers", workers, 1)
-        if client is not None:
-            raise InputError("workers", "was given together with a client", "Give one or the other")
-    # Odd degrees are empty, so an even bandlimit holds what the odd one below it does.
-    bandlimit = int(min(max_bandlimit or MOST_BANDLIMIT, MOST_BANDLIMIT) - 1) | 1
-    output = Path(output)
+    settings = Settings.checked(seed, max_bandlimit, refine, None)
+    if workers is not None and client is not None:
+        raise InputError("workers", "was given together with a client", "Give one or the other")
+    connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
+    return carry_out(Path(source), options, Path(output), settings, connect, workers, overwrite)
+
+
+def carry_out(
+    source: Path,
+    options: InputOptions | None,
+    output: Path,
+    settings: Settings,
+    connect: Connect,
+    workers: int | None,
+    overwrite: bool,
+) -> Result:
+    """`run`, with its settings checked and the way to its cluster given."""
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
 
     with one_blas_thread, compile_notice():
-        with open_input(Path(source)) as data:
+        with open_input(source, options) as data:
             identity = data.header.identity if isinstance(data, Store) else data.identity
-            description = {"data": identity, "seed": int(seed), "max_bandlimit": bandlimit, "refine": bool(refine)}
+            description = {"data": identity, **asdict(settings)}
             if not overwrite and (result := _finished(output, description)):
                 log.info("This run is already finished. Use --overwrite to do it again.")
                 return result
             check_writable(output)
             store = _stored(data, output / _STORE, overwrite, workers)
         try:
-            with nullcontext(client) if client else local_client(workers) as active:
-                outcome = reconstruct(active, store, bandlimit, refine, int(seed))
+            output.mkdir(parents=True, exist_ok=True)
+            with watching(output) as board, connect(store, output) as client:
+                board.attach(client)
+                outcome = reconstruct(client, store, settings, board)
             voxel = voxel_per_angstrom(store.pixels.detector, store.header.wavelength_angstrom)
         finally:
             reading.forget()

@@ -13,8 +13,10 @@ from semc_dask.emc.annealing import Stage
 from semc_dask.emc.iteration import accumulate, compress
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.shell import ShellFit
+from semc_dask.pipeline.board import Board
 from semc_dask.pipeline.cluster import gathered
 from semc_dask.pipeline.progress import step
+from semc_dask.pipeline.settings import Settings
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.store.reading import Store
 
@@ -77,20 +79,21 @@ def _shell_graph(client: Client, store: Store, shell: int, top: int, thorough: b
     return submit("fit", len(stages), _finish, store, shell, photons, last, stages[-1].n_patterns, seed)
 
 
-def reconstruct_shells(client: Client, store: Store, most_bandlimit: int, thorough: bool, seed: int) -> AlignedShells:
+def reconstruct_shells(client: Client, store: Store, settings: Settings, board: Board, part: str) -> AlignedShells:
     """Reconstruct each shell by itself, then turn each onto its neighbour, outwards from the clearest.
 
     Shells that are only the start of joint refinement need not be `thorough`, and stop early.
     """
-    n_shells = store.header.n_shells
+    n_shells, most_bandlimit, seed = store.header.n_shells, settings.max_bandlimit, settings.seed
+    thorough = not settings.refine
     top = most_bandlimit if thorough else min(most_bandlimit, lone.START_BANDLIMIT)
-    with step("Shells", n_shells) as progress:
+    with step("Shells", n_shells, part) as progress:
         futures = [_shell_graph(client, store, shell, top, thorough, seed) for shell in range(n_shells)]
         fits = gathered(client, futures, progress)
         bandlimits = np.array([fit.model.bandlimit for fit in fits])
         progress.advance(n_shells, f"{n_shells} shells, each by itself, up to bandlimit {bandlimits.max()}")
 
-    with step("Align") as progress:
+    with step("Align", part=part) as progress:
         first, token = int(np.argmax([fit.signal for fit in fits])), uuid4().hex
         chain: dict[int, Future] = {}
         for shell in sorted(range(n_shells), key=lambda shell: abs(shell - first)):
@@ -99,4 +102,5 @@ def reconstruct_shells(client: Client, store: Store, most_bandlimit: int, thorou
         aligned = client.gather([chain[shell] for shell in range(n_shells)])
         correlations = np.array([shell.correlation for shell in aligned])
         progress.advance(1, f"median correlation of neighbours {np.median(correlations):.2f}")
+    board.aligned(part, correlations)
     return AlignedShells(align.stacked(aligned), bandlimits, correlations)

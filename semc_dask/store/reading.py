@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.emc import fluence, survey
+from semc_dask.emc.detector import Detector
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings
@@ -83,6 +84,21 @@ class Store:
     def pixels(self) -> layout.Pixels:
         """The detector and the powder pattern."""
         return self._state.pixels
+
+    def as_given(self) -> tuple[Detector, np.ndarray, np.ndarray]:
+        """The detector of the files, the sum of all patterns on it (pixel,), and each pattern's photons (pattern,).
+
+        This reads, and so checks, the whole store.
+        """
+        header, pixels = self.header, layout.read_pixels(self.path, self.header)
+        everywhere, sections = np.ones(len(pixels.detector), bool), range(header.n_shells + 2)
+        parts = (layout.read_block(self.path, header, block, sections) for block in range(header.n_blocks))
+        return pixels.detector, pixels.powder, np.concatenate([part.totals(everywhere) for part in parts])
+
+    @property
+    def n_patterns(self) -> int:
+        """How many patterns are in use."""
+        return self.header.n_patterns
 
     @property
     def geometry(self) -> Geometry:

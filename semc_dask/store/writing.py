@@ -3,14 +3,14 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from semc_dask.emc import fluence, strays, survey
-from semc_dask.emc.detector import GOOD, Detector
+from semc_dask.emc.detector import GOOD
 from semc_dask.emc.photons import Photons
+from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
 from semc_dask.store import layout
 
@@ -20,20 +20,6 @@ _MOST_THREADS = 4
 _SURVEY_PLACES = 8
 _SURVEY_ENTRIES = 600_000
 _SURVEY_PATTERNS = (256, 16384)
-
-
-@dataclass(frozen=True)
-class Source:
-    """Patterns, wherever they come from."""
-
-    path: Path
-    identity: str
-    detector: Detector
-    n_patterns: int
-    read: Callable[[int, int], Photons]
-    """Takes the first pattern and the one after the last."""
-    fit_fluence: bool
-    wavelength_angstrom: float | None
 
 
 def _sample(source: Source, count: int) -> Photons:

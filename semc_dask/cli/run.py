@@ -1,0 +1,39 @@
+"""`semc run`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from semc_dask.cli import cluster, inputs, paper
+from semc_dask.cli.arguments import AddCommand
+
+
+def add_commands(command: AddCommand) -> None:
+    """Add `run`."""
+    run = command("run", _run, "reconstruct the 3D intensity")
+    run.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help="where the result goes")
+    run.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the random start (default: 0)")
+    run.add_argument("--max-bandlimit", type=int, metavar="L", help="use only degrees below L (default: from the data)")
+    run.add_argument("--no-refine", action="store_true", help="stop after aligning the independent shells")
+    run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
+    cluster.add_flags(run)
+    inputs.add_flags(run)
+    paper.add_flags(run)
+
+
+def _run(options: Namespace) -> str:
+    from semc_dask.pipeline.run import PICTURE, carry_out
+    from semc_dask.pipeline.settings import Settings
+
+    settings = Settings.checked(options.seed, options.max_bandlimit, not options.no_refine, paper.settings(options))
+    if text := cluster.dry_run(options):
+        return text
+    result = carry_out(
+        options.input,
+        inputs.input_options(options),
+        options.output,
+        settings,
+        cluster.connection(options),
+        options.workers,
+        options.overwrite,
+    )
+    return f"Volume:  {result.path}\nPicture: {result.path.with_name(PICTURE)}"

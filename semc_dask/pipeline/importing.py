@@ -1,0 +1,53 @@
+"""Copying a data set into a store."""
+
+import os
+from os import PathLike
+from pathlib import Path
+
+from semc_dask.emc.source import Source
+from semc_dask.errors import InputError
+from semc_dask.formats.options import InputOptions
+from semc_dask.pipeline.compiling import compile_notice
+from semc_dask.pipeline.files import replacing
+from semc_dask.pipeline.inputs import open_input
+from semc_dask.pipeline.progress import log, step
+from semc_dask.pipeline.threads import one_blas_thread
+from semc_dask.store import layout
+from semc_dask.store.reading import Store
+from semc_dask.store.writing import write_store
+
+
+def import_source(source: Source, target: Path, overwrite: bool, n_cores: int | None = None) -> Store:
+    """Write a store at `target`. What was there stays until the new one is whole."""
+    if target.exists() and not (target.is_dir() and not any(target.iterdir())):
+        if not layout.is_ours(target):
+            raise InputError(target, "exists, and is not a semc store", "Choose another output, or move this away")
+        if not overwrite:
+            raise InputError(target, "already holds patterns", "Choose another output, or replace it with --overwrite")
+        if foreign := layout.foreign_files(target):
+            raise InputError(target, f"also holds {foreign[0]}, which replacing it would delete", "Move that out first")
+    if target.exists() and target.samefile("."):
+        raise InputError(target, "is the working folder", "Name a new store, such as patterns.zarr")
+    with step("Import", source.n_patterns) as progress, replacing(target) as scratch:
+        n_strays = write_store(scratch, source, n_cores or os.cpu_count() or 1, progress.advance)
+        progress.advance(source.n_patterns, f"{source.n_patterns:,} patterns of {len(source.detector):,} pixels")
+    if n_strays:
+        log.warning(
+            "Left out as cosmic rays or hot pixels: %d counts that each outweigh the rest of their ring", n_strays
+        )
+    return Store.open(target)
+
+
+def import_patterns(
+    source: str | PathLike[str],
+    store: str | PathLike[str],
+    *,
+    options: InputOptions | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Stream the patterns that a Dragonfly config names into a Zarr store, and return its path."""
+    with one_blas_thread, compile_notice(), open_input(Path(source), options) as data:
+        if isinstance(data, Store):
+            raise InputError(source, "is a store already", "Give it to 'semc run' as it is")
+        import_source(data, Path(store), overwrite)
+    return Path(store)
