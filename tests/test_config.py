@@ -80,12 +80,6 @@ def test_an_unknown_key_is_reported_with_the_nearest(read):
 @pytest.mark.parametrize(
     "line",
     [
-        "background_file = b.h5",
-        "blacklist_file = b.txt",
-        "selection = odd_only",
-        "point_group = A5",
-        "sym_icosahedral = 1",
-        "axial_sym = 5",
         "recon_type = 2d",
         "num_modes = 2",
         "start_model_file = m.h5",

@@ -13,11 +13,13 @@ from semc_dask.formats.options import InputOptions
 def add_flags(parser: ArgumentParser) -> None:
     """Add the input, and the flags that describe it."""
     parser.add_argument("input", type=Path, metavar="INPUT", help="a Dragonfly config.ini, its folder, or a store")
+    parser.add_argument("--background", type=Path, metavar="FILE", help="photons in each pixel with no particle")
+    parser.add_argument("--blacklist", type=Path, metavar="FILE", help="a line for each pattern: 1 leaves it out")
 
 
 def input_options(options: Namespace) -> InputOptions:
     """What those flags say."""
-    return InputOptions()
+    return InputOptions(background=options.background, blacklist=options.blacklist)
 
 
 def add_commands(command: AddCommand) -> None:

@@ -10,7 +10,21 @@ from pathlib import Path
 from semc_dask.errors import InputError
 from semc_dask.formats.text import read_text
 
-_READ = ("in_photons_file", "in_detector_file", "need_scaling")
+_READ = (
+    "in_photons_file",
+    "in_detector_file",
+    "need_scaling",
+    "blacklist_file",
+    "selection",
+    "background_file",
+    "background_list",
+    "bgscale_file",
+    "point_group",
+    "axial_sym",
+    "sym_icosahedral",
+    "sym_octahedral",
+    "sym_cubic",
+)
 _TUNING = (
     "num_div", "beta", "beta_factor", "beta_schedule", "alpha", "radius", "radius_schedule", "oversampling",
     "num_rot", "in_quat_file", "size", "friedel_sym", "fixed_seed",
@@ -20,20 +34,10 @@ _BOOKKEEPING = ("output_folder", "log_file", "verbosity", "save_prob", "probs_fi
 _NOT_HONOURED: dict[str, tuple[str, ...]] = {
     "in_photons_list": (),
     "in_detector_list": (),
-    "blacklist_file": (),
-    "selection": (),
-    "background_file": (),
-    "background_list": (),
-    "bgscale_file": (),
     "scale_file": (),
     "start_model_file": (),
     "gaussian_sigma": (),
     "update_scale": ("1",),
-    "point_group": ("1",),
-    "axial_sym": ("0", "1"),
-    "sym_icosahedral": ("0",),
-    "sym_octahedral": ("0",),
-    "sym_cubic": ("0",),
     "recon_type": ("3d",),
     "num_modes": ("1",),
     "num_nonrot_modes": ("0",),
@@ -51,6 +55,11 @@ class Config:
     wavelength_angstrom: float | None
     notes: tuple[str, ...]
     """Lines for the user about keys that were passed over."""
+    background_path: Path | None
+    background_scales_path: Path | None
+    blacklist_path: Path | None
+    selection: str | None
+    symmetry: str | None
 
 
 class _Ini:
@@ -152,6 +161,18 @@ def _wavelength_angstrom(ini: _Ini) -> float | None:
     return value
 
 
+def _symmetry(ini: _Ini) -> str | None:
+    group, fold = (ini.value("emc", "point_group") or "1").upper(), ini.value("emc", "axial_sym") or "1"
+    if group not in ("1", "S4", "A5") or not fold.isdecimal():
+        raise InputError(ini.path, "has an unknown point_group or axial_sym", "Give S4 or A5, or a whole number")
+    asked = {{"S4": "O", "A5": "I"}.get(group), f"C{int(fold)}" if int(fold) > 1 else None}
+    old = {"sym_icosahedral": "I", "sym_octahedral": "O", "sym_cubic": "O"}
+    asked |= {name for key, name in old.items() if ini.value("emc", key) not in (None, "0")}
+    if len(asked := asked - {None}) > 1:
+        raise InputError(ini.path, "asks for two symmetries", "Keep one")
+    return asked.pop() if asked else None
+
+
 def read_config(path: Path) -> Config:
     """Read a config, and refuse one that asks for more than semc does."""
     ini = _Ini(path)
@@ -162,4 +183,22 @@ def read_config(path: Path) -> Config:
     if scaling.lower() not in _SWITCH:
         raise InputError(path, f"need_scaling = {scaling} is neither 0 nor 1", "Give 1 to fit each pattern's fluence")
     files = ini.file("in_photons_file"), ini.file("in_detector_file")
-    return Config(*files, _SWITCH[scaling.lower()], _wavelength_angstrom(ini), _notes(ini))
+    background, listed, scales, blacklist = (
+        ini.file(key) if ini.value("emc", key) else None
+        for key in ("background_file", "background_list", "bgscale_file", "blacklist_file")
+    )
+    if listed:
+        background = path.parent / read_text(listed).strip()
+    if (selection := ini.value("emc", "selection")) not in (None, "odd_only", "even_only"):
+        raise InputError(path, f"selection = {selection} is unknown", "Give odd_only or even_only")
+    return Config(
+        *files,
+        _SWITCH[scaling.lower()],
+        _wavelength_angstrom(ini),
+        _notes(ini),
+        background,
+        scales,
+        blacklist,
+        selection,
+        _symmetry(ini),
+    )

@@ -1,6 +1,7 @@
 """Text files, however they were saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from semc_dask.errors import InputError
@@ -8,11 +9,11 @@ from semc_dask.errors import InputError
 _MOST_BYTES = 1 << 24
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, kind: str = "a text file", most_bytes: int = _MOST_BYTES) -> str:
     """The text of a file in UTF-8, UTF-16 or Latin-1, with or without a byte-order mark."""
     try:
         with path.open("rb") as file:
-            raw = file.read(_MOST_BYTES + 1)
+            raw = file.read(most_bytes + 1)
     except OSError as error:
         raise InputError(path, f"cannot be read ({error.strerror})", "Check the path and its permissions") from error
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -25,6 +26,12 @@ def read_text(path: Path) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    if "\0" in text or len(raw) > _MOST_BYTES:
-        raise InputError(path, "is not a text file", "Give the config.ini that names this file, or a store")
+    if "\0" in text or len(raw) > most_bytes:
+        raise InputError(path, "is not a text file", f"Check that it is {kind}")
     return text
+
+
+def content_lines(path: Path, kind: str, most_bytes: int = _MOST_BYTES) -> list[tuple[int, str]]:
+    """Each line that is not blank, with its number and without its comment."""
+    lines = re.sub(r"(?m)(?:^|[ \t])[#;].*", "", re.sub(r"\r\n?", "\n", read_text(path, kind, most_bytes))).split("\n")
+    return [(number, text) for number, line in enumerate(lines, 1) if (text := line.strip())]

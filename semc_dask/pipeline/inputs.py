@@ -12,8 +12,10 @@ import numpy as np
 from semc_dask.emc.detector import GOOD, IGNORED, MERGE_ONLY, Detector
 from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
+from semc_dask.formats.blacklist import read_blacklist
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.project import open_project
+from semc_dask.formats.values import read_amounts
 from semc_dask.pipeline.compiling import compile_notice
 from semc_dask.pipeline.progress import log
 from semc_dask.store import layout
@@ -65,14 +67,27 @@ def open_input(path: Path, options: InputOptions | None) -> Iterator[Store | Sou
         config, photons = project.config, project.photons
         for note in config.notes:
             log.info("%s", note)
+        options, count = options or InputOptions(), photons.n_patterns
+        background = Path(options.background) if options.background else config.background_path
+        blacklist = Path(options.blacklist) if options.blacklist else config.blacklist_path
+        scales = config.background_scales_path
+        left_out = read_blacklist(blacklist, count) if blacklist else np.zeros(count, bool)
+        if config.selection:
+            left_out[np.flatnonzero(~left_out)[int(config.selection == "odd_only") :: 2]] = True
+        extras = [(file.resolve(), file.stat().st_mtime_ns) for file in (background, blacklist, scales) if file]
+        stamp = repr((project.stamp, extras, config.selection, config.symmetry))
         yield Source(
             path=photons.path,
-            identity=hashlib.sha256(project.stamp.encode()).hexdigest()[:32],
+            identity=hashlib.sha256(stamp.encode()).hexdigest()[:32],
             detector=project.detector,
             n_patterns=photons.n_patterns,
             read=photons.read,
             fit_fluence=config.fit_fluence,
             wavelength_angstrom=config.wavelength_angstrom,
+            background=read_amounts(background, "background", photons.n_pixels, "pixel") if background else None,
+            background_scales=read_amounts(scales, "scale", count, "pattern") if scales else None,
+            left_out=left_out if left_out.any() else None,
+            symmetry=config.symmetry,
         )
 
 
