@@ -25,6 +25,13 @@ class ShellFit:
     """Photons per pattern times the energy above degree 2: how well this shell can fix a frame."""
     at_top: bool = False
     """Whether its last rung added nothing but noise."""
+    log_likelihood: float = 0.0
+    """Annealed, in nats per pattern, less that of a featureless shell."""
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """(1, degree, order), relative to the radial profile."""
+        return self.model.coefficients
 
 
 def stages(top: int, mean_photons: float, thorough: bool) -> list[Stage]:
@@ -53,10 +60,12 @@ def climb(fit: ShellFit, stage: Stage, ring: Rings, photons: Photons, rng: np.ra
     new, noise = degrees >= fit.model.bandlimit, 4 * np.pi * (2 * degrees + 1) / max(sums.n_photons, 1)
     # Symmetry can empty every degree below 6, so a shell goes on at least that far.
     at_top = stage.bandlimit >= START_BANDLIMIT and energies[new].sum() < noise[new].sum()
-    return ShellFit(model, float(energies[1:].sum() * sums.n_photons / sums.n_patterns), bool(at_top))
+    signal = float(energies[1:].sum() * sums.n_photons / sums.n_patterns)
+    return ShellFit(model, signal, bool(at_top), sums.log_likelihood / sums.n_patterns)
 
 
 def settle(fit: ShellFit, n_patterns: int, ring: Rings, photons: Photons, rng: np.random.Generator) -> ShellFit:
     """Take out the blur of the annealing, at the bandlimit that the shell has reached."""
     stage = Stage(fit.model.bandlimit, _FINAL_WIDTH, n_patterns, 3)
-    return replace(fit, model=converge(fit.model, stage, _batches(ring, photons, rng))[0])
+    model, sums = converge(fit.model, stage, _batches(ring, photons, rng))
+    return replace(fit, model=model, log_likelihood=sums.log_likelihood / sums.n_patterns)
