@@ -81,7 +81,7 @@ def test_a_signal_ends_a_run_with_no_traceback_and_no_half_result(simulation, re
                 break
         rest = run.stderr.read()
     assert (run.returncode, rest) == (130, "semc: interrupted\n")
-    assert [path.name for path in tmp_path.iterdir()] == ["patterns.zarr"]
+    assert {path.name for path in tmp_path.iterdir()} == {"patterns.zarr", "run.log", "status.json"}
 
 
 def test_a_terminal_gets_bars_and_a_log_gets_plain_lines(project, result, tmp_path):

@@ -208,7 +208,8 @@ def test_overwrite_replaces_only_what_a_run_wrote(project, taken):
     (taken / "notes.txt").write_text("mine")
     assert len(semc_dask.run(project, taken, max_bandlimit=5, overwrite=True).fluences()) == 40
     semc_dask.run(taken / "patterns.zarr", taken, max_bandlimit=3, overwrite=True)
-    assert sorted(path.name for path in taken.iterdir()) == ["intensity.h5", "notes.txt", "patterns.zarr", "slices.png"]
+    names = {path.name for path in taken.iterdir()} - {"run.log", "status.json"}
+    assert names == {"intensity.h5", "notes.txt", "patterns.zarr", "slices.png"}
 
 
 def test_overwrite_replaces_a_link_and_not_the_store_behind_it(project, taken, tmp_path):

@@ -23,18 +23,19 @@ class _Lines(logging.Handler):
 
 
 class _Bars(logging.Handler):
-    """A bar for the running step, below the messages so far."""
+    """A bar for each running step, below the messages so far."""
 
     def __init__(self, stack: ExitStack) -> None:
         from rich.console import Console
-        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+        from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
         super().__init__()
+        self._tasks: dict[tuple[str, str], TaskID] = {}
         columns = (
             TextColumn("{task.description:<8}"),
             BarColumn(24),
             TimeElapsedColumn(),
-            TextColumn("{task.fields[detail]}"),
+            TextColumn("{task.fields[detail]}", markup=False),
         )
         self._bars = stack.enter_context(
             Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=5)
@@ -43,13 +44,18 @@ class _Bars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         bars, step = self._bars, getattr(record, "step", None)
         if step and step.seconds is None:
-            task = bars.task_ids[0] if bars.task_ids else bars.add_task(step.name, total=None, detail="")
+            key = step.name, step.part
+            if key not in self._tasks:
+                self._tasks[key] = bars.add_task(step.name, total=None, detail="")
             # A bar that has once been full would stop its clock.
-            bars.update(task, total=step.total and step.total * 1.001, completed=step.done, detail=step.detail)
+            bars.update(
+                self._tasks[key], total=step.total and step.total * 1.001, completed=step.done, detail=step.text
+            )
             return
-        if step:
-            for task in bars.task_ids:
-                bars.remove_task(task)
+        if step and (step.name, step.part) in self._tasks:
+            bars.remove_task(self._tasks.pop((step.name, step.part)))
+        if record.levelno == logging.DEBUG:
+            return
         bars.console.print(record.getMessage().rstrip(), markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 

@@ -11,7 +11,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, Future, Nanny, Scheduler, SpecCluster, Worker, as_completed
 
 from semc_dask.pipeline import dashboard
-from semc_dask.pipeline.progress import Step, log
+from semc_dask.pipeline.progress import Step, counted
 from semc_dask.pipeline.settings import check_whole
 from semc_dask.store.reading import Store
 
@@ -77,9 +77,7 @@ def local_client(n_cores: int | None) -> Iterator[Client]:
     n_cores = n_cores or CPU_COUNT
     with dask.config.set(_SETTINGS), _cluster(n_cores) as cluster, Client(cluster, set_as_default=False) as client:
         _send_at_once(client, cluster)
-        log.info(
-            "Dashboard: %s (%d %s)", dashboard.offer(cluster.scheduler), n_cores, "cores" if n_cores > 1 else "core"
-        )
+        dashboard.offer(client, cluster.scheduler, counted(n_cores, "core"))
         yield client
 
 

@@ -4,14 +4,21 @@ Importing bokeh would add a tenth to a small run. This leans on how `distributed
 which it does not document, so a test opens the page.
 """
 
+import getpass
+import os
 import socket
+from contextlib import suppress
 from typing import Any
 
-from distributed import Scheduler
+from distributed import Client, Scheduler
 from tornado.web import Application
+
+from semc_dask.pipeline import page
+from semc_dask.pipeline.progress import log
 
 HOST = "127.0.0.1"
 _USUAL_PORT = 8787
+_SUBMITTING_HOSTS = ("SLURM_SUBMIT_HOST", "PBS_O_HOST", "LSB_SUB_HOST", "SGE_O_HOST")
 
 
 def free_address() -> str:
@@ -34,12 +41,31 @@ class _OnFirstVisit(Application):
         from distributed.dashboard.scheduler import connect
 
         router = self._scheduler.http_application
+        page.add_to_menu(self._scheduler)
         router.applications.remove(self)
         connect(router, self._scheduler.http_server, self._scheduler)
         return router.find_handler(request, **options)
 
 
-def offer(scheduler: Scheduler) -> str:
-    """Give a scheduler that was started without a dashboard one on demand, and return its link."""
+def _tunnel(port: int) -> str:
+    host, user = socket.gethostname(), getpass.getuser()
+    # A compute node is reached through the node that submitted its job.
+    login = next((os.environ[name] for name in _SUBMITTING_HOSTS if os.environ.get(name)), host)
+    jump = "" if login.split(".")[0] == host.split(".")[0] else f"-J {user}@{login} "
+    return f"ssh -N -L {port}:{HOST}:{port} {jump}{user}@{host}"
+
+
+def offer(client: Client, scheduler: Scheduler, note: str, remote: bool = False) -> None:
+    """Give a scheduler of this process our page, and the stock pages on demand, and say where they are.
+
+    A user who is `remote`, or seems so, is also told how to get there.
+    """
+    page.install(scheduler)
     scheduler.http_application.add_application(_OnFirstVisit(scheduler))
-    return f"http://{HOST}:{scheduler.http_server.port}/status"
+    address, port = scheduler.http_server.address, scheduler.http_server.port
+    link = f"http://{address if address == HOST else socket.gethostname()}:{port}/{page.NAME}"
+    log.info("Dashboard: %s (%s)", link, note, extra={"dashboard": link, "client": client})
+    if address == HOST and (remote or any(name in os.environ for name in ("SSH_CONNECTION", *_SUBMITTING_HOSTS))):
+        # A container's user may have no name.
+        with suppress(KeyError, OSError):
+            log.info("To open it from your own computer, first run there: %s", _tunnel(port))

@@ -2,11 +2,42 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
-log = logging.getLogger("semc_dask")
+Listener = Callable[[int, str, dict[str, Any]], None]
+"""Takes a record's level, its text and its `extra`."""
+
+_listeners: list[Listener] = []
+
+
+class _Log(logging.LoggerAdapter):
+    """Listeners get every record, whatever level the caller has given the logger."""
+
+    def log(self, level: int, msg: object, *args: object, **options: Any) -> None:
+        for listener in tuple(_listeners):
+            listener(level, str(msg) % args if args else str(msg), options.get("extra") or {})
+        self.logger.log(level, msg, *args, **options)
+
+
+log = _Log(logging.getLogger("semc_dask"))
+
+
+@contextmanager
+def heard_by(listener: Listener) -> Iterator[None]:
+    """While this is entered, pass it all that `log` is told, from any thread."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 job" or "2 jobs"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 @dataclass
@@ -22,10 +53,15 @@ class Step:
     seconds: float | None = None
     """Set when the step has ended."""
 
+    @property
+    def text(self) -> str:
+        """The detail, after the half that it is about."""
+        return ": ".join(filter(None, ["" if self.part == "all" else self.part, self.detail]))
+
     def advance(self, done: float, detail: str = "") -> None:
         """Say how far the step has come."""
         self.done, self.detail = done, detail or self.detail
-        log.debug("%s: %s", self.name, self.detail, extra={"step": self})
+        log.debug("%s: %s", self.name, self.text, extra={"step": self})
 
 
 @contextmanager
@@ -35,4 +71,4 @@ def step(name: str, total: float | None = None, part: str = "all") -> Iterator[S
     current.advance(0)
     yield current
     current.seconds = time.perf_counter() - started
-    log.info("%-8s %6.1f s  %s", name, current.seconds, current.detail, extra={"step": current})
+    log.info("%-8s %6.1f s  %s", name, current.seconds, current.text, extra={"step": current})
