@@ -13,7 +13,7 @@ from semc_dask.emc.iteration import FLOOR, Model
 from semc_dask.emc.merge import SharpModel, merge
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings
-from semc_dask.sphere import harmonics, rotations, so3
+from semc_dask.sphere import harmonics, rotations
 from tests import plain
 
 BANDLIMIT = 23
@@ -81,7 +81,7 @@ def test_every_photon_is_merged_once_on_its_own_ring(simulation, geometry, merge
 
 
 def test_exposure_counts_every_pixel_of_every_pattern(geometry, merged):
-    exposure = so3.smeared(geometry.rings.footprint(BANDLIMIT), merged.spectrum)
+    exposure = merged.exposure
     weights = geometry.rings.sums(geometry.rings.weight)
     np.testing.assert_allclose(4 * np.pi * harmonics.means(exposure), merged.fluence * weights, rtol=1e-4)
 
@@ -105,7 +105,7 @@ def test_the_likelihood_of_faint_patterns_matches_a_plain_integral(simulation, g
 def test_blank_and_blinding_patterns_give_finite_results(simulation, geometry, model, rng):
     frames = plain.dense(simulation.photons.take(np.arange(3)), len(geometry.detector)) * [[0], [1], [1_000_000]]
     merged = merge(model, geometry, Photons.from_dense(frames), rng)
-    assert all(np.isfinite(part).all() for part in (merged.photons, merged.spectrum, *vars(merged.fits).values()))
+    assert all(np.isfinite(part).all() for part in (merged.photons, merged.exposure, *vars(merged.fits).values()))
     assert merged.fits.fluence[0] == 0
     assert errors_rad(merged.fits.quaternions[2], simulation.quaternions[2]) < 0.2
 

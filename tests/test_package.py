@@ -44,7 +44,19 @@ def test_the_public_interface():
         name: list(inspect.signature(getattr(semc_dask, name)).parameters)
         for name in ("run", "import_patterns", "info", "load_result")
     } == {
-        "run": ["source", "output", "options", "seed", "max_bandlimit", "refine", "workers", "client", "overwrite"],
+        "run": [
+            "source",
+            "output",
+            "options",
+            "seed",
+            "max_bandlimit",
+            "refine",
+            "halves",
+            "symmetry",
+            "workers",
+            "client",
+            "overwrite",
+        ],
         "import_patterns": ["source", "store", "options", "overwrite"],
         "info": ["source", "options"],
         "load_result": ["output"],
@@ -81,7 +93,7 @@ def test_a_signal_ends_a_run_with_no_traceback_and_no_half_result(simulation, re
                 break
         rest = run.stderr.read()
     assert (run.returncode, rest) == (130, "semc: interrupted\n")
-    assert {path.name for path in tmp_path.iterdir()} == {"patterns.zarr", "run.log", "status.json"}
+    assert {path.name for path in tmp_path.iterdir()} == {"checkpoints", "patterns.zarr", "run.log", "status.json"}
 
 
 def test_a_terminal_gets_bars_and_a_log_gets_plain_lines(project, result, tmp_path):

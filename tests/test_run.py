@@ -17,6 +17,7 @@ from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.merge import SharpModel
 from semc_dask.emc.photons import Photons
 from semc_dask.formats.project import write_project
+from semc_dask.pipeline import outputs
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 from semc_dask.sphere.harmonics import flat
@@ -209,7 +210,7 @@ def test_overwrite_replaces_only_what_a_run_wrote(project, taken):
     assert len(semc_dask.run(project, taken, max_bandlimit=5, overwrite=True).fluences()) == 40
     semc_dask.run(taken / "patterns.zarr", taken, max_bandlimit=3, overwrite=True)
     names = {path.name for path in taken.iterdir()} - {"run.log", "status.json"}
-    assert names == {"intensity.h5", "notes.txt", "patterns.zarr", "slices.png"}
+    assert names == {*outputs.NAMES, "notes.txt", "patterns.zarr"}
 
 
 def test_overwrite_replaces_a_link_and_not_the_store_behind_it(project, taken, tmp_path):

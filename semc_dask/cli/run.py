@@ -14,6 +14,8 @@ def add_commands(command: AddCommand) -> None:
     run.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the random start (default: 0)")
     run.add_argument("--max-bandlimit", type=int, metavar="L", help="use only degrees below L (default: from the data)")
     run.add_argument("--no-refine", action="store_true", help="stop after aligning the independent shells")
+    run.add_argument("--no-halves", action="store_true", help="do not check the volume against two independent halves")
+    run.add_argument("--symmetry", metavar="GROUP", help="impose a point group: Cn, Dn, T, O or I")
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
     cluster.add_flags(run)
     inputs.add_flags(run)
@@ -21,10 +23,18 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _run(options: Namespace) -> str:
-    from semc_dask.pipeline.run import PICTURE, carry_out
+    from semc_dask.pipeline.outputs import PICTURE
+    from semc_dask.pipeline.run import carry_out
     from semc_dask.pipeline.settings import Settings
 
-    settings = Settings.checked(options.seed, options.max_bandlimit, not options.no_refine, paper.settings(options))
+    settings = Settings.checked(
+        options.seed,
+        options.max_bandlimit,
+        not options.no_refine,
+        not options.no_halves,
+        options.symmetry,
+        paper.settings(options),
+    )
     if text := cluster.dry_run(options):
         return text
     result = carry_out(
@@ -36,4 +46,4 @@ def _run(options: Namespace) -> str:
         options.workers,
         options.overwrite,
     )
-    return f"Volume:  {result.path}\nPicture: {result.path.with_name(PICTURE)}"
+    return f"{result.summary()['headline']}\nVolume:  {result.path}\nPicture: {result.path.with_name(PICTURE)}"

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semc_dask.emc.iteration import Model, Sums, compress
-from semc_dask.sphere import harmonics
+from semc_dask.sphere import groups, harmonics
 
 ROUND = 4
 """Iterations between two looks at convergence."""
@@ -59,6 +59,7 @@ def widened(model: Model, bandlimit: int, rng: np.random.Generator) -> Model:
     degrees = harmonics.degrees(bandlimit)
     new = (degrees >= model.bandlimit) & (degrees < model.shell_bandlimits[:, None])
     noise = harmonics.random_coefficients(len(coefficients), bandlimit, rng) * new[:, :, None]
+    noise = groups.symmetrised(noise, model.symmetry)
     return replace(model, coefficients=coefficients + noise * np.float32(_KICK * harmonics.ROOT_4PI / bandlimit))
 
 

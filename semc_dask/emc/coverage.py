@@ -6,28 +6,26 @@ from semc_dask.emc.detector import MERGE_ONLY
 from semc_dask.emc.geometry import MARGIN_VOXELS, Geometry
 from semc_dask.emc.intensity import Intensity, from_shells
 from semc_dask.emc.merge import Merged
-from semc_dask.sphere import harmonics, so3
+from semc_dask.sphere import groups, harmonics
 
 _BANDLIMIT = 15
 
 
-def coverage(geometry: Geometry, merged: Merged, radii: np.ndarray) -> Intensity:
+def coverage(geometry: Geometry, merged: Merged, radii: np.ndarray, symmetry: str) -> Intensity:
     """The pixels that fell in each voxel, weighted by correction and fluence, and smoothed.
 
     It is kept at `radii`, and assembles to 0 at radii that no pixel reaches and in directions that
     next to no pattern crossed.
     """
     detector = geometry.detector
-    full = merged.photons.shape[-1]
-    bandlimit = min(_BANDLIMIT, full)
-    spectrum = merged.spectrum[:bandlimit, full - bandlimit : full + bandlimit - 1, :bandlimit]
-    angular = so3.smeared(geometry.rings.footprint(bandlimit), spectrum)
+    bandlimit = min(_BANDLIMIT, merged.exposure.shape[-1])
+    angular = groups.symmetrised(harmonics.resized(merged.exposure, bandlimit), symmetry).copy()
     angular /= np.maximum(harmonics.means(angular), 1e-30)[:, None, None]
     angular *= np.exp(-3 * (harmonics.degrees(bandlimit) / bandlimit) ** 2)[:, None]
     angular[:, 0, 0] *= 0.98
 
-    used = detector.mask <= MERGE_ONLY
-    weights, edges = np.histogram(detector.radius_voxels[used], 8 * len(radii), weights=detector.correction[used])
+    used, seen = detector.mask <= MERGE_ONLY, detector.correction * geometry.pixel_shares
+    weights, edges = np.histogram(detector.radius_voxels[used], 8 * len(radii), weights=seen[used])
     reach = 1.05 * max(MARGIN_VOXELS, detector.pitch_voxels, radii[1] - radii[0])
     tent = np.maximum(1 - abs(radii[:, None] - (edges[1:] + edges[:-1]) / 2) / reach, 0) / reach
     # Each pixel also measures the voxel opposite.

@@ -15,13 +15,20 @@ class Detector:
     q_voxels: np.ndarray
     """(pixel, 3), float64."""
     correction: np.ndarray
-    """(pixel,): solid angle times polarisation, with a mean of 1."""
+    """(pixel,): solid angle times polarisation. 1 is a mean pixel of the detector file."""
     mask: np.ndarray
     """(pixel,), uint8: GOOD, MERGE_ONLY or IGNORED."""
     ewald_radius_voxels: float | None = None
+    setup_of: np.ndarray | None = None
+    """(pixel,), int32, if these are the pixels of several detectors. Each pattern lies on one such setup."""
 
     def __len__(self) -> int:
         return len(self.mask)
+
+    @property
+    def setups(self) -> np.ndarray:
+        """The setup of each pixel, which is 0 if there is only one."""
+        return np.zeros(len(self), np.int32) if self.setup_of is None else self.setup_of
 
     @cached_property
     def radius_voxels(self) -> np.ndarray:
@@ -46,9 +53,8 @@ class Detector:
     @cached_property
     def pitch_voxels(self) -> float:
         """The usual distance between neighbouring pixels, from how they fill the best covered rings."""
-        counts, edges = np.histogram(
-            self.radius_voxels[self.radius_voxels > 0], 8, (0, self.range_voxels(MERGE_ONLY)[1])
-        )
+        radii = self.radius_voxels[(self.radius_voxels > 0) & (self.setups == self.setups[self.mask.argmin()])]
+        counts, edges = np.histogram(radii, 8, (0, self.range_voxels(MERGE_ONLY)[1]))
         return float(np.sqrt(np.pi / np.max(counts / np.diff(edges**2))))
 
     @property

@@ -18,10 +18,10 @@ def cost(expected: np.ndarray, featureless: float, steadiness: float) -> np.ndar
     return np.log1p((expected - np.float32(featureless)) / np.float32(featureless + steadiness))
 
 
-def moments(counts: np.ndarray, expected: np.ndarray | float) -> np.ndarray:
+def moments(counts: np.ndarray, expected: np.ndarray | float, background: np.ndarray | float = 0.0) -> np.ndarray:
     """Sums (3,) over patterns from which `fitted_steadiness` follows. They add up over chunks."""
-    counts, expected = np.broadcast_arrays(counts.astype(float), expected)
-    return np.array([np.sum(counts * (counts - 1)), np.sum(counts * expected), np.sum(expected**2)])
+    counts, signal, expected = np.broadcast_arrays(counts, counts.astype(float) - background, expected)
+    return np.array([np.sum(signal**2 - counts), np.sum(signal * expected), np.sum(expected**2)])
 
 
 def fitted_steadiness(sums: np.ndarray) -> float:

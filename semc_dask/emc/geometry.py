@@ -23,6 +23,8 @@ class Geometry:
     shells: Rings
     """Weighted by the photons that a featureless particle would give."""
     fringe_voxels: float
+    setup_shares: tuple[float, ...] = (1.0,)
+    """The share of the patterns that each detector recorded."""
 
     @property
     def detector(self) -> Detector:
@@ -36,12 +38,28 @@ class Geometry:
         numbers = ring_numbers(detector, self.fringe_voxels / _RINGS_PER_FRINGE, MERGE_ONLY)
         plain = Rings(detector, numbers, detector.correction)
         scale = plain.sums(detector.correction) / plain.sums(expected)
-        return Rings(detector, numbers, np.where(numbers >= 0, expected * scale[numbers], 0))
+        return Rings(detector, numbers, np.where(numbers >= 0, expected * scale[numbers], 0), self.shells.background)
 
     @cached_property
     def good_rings(self) -> Rings:
         """The same rings, with weight only in the pixels that orient."""
-        return Rings(self.detector, self.rings.ring_of, self.rings.weight * (self.detector.mask == GOOD))
+        return self.rings.weighted(self.detector.mask == GOOD)
+
+    @cached_property
+    def background_ratio(self) -> np.ndarray:
+        """Each pixel's background over the signal of a featureless particle, (pixel,), float32."""
+        background = 0.0 if self.shells.background is None else self.shells.background
+        return (background / np.maximum(self.shells.weight, 1e-30)).astype(np.float32)
+
+    @cached_property
+    def merging_rings(self) -> Rings:
+        """The thin rings, with each pixel counting by the share of its variance that is signal."""
+        return self.rings if self.shells.background is None else self.rings.weighted(1 / (1 + self.background_ratio))
+
+    @cached_property
+    def pixel_shares(self) -> np.ndarray:
+        """The share of the patterns that each pixel (pixel,) recorded."""
+        return np.array(self.setup_shares)[self.detector.setups]
 
     @cached_property
     def profile(self) -> np.ndarray:
@@ -64,10 +82,15 @@ class Geometry:
         shares = weights / np.where(totals > 0, totals, np.inf)[:, None]
         return np.tensordot(shares.astype(np.float32), on_rings, 1)
 
-    @property
+    @cached_property
+    def ring_photons(self) -> np.ndarray:
+        """The signal of a mean pattern on each thin ring, counted as so many photons with no background."""
+        return self.rings.sums(self.shells.weight * self.pixel_shares / (1 + self.background_ratio))
+
+    @cached_property
     def mean_photons(self) -> float:
-        """The photons of a mean pattern in the pixels that orient."""
-        return float(self.shells.sums(self.shells.weight).sum())
+        """The same, in all the pixels that orient."""
+        return float(self.shells.sums(self.shells.weight * self.pixel_shares / (1 + self.background_ratio)).sum())
 
     def bandlimits(self, radius_voxels: np.ndarray) -> np.ndarray:
         """The bandlimit that holds all the particle's detail at each radius, with a margin."""
@@ -80,7 +103,7 @@ class Geometry:
 
     def bandlimit(self, n_patterns: int) -> int:
         """The highest bandlimit that any radius both needs and has the photons for."""
-        photons = n_patterns * _RINGS_PER_FRINGE * self.rings.sums(self.shells.weight)
+        photons = n_patterns * _RINGS_PER_FRINGE * self.ring_photons
         return max(3, odd_above(np.minimum(self.bandlimits(self.rings.radius_voxels), np.sqrt(photons / 2)).max()))
 
     def sphere_radii(self, level: int = MERGE_ONLY) -> np.ndarray:

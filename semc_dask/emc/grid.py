@@ -10,23 +10,25 @@ from functools import lru_cache
 import numpy as np
 
 from semc_dask.emc.simd import WIDEST, aligned_zeros, rounded_up
+from semc_dask.sphere import groups
 from semc_dask.sphere.directions import hemisphere, spacing_rad
 from semc_dask.sphere.harmonics import both_signs, order_weights, waves
+from semc_dask.sphere.rotations import from_euler
 from semc_dask.sphere.wigner import small_d
 
 
 class OrientationGrid:
-    """Equally weighted orientations that resolve a bandlimit.
+    """Equally weighted orientations that resolve a bandlimit, leaving out those that a symmetry repeats.
 
     Kernels hold a value for each of them in arrays (tile, angle, image, lane). A tile is `WIDEST`
     directions, and the angles fill one quadrant. The eight images of an angle take the far side
     (bit 0), add pi (bit 1) and change its sign (bit 2).
     """
 
-    def __init__(self, bandlimit: int, nside: int) -> None:
+    def __init__(self, bandlimit: int, nside: int, symmetry: str = groups.NONE) -> None:
         self.bandlimit = bandlimit
         self.spacing_rad = spacing_rad(nside)
-        self.alpha_rad, self.beta_rad = hemisphere(nside)
+        self.alpha_rad, self.beta_rad = hemisphere(nside) if symmetry == groups.NONE else _distinct(nside, symmetry)
         self.n_directions = len(self.alpha_rad)
         self.n_tiles = -(-self.n_directions // WIDEST)
         self.n_angles = rounded_up((bandlimit + 1) // 2, 4)
@@ -113,12 +115,21 @@ class OrientationGrid:
         return (harmonics @ _on_both_sides(exposure)).transpose(1, 0, 2)
 
 
+def _distinct(nside: int, symmetry: str) -> tuple[np.ndarray, np.ndarray]:
+    """Directions in one asymmetric unit. They lie a little closer, since its border cuts the grid unevenly."""
+    # Fewer than a tile of directions would cost no less.
+    filling = np.sqrt(WIDEST * len(groups.elements(symmetry)) / 6)
+    alpha, beta = hemisphere(max(round(1.15 * nside), int(filling)))
+    kept = groups.distinct(from_euler(np.stack([alpha, beta, 0 * beta], axis=1))[:, :, 2], symmetry)
+    return alpha[kept], beta[kept]
+
+
 def _on_both_sides(exposure: np.ndarray) -> np.ndarray:
     """(order, side, shell): from the far side the detector is its own mirror image."""
     return np.stack([exposure.T, exposure.T.conj()], axis=1)
 
 
 @lru_cache(maxsize=8)
-def orientation_grid(bandlimit: int) -> OrientationGrid:
+def orientation_grid(bandlimit: int, symmetry: str = groups.NONE) -> OrientationGrid:
     """The shared grid of a bandlimit: directions are about as far apart as its angles."""
-    return OrientationGrid(bandlimit, nside=max(2, round(1.2 + bandlimit / 4)))
+    return OrientationGrid(bandlimit, max(2, round(1.2 + bandlimit / 4)), symmetry)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from semc_dask.sphere.rotations import rotated
+
 
 @dataclass(frozen=True, eq=False)
 class Intensity:
@@ -18,6 +20,10 @@ class Intensity:
     def bandlimit(self) -> int:
         """One more than the highest degree."""
         return self.coefficients.shape[-1]
+
+    def turned(self, matrix: np.ndarray) -> "Intensity":
+        """Turned by a rotation (3, 3)."""
+        return Intensity(self.radius_voxels, rotated(self.coefficients, matrix))
 
     def at(self, radius_voxels: np.ndarray) -> np.ndarray:
         """Coefficients (radius, degree, order), from the cubic through the four nearest spheres."""

@@ -4,19 +4,20 @@
 next model. The model is the intensity over its radial profile, so it is near 1 everywhere.
 """
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Self
 
 import numpy as np
 
-from semc_dask.emc import fluence, posterior
+from semc_dask.emc import background, fluence, posterior
 from semc_dask.emc.grid import OrientationGrid, orientation_grid
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings
 from semc_dask.emc.simd import aligned_zeros, rounded_up
-from semc_dask.sphere import harmonics
+from semc_dask.sphere import groups, harmonics
 
 FLOOR = 0.04
 """The least intensity that the logarithm sees, as a fraction of the shell's mean."""
@@ -39,6 +40,8 @@ class Model:
     """Of the fluence; see fluence.py."""
     budget_photons: float
     """Annealing: a brighter pattern's likelihood is softened to that of this many photons."""
+    symmetry: str = groups.NONE
+    """A group that the coefficients have, in its own frame."""
 
     @property
     def bandlimit(self) -> int:
@@ -62,6 +65,11 @@ class Tally:
         return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
     @property
+    def mean_fluence(self) -> float:
+        """1 if there are no patterns."""
+        return self.fluence / self.n_patterns if self.n_patterns else 1.0
+
+    @property
     def width(self) -> float:
         """The usual number of grid points that a posterior covers."""
         return float(np.exp(self.log_width / max(self.n_photons, 1)))
@@ -75,6 +83,8 @@ class Sums(Tally):
     """(shell, degree, order): photons seen minus photons expected, on the sphere."""
     exposure: np.ndarray
     """(shell, degree, order): photons expected if the model were 1."""
+    background: np.ndarray
+    """(shell,): the mean over the sphere of the pedestal's photons."""
 
 
 @lru_cache(maxsize=16)
@@ -105,19 +115,24 @@ class Expansion:
 
     def __init__(self, model: Model, rings: Rings) -> None:
         self.model, self.rings = model, rings
-        self.grid: OrientationGrid = orientation_grid(model.bandlimit)
+        self.grid: OrientationGrid = orientation_grid(model.bandlimit, model.symmetry)
         grid, bandlimit = self.grid, model.bandlimit
         ring_harmonics = grid.expand(model.coefficients, rings.legendre(bandlimit))
+        self.pedestals = background.pedestals(rings)
+        ring_harmonics[:, 0] += self.pedestals
         self.samples = _to_samples(ring_harmonics)
 
-        floors = np.tile(np.maximum(FLOOR * harmonics.means(model.coefficients), 1e-6), grid.n_directions)
+        floors = np.tile(
+            np.maximum(FLOOR * harmonics.means(model.coefficients), 1e-6) + self.pedestals, grid.n_directions
+        )
         floored = np.maximum(self.samples, floors[:, None].astype(np.float32))
         exposure = rings.exposure(bandlimit)
-        self.flat_photons = max(float(exposure[:, 0].real.sum()), 1e-30)
+        self.flat_photons = max(float(exposure[:, 0].real @ (1 + self.pedestals)), 1e-30)
         expected = grid.ring_totals(_to_harmonics(floored, grid.n_directions), exposure)
         self.expected = np.maximum(expected, FLOOR * self.flat_photons)
 
         logarithm = _to_harmonics(np.log(floored, out=floored), grid.n_directions)
+        logarithm[:, 0] -= np.log1p(self.pedestals)
         pairs = np.zeros((grid.n_directions, bandlimit, rounded_up(len(rings), 4)), np.complex64)
         np.multiply(logarithm.conj(), harmonics.order_weights(bandlimit)[:, None], out=pairs[..., : len(rings)])
         cost = fluence.cost(self.expected, self.flat_photons, model.steadiness)
@@ -139,7 +154,9 @@ class Expansion:
         for first in range(0, len(photons), size):
             part = photons.view(first, first + size)
             moments = self.rings.harmonics(part, self.model.bandlimit, posterior.GROUP)
-            counts = moments[:, 0, :, 0].sum(1)
+            if self.rings.background is not None:
+                background.flatten(moments, self.rings, part, self.model.steadiness)
+            counts = np.maximum(moments[:, 0, :, 0].sum(1), 0)
             weights = counts + np.float32(self.model.steadiness)
             betas = np.minimum(1, np.float32(self.model.budget_photons) / np.maximum(counts, 1))
             patterns = posterior.Patterns(posterior.packed(moments, self.likelihood), weights, betas)
@@ -148,6 +165,11 @@ class Expansion:
 
 def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUTOFF) -> Sums:
     """Expand, find the posteriors of a chunk of patterns, and back-project them onto the shells."""
+    parts = (_accumulate(model, rings.setup(setup), part, cutoff) for setup, _, part in photons.by_setup())
+    return reduce(operator.add, parts)
+
+
+def _accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float) -> Sums:
     expansion = Expansion(model, rings)
     grid, likelihood = expansion.grid, expansion.likelihood
     seen, occupancy = aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape)
@@ -162,6 +184,7 @@ def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUT
     residual = grid.untiled(seen).view(np.complex64)[:, :, : len(rings), 0].conj() - expected
     residual[:, np.arange(len(rings)) < likelihood.first_shell[:, None]] = 0
     legendre = rings.legendre(model.bandlimit)
+    exposure = grid.adjoint(exposure, legendre)
     return Sums(
         n_patterns=len(photons),
         n_photons=float(counts.sum()),
@@ -169,7 +192,8 @@ def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUT
         log_likelihood=float(np.sum(tops + np.log(widths / grid.size))),
         fluence=float(fluences.sum()),
         residual=grid.adjoint(residual, legendre),
-        exposure=grid.adjoint(exposure, legendre),
+        exposure=exposure,
+        background=expansion.pedestals * harmonics.means(exposure),
     )
 
 
@@ -186,13 +210,15 @@ def quotient(residual: np.ndarray, exposure: np.ndarray) -> np.ndarray:
 
 def compress(model: Model, sums: Sums) -> np.ndarray:
     """The next coefficients (shell, degree, order), each degree shrunk by its share of Poisson noise."""
-    coefficients = model.coefficients + quotient(sums.residual, sums.exposure)
+    residual, exposure = (groups.symmetrised(part, model.symmetry) for part in (sums.residual, sums.exposure))
+    coefficients = groups.symmetrised(model.coefficients + quotient(residual, exposure), model.symmetry)
     degrees = harmonics.degrees(model.bandlimit)
-    power = harmonics.energies(coefficients) / (2 * degrees + 1)
-    noise = harmonics.means(coefficients) / np.maximum(harmonics.means(sums.exposure), 1e-20)
+    power = harmonics.energies(coefficients) / np.maximum(groups.n_invariants(model.symmetry, model.bandlimit), 1)
+    precision = np.maximum(harmonics.means(exposure), 1e-20)
+    noise = (harmonics.means(coefficients) + sums.background / precision) / precision
     gain = np.clip(1 - noise[:, None] / np.maximum(power, 1e-12), _LEAST_GAIN, 1)
     gain[:, 0] = 1
     gain[degrees >= model.shell_bandlimits[:, None]] = 0
     # Moving the mean fluence into the model saves the many iterations it would take to drift there.
-    gain *= sums.fluence / sums.n_patterns
+    gain *= sums.mean_fluence
     return (coefficients * gain[:, :, None]).astype(np.complex64)

@@ -4,11 +4,13 @@ Like iteration.py it takes a chunk of patterns to sums that add up. The cost of 
 its lit pixels only: what the dark ones contribute comes from the harmonics of the detector.
 """
 
+import operator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from semc_dask.emc import fluence, polish, posterior
+from semc_dask.emc import background, fluence, outliers, polish, posterior
 from semc_dask.emc.detector import GOOD
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.iteration import CUTOFF, FLOOR, Expansion, Model, Tally
@@ -20,6 +22,7 @@ N_SAMPLES = 6
 WINDOW = 0.45
 """The standard deviation of a candidate's window, in grid spacings."""
 _COST_ORDERS = 16
+_WIDEST_SPREAD_RAD = np.pi / 2
 _LEAST_STEPS = 48
 """On a coarser chart, errors in the interpolated slopes would pull bright patterns off their peaks."""
 
@@ -32,12 +35,16 @@ class SharpModel:
     """(ring, degree, order): the intensity on the thin rings."""
     coarse: Model
     """The same model on the shells, for the search over all orientations."""
+    n_tolerated: int = outliers.ALL_TOLERATED
+    """See outliers.py."""
 
     @classmethod
-    def of(cls, on_rings: np.ndarray, geometry: Geometry, search: Model) -> "SharpModel":
+    def of(
+        cls, on_rings: np.ndarray, geometry: Geometry, search: Model, n_tolerated: int = outliers.ALL_TOLERATED
+    ) -> "SharpModel":
         """With the bandlimit and annealing of an earlier model, `search`."""
         shells = harmonics.resized(geometry.on_shells(on_rings), search.bandlimit)
-        return cls(on_rings, replace(search, coefficients=shells))
+        return cls(on_rings, replace(search, coefficients=shells), n_tolerated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,32 +57,56 @@ class Fits:
     """(pattern,)."""
     log_likelihood: np.ndarray
     """(pattern,): summed over orientations, less that of a featureless particle."""
+    spread_rad: np.ndarray
+    """(pattern,): how far from the likeliest rotation its own peak of the posterior reaches."""
+    flags: np.ndarray
+    """(pattern,), uint8; see outliers.py."""
 
     def __add__(self, other: "Fits") -> "Fits":
         return Fits(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
+    def take(self, patterns: np.ndarray) -> "Fits":
+        """Those of some patterns."""
+        return Fits(*(values[patterns] for values in vars(self).values()))
+
 
 @dataclass(frozen=True, eq=False)
 class Merged(Tally):
-    """A chunk of patterns, merged."""
+    """A chunk of patterns, merged. All but `votes` and `fits` leave out the flagged ones."""
 
     photons: np.ndarray
-    """(ring, degree, order): where its photons fell on each sphere."""
-    spectrum: np.ndarray
-    """Its orientations, weighted by fluence, as `so3.rotation_spectrum` gives them."""
+    """(ring, degree, order): where its photons fell on each sphere, less the background."""
+    exposure: np.ndarray
+    """(ring, degree, order): the same for an intensity of 1, with no noise."""
     fluence_moments: np.ndarray
+    votes: np.ndarray
+    """(share,): how many patterns each of `outliers.SHARES` suits best."""
     fits: Fits
 
+    def turned(self, matrix: np.ndarray) -> "Merged":
+        """In the frame of the model turned by a rotation (3, 3)."""
+        quaternions = rotations.to_quaternions(matrix @ rotations.from_quaternions(self.fits.quaternions))
+        return replace(
+            self,
+            photons=rotations.rotated(self.photons, matrix),
+            exposure=rotations.rotated(self.exposure, matrix),
+            fits=replace(self.fits, quaternions=quaternions.astype(np.float32)),
+        )
 
-def _landscape(model: SharpModel, geometry: Geometry) -> tuple[polish.Landscape, float]:
-    """The look-up tables, and the good pixels' photons at unit fluence, averaged over orientations."""
+    def resized(self, bandlimit: int) -> "Merged":
+        """Cut to a lower bandlimit."""
+        photons, exposure = (harmonics.resized(part, bandlimit) for part in (self.photons, self.exposure))
+        return replace(self, photons=photons, exposure=exposure)
+
+
+def _landscape(model: SharpModel, geometry: Geometry, setup: int = 0) -> polish.Landscape:
     bandlimit = model.on_rings.shape[-1]
-    n_steps, good = max(bandlimit, _LEAST_STEPS), geometry.good_rings
+    n_steps, good = max(bandlimit, _LEAST_STEPS), geometry.good_rings.setup(setup)
     relative = model.on_rings / np.where(geometry.profile > 0, geometry.profile, np.inf)[:, None, None]
     maps = harmonics.chart(bandlimit, n_steps).synthesise(relative)
     np.maximum(maps, FLOOR, out=maps)
 
-    flat_photons = float(geometry.profile @ good.sums(good.weight))
+    flat_photons = max(float(geometry.profile @ good.sums(good.weight)), 1e-30)
     alpha, beta = np.linspace(-np.pi, np.pi, 4 * n_steps + 1), np.linspace(0, np.pi, 2 * n_steps + 1)
     by_order = so3.overlap_harmonics(
         model.on_rings / flat_photons, good.footprint(bandlimit), alpha, beta, _COST_ORDERS
@@ -85,8 +116,8 @@ def _landscape(model: SharpModel, geometry: Geometry) -> tuple[polish.Landscape,
     expected = np.maximum(np.tensordot(pairs, turns.reshape(-1, turns.shape[2]), 1), FLOOR)
     steadiness = model.coarse.steadiness
     cost = fluence.cost(expected * np.float32(flat_photons), flat_photons, steadiness)
-    land = polish.Landscape(maps, cost, geometry.directions, geometry.rings.ring_of, geometry.detector.mask, steadiness)
-    return land, flat_photons
+    pixels = geometry.directions, geometry.rings.ring_of, geometry.detector.mask, geometry.background_ratio
+    return polish.Landscape(maps, cost, *pixels, steadiness, flat_photons)
 
 
 def _candidates(expansion: Expansion, photons: Photons, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -103,42 +134,78 @@ def _candidates(expansion: Expansion, photons: Photons, rng: np.random.Generator
     return np.take_along_axis(points, order, 1), np.take_along_axis(log_chances, order, 1), widths
 
 
-def merge(model: SharpModel, geometry: Geometry, photons: Photons, rng: np.random.Generator) -> Merged:
-    """Orient a chunk of patterns and merge their photons."""
-    expansion = Expansion(model.coarse, geometry.shells)
-    grid, count, bandlimit = expansion.grid, len(photons), model.on_rings.shape[-1]
+def _spread_rad(roots: np.ndarray, window_rad: float) -> np.ndarray:
+    """The root mean square turn (pattern,) that the peak of each posterior allows, without its window."""
+    precision = roots @ roots.swapaxes(1, 2) - np.eye(3) / window_rad**2
+    return np.sqrt((1 / np.maximum(np.linalg.eigvalsh(precision), 3 / _WIDEST_SPREAD_RAD**2)).sum(1))
+
+
+def _merging_weights(geometry: Geometry, fluences: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """How much each pattern (pattern,) counts: against a background, a faint one is mostly noise."""
+    ratio = float(np.median(background.pedestals(geometry.shells)))
+    return fluences * (1 + ratio) / (fluences + ratio * scales) if ratio else np.ones(len(fluences))
+
+
+def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, rng: np.random.Generator) -> Merged:
+    shells, rings = geometry.shells.setup(setup), geometry.merging_rings.setup(setup)
+    expansion, land = Expansion(model.coarse, shells), _landscape(model, geometry, setup)
+    count, bandlimit, steadiness = len(photons), model.on_rings.shape[-1], land.steadiness
     points, log_chances, widths = _candidates(expansion, photons, rng)
-    land, flat_photons = _landscape(model, geometry)
-    found = polish.Findings(
-        np.zeros((count, 3, 3)),
-        np.zeros((count, N_SAMPLES, 3, 3)),
-        np.zeros((count, 1 + N_SAMPLES)),
-        np.zeros(count),
-    )
+
+    counts, scales = photons.totals(geometry.detector.mask == GOOD), photons.background_scales
+    unwanted = background.expected_photons(shells, photons)
+    signal, rough = np.maximum(counts - unwanted, 0), background.rough_fluences(shells, photons, counts, steadiness)
+    blank = outliers.blank(signal, unwanted, land.flat_photons)
+    weights = _merging_weights(geometry, rough, scales) * ~blank
     # Samples come in opposite pairs, so that their mean is the peak.
     noise = np.repeat(rng.normal(size=(count, N_SAMPLES // 2, 3)), 2, axis=1)
     noise[:, 1::2] *= -1
-    merged = np.zeros_like(land.maps)
-    centres = rotations.from_euler(grid.euler_rad(points))
+    centres = np.ascontiguousarray(rotations.from_euler(expansion.grid.euler_rad(points)))
+    given = polish.Candidates(centres, log_chances, scales / rough, weights, rng.random(count), noise)
+    shapes = [(3, 3), (N_SAMPLES, 3, 3), (1 + N_SAMPLES,), (), (3, 3), outliers.SHARES.shape]
+    found = polish.Findings._make([*(np.zeros((count, *shape)) for shape in shapes), np.zeros(count, bool)])
+    merged, window_rad = np.zeros_like(land.maps), WINDOW * expansion.grid.spacing_rad
     polish.polish_and_merge(
-        land, photons.starts, photons.pixels, photons.counts, np.ascontiguousarray(centres), log_chances,
-        WINDOW * grid.spacing_rad, rng.random(count), noise, merged, found,
+        land, photons.starts, photons.pixels, photons.counts, given, window_rad,
+        outliers.SHARES, model.n_tolerated, outliers.MARGIN_NATS, merged, found,
     )  # fmt: skip
 
-    counts = photons.totals(geometry.detector.mask == GOOD)
-    expected = flat_photons + (flat_photons + land.steadiness) * np.expm1(found.costs)
-    fluences = (counts[:, None] + land.steadiness) / (expected[:, 1:] + land.steadiness)
-    log_likelihood = found.log_evidence - np.log(grid.size)
-    fitted = np.ones(count) if land.steadiness == fluence.FIXED else counts / expected[:, 0]
+    flags = np.select([blank, found.misfit], [outliers.BLANK, outliers.MISFIT], outliers.USED).astype(np.uint8)
+    kept = flags == outliers.USED
+    expected = land.flat_photons + (land.flat_photons + steadiness) * np.expm1(found.costs)
+    fluences = (signal[:, None] + steadiness) / (expected[:, 1:] + steadiness)
     euler_rad = rotations.to_euler(found.samples).reshape(-1, 3)
+
+    def laid_out(footprint: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        masses = np.broadcast_to(amounts * (weights * kept / N_SAMPLES)[:, None], fluences.shape)
+        return so3.smeared(footprint, so3.rotation_spectrum(euler_rad, masses.ravel(), bandlimit))
+
+    seen = harmonics.chart(bandlimit, len(merged[0]) - 1).project(merged)
+    if rings.background is not None:
+        seen -= laid_out(rings.footprint(bandlimit, background=True), scales[:, None])
+    log_likelihood = found.log_evidence - np.log(expansion.grid.size)
     return Merged(
-        n_patterns=count,
-        n_photons=float(counts.sum()),
-        log_width=float(counts @ np.log(widths)),
-        log_likelihood=float(log_likelihood.sum()),
-        fluence=float(fluences.sum() / N_SAMPLES),
-        photons=harmonics.chart(bandlimit, len(merged[0]) - 1).project(merged),
-        spectrum=so3.rotation_spectrum(euler_rad, fluences.ravel() / N_SAMPLES, bandlimit),
-        fluence_moments=fluence.moments(counts[:, None], expected[:, 1:]),
-        fits=Fits(rotations.euler_to_quaternions(rotations.to_euler(found.best)), fitted, log_likelihood),
+        n_patterns=int(kept.sum()),
+        n_photons=float(counts @ kept),
+        log_width=float(counts @ (kept * np.log(widths))),
+        log_likelihood=float(log_likelihood @ kept),
+        fluence=float(fluences[kept].sum() / N_SAMPLES),
+        photons=seen,
+        exposure=laid_out(rings.footprint(bandlimit), fluences),
+        fluence_moments=fluence.moments(counts[kept, None], expected[kept, 1:], unwanted[kept, None]),
+        votes=np.bincount(found.mixtures[~blank].argmax(1), minlength=len(outliers.SHARES)),
+        fits=Fits(
+            rotations.to_quaternions(found.best).astype(np.float32),
+            (np.ones(count) if steadiness == fluence.FIXED else signal / expected[:, 0]).astype(np.float32),
+            log_likelihood.astype(np.float32),
+            _spread_rad(found.roots, window_rad).astype(np.float32),
+            flags,
+        ),
     )
+
+
+def merge(model: SharpModel, geometry: Geometry, photons: Photons, rng: np.random.Generator) -> Merged:
+    """Orient a chunk of patterns, and merge the photons of those that belong."""
+    setups = photons.by_setup()
+    merged = reduce(operator.add, (_merge(model, geometry, setup, part, rng) for setup, _, part in setups))
+    return replace(merged, fits=merged.fits.take(np.argsort(np.concatenate([numbers for _, numbers, _ in setups]))))

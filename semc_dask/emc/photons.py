@@ -7,6 +7,9 @@ import numpy as np
 
 from semc_dask.emc.simd import kernel
 
+TAGS = np.dtype([("setup", "<i4"), ("background_scale", "<f4")])
+"""What may differ from pattern to pattern: its detector, and what multiplies its background."""
+
 
 def offsets(lengths: np.ndarray) -> np.ndarray:
     """Where runs of these lengths start, and where the last one ends: int64."""
@@ -70,6 +73,8 @@ class Photons:
     """(entry,), int32."""
     counts: np.ndarray
     """(entry,), int32."""
+    tags: np.ndarray | None = None
+    """(pattern,), of TAGS; None stands for setup 0 and scale 1."""
 
     @classmethod
     def from_dense(cls, frames: np.ndarray) -> "Photons":
@@ -81,10 +86,12 @@ class Photons:
     @classmethod
     def joined(cls, parts: Sequence["Photons"]) -> "Photons":
         """The patterns of each part, one part after another."""
+        tags = [part.tags for part in parts if part.tags is not None]
         return cls(
             offsets(np.concatenate([np.diff(part.starts) for part in parts])),
             np.concatenate([part.pixels for part in parts]),
             np.concatenate([part.counts for part in parts]),
+            np.concatenate(tags) if tags else None,
         )
 
     @classmethod
@@ -105,7 +112,8 @@ class Photons:
     def view(self, first: int, stop: int) -> "Photons":
         """A range of patterns, with no copy of their photons."""
         starts = self.starts[first : stop + 1]
-        return Photons(starts - starts[0], self.pixels[starts[0] : starts[-1]], self.counts[starts[0] : starts[-1]])
+        entries, tags = slice(starts[0], starts[-1]), None if self.tags is None else self.tags[first:stop]
+        return Photons(starts - starts[0], self.pixels[entries], self.counts[entries], tags)
 
     def take(self, patterns: np.ndarray) -> "Photons":
         """A copy of the patterns with these numbers."""
@@ -114,7 +122,18 @@ class Photons:
         pixels, counts = np.empty((2, starts[-1]), np.int32)
         _copy_runs(self.pixels, firsts, stops, pixels, starts)
         _copy_runs(self.counts, firsts, stops, counts, starts)
-        return Photons(starts, pixels, counts)
+        return Photons(starts, pixels, counts, None if self.tags is None else self.tags[patterns])
+
+    @property
+    def background_scales(self) -> np.ndarray:
+        """(pattern,), float32."""
+        return np.ones(len(self), np.float32) if self.tags is None else self.tags["background_scale"]
+
+    def by_setup(self) -> list[tuple[int, np.ndarray, "Photons"]]:
+        """Each setup that occurs, the numbers of its patterns, and those patterns."""
+        setups = np.zeros(len(self), int) if self.tags is None else self.tags["setup"]
+        groups = [(int(setup), np.flatnonzero(setups == setup)) for setup in np.unique(setups)]
+        return [(setup, numbers, self if len(groups) == 1 else self.take(numbers)) for setup, numbers in groups]
 
     def split(self, group_of: np.ndarray, n_groups: int) -> list["Photons"]:
         """The inverse of `added`: one part for each group of pixels. `group_of` is (pixel,), int32."""

@@ -49,8 +49,29 @@ class Landscape(NamedTuple):
     """(pixel,), int32."""
     mask: np.ndarray
     """(pixel,)."""
+    background_ratio: np.ndarray
+    """(pixel,), float32: the background over the signal of a featureless particle of unit fluence."""
     steadiness: float
     """Of the fluence; see fluence.py."""
+    flat_photons: float
+    """What that particle gives the good pixels."""
+
+
+class Candidates(NamedTuple):
+    """What the kernel is told of each pattern."""
+
+    centres: np.ndarray
+    """(pattern, candidate, 3, 3): grid points, each also standing for its twin."""
+    log_chances: np.ndarray
+    """(pattern, candidate): how likely each was to be drawn; infinite for a repeat."""
+    backgrounds: np.ndarray
+    """(pattern,): its background scale over its fluence."""
+    weights: np.ndarray
+    """(pattern,): how much it counts in the merge."""
+    offsets: np.ndarray
+    """(pattern,): uniform random numbers."""
+    noise: np.ndarray
+    """(pattern, sample, 3): normal ones."""
 
 
 class Findings(NamedTuple):
@@ -64,6 +85,12 @@ class Findings(NamedTuple):
     """(pattern, 1 + sample): the cost at the likeliest orientation and at each sample."""
     log_evidence: np.ndarray
     """(pattern,): the log of the sum of the parts' weights."""
+    roots: np.ndarray
+    """(pattern, 3, 3): in its lower half, the Cholesky factor of the windowed precision at the likeliest."""
+    mixtures: np.ndarray
+    """(pattern, share): the log-likelihood there with each of `outliers.SHARES`, up to a constant."""
+    misfit: np.ndarray
+    """(pattern,), bool: whether it was therefore kept out of the merge."""
 
 
 class _Spots(NamedTuple):
@@ -73,14 +100,18 @@ class _Spots(NamedTuple):
     y: np.ndarray
     z: np.ndarray
     photons: np.ndarray
+    background: np.ndarray
+    """In the unit of the maps, where the orientation's cost is 0."""
+    merging: np.ndarray
+    """The photons, times the pixel's weight in the merge."""
     map_start: np.ndarray
     node: np.ndarray
 
 
 @helper
-def _collect(land: Landscape, pixels: Any, counts: Any, spots: _Spots) -> tuple[int, int, float]:
-    """Fill `spots`. Return where the good pixels end, where all end, and the photons in the good ones."""
-    at, good_end, photons = 0, 0, 0.0
+def _collect(land: Landscape, pixels: Any, counts: Any, background: float, spots: _Spots) -> tuple[int, int]:
+    """Fill `spots`. Return where the good pixels end, and where all end."""
+    at, good_end = 0, 0
     for level in range(2):
         for entry in range(len(pixels)):
             pixel = pixels[entry]
@@ -88,14 +119,16 @@ def _collect(land: Landscape, pixels: Any, counts: Any, spots: _Spots) -> tuple[
                 spots.x[at], spots.y[at] = land.directions[pixel, 0], land.directions[pixel, 1]
                 spots.z[at], spots.photons[at] = land.directions[pixel, 2], counts[entry]
                 spots.map_start[at] = land.ring_of[pixel] * land.maps.shape[1] * land.maps.shape[2]
-                photons += counts[entry] * (1 - level)
+                spots.background[at] = background * land.background_ratio[pixel]
+                spots.merging[at] = np.float32(counts[entry]) / (np.float32(1) + land.background_ratio[pixel])
                 at += 1
         while at % LANES:
             spots.x[at], spots.y[at], spots.z[at], spots.photons[at], spots.map_start[at] = 1, 0, 0, 0, 0
+            spots.background[at] = spots.merging[at] = 0
             at += 1
         if level == 0:
             good_end = at
-    return good_end, at, photons
+    return good_end, at
 
 
 @helper
@@ -146,41 +179,65 @@ def _cell(position: float, n_nodes: int) -> int:
 
 
 @helper
-def _evaluate(land: Landscape, spots: _Spots, end: int, photons: float, r: Any, gradient: Any, fisher: Any) -> float:
+def _look_up(maps: Any, spots: _Spots, at: int, row: Any, column: Any) -> Any:
+    """A vector of the model's values, and their slopes per row and per column."""
+    down, along = row - floor(row), column - floor(column)
+    node = load(spots.map_start, at) + to_integers(row) * maps.shape[2] + to_integers(column)
+    a, b = gather_pairs(maps, node)
+    c, d = gather_pairs(maps, node + maps.shape[2])
+    upper, lower = a + (b - a) * along, c + (d - c) * along
+    return upper + (lower - upper) * down, lower - upper, (b - a) + ((d - c) - (b - a)) * down
+
+
+@helper
+def _evaluate(land: Landscape, spots: _Spots, end: int, r: Any, gradient: Any, fisher: Any) -> float:
     """The log-likelihood at r. Its gradient (3,) and the lower half of its Fisher matrix are written out."""
-    n_steps, n_columns = land.maps.shape[1] - 1, land.maps.shape[2]
-    per_rad = 2 * n_steps / np.pi
-    value = gx = gy = gz = xx = yx = yy = zx = zy = zz = splat(0.0)
+    n_steps, cost = land.maps.shape[1] - 1, _cost(land.cost, r)
+    # An orientation that expects more photons implies a lower fluence, beside which the background is higher.
+    per_rad, dimming = 2 * n_steps / np.pi, np.exp(cost[0])
+    value = photons = signal = gx = gy = gz = xx = yx = yy = zx = zy = zz = splat(0.0)
     for at in range(0, end, LANES):
         x, y, z, off_axis, row, column = _on_chart(r, spots, at, n_steps)
-        down, along = row - floor(row), column - floor(column)
-        node = load(spots.map_start, at) + to_integers(row) * n_columns + to_integers(column)
-        a, b = gather_pairs(land.maps, node)
-        c, d = gather_pairs(land.maps, node + n_columns)
-        upper, lower = a + (b - a) * along, c + (d - c) * along
-        model = upper + (lower - upper) * down
-        inverse, relative = 1.0 / maximum(off_axis, 1e-4), per_rad / model
-        by_polar = (lower - upper) * relative * inverse
-        by_azimuth = ((b - a) + ((d - c) - (b - a)) * down) * relative
+        model, by_row, by_column = _look_up(land.maps, spots, at, row, column)
+        both = model + load(spots.background, at) * dimming
+        inverse, relative = 1.0 / maximum(off_axis, 1e-4), per_rad / both
+        by_polar, by_azimuth = by_row * relative * inverse, by_column * relative
         sideways = by_azimuth * z * inverse * inverse
         tx, ty, tz = 0.0 - by_polar * y - sideways * x, by_polar * x - sideways * y, by_azimuth
         count = load(spots.photons, at)
-        value += count * log(model)
+        value, photons, signal = value + count * log(both), photons + count, signal + count * model * relative
         wx, wy, wz = count * tx, count * ty, count * tz
         gx, gy, gz = gx + wx, gy + wy, gz + wz
         xx, yx, yy, zx, zy, zz = xx + wx * tx, yx + wy * tx, yy + wy * ty, zx + wz * tx, zy + wz * ty, zz + wz * tz
     gradient[0], gradient[1], gradient[2] = total(gx), total(gy), total(gz)
     fisher[0, 0], fisher[1, 0], fisher[1, 1] = total(xx), total(yx), total(yy)
     fisher[2, 0], fisher[2, 1], fisher[2, 2] = total(zx), total(zy), total(zz)
-    weight = photons + land.steadiness
+    weight = total(signal) / per_rad + land.steadiness
     # A change in the total that can be put down to the fluence says nothing of the orientation.
     for i in range(3):
         for j in range(i + 1):
             fisher[i, j] -= gradient[i] * gradient[j] / weight
-    cost = _cost(land.cost, r)
     for axis in range(3):
         gradient[axis] -= weight * cost[1 + axis]
-    return total(value) - weight * cost[0]
+    return total(value) - (total(photons) + land.steadiness) * cost[0]
+
+
+@helper
+def _mix(land: Landscape, spots: _Spots, end: int, r: Any, cost: float, shares: Any, mixtures: Any) -> float:
+    """Write the log-likelihoods (share,) of mixtures with a featureless particle, and return that particle's own."""
+    dimming = np.exp(cost)
+    level = 1 + (1 + land.steadiness / land.flat_photons) * np.expm1(cost)
+    featureless = splat(0.0)
+    mixtures[:] = 0
+    for at in range(0, end, LANES):
+        _, _, _, _, row, column = _on_chart(r, spots, at, land.maps.shape[1] - 1)
+        model = _look_up(land.maps, spots, at, row, column)[0]
+        count, background = load(spots.photons, at), load(spots.background, at)
+        featureless += count * log(background + 1.0)
+        both, change = model + background * dimming, splat(level) - model
+        for index in range(len(shares)):
+            mixtures[index] += total(count * log(both + change * shares[index]))
+    return total(featureless)
 
 
 @helper
@@ -220,7 +277,6 @@ def _climb(
     land: Landscape,
     spots: _Spots,
     end: int,
-    photons: float,
     centre: Any,
     window_rad: float,
     to_beat: float,
@@ -240,7 +296,7 @@ def _climb(
         trial[axis] = turn[axis]
     for _ in range(_MOST_STEPS):
         _turn(trial, centre, r)
-        value = _evaluate(land, spots, end, photons, r, gradient, fisher)
+        value = _evaluate(land, spots, end, r, gradient, fisher)
         value -= stiffness * (trial[0] ** 2 + trial[1] ** 2 + trial[2] ** 2) / 2
         if value < height:
             for axis in range(3):
@@ -275,7 +331,7 @@ def _deposit(spots: _Spots, end: int, r: Any, share: float, merged: Any) -> None
             spots.node, at, load(spots.map_start, at) + to_integers(row + 0.5) * n_columns + to_integers(column + 0.5)
         )
     for at in range(end):
-        merged.flat[np.uint32(spots.node[at])] += spots.photons[at] * np.float32(share)
+        merged.flat[np.uint32(spots.node[at])] += spots.merging[at] * np.float32(share)
 
 
 @kernel
@@ -284,29 +340,28 @@ def polish_and_merge(
     starts: Any,
     pixels: Any,
     counts: Any,
-    centres: Any,
-    log_chances: Any,
+    given: Candidates,
     window_rad: float,
-    offsets: Any,
-    noise: Any,
+    shares: Any,
+    n_tolerated: int,
+    margin_nats: float,
     merged: Any,
     found: Findings,
 ) -> None:
     """Polish each pattern's candidates, and add its photons to `merged` at samples of its posterior.
 
-    `centres` (pattern, candidate, 3, 3) are grid points, each also standing for its twin, and
-    `log_chances` (pattern, candidate) how likely each was to be drawn; infinite for a repeat. `offsets`
-    (pattern,) are uniform and `noise` (pattern, sample, 3) is normal. `merged` is shaped like the maps.
+    `merged` is shaped like the maps. The three arguments before it judge misfits; see outliers.py.
     """
+    centres, log_chances, offsets, noise = given.centres, given.log_chances, given.offsets, given.noise
     n_parts, n_samples = 2 * centres.shape[1], noise.shape[1]
     room = np.max(starts[1:] - starts[:-1]) + 2 * LANES
-    reals, wholes = np.empty((4, room), np.float32), np.empty((2, room), np.int32)
-    spots = _Spots(reals[0], reals[1], reals[2], reals[3], wholes[0], wholes[1])
+    reals, wholes = np.empty((6, room), np.float32), np.empty((2, room), np.int32)
+    spots = _Spots(reals[0], reals[1], reals[2], reals[3], reals[4], reals[5], wholes[0], wholes[1])
     bases, roots, turns = np.empty((n_parts, 3, 3)), np.empty((n_parts, 3, 3)), np.empty((n_parts, 3))
     weights, work, sample = np.empty(n_parts), np.empty((3, 3, 3)), np.empty(3)
     for pattern in range(len(starts) - 1):
         entries = slice(starts[pattern], starts[pattern + 1])
-        good_end, end, photons = _collect(land, pixels[entries], counts[entries], spots)
+        good_end, end = _collect(land, pixels[entries], counts[entries], given.backgrounds[pattern], spots)
         heaviest = likeliest = -np.inf
         for part in range(n_parts):
             log_chance, twin = log_chances[pattern, part // 2], part % 2
@@ -321,7 +376,6 @@ def polish_and_merge(
                 land,
                 spots,
                 good_end,
-                photons,
                 bases[part],
                 window_rad,
                 heaviest + log_chance,
@@ -334,12 +388,22 @@ def polish_and_merge(
             if peak > likeliest:
                 likeliest = peak
                 _turn(turns[part], bases[part], found.best[pattern])
+                for i in range(3):
+                    for j in range(i + 1):
+                        found.roots[pattern, i, j] = roots[part, i, j]
         mass = 0.0
         for part in range(n_parts):
             weights[part] = np.exp(weights[part] - heaviest)
             mass += weights[part]
-        found.log_evidence[pattern] = heaviest + np.log(mass)
-        found.costs[pattern, 0] = _cost(land.cost, found.best[pattern])[0]
+        cost, mixtures = _cost(land.cost, found.best[pattern])[0], found.mixtures[pattern]
+        featureless = _mix(land, spots, good_end, found.best[pattern], cost, shares, mixtures)
+        found.costs[pattern, 0], found.log_evidence[pattern] = cost, heaviest + np.log(mass) - featureless
+        usual = -np.inf
+        for index in range(len(shares)):
+            if index < n_tolerated:
+                usual = max(usual, mixtures[index])
+            elif mixtures[index] > usual + margin_nats:
+                found.misfit[pattern] = True
 
         part, ahead = -1, offsets[pattern] * mass / n_samples
         for index in range(n_samples):
@@ -355,4 +419,5 @@ def polish_and_merge(
             r = found.samples[pattern, index]
             _turn(sample, bases[part], r)
             found.costs[pattern, 1 + index] = _cost(land.cost, r)[0]
-            _deposit(spots, end, r, 1 / n_samples, merged)
+            if not found.misfit[pattern]:
+                _deposit(spots, end, r, given.weights[pattern] / n_samples, merged)

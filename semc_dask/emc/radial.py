@@ -14,7 +14,7 @@ from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.iteration import quotient
 from semc_dask.emc.merge import Merged
-from semc_dask.sphere import harmonics, so3
+from semc_dask.sphere import groups, harmonics
 
 _REACH = 1.6
 """The longest r, over the surveyed diameter."""
@@ -50,33 +50,37 @@ def _filters(design: np.ndarray, data: list[np.ndarray]) -> list[wiener.Filter]:
     return list(map(wiener.Filter, design, variance, data))
 
 
-def fit(geometry: Geometry, on_rings: np.ndarray, merged: Merged) -> Intensity:
+def fit(geometry: Geometry, on_rings: np.ndarray, merged: Merged, symmetry: str = groups.NONE) -> Intensity:
     """The next intensity. `on_rings` (ring, degree, order) is the one that oriented the patterns."""
     bandlimit, rings, fringe = on_rings.shape[-1], geometry.rings, geometry.fringe_voxels
     n_rings, mesh = len(rings), harmonics.quadrature(bandlimit)
     radii, basis = _basis(geometry, bandlimit)
 
     # The mean fluence moves into the intensity.
-    mean_fluence = np.float32(merged.fluence / merged.n_patterns)
-    on_rings = on_rings * mean_fluence
-    exposure = so3.smeared(rings.footprint(bandlimit), merged.spectrum / mean_fluence)
+    on_rings = on_rings * np.float32(merged.mean_fluence)
+    photons = groups.symmetrised(merged.photons, symmetry)
+    exposure = groups.symmetrised(merged.exposure / np.float32(merged.mean_fluence), symmetry)
     exposure_maps, precision = mesh.synthesise(exposure), np.maximum(harmonics.means(exposure), 1e-20).astype(float)
     # Half a photon keeps the noise of an empty ring above zero.
-    level = (np.maximum(harmonics.means(merged.photons), 0) + 0.5 / (4 * np.pi)) / precision
+    level = (np.maximum(harmonics.means(photons), 0) + 0.5 / (4 * np.pi)) / precision
+    if rings.background is not None:
+        # The pixels were weighted so that their noise is that of this signal alone.
+        level = np.maximum(level, geometry.profile)
     noise = np.sqrt(_smoothed(level, precision, radii[:n_rings], fringe / 10) / precision)[:, None]
     rough = _smoothed(level, precision, radii[:n_rings], fringe / 4)
     basis = basis * np.exp(_smoothed(np.log(rough), 1.0, radii, fringe / 2))[:, None]
 
     def corrected(guess: np.ndarray) -> list[np.ndarray]:
-        residual = merged.photons - mesh.analyse(exposure_maps * mesh.synthesise(guess))
-        return harmonics.to_real(guess + quotient(residual, exposure))
+        residual = photons - mesh.analyse(exposure_maps * mesh.synthesise(guess))
+        return groups.to_invariants(guess + quotient(residual, exposure), symmetry)
 
     parts = corrected(on_rings)
     noise = noise * wiener.excess_noise(basis[:, :n_rings] / noise, [part / noise for part in parts])
     filters = _filters(basis[:, :n_rings] / noise, [part / noise for part in parts])
 
     def filtered(data: list[np.ndarray]) -> np.ndarray:
-        return harmonics.from_real([b @ f(part / noise) for b, f, part in zip(basis, filters, data, strict=True)])
+        parts = [b @ f(part / noise) for b, f, part in zip(basis, filters, data, strict=True)]
+        return groups.from_invariants(parts, symmetry)
 
     # Each step corrects for uneven exposure what the one before could only estimate.
     fitted = filtered(parts)

@@ -72,6 +72,8 @@ class Rings:
     """(pixel,), int32; -1 for a pixel in no ring."""
     weight: np.ndarray
     """(pixel,)."""
+    background: np.ndarray | None = None
+    """(pixel,): the photons that a pixel expects on top of that, at a background scale of 1."""
 
     def __len__(self) -> int:
         return self._count
@@ -82,7 +84,31 @@ class Rings:
 
     def only(self, ring: int) -> "Rings":
         """One of these rings by itself."""
-        return Rings(self.detector, np.where(self.ring_of == ring, 0, -1).astype(np.int32), self.weight)
+        return Rings(
+            self.detector, np.where(self.ring_of == ring, 0, -1).astype(np.int32), self.weight, self.background
+        )
+
+    def weighted(self, factors: np.ndarray) -> "Rings":
+        """The same rings, with the weight and the background of each pixel multiplied by factors (pixel,)."""
+        background = None if self.background is None else self.background * factors
+        return Rings(self.detector, self.ring_of, self.weight * factors, background)
+
+    @cached_property
+    def _setups(self) -> dict[int, "Rings"]:
+        return {}
+
+    def setup(self, number: int) -> "Rings":
+        """The same rings, as one of several detectors sees them."""
+        if self.detector.setup_of is None:
+            return self
+        if number not in self._setups:
+            self._setups[number] = self.weighted(self.detector.setup_of == number)
+        return self._setups[number]
+
+    @cached_property
+    def of_background(self) -> "Rings":
+        """The same rings, weighted by their background."""
+        return Rings(self.detector, self.ring_of, 0 * self.weight if self.background is None else self.background)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sum of values (pixel,) over each ring."""
@@ -139,6 +165,6 @@ class Rings:
             self._legendres[bandlimit] = legendre(bandlimit, self.polar_rad).astype(np.float32)
         return self._legendres[bandlimit]
 
-    def footprint(self, bandlimit: int) -> np.ndarray:
-        """Coefficients (ring, degree, order) of the pixels' weights, as point masses on the sphere."""
-        return self.legendre(bandlimit) * self.exposure(bandlimit)[:, None, :]
+    def footprint(self, bandlimit: int, background: bool = False) -> np.ndarray:
+        """Coefficients (ring, degree, order) of the pixels' weights or `background`, as point masses on the sphere."""
+        return self.legendre(bandlimit) * (self.of_background if background else self).exposure(bandlimit)[:, None, :]

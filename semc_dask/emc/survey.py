@@ -1,8 +1,10 @@
 """What the patterns say about the particle before any of them is oriented."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from semc_dask.emc.detector import GOOD, Detector
+from semc_dask.emc.detector import GOOD, IGNORED, Detector
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings, radial_profile, ring_numbers
 
@@ -11,16 +13,34 @@ _SURVEY_ORDERS = 64
 _SHELLS_PER_FRINGE = 4
 _MOST_SHELLS = 40
 _CLEAR_RIPPLE = 0.3
+_LEAST_SIGNAL = 0.02
+"""As a share of the background, where the difference of the two is mostly noise."""
 # On rings through simulated rods, discs, cubes, capsids and proteins, four fifths of the angular power lies below
 # 0.25 to 0.5 of the highest order that the particle's diameter allows.
 _QUANTILE, _SHARE_OF_HIGHEST_ORDER = 0.8, 0.38
 
 
-def expected_pattern(detector: Detector, mean_pattern: np.ndarray) -> np.ndarray:
-    """The photons (pixel,) that a featureless particle with the same radial profile would give."""
+def expected_pattern(detector: Detector, mean_pattern: np.ndarray, background: np.ndarray | None = None) -> np.ndarray:
+    """The photons (pixel,) that a featureless particle with the same radial profile would give, without background."""
     step_voxels = max(detector.pitch_voxels / 3, detector.range_voxels()[1] / 300)
     radii, profile = radial_profile(detector, mean_pattern, step_voxels)
+    if background is not None:
+        level = radial_profile(detector, background, step_voxels)[1]
+        profile = np.maximum(profile - level, _LEAST_SIGNAL * level)
     return detector.correction * np.interp(detector.radius_voxels, radii, profile)
+
+
+def matched_setups(detector: Detector, mean_signal: np.ndarray) -> Detector:
+    """Scale the correction of each of several detectors so that all see the same radial profile.
+
+    `mean_signal` (pixel,) is the mean pattern of each pixel's own detector, without background.
+    """
+    used, setups = detector.mask < IGNORED, detector.setups
+    for _ in range(0 if detector.setup_of is None else 8):
+        seen, due = (np.bincount(setups, used * v) for v in (mean_signal, expected_pattern(detector, mean_signal)))
+        scales = np.where((seen > 0) & (due > 0), seen / np.maximum(due, 1e-300), 1)
+        detector = replace(detector, correction=detector.correction * (scales / scales.mean())[setups])
+    return detector
 
 
 def _angular_power(rings: Rings, photons: Photons) -> tuple[np.ndarray, np.ndarray]:

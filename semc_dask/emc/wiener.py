@@ -64,7 +64,7 @@ class Filter:
             power, axes = np.linalg.eigh((rows[~fold].T * weight) @ rows[~fold])
             power = np.maximum(power - weight.sum(), 0) + 1e-30
             self._axes.append(axes)
-            shares.append(1 + _TRUST[:, None] * (power / power.mean() - 1))
+            shares.append(1 + _TRUST[:, None] * (power * len(power) / (power.sum() + 1e-300) - 1))
             total = 1 + ratio[fold, None] * shares[-1][:, None, :]
             misfit += ((rows[fold] @ axes) ** 2 / total + np.log(total)).sum((1, 2))
         best = np.argmin(misfit)

@@ -16,6 +16,7 @@ from semc_dask.version import VERSION
 
 NAME = "intensity.h5"
 _FORMAT, _FORMAT_VERSION = "semc-dask result", 1
+_SUMMARY_FORMAT, _SUMMARY_VERSION = "semc-dask summary", 1
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,15 @@ class Result:
         """How much better than a featureless particle the volume explains each pattern (pattern,), in nats."""
         return self._read("patterns/log_likelihood")
 
+    def flags(self) -> np.ndarray:
+        """For each pattern (pattern,): 0 used, 1 left out by the user, 2 blank, 3 does not fit the volume."""
+        return self._read("patterns/flag")
+
+    def summary(self) -> dict[str, Any]:
+        """The verdict, the resolution, CC1/2 and the warnings: the content of summary.json."""
+        with reading(self.path):
+            return json.loads(bytes(self._read("summary")))
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -63,15 +73,26 @@ class Outcome:
     intensity: Intensity
     volume: np.ndarray
     weights: np.ndarray
+    halves: tuple[Intensity, ...]
+    """Two, or none."""
+    half_volumes: tuple[np.ndarray, ...]
     fits: Fits
-    shells: dict[str, np.ndarray]
+    summary: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    """Further datasets, by name."""
 
 
-def write_result(path: Path, outcome: Outcome, run: dict[str, Any], voxel_per_angstrom: float | None) -> None:
+def summary_text(summary: dict[str, Any]) -> str:
+    """The content of summary.json."""
+    return json.dumps({"format": _SUMMARY_FORMAT, "format_version": _SUMMARY_VERSION, **summary}, indent=2) + "\n"
+
+
+def write_result(path: Path, outcome: Outcome, run: dict[str, Any]) -> None:
     """Write a result. `run` is whatever tells this run from another."""
     with h5py.File(path, "w") as file:
         file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, semc_version=VERSION, run=json.dumps(run))
-        if voxel_per_angstrom:
+        file["summary"] = summary_text(outcome.summary)
+        if voxel_per_angstrom := outcome.summary["voxel_per_angstrom"]:
             file.attrs["voxel_per_angstrom"] = voxel_per_angstrom
         for name, cube in (("intens", outcome.volume), ("inter_weight", outcome.weights)):
             target = file.create_dataset(name, (1, *cube.shape), np.float64)
@@ -79,12 +100,16 @@ def write_result(path: Path, outcome: Outcome, run: dict[str, Any], voxel_per_an
                 target[0, first : first + 16] = cube[first : first + 16].astype(np.float64)
         file["harmonics/radius_voxels"] = outcome.intensity.radius_voxels
         file["harmonics/coefficients"] = outcome.intensity.coefficients
+        for name, half in zip("ab", outcome.halves, strict=False):
+            file[f"harmonics/half_{name}"] = half.coefficients
         # Dragonfly's quaternion turns the particle, and ours the detector.
         file["patterns/quaternions"] = outcome.fits.quaternions * [1, -1, -1, -1]
         file["patterns/fluence"] = outcome.fits.fluence
         file["patterns/log_likelihood"] = outcome.fits.log_likelihood
-        for name, values in outcome.shells.items():
-            file[f"shells/{name}"] = values
+        file["patterns/spread_degrees"] = np.degrees(outcome.fits.spread_rad)
+        file["patterns/flag"] = outcome.fits.flags
+        for name, values in outcome.arrays.items():
+            file[name] = values
 
 
 def read_result(path: Path) -> tuple[Result, dict[str, Any]]:

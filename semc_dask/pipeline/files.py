@@ -1,5 +1,6 @@
 """Writing outputs so that a failure never costs what was there before."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -10,22 +11,23 @@ from pathlib import Path
 from semc_dask.errors import InputError
 
 
-def _unwritable(target: Path, error: OSError) -> InputError:
+def unwritable(target: Path, error: OSError) -> InputError:
+    """The message for a write that failed."""
+    # h5py words the system's error in its own way.
+    if error.errno in (errno.ENOSPC, errno.EDQUOT) or os.strerror(errno.ENOSPC) in str(error):
+        return InputError(
+            target, "cannot be written, since the disk or your quota is full", "Make room and repeat the command"
+        )
     cause = f"cannot be written ({error.strerror or error})"
     return InputError(target, cause, "Choose a folder that you may write to and that has room")
 
 
-def check_writable(folder: Path) -> None:
-    """Find out before the work, and not after it, that a folder cannot be made or written to."""
-    try:
-        tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.parents) if os.path.lexists(path))).close()
-    except OSError as error:
-        raise _unwritable(folder, error) from error
-
-
 @contextmanager
-def replacing(target: Path) -> Iterator[Path]:
-    """A path to write a file or folder at. It takes the place of `target` if all goes well."""
+def replacing(target: Path, durable: bool = False) -> Iterator[Path]:
+    """A path to write a file or folder at. It takes the place of `target` if all goes well.
+
+    A `durable` file is on the disk before it does so.
+    """
     # Links stay unresolved: replacing one must not touch what it points at.
     place = target.absolute()
     made, scratch = [], None
@@ -34,11 +36,14 @@ def replacing(target: Path) -> Iterator[Path]:
         place.parent.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix=f".{place.name}.", suffix=".partial", dir=place.parent))
         yield scratch / "new"
+        if durable:
+            with (scratch / "new").open("rb") as file:
+                os.fsync(file.fileno())
         if place.is_dir() and (scratch / "new").is_dir():
             place.rename(scratch / "old")
         (scratch / "new").replace(place)
     except OSError as error:
-        raise _unwritable(target, error) from error
+        raise unwritable(target, error) from error
     finally:
         if scratch:
             shutil.rmtree(scratch, ignore_errors=True)

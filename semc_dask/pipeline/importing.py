@@ -1,6 +1,7 @@
 """Copying a data set into a store."""
 
 import os
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
@@ -12,9 +13,8 @@ from semc_dask.pipeline.files import replacing
 from semc_dask.pipeline.inputs import open_input
 from semc_dask.pipeline.progress import log, step
 from semc_dask.pipeline.threads import one_blas_thread
-from semc_dask.store import layout
+from semc_dask.store import layout, writing
 from semc_dask.store.reading import Store
-from semc_dask.store.writing import write_store
 
 
 def import_source(source: Source, target: Path, overwrite: bool, n_cores: int | None = None) -> Store:
@@ -29,13 +29,25 @@ def import_source(source: Source, target: Path, overwrite: bool, n_cores: int | 
     if target.exists() and target.samefile("."):
         raise InputError(target, "is the working folder", "Name a new store, such as patterns.zarr")
     with step("Import", source.n_patterns) as progress, replacing(target) as scratch:
-        n_strays = write_store(scratch, source, n_cores or os.cpu_count() or 1, progress.advance)
-        progress.advance(source.n_patterns, f"{source.n_patterns:,} patterns of {len(source.detector):,} pixels")
-    if n_strays:
-        log.warning(
-            "Left out as cosmic rays or hot pixels: %d counts that each outweigh the rest of their ring", n_strays
+        plan, totals = writing.surveyed(source), None
+        with closing(writing.copy_blocks(scratch, source, plan, n_cores or os.cpu_count() or 1)) as parts:
+            for part in parts:
+                totals = totals + part if totals else part
+                progress.advance(totals.n_patterns)
+        assert totals
+        writing.finish(scratch, source, plan, totals)
+        binned = "" if plan.bins.bin_of is None else f", joined into {len(plan.bins.detector):,} bins"
+        progress.advance(
+            source.n_patterns, f"{source.n_patterns:,} patterns of {len(source.detector):,} pixels{binned}"
         )
-    return Store.open(target)
+    store = Store.open(target)
+    if store.header.voxel_factor > 1:
+        log.info(
+            "A voxel of the volume is %d of the detector's, which would make a huge cube", store.header.voxel_factor
+        )
+    for warning in store.header.warnings:
+        log.warning("Warning: %s", warning)
+    return store
 
 
 def import_patterns(

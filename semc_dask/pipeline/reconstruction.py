@@ -1,68 +1,137 @@
-"""From a store to the arrays of a result."""
+"""One reconstruction of one set of patterns: all of them, or a half."""
 
-from uuid import uuid4
+from dataclasses import dataclass, replace
 
 import numpy as np
-from distributed import Client
 
-from semc_dask.emc import refinement
+from semc_dask.emc import refinement, sharpening
 from semc_dask.emc.annealing import START_BUDGET
-from semc_dask.emc.assemble import assemble
-from semc_dask.emc.coverage import coverage
 from semc_dask.emc.detector import GOOD
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.iteration import Model
 from semc_dask.emc.merge import SharpModel
-from semc_dask.errors import InputError
-from semc_dask.formats.result_file import Outcome
-from semc_dask.pipeline.board import Board
-from semc_dask.pipeline.joint import Passes
+from semc_dask.emc.refinement import Refining
+from semc_dask.emc.sharpening import Sharp, Sharpening
+from semc_dask.pipeline.joint import Passes, Run
 from semc_dask.pipeline.progress import step
 from semc_dask.pipeline.settings import Settings
-from semc_dask.pipeline.shells import reconstruct_shells
-from semc_dask.pipeline.threads import one_blas_thread
+from semc_dask.pipeline.shells import AlignedShells, reconstruct_shells
+from semc_dask.sphere import groups, harmonics
+from semc_dask.store import layout
 from semc_dask.store.reading import Store
 
-
-def reconstruct(client: Client, store: Store, settings: Settings, board: Board) -> Outcome:
-    """Shells, alignment, joint refinement if asked for, and assembly."""
-    geometry, n_patterns = store.geometry, store.header.n_patterns
-    most_bandlimit, refine, seed = settings.max_bandlimit, settings.refine, settings.seed
-    shells = reconstruct_shells(client, store, settings, board, "all")
-    model = Model(shells.coefficients, geometry.shell_bandlimits, store.steadiness, START_BUDGET)
-    passes = Passes(client, store, seed)
-    if refine:
-        with step("Refine") as progress:
-            top = min(most_bandlimit, int(geometry.shell_bandlimits[-1]))
-            model = refinement.refine(model, top, geometry.mean_photons, passes.on_grid(progress), passes.rng)
-        with step("Sharpen") as progress:
-            intensity, merged = refinement.sharpen(
-                model, geometry, n_patterns, most_bandlimit, passes.off_grid(progress)
-            )
-    else:
-        # The shells are the result. This pass only finds each pattern's place in them.
-        with step("Orient") as progress:
-            intensity = geometry.from_shells(model.coefficients, GOOD)
-            sharp = SharpModel.of(intensity.at(geometry.rings.radius_voxels), geometry, refinement.searcher(model))
-            merged = passes.off_grid(progress)(sharp, n_patterns)
-
-    if not (np.isfinite(intensity.coefficients).all() and 0.05 < merged.fluence / n_patterns < 20):
-        cause = "gives no stable volume, as when a few pixels or patterns outweigh all the rest"
-        raise InputError(store.path, cause, "Mask hot pixels, and check that the data are photon counts")
-    with step("Assemble") as progress:
-        size = geometry.detector.cube_size
-        fields = [intensity, coverage(geometry, merged, intensity.radius_voxels)]
-        volume, weights = client.gather(client.map(_assemble, fields, size=size, key=f"assemble-{uuid4().hex}"))
-        volume = np.where(weights > 0, volume, 0)
-        progress.advance(1, f"{size} x {size} x {size} voxels")
-    per_shell = {
-        "radius_voxels": geometry.shells.radius_voxels,
-        "bandlimit": shells.bandlimits,
-        "alignment": shells.correlations,
-    }
-    return Outcome(intensity, volume, weights, merged.fits, per_shell)
+PARTS = {None: "all", 0: "half A", 1: "half B"}
 
 
-@one_blas_thread
-def _assemble(field: Intensity, size: int) -> np.ndarray:
-    return assemble(field, size)
+@dataclass(frozen=True, eq=False)
+class Found:
+    """What a reconstruction found."""
+
+    sharp: Sharp
+    shells: AlignedShells | None
+    """None if it began from a start model."""
+    support: float | None
+    """For the symmetry that was imposed."""
+    trace: np.ndarray
+    """(iteration, 4), as in `Passes.trace`."""
+
+
+class Reconstruction:
+    """The steps of one reconstruction. Each `attempt` on the same patterns has another random start."""
+
+    def __init__(self, run: Run, store: Store, settings: Settings, attempt: int = 0) -> None:
+        self._run, self._store, self._part = run, store, PARTS[store.half]
+        self._name = f"{self._part.replace(' ', '-').lower()}-{attempt}"
+        stream = [settings.seed, list(PARTS).index(store.half), attempt]
+        self._settings = replace(settings, seed=int(np.random.default_rng(stream).integers(2**63)))
+        self._passes = Passes(run, store, self._part, self._name, self._settings.seed)
+        self._symmetry = settings.symmetry or groups.NONE
+
+    def _model(self, coefficients: np.ndarray) -> Model:
+        return Model(coefficients, self._store.geometry.shell_bandlimits, self._store.steadiness, START_BUDGET)
+
+    def _shells(self) -> AlignedShells:
+        run, part = self._run, self._part
+
+        def compute() -> AlignedShells:
+            return reconstruct_shells(run.client, self._store, self._settings, run.board, part)
+
+        shells = run.checkpoints.remember(f"{self._name}-shells", compute, part, "Shells and Align")
+        run.board.model(part, self._store.geometry.from_shells(shells.coefficients, GOOD))
+        return shells
+
+    def _refined(self, model: Model) -> Refining:
+        geometry, passes = self._store.geometry, self._passes
+        top = min(self._settings.max_bandlimit, int(geometry.shell_bandlimits[-1]))
+        with step("Refine", part=self._part) as progress:
+
+            def climb(state: Refining) -> Refining:
+                state = refinement.climb(state, geometry.mean_photons, passes.on_grid(progress), passes.rng)
+                self._run.board.model(self._part, geometry.from_shells(state.model.coefficients, GOOD))
+                return state
+
+            first = Refining.start(model, top, self._symmetry)
+            return passes.repeat(progress, first, climb, lambda state: f"bandlimit {state.model.bandlimit}")
+
+    def sharpened(self, first: Sharpening) -> Sharp:
+        """Passes off the grid until the model has settled."""
+        store, passes, most = self._store, self._passes, self._settings.max_bandlimit
+        with step("Sharpen", part=self._part) as progress:
+
+            def one_pass(state: Sharpening) -> Sharpening:
+                state, intensity = sharpening.one_pass(
+                    state, store.geometry, store.n_patterns, most, passes.off_grid(progress)
+                )
+                self._run.board.model(self._part, intensity)
+                return state
+
+            result = passes.repeat(progress, first, one_pass, lambda state: f"pass {state.n_passes}").result
+        assert result
+        return result
+
+    @property
+    def trace(self) -> np.ndarray:
+        """(iteration, 4), as in `Passes.trace`."""
+        return np.array(self._passes.trace).reshape(-1, 4)
+
+    def refined(self, model: Model | None = None) -> Found:
+        """Shells and their alignment, unless there is a model to start from; then refinement on and off the grid."""
+        store, geometry, shells = self._store, self._store.geometry, None
+        if model is None:
+            start = layout.read_start(store.path, store.header)
+            if start is None:
+                start = (shells := self._shells()).coefficients
+            model = self._model(harmonics.resized(start, min(start.shape[-1], self._settings.max_bandlimit)))
+        refined = self._refined(model)
+        # The halves are to be joined, so they keep all the degrees that the whole has the photons for.
+        bandlimit = min(geometry.bandlimit(sum(store.header.setup_patterns)), self._settings.max_bandlimit)
+        sharp = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit))
+        return Found(sharp, shells, refined.support, self.trace)
+
+    def _unrefined(self) -> tuple[AlignedShells, Model, float | None]:
+        shells = self._shells()
+        model = self._model(shells.coefficients)
+        if self._symmetry == groups.NONE:
+            return shells, model, None
+        model, support = refinement.imposed(model, self._symmetry)
+        return shells, model, support
+
+    def shells_alone(self) -> Intensity:
+        """The intensity of the aligned shells."""
+        return self._store.geometry.from_shells(self._unrefined()[1].coefficients, GOOD)
+
+    def unrefined(self) -> Found:
+        """The aligned shells as the result, and one pass that only finds each pattern's place in them."""
+        (shells, model, support), geometry = self._unrefined(), self._store.geometry
+        intensity, search = geometry.from_shells(model.coefficients, GOOD), refinement.searcher(model)
+        on_rings = intensity.at(geometry.rings.radius_voxels)
+        with step("Orient", part=self._part) as progress:
+
+            def orient(state: Sharpening) -> Sharpening:
+                merged = self._passes.off_grid(progress)(SharpModel.of(on_rings, geometry, search), state.n_patterns)
+                return replace(state, result=Sharp(intensity, merged, search))
+
+            first = Sharpening(on_rings, on_rings, search, self._store.n_patterns)
+            sharp = self._passes.repeat(progress, first, orient, lambda _: "its one pass").result
+        assert sharp
+        return Found(sharp, shells, support, self.trace)

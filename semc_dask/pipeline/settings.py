@@ -1,17 +1,26 @@
 """What decides a run's result, apart from its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 from semc_dask.emc.paper import PaperSettings
 from semc_dask.emc.refinement import MOST_BANDLIMIT
 from semc_dask.errors import InputError
+from semc_dask.sphere import groups
 
 
-def check_whole(name: str, value: object, least: int) -> None:
-    """Refuse anything but a whole number from `least` up."""
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(name, f"{value!r} is not allowed", f"Give a whole number from {least} up")
+def check_whole(name: str, value: object, least: int, most: int | None = None) -> None:
+    """Refuse anything but a whole number from `least` up to `most`."""
+    if not isinstance(value, Integral) or not least <= int(value) <= (most or int(value)):
+        upper = f"to {most}" if most else "up"
+        raise InputError(name, f"{value!r} is not allowed", f"Give a whole number from {least} {upper}")
+
+
+def _group(text: str) -> str:
+    if name := groups.named(str(text)):
+        return name
+    remedy = f"Give Cn or Dn with n up to {groups.MOST_FOLD}, as in C5, or T, O or I"
+    raise InputError("symmetry", f"{text!r} is not a point group", remedy)
 
 
 @dataclass(frozen=True)
@@ -22,15 +31,31 @@ class Settings:
     max_bandlimit: int
     """Odd."""
     refine: bool
+    halves: bool
+    symmetry: str | None
     paper: PaperSettings | None
     """Given for the paper's own scheme."""
 
     @classmethod
-    def checked(cls, seed: int, max_bandlimit: int | None, refine: bool, paper: PaperSettings | None) -> "Settings":
+    def checked(
+        cls,
+        seed: int,
+        max_bandlimit: int | None,
+        refine: bool,
+        halves: bool,
+        symmetry: str | None,
+        paper: PaperSettings | None,
+    ) -> "Settings":
         """From what a user gave."""
         check_whole("seed", seed, 0)
         if max_bandlimit is not None:
-            check_whole("max bandlimit", max_bandlimit, 3)
+            check_whole("max bandlimit", max_bandlimit, 3, MOST_BANDLIMIT + 1)
         # Odd degrees are empty, so an even bandlimit holds what the odd one below it does.
-        bandlimit = int(min(max_bandlimit or (paper.bandlimit if paper else MOST_BANDLIMIT), MOST_BANDLIMIT) - 1) | 1
-        return cls(int(seed), bandlimit, bool(refine) and not paper, paper)
+        bandlimit = int((max_bandlimit or (paper.bandlimit if paper else MOST_BANDLIMIT)) - 1) | 1
+        group = None if symmetry is None else _group(symmetry)
+        return cls(int(seed), bandlimit, bool(refine) and not paper, bool(halves), group, paper)
+
+    def with_symmetry_of_data(self, symmetry: str | None) -> "Settings":
+        """With the symmetry that a config names, unless the user gave another. Having none is then None."""
+        group = self.symmetry or (symmetry and _group(symmetry))
+        return replace(self, symmetry=None if group in (None, groups.NONE) else group)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semc_dask.sphere.harmonics import both_signs, degrees, resized
+from semc_dask.sphere.harmonics import both_signs, degrees, resized, waves
 from semc_dask.sphere.rotations import from_euler, from_vector, rotated
 from semc_dask.sphere.so3 import overlap_harmonics
 
@@ -21,7 +21,7 @@ def _generated(full: np.ndarray) -> np.ndarray:
     return np.array([-0.5j * (raised + lowered), -0.5 * (raised - lowered), -1j * order * full])
 
 
-def _polished(moving: np.ndarray, fixed: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, float]:
+def polished(moving: np.ndarray, fixed: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, float]:
     """Newton's method on the overlap, from a point near its peak."""
     target = both_signs(fixed)
     target_slopes = _generated(target).reshape(3, -1).conj()
@@ -40,13 +40,23 @@ def _polished(moving: np.ndarray, fixed: np.ndarray, matrix: np.ndarray) -> tupl
     return reached, overlap
 
 
+def _euler_steps(size: int) -> tuple[np.ndarray, np.ndarray]:
+    return 2 * np.pi * np.arange(size) / size, np.pi * (np.arange(size // 2) + 0.5) / (size // 2)
+
+
+def overlap_table(moving: np.ndarray, fixed: np.ndarray, size: int) -> np.ndarray:
+    """The overlap (beta, alpha, gamma) with `size` steps to a turn. Beta starts half a step from 0."""
+    (turn, tilt), bandlimit = _euler_steps(size), moving.shape[-1]
+    harmonics = np.ascontiguousarray(overlap_harmonics(fixed, moving, turn, tilt, bandlimit), np.complex64)
+    return harmonics.view(np.float32) @ waves(bandlimit, -turn).reshape(2 * bandlimit, -1)
+
+
 def _peaks(moving: np.ndarray, fixed: np.ndarray, count: int) -> list[np.ndarray]:
     """The highest separate points of the overlap on an Euler grid, as matrices."""
     bandlimit = min(moving.shape[-1], _SEARCH_BANDLIMIT)
     size = 4 * (bandlimit + 1)
-    turn, tilt = 2 * np.pi * np.arange(size) / size, np.pi * (np.arange(size // 2) + 0.5) / (size // 2)
-    harmonics = overlap_harmonics(resized(fixed, bandlimit), resized(moving, bandlimit), turn, tilt, bandlimit)
-    overlap = (harmonics @ np.exp(1j * np.arange(bandlimit)[:, None] * turn).astype(np.complex64)).real.ravel()
+    turn, tilt = _euler_steps(size)
+    overlap = overlap_table(resized(moving, bandlimit), resized(fixed, bandlimit), size).ravel()
     best = np.argpartition(overlap, -size * count)[-size * count :]
     beta, alpha, gamma = np.unravel_index(best[np.argsort(-overlap[best])], (size // 2, size, size))
     left = from_euler(np.stack([turn[alpha], tilt[beta], turn[gamma]], axis=-1))
@@ -68,4 +78,4 @@ def best_rotation(moving: np.ndarray, fixed: np.ndarray, n_peaks: int = 4) -> tu
     if moving_norm == 0 or fixed_norm == 0:
         return np.eye(3), 0.0
     moving, fixed = moving / moving_norm, fixed / fixed_norm
-    return max((_polished(moving, fixed, peak) for peak in _peaks(moving, fixed, n_peaks)), key=lambda p: p[1])
+    return max((polished(moving, fixed, peak) for peak in _peaks(moving, fixed, n_peaks)), key=lambda p: p[1])

@@ -115,8 +115,14 @@ class Mesh:
     def __init__(self, bandlimit: int, polar_rad: np.ndarray, azimuth_rad: np.ndarray) -> None:
         self.bandlimit = bandlimit
         self.shape = (len(polar_rad), len(azimuth_rad))
+        self._polar_rad, self._azimuth_rad = polar_rad, azimuth_rad
         self._legendre = np.ascontiguousarray(legendre(bandlimit, polar_rad).transpose(2, 0, 1), np.float32)
         self._waves = waves(bandlimit, -azimuth_rad).reshape(2 * bandlimit, -1)
+
+    def directions(self) -> np.ndarray:
+        """The nodes as unit vectors (3, row, column)."""
+        polar, azimuth = np.meshgrid(self._polar_rad, self._azimuth_rad, indexing="ij")
+        return np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)])
 
     def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
         """Values (shell, row, column) from coefficients (shell, degree, order)."""
@@ -142,11 +148,11 @@ class Quadrature(Mesh):
         n_rows, n_columns = 3 * bandlimit // 4 + 1, 3 * bandlimit
         heights, weights = (half[n_rows:] for half in np.polynomial.legendre.leggauss(2 * n_rows))
         super().__init__(bandlimit, np.arccos(heights), 2 * np.pi * np.arange(n_columns) / n_columns)
-        self._areas = (4 * np.pi * weights[:, None] / n_columns).astype(np.float32)
+        self.areas = (4 * np.pi * weights[:, None] / n_columns).astype(np.float32)
 
     def analyse(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `synthesise`."""
-        return self.project(values * self._areas)
+        return self.project(values * self.areas)
 
 
 @lru_cache(maxsize=16)

@@ -55,6 +55,11 @@ def to_euler(matrices: np.ndarray) -> np.ndarray:
     return np.stack([alpha, beta, gamma], axis=-1)
 
 
+def to_quaternions(matrices: np.ndarray) -> np.ndarray:
+    """Unit quaternions (..., 4) of matrices (..., 3, 3)."""
+    return euler_to_quaternions(to_euler(matrices))
+
+
 def rotated(coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Coefficients (..., degree, order) of f(R^-1 x): the function, turned by the matrix R."""
     bandlimit = coefficients.shape[-1]

@@ -43,6 +43,7 @@ def write_sections(store: Path, identity: str, name: str, sections: Sequence[np.
         compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=4), Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},
         attributes={"sections": index},
+        overwrite=True,
         config={"write_empty_chunks": True},
     )
     array[:] = words

@@ -3,18 +3,28 @@
 import json
 import re
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
 import zarr
+from numpy.typing import DTypeLike
 
 from semc_dask.emc.detector import Detector
-from semc_dask.emc.photons import Photons, offsets
+from semc_dask.emc.photons import TAGS, Photons, offsets
+from semc_dask.emc.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store.arrays import REIMPORT, read_sections, write_sections
 
 _FORMAT, _FORMAT_VERSION = "semc-dask patterns", 1
+_DETECTOR_TYPES = ("<f8", "<f8", "<i4", "<i4")
+_TYPES: dict[str, tuple[DTypeLike, ...]] = {
+    "pixels": (*_DETECTOR_TYPES, "<i4", "<i8", "<f8", "<f8"),
+    "given": (*_DETECTOR_TYPES, "<i8"),
+    "tags": (TAGS, "<i4"),
+    "start": ("<i4", "<c8"),
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,14 @@ class Header:
     """`fluence.moments` of the good pixels' photons, with 1 expected of each pattern."""
     wavelength_angstrom: float | None
     ewald_radius_voxels: float | None
+    """In the files' own voxels."""
+    voxel_factor: int
+    """How many of those make a voxel of the store."""
+    setup_patterns: tuple[int, ...]
+    """The patterns in use from each detector."""
+    symmetry: str | None
+    optional_nodes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def n_blocks(self) -> int:
@@ -51,7 +69,15 @@ class Pixels:
     shell_of: np.ndarray
     """(pixel,), int32: -1 unless the pixel is good."""
     powder: np.ndarray
-    """(pixel,), int64: the sum of all patterns, without their strays."""
+    """(pixel,), int64: the sum of the patterns in use, without their strays."""
+    expected: np.ndarray
+    """(pixel,): the signal that a featureless particle would give in one pattern."""
+    background: np.ndarray | None
+    """(pixel,)."""
+
+    def shells(self) -> Rings:
+        """The pixels that orient, by shell."""
+        return Rings(self.detector, self.shell_of, self.expected, self.background)
 
 
 def is_store(path: Path) -> bool:
@@ -81,7 +107,8 @@ def is_ours(store: Path) -> bool:
 
 def foreign_files(store: Path) -> list[str]:
     """Whatever somebody else has put in a store's folder."""
-    return sorted(path.name for path in store.iterdir() if not re.fullmatch(r"zarr\.json|pixels|block_\d+", path.name))
+    ours = "|".join([r"zarr\.json", r"block_\d+", *_TYPES])
+    return sorted(path.name for path in store.iterdir() if not re.fullmatch(ours, path.name))
 
 
 def read_header(store: Path) -> Header:
@@ -95,46 +122,99 @@ def read_header(store: Path) -> Header:
             fields = attributes["header"]
             if _checksum(fields) != attributes["header_crc32"]:
                 raise ValueError("wrong checksum")
-            return Header(**fields | {"count_moments": tuple(fields["count_moments"])})
+            return Header(**{name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()})  # type: ignore[arg-type]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(store, f"has a damaged header ({error})", REIMPORT) from error
     raise InputError(store, f"has format version {version}, from a later semc", "Upgrade semc-dask")
 
 
-_PIXEL_TYPES = ("<f8", "<f8", "<i4", "<i4", "<i8")
+def _write(store: Path, identity: str, node: str, fields: Sequence[np.ndarray | None]) -> str:
+    """An absent field is an empty section."""
+    arrays = (np.zeros(0) if field is None else field for field in fields)
+    pairs = zip(arrays, _TYPES[node], strict=True)
+    write_sections(store, identity, node, [np.ascontiguousarray(a, kind).ravel().view("<i4") for a, kind in pairs])
+    return node
+
+
+def _read(store: Path, header: Header, node: str) -> list[np.ndarray]:
+    sections = read_sections(store, header.identity, node, range(len(_TYPES[node])))
+    return [section.copy().view(kind) for section, kind in zip(sections, _TYPES[node], strict=True)]
+
+
+def _detector_fields(detector: Detector) -> list[np.ndarray | None]:
+    return [detector.q_voxels, detector.correction, detector.mask, detector.setup_of]
+
+
+def _detector(fields: list[np.ndarray], ewald_radius_voxels: float | None) -> Detector:
+    q_voxels, correction, mask, setup_of = fields[:4]
+    setups = setup_of if len(setup_of) else None
+    return Detector(q_voxels.reshape(-1, 3), correction, mask.astype(np.uint8), ewald_radius_voxels, setups)
 
 
 def write_pixels(store: Path, identity: str, pixels: Pixels) -> None:
-    """Write the detector, its shells and the powder pattern."""
-    detector = pixels.detector
-    fields = (detector.q_voxels, detector.correction, detector.mask, pixels.shell_of, pixels.powder)
-    sections = [
-        np.ascontiguousarray(field, kind).ravel().view("<i4") for field, kind in zip(fields, _PIXEL_TYPES, strict=True)
-    ]
-    write_sections(store, identity, "pixels", sections)
+    """Write the detector that the blocks refer to, and what is known of each of its pixels."""
+    rest = [pixels.shell_of, pixels.powder, pixels.expected, pixels.background]
+    _write(store, identity, "pixels", [*_detector_fields(pixels.detector), *rest])
 
 
 def read_pixels(store: Path, header: Header) -> Pixels:
     """The inverse of `write_pixels`."""
-    sections = read_sections(store, header.identity, "pixels", range(len(_PIXEL_TYPES)))
-    q_voxels, correction, mask, shell_of, powder = (
-        s.copy().view(kind) for s, kind in zip(sections, _PIXEL_TYPES, strict=True)
-    )
-    return Pixels(
-        Detector(q_voxels.reshape(-1, 3), correction, mask.astype(np.uint8), header.ewald_radius_voxels),
-        shell_of,
-        powder,
-    )
+    fields, radius = _read(store, header, "pixels"), header.ewald_radius_voxels
+    shell_of, powder, expected, background = fields[4:]
+    detector = _detector(fields, radius and radius / header.voxel_factor)
+    return Pixels(detector, shell_of, powder, expected, background if len(background) else None)
+
+
+def write_given(store: Path, identity: str, detector: Detector, powder: np.ndarray) -> str:
+    """Keep the files' own detector, and the sum of the patterns (pixel,) on it. Return the node's name."""
+    return _write(store, identity, "given", [*_detector_fields(detector), powder])
+
+
+def read_given(store: Path, header: Header) -> tuple[Detector, np.ndarray]:
+    """The inverse of `write_given`, which the pixels stand in for if they are the same."""
+    if "given" not in header.optional_nodes:
+        pixels = read_pixels(store, header)
+        return pixels.detector, pixels.powder
+    fields = _read(store, header, "given")
+    return _detector(fields, header.ewald_radius_voxels), fields[4]
+
+
+def write_tags(store: Path, identity: str, tags: np.ndarray, left_out: np.ndarray) -> str:
+    """Write each pattern's TAGS (pattern,), and whether it is left out. Return the node's name."""
+    return _write(store, identity, "tags", [tags, left_out])
+
+
+def read_tags(store: Path, header: Header) -> tuple[np.ndarray, np.ndarray] | None:
+    """The inverse of `write_tags`."""
+    if "tags" not in header.optional_nodes:
+        return None
+    tags, left_out = _read(store, header, "tags")
+    return tags, left_out.astype(bool)
+
+
+def write_start(store: Path, identity: str, coefficients: np.ndarray) -> str:
+    """Write a start model (shell, degree, order). Return the node's name."""
+    return _write(store, identity, "start", [np.array(coefficients.shape), coefficients])
+
+
+def read_start(store: Path, header: Header) -> np.ndarray | None:
+    """The inverse of `write_start`."""
+    if "start" not in header.optional_nodes:
+        return None
+    shape, values = _read(store, header, "start")
+    return values.reshape(shape)
 
 
 def _block_name(block: int) -> str:
     return f"block_{block:06d}"
 
 
-def write_block(store: Path, identity: str, block: int, photons: Photons, strays: Photons, pixels: Pixels) -> None:
+def write_block(
+    store: Path, identity: str, block: int, photons: Photons, strays: Photons, shell_of: np.ndarray, mask: np.ndarray
+) -> None:
     """Write patterns as one section for each shell, one for merge-only pixels, and one for all the rest."""
-    shell_of, n_shells = pixels.shell_of, int(pixels.shell_of.max()) + 1
-    section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + pixels.detector.mask.astype(np.int32))
+    n_shells = int(shell_of.max()) + 1
+    section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + mask.astype(np.int32))
     parts = photons.split(section_of.astype(np.int32), n_shells + 2)
     parts[-1] = Photons.added([parts[-1], strays])
     sections = [np.concatenate([np.diff(part.starts), part.pixels, part.counts], dtype=np.int32) for part in parts]

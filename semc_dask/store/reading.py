@@ -2,17 +2,17 @@
 
 import threading
 from collections import OrderedDict
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from semc_dask.emc import fluence, survey
+from semc_dask.emc import fluence
 from semc_dask.emc.detector import Detector
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.photons import Photons
-from semc_dask.emc.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store import layout
 
@@ -20,36 +20,51 @@ _POOL_BLOCKS = 4
 """Small batches come from this many blocks, which then stay in memory."""
 _POOL_PATTERNS = 1000
 """Or from as many as hold this many patterns, if those are very large."""
+_MOST_SHARED_BLOCKS = 10
+
+
+def _dealt(header: layout.Header, used: np.ndarray) -> np.ndarray:
+    """The half (pattern,), int8, of each pattern, or -1 if it is not `used`."""
+    numbers = np.flatnonzero(used)
+    turns: np.ndarray = np.arange(len(numbers))
+    if header.n_blocks > _MOST_SHARED_BLOCKS:
+        # Halves that took turns within a block would each have to read them all.
+        by_block = np.cumsum(np.diff(numbers // header.block_patterns, prepend=0) > 0)
+        turns = by_block if abs(np.mean(by_block % 2) - 0.5) < 0.05 else turns
+    half_of = np.full(len(used), -1, np.int8)
+    half_of[numbers] = turns % 2
+    return half_of
 
 
 class _Opened:
     """What a process remembers of a store."""
 
-    def __init__(self, store: "Store") -> None:
-        if layout.read_header(store.path) != store.header:
-            raise InputError(store.path, "was replaced during the run", "Run again")
-        self.store = store
-        self.pixels = layout.read_pixels(store.path, store.header)
+    def __init__(self, path: Path, header: layout.Header) -> None:
+        if layout.read_header(path) != header:
+            raise InputError(path, "was replaced during the run", "Run again")
+        self._path, self._header = path, header
+        self.pixels = layout.read_pixels(path, header)
+        shares = tuple(count / sum(header.setup_patterns) for count in header.setup_patterns)
+        self.geometry = Geometry(self.pixels.shells(), header.fringe_voxels, shares)
+        tagged = layout.read_tags(path, header)
+        self.tags = tagged[0] if tagged else None
+        self.half_of = _dealt(header, ~tagged[1] if tagged else np.ones(header.n_patterns, bool))
+        firsts = np.arange(0, header.n_patterns, header.block_patterns)
+        self.sizes = np.array([np.add.reduceat(self.half_of == half, firsts, dtype=int) for half in range(2)])
+        self._keep = 2 * max(_POOL_BLOCKS, _POOL_PATTERNS // header.block_patterns) + 2
         self._blocks: OrderedDict[int, Photons] = OrderedDict()
         self._lock, self._loading = threading.Lock(), [threading.Lock() for _ in range(16)]
 
-    @cached_property
-    def geometry(self) -> Geometry:
-        detector, header = self.pixels.detector, self.store.header
-        expected = survey.expected_pattern(detector, self.pixels.powder / header.n_patterns)
-        return Geometry(Rings(detector, self.pixels.shell_of, expected), header.fringe_voxels)
-
-    def block(self, block: int, keep: int) -> Photons:
+    def block(self, block: int) -> Photons:
         # Threads that want the same block wait for one read.
         with self._loading[block % len(self._loading)]:
             photons = self._blocks.get(block)
             if photons is None:
-                header = self.store.header
-                photons = layout.read_block(self.store.path, header, block, range(header.n_shells + 1))
+                photons = layout.read_block(self._path, self._header, block, range(self._header.n_shells + 1))
             with self._lock:
                 self._blocks[block] = photons
                 self._blocks.move_to_end(block)
-                while len(self._blocks) > keep:
+                while len(self._blocks) > self._keep:
                     self._blocks.popitem(last=False)
             return photons
 
@@ -65,10 +80,11 @@ def forget() -> None:
 
 @dataclass(frozen=True)
 class Store:
-    """A store of patterns. It is small, so tasks carry it and read for themselves."""
+    """A store's patterns in use, or one half of them. It is small, so tasks carry it and read for themselves."""
 
     path: Path
     header: layout.Header
+    half: int | None = None
 
     @classmethod
     def open(cls, path: Path) -> "Store":
@@ -78,7 +94,7 @@ class Store:
     @property
     def _state(self) -> _Opened:
         with _OPENING:
-            return _opened(self)
+            return _opened(self.path, self.header)
 
     @property
     def pixels(self) -> layout.Pixels:
@@ -86,19 +102,16 @@ class Store:
         return self._state.pixels
 
     def as_given(self) -> tuple[Detector, np.ndarray, np.ndarray]:
-        """The detector of the files, the sum of all patterns on it (pixel,), and each pattern's photons (pattern,).
+        """The detector of the files, the sum of the patterns on it (pixel,), and each pattern's photons (pattern,).
 
         This reads, and so checks, the whole store.
         """
-        header, pixels = self.header, layout.read_pixels(self.path, self.header)
-        everywhere, sections = np.ones(len(pixels.detector), bool), range(header.n_shells + 2)
-        parts = (layout.read_block(self.path, header, block, sections) for block in range(header.n_blocks))
-        return pixels.detector, pixels.powder, np.concatenate([part.totals(everywhere) for part in parts])
-
-    @property
-    def n_patterns(self) -> int:
-        """How many patterns are in use."""
-        return self.header.n_patterns
+        path, header = self.path, self.header
+        layout.read_tags(path, header)
+        layout.read_start(path, header)
+        everywhere, sections = np.ones(len(layout.read_pixels(path, header).detector), bool), range(header.n_shells + 2)
+        parts = (layout.read_block(path, header, block, sections) for block in range(header.n_blocks))
+        return *layout.read_given(path, header), np.concatenate([part.totals(everywhere) for part in parts])
 
     @property
     def geometry(self) -> Geometry:
@@ -112,31 +125,58 @@ class Store:
             fluence.fitted_steadiness(np.array(self.header.count_moments)) if self.header.fit_fluence else fluence.FIXED
         )
 
+    def halves(self) -> tuple["Store", "Store"]:
+        """Two sets that share no pattern, each from all through the store."""
+        return replace(self, half=0), replace(self, half=1)
+
+    def _held(self) -> np.ndarray:
+        """The patterns (block,) that each block has of this set."""
+        sizes = self._state.sizes
+        return sizes.sum(0) if self.half is None else sizes[self.half]
+
+    @property
+    def n_patterns(self) -> int:
+        """How many patterns this set has."""
+        return int(self._held().sum())
+
+    def numbers(self, blocks: Iterable[int] | None = None) -> np.ndarray:
+        """The numbers of this set's patterns in some blocks, or in all."""
+        size, half_of = self.header.block_patterns, self._state.half_of
+        parts = (
+            (b * size, half_of[b * size :][:size]) for b in (range(self.header.n_blocks) if blocks is None else blocks)
+        )
+        return np.concatenate(
+            [first + np.flatnonzero(h >= 0 if self.half is None else h == self.half) for first, h in parts]
+        )
+
     def pool(self, n_patterns: int, least_blocks: int = _POOL_BLOCKS) -> list[int]:
         """Blocks from all through the store that hold at least this many patterns, if it has them."""
-        header = self.header
+        held = self._held()
+        blocks = np.flatnonzero(held)
         # Steps of the golden ratio spread any first few evenly.
-        order = np.argsort(np.arange(header.n_blocks) * 0.6180339887 % 1, kind="stable")
-        held = np.cumsum([header.block_size(block) for block in order])
-        return sorted(order[: max(least_blocks, np.searchsorted(held, n_patterns) + 1)].tolist())
+        order = blocks[np.argsort(np.arange(len(blocks)) * 0.6180339887 % 1, kind="stable")]
+        return sorted(order[: max(least_blocks, np.searchsorted(np.cumsum(held[order]), n_patterns) + 1)].tolist())
 
     def batch(self, n_patterns: int, rng: np.random.Generator) -> np.ndarray:
         """The rising numbers of this many random patterns, or of all."""
-        header = self.header
-        numbers = np.concatenate(
-            [b * header.block_patterns + np.arange(header.block_size(b)) for b in self.pool(n_patterns)]
-        )
+        numbers = self.numbers(self.pool(n_patterns))
         return numbers if n_patterns >= len(numbers) else np.sort(rng.choice(numbers, n_patterns, replace=False))
+
+    def _tagged(self, photons: Photons, numbers: np.ndarray) -> Photons:
+        tags = self._state.tags
+        return photons if tags is None else replace(photons, tags=tags[numbers])
 
     def patterns(self, numbers: np.ndarray) -> Photons:
         """The photons in all pixels but the ignored ones, for rising pattern numbers."""
         blocks, within = np.divmod(numbers, self.header.block_patterns)
-        state, needed = self._state, np.unique(blocks)
-        keep = 2 * max(_POOL_BLOCKS, _POOL_PATTERNS // self.header.block_patterns) + 2
-        return Photons.joined([state.block(int(block), keep).take(within[blocks == block]) for block in needed])
+        parts = [self._state.block(int(block)).take(within[blocks == block]) for block in np.unique(blocks)]
+        return self._tagged(parts[0] if len(parts) == 1 else Photons.joined(parts), numbers)
 
     def shell(self, shell: int, blocks: list[int]) -> Photons:
-        """One shell's photons in some blocks. No other shell's chunks are read."""
-        return Photons.joined(
-            [layout.read_block(self.path, self.header, block, range(shell, shell + 1)) for block in blocks]
-        )
+        """One shell's photons of this set's patterns in some blocks. No other shell's chunks are read."""
+        header, section = self.header, range(shell, shell + 1)
+        parts = [
+            layout.read_block(self.path, header, block, section).take(self.numbers([block]) % header.block_patterns)
+            for block in blocks
+        ]
+        return self._tagged(Photons.joined(parts), self.numbers(blocks))

@@ -1,0 +1,107 @@
+"""How well the intensities of two independent halves of the patterns agree. See docs/trust.md."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semc_dask.emc.annealing import contrast
+from semc_dask.emc.detector import MERGE_ONLY
+from semc_dask.emc.geometry import Geometry
+from semc_dask.emc.intensity import Intensity
+from semc_dask.sphere import harmonics
+from semc_dask.sphere.correlation import best_rotation
+
+THRESHOLD = 0.5
+"""The CC1/2 at which the resolution is read."""
+_ALIGNING_BANDLIMIT = 27
+_LEAST_CONTRAST = 4 * np.pi * 0.05**2
+_DOUBTED_MODES = 3.0
+_BAND = 32
+_SAME_VOLUME = 0.8
+_UNEXPLAINED = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class HalfScores:
+    """Scores on each sphere of whole radius that the pixels reach."""
+
+    radius_voxels: np.ndarray
+    cc_half: np.ndarray
+    """(radius,), about each sphere's own mean."""
+    r_split: np.ndarray
+    """(radius,)."""
+    agreement: float
+    """CC1/2 of all that orients a pattern, which is mostly on the bright shells."""
+    attainable: float
+    """What the photons' noise alone would leave of that."""
+
+    @property
+    def agree(self) -> bool:
+        """Whether the halves are one volume, but for noise."""
+        return self.agreement > _SAME_VOLUME and not self.disagree
+
+    @property
+    def disagree(self) -> bool:
+        """Whether they differ by much more than their noise explains, as when one is in a wrong optimum."""
+        return self.attainable > _SAME_VOLUME and 1 - self.agreement > _UNEXPLAINED + 2 * (1 - self.attainable)
+
+    def resolved_voxels(self, fringe_voxels: float) -> float | None:
+        """Where CC1/2, averaged over a fringe, first sinks below THRESHOLD after having held for a fringe."""
+        radii = self.radius_voxels
+        window = np.maximum(1 - abs(radii[:, None] - radii) / max(fringe_voxels / 2, 1), 0)
+        excess = window @ self.cc_half / window.sum(1) - THRESHOLD
+        edges = np.flatnonzero(np.diff([0, *(excess >= 0), 0])).reshape(-1, 2)
+        for first, stop in edges:
+            if stop - first >= min(fringe_voxels, len(radii) / 2):
+                beyond = excess[stop - 1] / (excess[stop - 1] - excess[stop]) if stop < len(radii) else 0
+                return float(radii[stop - 1] + beyond)
+        return None
+
+
+def _features(intensity: Intensity, radii: np.ndarray, bandlimit: int) -> np.ndarray:
+    """Each sphere (radius, degree, order) over its mean, less 1."""
+    features = harmonics.resized(intensity.at(radii), bandlimit)
+    features[:, 1:], features[:, 0] = contrast(features), 0
+    return features
+
+
+def rotation_onto(moving: Intensity, fixed: Intensity, geometry: Geometry) -> np.ndarray:
+    """The one rotation (3, 3) that brings all shells of one half onto the other's."""
+    bandlimit = min(moving.bandlimit, fixed.bandlimit, _ALIGNING_BANDLIMIT)
+    sides = [_features(side, geometry.shells.radius_voxels, bandlimit) for side in (moving, fixed)]
+    sizes = np.sqrt(np.maximum(sum(harmonics.energies(side).sum(1) for side in sides), _LEAST_CONTRAST))
+    # A nearly symmetric particle has many peaks, of which only one is right.
+    return best_rotation(sides[0] / sizes[:, None, None], sides[1] / sizes[:, None, None], n_peaks=12)[0]
+
+
+def _r_split(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    mesh = harmonics.quadrature(max(first.shape[-1], second.shape[-1]))
+    a, b = (np.maximum(mesh.synthesise(harmonics.resized(side, mesh.bandlimit)), 0) for side in (first, second))
+    return np.sqrt(2) * (abs(a - b) * mesh.areas).sum((1, 2)) / np.maximum(((a + b) * mesh.areas).sum((1, 2)), 1e-30)
+
+
+def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: int) -> HalfScores:
+    """Compare two intensities in one frame, each made from about `n_patterns`."""
+    inner, outer = geometry.detector.range_voxels(MERGE_ONLY)
+    radii = np.arange(max(np.ceil(inner), 1), np.floor(outer) + 1)
+    rings, fringe = geometry.rings.radius_voxels, geometry.fringe_voxels
+    apart = abs(radii[:, None] - rings)
+    radii, apart = (part[apart.min(1) <= max(1, geometry.detector.pitch_voxels, fringe / 8)] for part in (radii, apart))
+    bandlimit = max(first.bandlimit, second.bandlimit)
+    a, b = (_features(side, radii, bandlimit) for side in (first, second))
+    weights = harmonics.order_weights(bandlimit)
+    cross, own_a, own_b = (((x * y.conj()).real @ weights).sum(1) for x, y in ((a, b), (a, a), (b, b)))
+
+    # The filter fits about two values to a fringe, each from the photons that near.
+    photons = n_patterns * np.maximum(1 - apart / max(fringe / 2, 1), 0) @ geometry.ring_photons
+    mode_noise = 4 * np.pi / np.maximum(photons, 1)
+    # What the filter leaves of pure noise is a few weak harmonics, which would often correlate by chance.
+    doubt = _DOUBTED_MODES * mode_noise
+    cc_half = cross / np.sqrt((own_a + doubt) * (own_b + doubt))
+
+    say, size = photons * (radii <= geometry.detector.range_voxels()[1]), (own_a + own_b) / 2
+    noise = np.minimum(mode_noise * np.minimum(geometry.bandlimits(radii), bandlimit) ** 2 / 2, size + doubt)
+    total = max(float(say @ (size + doubt)), 1e-30)
+    bands = (radii[at : at + _BAND] for at in range(0, len(radii), _BAND))
+    r_split = np.concatenate([_r_split(first.at(band), second.at(band)) for band in bands])
+    return HalfScores(radii, cc_half, r_split, float(say @ cross) / total, 1 - float(say @ noise) / total)

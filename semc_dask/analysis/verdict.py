@@ -1,0 +1,150 @@
+"""How far to trust a volume, in numbers and in plain words. docs/trust.md explains each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from semc_dask.analysis import orientations
+from semc_dask.analysis.halves import THRESHOLD, HalfScores
+from semc_dask.emc import outliers, symmetry
+from semc_dask.emc.annealing import contrast
+from semc_dask.emc.geometry import Geometry
+from semc_dask.emc.intensity import Intensity
+from semc_dask.emc.merge import Fits
+from semc_dask.emc.refinement import top_share
+from semc_dask.emc.sharpening import FAINT
+from semc_dask.sphere import groups, harmonics
+
+_UNEVEN = 0.5
+_MANY_MISFITS = 0.2
+_CUT_OFF_SHARE = 0.15
+_MOST_DIRECTIONS = 200_000
+_LIMITS = {"edge": "the edge of the detector", "photons": "the number of photons", "bandlimit": "the bandlimit"}
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a verdict rests on."""
+
+    geometry: Geometry
+    intensity: Intensity
+    fits: Fits
+    """Of every pattern in the files."""
+    scores: HalfScores | None
+    why_unchecked: str
+    """What the user is told if there are no scores."""
+    most_bandlimit: int
+    symmetry: str
+    support: float | None
+    from_start_model: bool
+    voxel_per_angstrom: float | None
+
+
+def _resolution(evidence: Evidence) -> tuple[float | None, str | None]:
+    """The radius in voxels out to which the volume holds, and which of _LIMITS ends it there."""
+    scores, geometry, intensity = evidence.scores, evidence.geometry, evidence.intensity
+    radius = scores and scores.resolved_voxels(geometry.fringe_voxels)
+    if not scores or not radius:
+        return None, "photons" if scores else None
+    if intensity.bandlimit == evidence.most_bandlimit:
+        # Halves that were cut off alike agree on what is left.
+        radii = scores.radius_voxels[scores.radius_voxels <= radius]
+        energies = harmonics.energies(contrast(intensity.at(radii)))
+        cut_off = (top_share(energies) > _CUT_OFF_SHARE) & (geometry.bandlimits(radii) > intensity.bandlimit)
+        cut_off &= energies.sum(1) > FAINT / 10
+        if cut_off.sum() > geometry.fringe_voxels / 4:
+            return float(radii[cut_off][0]), "bandlimit"
+    return radius, "edge" if radius >= geometry.detector.range_voxels()[1] - 1 else "photons"
+
+
+def _apparent_symmetry(evidence: Evidence, radius_voxels: float | None) -> str | None:
+    if evidence.symmetry != groups.NONE or (evidence.scores and not radius_voxels):
+        return None
+    radii = evidence.geometry.shells.radius_voxels
+    return symmetry.apparent(evidence.intensity.at(radii[radii <= max(radius_voxels or np.inf, radii[0])]))
+
+
+def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
+    scores, counts, found = evidence.scores, summary["patterns"], []
+    if not scores:
+        found.append(evidence.why_unchecked)
+    elif summary["resolution_voxels"] is None:
+        found.append(
+            "Nothing was resolved: the two halves of the patterns do not agree, so the features of this volume may be "
+            "noise. The patterns may be too few or too faint, the particle featureless, or the geometry wrong."
+        )
+    elif scores.disagree:
+        found.append(
+            f"The halves correlate by only {scores.agreement:.2f} on the bright shells, where their noise would allow "
+            f"{scores.attainable:.2f}. One may be in a wrong optimum, or the particles may differ. The volume was "
+            "refined from the better half: compare it with a run with another --seed."
+        )
+    if scores and evidence.from_start_model:
+        found.append("Both halves began from the start model, so CC1/2 cannot show errors that came from it.")
+    if evidence.support is not None and evidence.support < symmetry.SUPPORTED:
+        found.append(
+            f"The data do not support the symmetry {evidence.symmetry}: before it was imposed, the model correlated "
+            f"with a turned copy of itself by only {evidence.support:.2f}. Run without it to see what they show."
+        )
+    if summary["verdict"] != "unresolved" and (evenness := summary["orientations"]["evenness"]) < _UNEVEN:
+        found.append(
+            f"The orientations are uneven, as if they covered {evenness:.0%} of the sphere. The particle may have a "
+            "preferred orientation, and some directions are then known less well than the resolution says."
+        )
+    if counts["misfit"] > _MANY_MISFITS * (counts["used"] + counts["misfit"]):
+        found.append(
+            f"{counts['misfit']:,} patterns do not fit the volume and were kept out of it. So many suggest more than "
+            "one kind of particle."
+        )
+    return found
+
+
+def _headline(summary: dict[str, Any]) -> str:
+    if summary["verdict"] == "unchecked":
+        return "This volume was not checked, so its resolution is unknown."
+    if summary["verdict"] == "unresolved":
+        return "Nothing was resolved. Do not trust the features of this volume."
+    angstrom, voxels = summary["resolution_angstrom"], summary["resolution_voxels"]
+    reach = f"{angstrom:.1f} Å" if angstrom else f"a radius of {voxels:.0f} voxels"
+    doubt = " Read the warnings before you rely on it." if summary["verdict"] == "doubtful" else ""
+    return f"Two independent halves agree to {reach}, limited by {_LIMITS[summary['limited_by']]}.{doubt}"
+
+
+def summarise(evidence: Evidence) -> dict[str, Any]:
+    """The findings of summary.json."""
+    scores, fits, voxel = evidence.scores, evidence.fits, evidence.voxel_per_angstrom
+    radius, limit = _resolution(evidence)
+    counts = np.bincount(fits.flags, minlength=4).tolist()
+    used = np.flatnonzero(fits.flags == outliers.USED)
+    some = fits.take(used[:: len(used) // _MOST_DIRECTIONS + 1] if len(used) else np.arange(1))
+    summary: dict[str, Any] = {
+        "verdict": "unchecked" if not scores else "resolved" if radius else "unresolved",
+        "resolution_angstrom": 1 / (radius * voxel) if radius and voxel else None,
+        "resolution_voxels": radius,
+        "limited_by": limit,
+        "cc_half_threshold": THRESHOLD,
+        "voxel_per_angstrom": voxel,
+        "edge_voxels": evidence.geometry.detector.range_voxels()[1],
+        "bandlimit": evidence.intensity.bandlimit,
+        "patterns": {
+            "total": len(fits.flags),
+            **dict(zip(("used", "left_out", "blank", "misfit"), counts, strict=True)),
+        },
+        "orientations": {
+            "evenness": orientations.evenness(orientations.beam_directions(some.quaternions, evidence.symmetry)),
+            "median_spread_degrees": float(np.degrees(np.median(some.spread_rad))),
+            "median_log_likelihood": float(np.median(some.log_likelihood)),
+        },
+        "symmetry": {
+            "imposed": None if evidence.symmetry == groups.NONE else evidence.symmetry,
+            "support": evidence.support,
+            "apparent": _apparent_symmetry(evidence, radius),
+        },
+    }
+    for name in ("radius_voxels", "cc_half", "r_split"):
+        summary[name] = getattr(scores, name).astype(float).round(5).tolist() if scores else []
+    warnings = _warnings(evidence, summary)
+    if warnings and summary["verdict"] == "resolved":
+        summary["verdict"] = "doubtful"
+    return {"headline": _headline(summary), "warnings": warnings, **summary}

@@ -1,0 +1,30 @@
+"""Patterns that do not belong: blanks, double hits and other particles.
+
+At its best orientation, a pattern is fitted as a mixture of the model and a featureless particle. A
+single hit needs none of the second. A double hit needs about half, and another particle more, since
+their photons fall where the model is dark. How much is usual is learnt from the data, so that an
+imperfect model or background does not condemn every pattern.
+"""
+
+import numpy as np
+
+USED, LEFT_OUT, BLANK, MISFIT = 0, 1, 2, 3
+"""A pattern's flag. LEFT_OUT is the user's choice."""
+SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.75, 1], np.float32)
+"""The featureless shares that are tried."""
+ALL_TOLERATED = len(SHARES)
+MARGIN_NATS = 4.0
+"""A misfit is likelier by this much with a share that is not tolerated than with any that is."""
+_BLANK_SHARE, _SURE_SIGNAL_SHARE = 0.03, 0.25
+
+
+def blank(signal: np.ndarray, background: np.ndarray, typical_signal: float) -> np.ndarray:
+    """Which patterns (pattern,) hold next to nothing above the `background` photons expected of each."""
+    return signal <= np.minimum(
+        _BLANK_SHARE * typical_signal + 3 * np.sqrt(background), _SURE_SIGNAL_SHARE * typical_signal
+    )
+
+
+def tolerated(votes: np.ndarray) -> int:
+    """How many of SHARES to tolerate, given how many patterns (share,) liked each best: to one past the usual."""
+    return int(np.searchsorted(np.cumsum(votes), 0.6 * votes.sum())) + 2

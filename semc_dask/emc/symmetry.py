@@ -1,0 +1,132 @@
+"""Finding a point group's axes in a model that was made without them, and guessing the group."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semc_dask.emc.annealing import contrast
+from semc_dask.sphere import groups, harmonics
+from semc_dask.sphere.correlation import overlap_table, polished
+from semc_dask.sphere.rotations import from_euler, rotated, to_euler
+
+CYLINDRICAL = "cylindrical"
+SUPPORTED = 0.6
+"""A model that correlates less than this with some turned copy of itself does not show the symmetry."""
+_APPARENT = 0.75
+_BANDLIMIT = 27
+_TABLE_STEPS = 120
+_N_AXES, _N_SPINS = 2500, 120
+_LEAST_CONTRAST = 4 * np.pi * 0.05**2
+_FEW_COMPONENTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """Where a group lies in a model."""
+
+    matrix: np.ndarray
+    """(3, 3): turns the model into the group's own frame."""
+    support: float
+    """The lowest correlation of the model with a copy that the group has turned."""
+
+
+def _features(coefficients: np.ndarray) -> np.ndarray:
+    """A few mixtures (mixture, degree, order) of the shells' features, of unit energy in all."""
+    features = harmonics.resized(coefficients, min(coefficients.shape[-1], _BANDLIMIT)).astype(complex)
+    features[:, 1:], features[:, 0] = contrast(features), 0
+    features /= np.sqrt(np.maximum(harmonics.energies(features).sum(1), _LEAST_CONTRAST))[:, None, None]
+    # The lowest degrees are strong, and nearly symmetric in any particle.
+    energies = harmonics.energies(features).sum(0) + 1e-30
+    features *= np.sqrt(np.minimum(1, energies.mean() / energies))[:, None]
+    real = np.hstack(harmonics.to_real(features))
+    features = np.tensordot(np.linalg.eigh(real @ real.T)[1][:, -_FEW_COMPONENTS:].T, features, 1)
+    return features / np.sqrt(harmonics.energies(features).sum() + 1e-30)
+
+
+class _Search:
+    """A model's correlation with itself at every rotation."""
+
+    def __init__(self, coefficients: np.ndarray) -> None:
+        self.features = _features(coefficients)
+        self._table = overlap_table(self.features, self.features, _TABLE_STEPS)
+        # A Fibonacci spiral covers the hemisphere evenly.
+        number = np.arange(_N_AXES)
+        self._frames = from_euler(np.stack([2.39996323 * number, np.arccos((number + 0.5) / _N_AXES), 0 * number], 1))
+        self._axes: dict[int, np.ndarray] = {}
+
+    def _scores(self, frames: np.ndarray, elements: np.ndarray) -> np.ndarray:
+        """The mean correlation (frame,) over some elements, with the group laid in each frame."""
+        turns = frames[:, None] @ elements @ frames[:, None].swapaxes(-1, -2)
+        alpha, beta, gamma = np.moveaxis(to_euler(turns) * (_TABLE_STEPS / (2 * np.pi)), -1, 0)
+        rows = np.minimum(beta.astype(int), _TABLE_STEPS // 2 - 1)
+        return self._table[rows, np.rint(alpha).astype(int), np.rint(gamma).astype(int)].mean(1)
+
+    def axes(self, fold: int) -> np.ndarray:
+        """Frames (frame, 3, 3) whose z is one of the few best axes of this fold."""
+        if fold not in self._axes:
+            half_turns = groups.elements(f"C{fold}")[1 : fold // 2 + 1]
+            left, found = self._frames[np.argsort(-self._scores(self._frames, half_turns[:6]))], []
+            for _ in range(4):
+                found.append(left[0])
+                left = left[abs(left[:, :, 2] @ left[0, :, 2]) < 0.97]
+            self._axes[fold] = np.array(found)
+        return self._axes[fold]
+
+    def rough(self, name: str) -> tuple[np.ndarray, float]:
+        """The best matrix for `Axes` to a few degrees, and its mean correlation."""
+        fold, main = max(groups.axes(name), key=lambda axis: axis[0])
+        spins = from_euler(
+            np.linspace(0, 2 * np.pi / fold, 1 if name[0] == "C" else _N_SPINS // fold)[:, None] * [1, 0, 0]
+        )
+        frames = (self.axes(fold)[:, None] @ spins @ main.T).reshape(-1, 3, 3)
+        scores = self._scores(frames, groups.elements(name)[1:])
+        return frames[scores.argmax()].T, float(scores.max())
+
+    def exact(self, name: str) -> Axes:
+        """Turn the model onto its own symmetric part until that stands still."""
+        matrix = self.rough(name)[0]
+        for _ in range(4):
+            matrix = polished(self.features, groups.symmetrised(rotated(self.features, matrix), name), matrix)[0]
+        turned, weights = rotated(self.features, matrix), harmonics.order_weights(self.features.shape[-1])
+        others = groups.elements(name)[1:]
+        # A large group is judged by a sample, which the odd stride spreads over its kinds of element.
+        mates = (rotated(turned, element) for element in others[:: len(others) // 20 * 2 + 1])
+        return Axes(matrix, min(float(((mate * turned.conj()).real @ weights).sum()) for mate in mates))
+
+
+def find_axes(coefficients: np.ndarray, name: str) -> Axes:
+    """Find a group, other than C1, in shells (shell, degree, order)."""
+    return _Search(coefficients).exact(name)
+
+
+def _fold_about_z(features: np.ndarray) -> int | None:
+    """The highest fold that holds nearly all that varies about z; None if next to nothing does."""
+    by_order = (abs(features) ** 2).sum((0, 1)) * harmonics.order_weights(features.shape[-1])
+    varying = by_order[1:].sum()
+    if varying < 0.05:
+        return None
+    shares = [(by_order[fold::fold].sum() / varying - 1 / fold) / (1 - 1 / fold) for fold in range(2, len(by_order))]
+    return max((fold for fold, share in enumerate(shares, 2) if share > _APPARENT), default=1)
+
+
+def apparent(coefficients: np.ndarray) -> str:
+    """The highest group that shells (shell, degree, order) seem to have, or CYLINDRICAL."""
+    search = _Search(coefficients)
+
+    def held(name: str) -> Axes | None:
+        found = search.exact(name) if search.rough(name)[1] > 0.85 * _APPARENT else None
+        return found if found and found.support > _APPARENT else None
+
+    for name in "IOT":
+        if held(name):
+            return name
+    best = 1
+    for prime in (13, 11, 7, 5, 3, 2):
+        if found := held(f"C{prime}"):
+            fold = _fold_about_z(rotated(search.features, found.matrix))
+            if fold is None:
+                return CYLINDRICAL
+            best = max(best, fold)
+            if best > 2:
+                break
+    return f"D{best}" if best > 1 and held(f"D{best}") else f"C{best}"
