@@ -35,12 +35,12 @@ class SharpModel:
     """(ring, degree, order): the intensity on the thin rings."""
     coarse: Model
     """The same model on the shells, for the search over all orientations."""
-    n_tolerated: int = outliers.ALL_TOLERATED
+    n_tolerated: int = outliers.NO_FLAGS
     """See outliers.py."""
 
     @classmethod
     def of(
-        cls, on_rings: np.ndarray, geometry: Geometry, search: Model, n_tolerated: int = outliers.ALL_TOLERATED
+        cls, on_rings: np.ndarray, geometry: Geometry, search: Model, n_tolerated: int = outliers.NO_FLAGS
     ) -> "SharpModel":
         """With the bandlimit and annealing of an earlier model, `search`."""
         shells = harmonics.resized(geometry.on_shells(on_rings), search.bandlimit)
@@ -155,7 +155,7 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
     counts, scales = photons.totals(geometry.detector.mask == GOOD), photons.background_scales
     unwanted = background.expected_photons(shells, photons)
     signal, rough = np.maximum(counts - unwanted, 0), background.rough_fluences(shells, photons, counts, steadiness)
-    blank = outliers.blank(signal, unwanted, land.flat_photons)
+    blank = outliers.blank(signal, unwanted, land.flat_photons) & (model.n_tolerated != outliers.NO_FLAGS)
     weights = _merging_weights(geometry, rough, scales) * ~blank
     # Samples come in opposite pairs, so that their mean is the peak.
     noise = np.repeat(rng.normal(size=(count, N_SAMPLES // 2, 3)), 2, axis=1)

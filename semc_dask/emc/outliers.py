@@ -12,7 +12,8 @@ USED, LEFT_OUT, BLANK, MISFIT = 0, 1, 2, 3
 """A pattern's flag. LEFT_OUT is the user's choice."""
 SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.75, 1], np.float32)
 """The featureless shares that are tried."""
-ALL_TOLERATED = len(SHARES)
+NO_FLAGS = 99
+"""In place of the number of shares to tolerate: every pattern is to be used."""
 MARGIN_NATS = 4.0
 """A misfit is likelier by this much with a share that is not tolerated than with any that is."""
 _BLANK_SHARE, _SURE_SIGNAL_SHARE = 0.03, 0.25

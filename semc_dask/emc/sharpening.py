@@ -42,7 +42,7 @@ class Sharpening:
     n_patterns: int
     """In the next pass."""
     n_passes: int = 0
-    n_tolerated: int = outliers.ALL_TOLERATED
+    n_tolerated: int = outliers.NO_FLAGS
     changes: tuple[float, ...] = ()
     """What each pass over all patterns did to the model."""
     result: Sharp | None = None
@@ -89,6 +89,9 @@ def one_pass(
     """Merge a batch of the `n_patterns` and fit the intensity. Return what comes next, and that intensity."""
     count = n_patterns if 2 * state.n_patterns > n_patterns else state.n_patterns
     merged = on_batch(SharpModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count)
+    if merged.n_patterns <= np.count_nonzero(merged.fits.flags == outliers.MISFIT):
+        # A model that most patterns do not fit is no judge of them.
+        merged = on_batch(SharpModel.of(state.on_rings, geometry, state.search), count)
     intensity = radial.fit(geometry, state.on_rings, merged, state.search.symmetry)
     on_rings = fit = intensity.at(geometry.rings.radius_voxels)
     search = steered(state.search, merged.width, _SHARP_WIDTH, geometry.mean_photons)

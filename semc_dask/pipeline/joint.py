@@ -81,6 +81,7 @@ class Passes:
     def __init__(self, run: Run, store: Store, part: str, name: str, seed: int) -> None:
         self._run, self._store, self._part, self._name, self._seed = run, store, part, name, seed
         self.rng = np.random.default_rng(seed)
+        self._step, self._n_maps = name, 0
         self.trace: list[tuple[float, ...]] = []
         """For each iteration: its stage, bandlimit, patterns, and log-likelihood per pattern."""
 
@@ -93,7 +94,7 @@ class Passes:
             progress.advance(0, "from the checkpoint")
         while not state.done:
             self.rng = np.random.default_rng([self._seed, _JOINT_STREAM, STAGES.index(progress.name), index])
-            self._step = f"{name}-{index}-"
+            self._step, self._n_maps = f"{name}-{index}-", 0
             state, index = advance(state), index + 1
             checkpoints.save(name, (index, state, tuple(self.trace)), self._part, f"{progress.name}, {place(state)}")
             checkpoints.drop(self._step)
@@ -115,7 +116,7 @@ class Passes:
     def _map_reduce(
         self, name: str, task: Callable, model: object, count: int, least: int, progress: Step | None
     ) -> Any:
-        """The sum of a task over a batch. A pass with a `progress` is the only one of its step, and may be long."""
+        """The sum of a task over a batch. A pass with a `progress` may be long, and is saved piece by piece."""
         client, checkpoints, store = self._run.client, self._run.checkpoints, self._store
         checkpoints.check_open()
         # A block holds a set number of photons, so this bounds the memory of a task.
@@ -126,10 +127,12 @@ class Passes:
         if len(parts) > 2 * _FAN_IN:
             # One copy for all tasks. Unlike scattered data, it can be made again if its worker is lost.
             model = client.submit(_same, model, key=f"model-{uuid4().hex}")
+        self._n_maps += 1
+        saved_as = f"{self._step}{self._n_maps}-"
         bounds = np.linspace(0, len(work), min(len(work), _FAN_IN) + 1).astype(int)
         # Earlier branches go first, so that there is something whole to save.
         branches = [
-            (progress and checkpoints.load(f"{self._step}{index}"))
+            (progress and checkpoints.load(f"{saved_as}{index}"))
             or self._branch(name, task, model, work[bounds[index] : bounds[index + 1]], -index)
             for index in range(len(bounds) - 1)
         ]
@@ -146,7 +149,7 @@ class Passes:
                 and time.monotonic() - started > _UNSAVED_SECONDS
             ):
                 place = f"{progress.name}, {(index + 1) / len(branches):.0%} of a pass over {count:,} patterns"
-                checkpoints.save(f"{self._step}{index}", branches[index], self._part, place)
+                checkpoints.save(f"{saved_as}{index}", branches[index], self._part, place)
         return _add(*branches)
 
     def _note(self, progress: Step, bandlimit: int, tally: Tally) -> None:
