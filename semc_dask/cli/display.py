@@ -17,7 +17,8 @@ class _Lines(logging.Handler):
         self._last = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno > logging.DEBUG or time.monotonic() - self._last > _QUIET_SECONDS:
+        overdue = hasattr(record, "step") and time.monotonic() - self._last > _QUIET_SECONDS
+        if record.levelno > logging.DEBUG or overdue:
             self._last = time.monotonic()
             print(record.getMessage().rstrip(), file=sys.stderr, flush=True)
 

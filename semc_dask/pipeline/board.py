@@ -14,7 +14,7 @@ from uuid import uuid4
 from distributed import Client
 
 from semc_dask.errors import InputError
-from semc_dask.pipeline import log_file, page, preview, status_file
+from semc_dask.pipeline import job_record, log_file, page, preview, status_file
 from semc_dask.pipeline.progress import heard_by, log
 from semc_dask.pipeline.state import State
 from semc_dask.version import VERSION
@@ -62,7 +62,8 @@ class Board(State):
         if "client" in extra:
             self.attach(extra["client"])
         self._head.update({key: extra[key] for key in ("dashboard", "cluster") if key in extra})
-        if self._output and (level > logging.DEBUG or time.monotonic() - self._logged_at > _QUIET_SECONDS):
+        overdue = "step" in extra and time.monotonic() - self._logged_at > _QUIET_SECONDS
+        if self._output and (level > logging.DEBUG or overdue):
             self._logged_at = time.monotonic()
             log_file.append(self._output, text)
 
@@ -120,7 +121,10 @@ class Board(State):
 
 @contextmanager
 def watching(output: Path) -> Iterator[Board]:
-    """The board of the run that holds the lock on this existing folder."""
+    """The board of the run that holds the lock on this existing folder.
+
+    Jobs that a killed run has left in the queue are cancelled first.
+    """
     board = Board(output)
     driver = board._head["driver"]
     where = f"in {shlex.quote(str(output.absolute()))}, as process {driver['pid']} on {driver['host']}"
@@ -134,6 +138,7 @@ def watching(output: Path) -> Iterator[Board]:
             threading.Thread(target=board._keep_page, name="semc page", daemon=True).start()
             if not board._keeps_status:
                 log.warning("%s is not semc's and is left alone, so 'semc status' will not work", output / FILES[0])
+            job_record.cancel_leftovers(output)
             yield board
         except BaseException as error:
             failure = error

@@ -18,25 +18,29 @@ from semc_dask.store.reading import Store
 Connect = Callable[[Store, Path], AbstractContextManager[Client]]
 """Takes the store and the output folder to a client whose workers can do the run."""
 
-_THREADS_PER_PROCESS = "semc.threads-per-process"
-_SETTINGS = {
-    # Trimming after every large free makes NumPy several times slower.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+THREADS_PER_PROCESS = 8
+WORKER_SETTINGS = {
     # Watching the tasks takes the GIL from them.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     # Compiling holds up the event loop, which is no cause for alarm.
     "distributed.admin.tick.limit": "10 minutes",
+}
+_SETTINGS = {
+    **WORKER_SETTINGS,
+    # Trimming after every large free makes NumPy several times slower.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.scheduler.worker-ttl": None,
 }
+_THREADS_KEY = "semc.threads-per-process"
 
 
-def with_processes(n_threads: int = 8) -> AbstractContextManager:
+def with_processes(n_threads: int = THREADS_PER_PROCESS) -> AbstractContextManager:
     """While this is entered, a local cluster starts a process for every `n_threads` cores.
 
     Only the command line asks for it: new processes run their caller's script again unless it is guarded.
     """
-    return dask.config.set({_THREADS_PER_PROCESS: n_threads})
+    return dask.config.set({_THREADS_KEY: n_threads})
 
 
 def _cluster(n_cores: int) -> SpecCluster:
@@ -44,7 +48,7 @@ def _cluster(n_cores: int) -> SpecCluster:
 
     They share its imports, compiled code and patterns.
     """
-    n_processes = -(-n_cores // dask.config.get(_THREADS_PER_PROCESS, n_cores))
+    n_processes = -(-n_cores // dask.config.get(_THREADS_KEY, n_cores))
     link: dict[str, Any] = (
         {"protocol": "tcp://", "host": dashboard.HOST} if n_processes > 1 else {"protocol": "inproc://"}
     )
@@ -62,7 +66,7 @@ def _cluster(n_cores: int) -> SpecCluster:
     return SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL)
 
 
-def _send_at_once(client: Client, cluster: SpecCluster) -> None:
+def send_at_once(client: Client, cluster: SpecCluster) -> None:
     """Dask holds messages back for up to 10 ms to batch them, which is as long as an early iteration takes."""
     scheduler = cluster.scheduler
     streams = [client.scheduler_comm, *scheduler.client_comms.values(), *scheduler.stream_comms.values()]
@@ -76,7 +80,7 @@ def local_client(n_cores: int | None) -> Iterator[Client]:
     """A client of a new cluster that listens on loopback only."""
     n_cores = n_cores or CPU_COUNT
     with dask.config.set(_SETTINGS), _cluster(n_cores) as cluster, Client(cluster, set_as_default=False) as client:
-        _send_at_once(client, cluster)
+        send_at_once(client, cluster)
         dashboard.offer(client, cluster.scheduler, counted(n_cores, "core"))
         yield client
 

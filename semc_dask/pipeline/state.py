@@ -50,10 +50,7 @@ class State:
         """A shell has finished `rung` of its `n_rungs`, counted from 1. The likelihood is per pattern."""
         row = {"shell": int(shell), "stage": int(rung), "stages": int(n_rungs), "bandlimit": int(bandlimit)}
         with self._lock:
-            shells = self._part(part).shells
-            # News of two rungs can come in either order.
-            if shell not in shells or shells[shell]["stage"] <= rung:
-                shells[shell] = {**row, "log_likelihood": _number(log_likelihood)}
+            self._part(part).shells[shell] = {**row, "log_likelihood": _number(log_likelihood)}
 
     def aligned(self, part: str, correlations: np.ndarray) -> None:
         """Each shell's correlation (shell,) with its neighbour."""

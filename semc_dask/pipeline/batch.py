@@ -1,0 +1,153 @@
+"""Talking to a batch system: submitting a script, reading the queue, cancelling jobs."""
+
+import getpass
+import os
+import re
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+_PATIENCE_SECONDS = 120
+_SLURM_ENDED = {
+    "BOOT_FAIL",
+    "CANCELLED",
+    "COMPLETED",
+    "DEADLINE",
+    "FAILED",
+    "NODE_FAIL",
+    "OUT_OF_MEMORY",
+    "PREEMPTED",
+    "TIMEOUT",
+}
+
+
+class BatchError(Exception):
+    """One of the batch system's commands failed. The message is what it said."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A job, as the queue lists it."""
+
+    name: str
+    """Some systems cut it short."""
+    state: str
+    reason: str = ""
+    """Why it waits, if the system says."""
+    ended: bool = False
+    hopeless: bool = False
+    """It asks for more than its queue will ever give."""
+
+
+def _call(command: list[str], script: Path | None = None) -> str:
+    # These would hide jobs from the listing, or spare them from being cancelled.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
+    try:
+        # In a session of its own, Ctrl-C cannot cut a submission off before it has told its job's number.
+        done = subprocess.run(
+            command,
+            input=script.read_bytes() if script else b"",
+            capture_output=True,
+            env=environment,
+            timeout=_PATIENCE_SECONDS,
+            start_new_session=True,
+        )
+    except subprocess.TimeoutExpired as error:
+        raise BatchError(f"{command[0]} did not answer in {_PATIENCE_SECONDS} s") from error
+    except OSError as error:
+        raise BatchError(f"{command[0]}: {error.strerror}") from error
+    said, complaint = (stream.decode(errors="replace") for stream in (done.stdout, done.stderr))
+    # Some versions of LSF count an empty queue as a failure.
+    if done.returncode and "No unfinished job found" not in complaint:
+        raise BatchError(" ".join((complaint or said).split()).rstrip(".") or f"exit status {done.returncode}")
+    return said
+
+
+@dataclass(frozen=True)
+class System:
+    """One kind of batch system."""
+
+    job_class: str
+    """In dask-jobqueue."""
+    cancel_command: str
+    list_command: str
+    columns: tuple[int, int]
+    """Of the name and the state, in that listing."""
+    ended_states: frozenset[str]
+    walltime_pattern: str
+    """Finds the wall time among a script's directives."""
+
+    def queue(self) -> dict[str, Entry]:
+        """This user's jobs, by their numbers."""
+        try:
+            user = getpass.getuser()
+        except (KeyError, OSError):
+            user = str(os.getuid())
+        entries = {}
+        for line in _call([word.format(user=user) for word in self.list_command.split()]).splitlines():
+            words = line.split("|" if "|" in self.list_command else None)
+            if len(words) > max(4, *self.columns) and (number := re.match(r"\d+", words[0])):
+                entries[number[0]] = self._entry(words)
+        return entries
+
+    def cancel(self, numbers: list[str]) -> None:
+        """Cancel jobs. Some systems complain of those that have ended, and still cancel the rest."""
+        if numbers:
+            _call([self.cancel_command, *numbers])
+
+    def _entry(self, words: list[str]) -> Entry:
+        name, state = (words[column] for column in self.columns)
+        # Grid Engine keeps a job that could not start, in an error state.
+        return Entry(name, state, ended=state in self.ended_states, hopeless=state == "Eqw")
+
+    def seconds(self, walltime: str) -> int:
+        """A wall time as [[hours:]minutes:]seconds. Raises ValueError for anything else."""
+        fields = [int(field or 0) for field in walltime.split(":")]
+        if len(fields) > 3:
+            raise ValueError(walltime)
+        return sum(field * 60**place for place, field in enumerate(reversed(fields)))
+
+
+class _Slurm(System):
+    def _entry(self, words: list[str]) -> Entry:
+        name, (state, partition, reason) = words[1], words[-3:]
+        reason = reason if state == "PENDING" and reason != "None" else ""
+        # With several partitions, the reason may be that of only one.
+        hopeless = "," not in partition and bool(re.search("PartitionTimeLimit|PerJob|BadConstraints", reason))
+        return Entry(name, state, reason, state in self.ended_states, hopeless)
+
+    def seconds(self, walltime: str) -> int:
+        if walltime.upper() in ("UNLIMITED", "INFINITE"):
+            return 0
+        days, dash, rest = walltime.rpartition("-")
+        # After days, the first field is hours. Without them, a lone field is minutes.
+        missing = 2 - rest.count(":") if dash else ":" not in rest
+        return int(days or 0) * 86400 + super().seconds(rest + ":0" * missing)
+
+
+class _Lsf(System):
+    def seconds(self, walltime: str) -> int:
+        return super().seconds(walltime.partition("/")[0] + ":0")
+
+
+SYSTEMS = {
+    "slurm": _Slurm(
+        "slurm.SLURMJob",
+        "scancel",
+        "squeue --noheader --all --states=all --user={user} --format=%i|%j|%T|%P|%r",
+        (1, -3),
+        frozenset(_SLURM_ENDED),
+        r"\s(?:-t\s*|--time[=\s]\s*)(\S+)",
+    ),
+    "pbs": System("pbs.PBSJob", "qdel", "qstat -u {user}", (3, 9), frozenset({"C", "F"}), r"\bwalltime=([^,\s]+)"),
+    "lsf": _Lsf("lsf.LSFJob", "bkill", "bjobs -w -u {user}", (-4, 2), frozenset({"DONE", "EXIT"}), r"\s-W\s+(\S+)"),
+    "sge": System("sge.SGEJob", "qdel", "qstat -u {user}", (2, 4), frozenset(), r"\bh_rt=([^,\s]+)"),
+}
+
+
+def submit(command: str, script: Path, through_stdin: bool, number_pattern: str) -> str:
+    """The new job's number."""
+    said = _call([command], script) if through_stdin else _call([command, str(script)])
+    if not (match := re.search(number_pattern, said)):
+        raise BatchError(f"{command} gave no job number, but said: {' '.join(said.split())}")
+    return match["job_id"]
