@@ -21,7 +21,7 @@ from semc_dask.pipeline import outputs
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 from semc_dask.sphere.harmonics import flat
-from semc_dask.store import writing
+from semc_dask.store import planning
 from tests import plain
 
 
@@ -84,7 +84,7 @@ def test_one_worker_and_a_store_give_the_very_same_result(result, tmp_path):
 
 
 def test_another_seed_on_many_small_blocks_reaches_the_same_optimum(simulation, result, tmp_path, monkeypatch):
-    monkeypatch.setattr(writing, "_BLOCK_PATTERNS", (97, 97))
+    monkeypatch.setattr(planning, "_BLOCK_PATTERNS", (97, 97))
     monkeypatch.setattr("semc_dask.pipeline.joint._MOST_CHUNK", 60)
     other = semc_dask.run(simulation.config, tmp_path, seed=1)
     assert not np.array_equal(other.volume(), result.volume())

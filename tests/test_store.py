@@ -6,7 +6,7 @@ import pytest
 
 import semc_dask
 from semc_dask import InputError
-from semc_dask.store import layout, reading, writing
+from semc_dask.store import layout, planning, reading
 from semc_dask.store.reading import Store
 from tests.plain import dense
 
@@ -14,7 +14,7 @@ from tests.plain import dense
 @pytest.fixture
 def store(simulation, tmp_path, monkeypatch):
     """Twelve blocks."""
-    monkeypatch.setattr(writing, "_BLOCK_PATTERNS", (101, 101))
+    monkeypatch.setattr(planning, "_BLOCK_PATTERNS", (101, 101))
     yield Store.open(semc_dask.import_patterns(simulation.config, tmp_path / "store.zarr"))
     reading.forget()
 

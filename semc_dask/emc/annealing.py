@@ -66,7 +66,7 @@ def widened(model: Model, bandlimit: int, rng: np.random.Generator) -> Model:
 def contrast(coefficients: np.ndarray) -> np.ndarray:
     """The features alone: each shell (shell, degree, order) over its mean, less 1."""
     means = harmonics.means(coefficients)
-    return (coefficients / np.where(means > 0, means, np.inf)[:, None, None])[:, 1:]
+    return (coefficients / np.where(means > 1e-12 * means.max(), means, np.inf)[:, None, None])[:, 1:]
 
 
 def converge(model: Model, stage: Stage, accumulate: Accumulate) -> tuple[Model, Sums]:

@@ -13,21 +13,18 @@ from semc_dask.emc.rings import Rings
 
 def pedestals(rings: Rings) -> np.ndarray:
     """The background over the signal of a featureless particle, for each ring (ring,), float32."""
-    if rings.background is None:
-        return np.zeros(len(rings), np.float32)
-    return (rings.sums(rings.background) / np.maximum(rings.sums(rings.weight), 1e-30)).astype(np.float32)
+    return (rings.backgrounds / np.maximum(rings.weights, 1e-30)).astype(np.float32)
 
 
 def expected_photons(rings: Rings, photons: Photons) -> np.ndarray:
     """The background in all the rings, for each pattern (pattern,)."""
-    total = 0.0 if rings.background is None else rings.sums(rings.background).sum()
-    return total * photons.background_scales
+    return rings.backgrounds.sum() * photons.background_scales
 
 
 def rough_fluences(rings: Rings, photons: Photons, counts: np.ndarray, steadiness: float) -> np.ndarray:
     """Fluences (pattern,) before any orientation is known, from the `counts` of photons in the rings."""
     signal = np.maximum(counts - expected_photons(rings, photons), 0)
-    return (signal + steadiness) / (rings.sums(rings.weight).sum() + steadiness)
+    return (signal + steadiness) / (rings.weights.sum() + steadiness)
 
 
 def flatten(moments: np.ndarray, rings: Rings, photons: Photons, steadiness: float) -> None:

@@ -62,7 +62,8 @@ class Bins:
         """Patterns on the bins."""
         if self.bin_of is None:
             return photons
-        return Photons(*_joined(photons.starts, photons.pixels, photons.counts, self.bin_of, len(self.detector)))
+        starts, bins, sums = _joined(photons.starts, photons.pixels, photons.counts, self.bin_of, len(self.detector))
+        return Photons(starts, bins, sums, photons.tags)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sum of values (pixel,) over each bin."""

@@ -11,7 +11,6 @@ from functools import reduce
 import numpy as np
 
 from semc_dask.emc import background, fluence, outliers, polish, posterior
-from semc_dask.emc.detector import GOOD
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.iteration import CUTOFF, FLOOR, Expansion, Model, Tally
 from semc_dask.emc.photons import Photons
@@ -116,7 +115,13 @@ def _landscape(model: SharpModel, geometry: Geometry, setup: int = 0) -> polish.
     expected = np.maximum(np.tensordot(pairs, turns.reshape(-1, turns.shape[2]), 1), FLOOR)
     steadiness = model.coarse.steadiness
     cost = fluence.cost(expected * np.float32(flat_photons), flat_photons, steadiness)
-    pixels = geometry.directions, geometry.rings.ring_of, geometry.detector.mask, geometry.background_ratio
+    pixels = (
+        geometry.directions,
+        geometry.rings.ring_of,
+        geometry.shells.ring_of,
+        geometry.detector.mask,
+        geometry.background_ratio,
+    )
     return polish.Landscape(maps, cost, *pixels, steadiness, flat_photons)
 
 
@@ -152,7 +157,11 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
     count, bandlimit, steadiness = len(photons), model.on_rings.shape[-1], land.steadiness
     points, log_chances, widths = _candidates(expansion, photons, rng)
 
-    counts, scales = photons.totals(geometry.detector.mask == GOOD), photons.background_scales
+    by_shell, scales = shells.counts(photons), photons.background_scales
+    counts, profiles = (
+        by_shell.sum(1),
+        outliers.own_profiles(by_shell - np.outer(scales, shells.backgrounds), shells.weights),
+    )
     unwanted = background.expected_photons(shells, photons)
     signal, rough = np.maximum(counts - unwanted, 0), background.rough_fluences(shells, photons, counts, steadiness)
     blank = outliers.blank(signal, unwanted, land.flat_photons) & (model.n_tolerated != outliers.NO_FLAGS)
@@ -161,13 +170,15 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
     noise = np.repeat(rng.normal(size=(count, N_SAMPLES // 2, 3)), 2, axis=1)
     noise[:, 1::2] *= -1
     centres = np.ascontiguousarray(rotations.from_euler(expansion.grid.euler_rad(points)))
-    given = polish.Candidates(centres, log_chances, scales / rough, weights, rng.random(count), noise)
+    given = polish.Candidates(
+        centres, log_chances, scales / rough, weights, profiles, outliers.margins(photons.odd), rng.random(count), noise
+    )
     shapes = [(3, 3), (N_SAMPLES, 3, 3), (1 + N_SAMPLES,), (), (3, 3), outliers.SHARES.shape]
     found = polish.Findings._make([*(np.zeros((count, *shape)) for shape in shapes), np.zeros(count, bool)])
     merged, window_rad = np.zeros_like(land.maps), WINDOW * expansion.grid.spacing_rad
     polish.polish_and_merge(
         land, photons.starts, photons.pixels, photons.counts, given, window_rad,
-        outliers.SHARES, model.n_tolerated, outliers.MARGIN_NATS, merged, found,
+        outliers.SHARES, model.n_tolerated, merged, found,
     )  # fmt: skip
 
     flags = np.select([blank, found.misfit], [outliers.BLANK, outliers.MISFIT], outliers.USED).astype(np.uint8)

@@ -1,9 +1,9 @@
 """Patterns that do not belong: blanks, double hits and other particles.
 
-At its best orientation, a pattern is fitted as a mixture of the model and a featureless particle. A
-single hit needs none of the second. A double hit needs about half, and another particle more, since
-their photons fall where the model is dark. How much is usual is learnt from the data, so that an
-imperfect model or background does not condemn every pattern.
+At its best orientation, a pattern is fitted as a mixture of the model and of its own radial profile,
+which is flat round each ring. A single hit needs none of the second. A double hit needs about half, and
+another particle more, since their photons fall where the model is dark. How much is usual is learnt
+from the data, so that an imperfect model or background does not condemn every pattern.
 """
 
 import numpy as np
@@ -11,10 +11,10 @@ import numpy as np
 USED, LEFT_OUT, BLANK, MISFIT = 0, 1, 2, 3
 """A pattern's flag. LEFT_OUT is the user's choice."""
 SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.75, 1], np.float32)
-"""The featureless shares that are tried."""
+"""The shares of its own profile that are tried."""
 NO_FLAGS = 99
 """In place of the number of shares to tolerate: every pattern is to be used."""
-MARGIN_NATS = 4.0
+_MARGIN_NATS, _ODD_MARGIN_NATS = 4.0, 0.5
 """A misfit is likelier by this much with a share that is not tolerated than with any that is."""
 _BLANK_SHARE, _SURE_SIGNAL_SHARE = 0.03, 0.25
 
@@ -24,6 +24,20 @@ def blank(signal: np.ndarray, background: np.ndarray, typical_signal: float) -> 
     return signal <= np.minimum(
         _BLANK_SHARE * typical_signal + 3 * np.sqrt(background), _SURE_SIGNAL_SHARE * typical_signal
     )
+
+
+def margins(odd: np.ndarray) -> np.ndarray:
+    """The margin of each pattern (pattern,). One that was odd from the start gets less benefit of the doubt."""
+    return np.where(odd, _ODD_MARGIN_NATS, _MARGIN_NATS)
+
+
+def own_profiles(signal: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """Each pattern's signal (pattern, shell) over that of a `flat` particle (shell,) with as many photons.
+
+    A photon is judged by all the others, so that the profile cannot fit its noise.
+    """
+    others = np.maximum(signal.sum(1, keepdims=True) - 1, 0) * flat / max(flat.sum(), 1e-30)
+    return ((np.maximum(signal - 1, 0) + 1) / (others + 1)).astype(np.float32)
 
 
 def tolerated(votes: np.ndarray) -> int:

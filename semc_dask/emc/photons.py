@@ -7,8 +7,16 @@ import numpy as np
 
 from semc_dask.emc.simd import kernel
 
-TAGS = np.dtype([("setup", "<i4"), ("background_scale", "<f4")])
-"""What may differ from pattern to pattern: its detector, and what multiplies its background."""
+TAGS = np.dtype([("setup", "<i4"), ("background_scale", "<f4"), ("odd", "?")])
+"""What may differ from pattern to pattern: its detector, its background's scale, and what screening.py made of it."""
+
+
+def tags_of(numbers: np.ndarray, setups: np.ndarray | None, background_scales: np.ndarray | None) -> np.ndarray:
+    """The TAGS of some patterns, none odd, from what is known (pattern,) of all."""
+    tags = np.zeros(len(numbers), TAGS)
+    tags["setup"] = 0 if setups is None else setups[numbers]
+    tags["background_scale"] = 1 if background_scales is None else background_scales[numbers]
+    return tags
 
 
 def offsets(lengths: np.ndarray) -> np.ndarray:
@@ -74,7 +82,7 @@ class Photons:
     counts: np.ndarray
     """(entry,), int32."""
     tags: np.ndarray | None = None
-    """(pattern,), of TAGS; None stands for setup 0 and scale 1."""
+    """(pattern,), of TAGS; None stands for setup 0, scale 1 and not odd."""
 
     @classmethod
     def from_dense(cls, frames: np.ndarray) -> "Photons":
@@ -86,6 +94,8 @@ class Photons:
     @classmethod
     def joined(cls, parts: Sequence["Photons"]) -> "Photons":
         """The patterns of each part, one part after another."""
+        if len(parts) == 1:
+            return parts[0]
         tags = [part.tags for part in parts if part.tags is not None]
         return cls(
             offsets(np.concatenate([np.diff(part.starts) for part in parts])),
@@ -128,6 +138,11 @@ class Photons:
     def background_scales(self) -> np.ndarray:
         """(pattern,), float32."""
         return np.ones(len(self), np.float32) if self.tags is None else self.tags["background_scale"]
+
+    @property
+    def odd(self) -> np.ndarray:
+        """(pattern,), bool."""
+        return np.zeros(len(self), bool) if self.tags is None else self.tags["odd"]
 
     def by_setup(self) -> list[tuple[int, np.ndarray, "Photons"]]:
         """Each setup that occurs, the numbers of its patterns, and those patterns."""

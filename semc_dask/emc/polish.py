@@ -47,6 +47,8 @@ class Landscape(NamedTuple):
     """(pixel, 3), float32: unit vectors."""
     ring_of: np.ndarray
     """(pixel,), int32."""
+    shell_of: np.ndarray
+    """(pixel,), int32."""
     mask: np.ndarray
     """(pixel,)."""
     background_ratio: np.ndarray
@@ -68,6 +70,10 @@ class Candidates(NamedTuple):
     """(pattern,): its background scale over its fluence."""
     weights: np.ndarray
     """(pattern,): how much it counts in the merge."""
+    profiles: np.ndarray
+    """(pattern, shell), float32: from `outliers.own_profiles`."""
+    margins_nats: np.ndarray
+    """(pattern,): from `outliers.margins`."""
     offsets: np.ndarray
     """(pattern,): uniform random numbers."""
     noise: np.ndarray
@@ -102,6 +108,7 @@ class _Spots(NamedTuple):
     photons: np.ndarray
     background: np.ndarray
     """In the unit of the maps, where the orientation's cost is 0."""
+    profile: np.ndarray
     merging: np.ndarray
     """The photons, times the pixel's weight in the merge."""
     map_start: np.ndarray
@@ -109,7 +116,9 @@ class _Spots(NamedTuple):
 
 
 @helper
-def _collect(land: Landscape, pixels: Any, counts: Any, background: float, spots: _Spots) -> tuple[int, int]:
+def _collect(
+    land: Landscape, pixels: Any, counts: Any, background: float, profile: Any, spots: _Spots
+) -> tuple[int, int]:
     """Fill `spots`. Return where the good pixels end, and where all end."""
     at, good_end = 0, 0
     for level in range(2):
@@ -120,11 +129,12 @@ def _collect(land: Landscape, pixels: Any, counts: Any, background: float, spots
                 spots.z[at], spots.photons[at] = land.directions[pixel, 2], counts[entry]
                 spots.map_start[at] = land.ring_of[pixel] * land.maps.shape[1] * land.maps.shape[2]
                 spots.background[at] = background * land.background_ratio[pixel]
+                spots.profile[at] = profile[land.shell_of[pixel]]
                 spots.merging[at] = np.float32(counts[entry]) / (np.float32(1) + land.background_ratio[pixel])
                 at += 1
         while at % LANES:
             spots.x[at], spots.y[at], spots.z[at], spots.photons[at], spots.map_start[at] = 1, 0, 0, 0, 0
-            spots.background[at] = spots.merging[at] = 0
+            spots.background[at], spots.profile[at], spots.merging[at] = 0, 1, 0
             at += 1
         if level == 0:
             good_end = at
@@ -224,7 +234,7 @@ def _evaluate(land: Landscape, spots: _Spots, end: int, r: Any, gradient: Any, f
 
 @helper
 def _mix(land: Landscape, spots: _Spots, end: int, r: Any, cost: float, shares: Any, mixtures: Any) -> float:
-    """Write the log-likelihoods (share,) of mixtures with a featureless particle, and return that particle's own."""
+    """Write the log-likelihoods (share,) of mixtures with its own profile, and return a featureless particle's."""
     dimming = np.exp(cost)
     level = 1 + (1 + land.steadiness / land.flat_photons) * np.expm1(cost)
     featureless = splat(0.0)
@@ -234,7 +244,7 @@ def _mix(land: Landscape, spots: _Spots, end: int, r: Any, cost: float, shares: 
         model = _look_up(land.maps, spots, at, row, column)[0]
         count, background = load(spots.photons, at), load(spots.background, at)
         featureless += count * log(background + 1.0)
-        both, change = model + background * dimming, splat(level) - model
+        both, change = model + background * dimming, load(spots.profile, at) * level - model
         for index in range(len(shares)):
             mixtures[index] += total(count * log(both + change * shares[index]))
     return total(featureless)
@@ -344,24 +354,25 @@ def polish_and_merge(
     window_rad: float,
     shares: Any,
     n_tolerated: int,
-    margin_nats: float,
     merged: Any,
     found: Findings,
 ) -> None:
     """Polish each pattern's candidates, and add its photons to `merged` at samples of its posterior.
 
-    `merged` is shaped like the maps. The three arguments before it judge misfits; see outliers.py.
+    `merged` is shaped like the maps. The two arguments before it judge misfits; see outliers.py.
     """
     centres, log_chances, offsets, noise = given.centres, given.log_chances, given.offsets, given.noise
     n_parts, n_samples = 2 * centres.shape[1], noise.shape[1]
     room = np.max(starts[1:] - starts[:-1]) + 2 * LANES
-    reals, wholes = np.empty((6, room), np.float32), np.empty((2, room), np.int32)
-    spots = _Spots(reals[0], reals[1], reals[2], reals[3], reals[4], reals[5], wholes[0], wholes[1])
+    reals, wholes = np.empty((7, room), np.float32), np.empty((2, room), np.int32)
+    spots = _Spots(reals[0], reals[1], reals[2], reals[3], reals[4], reals[5], reals[6], wholes[0], wholes[1])
     bases, roots, turns = np.empty((n_parts, 3, 3)), np.empty((n_parts, 3, 3)), np.empty((n_parts, 3))
     weights, work, sample = np.empty(n_parts), np.empty((3, 3, 3)), np.empty(3)
     for pattern in range(len(starts) - 1):
         entries = slice(starts[pattern], starts[pattern + 1])
-        good_end, end = _collect(land, pixels[entries], counts[entries], given.backgrounds[pattern], spots)
+        good_end, end = _collect(
+            land, pixels[entries], counts[entries], given.backgrounds[pattern], given.profiles[pattern], spots
+        )
         heaviest = likeliest = -np.inf
         for part in range(n_parts):
             log_chance, twin = log_chances[pattern, part // 2], part % 2
@@ -402,7 +413,7 @@ def polish_and_merge(
         for index in range(len(shares)):
             if index < n_tolerated:
                 usual = max(usual, mixtures[index])
-            elif mixtures[index] > usual + margin_nats:
+            elif mixtures[index] > usual + given.margins_nats[pattern]:
                 found.misfit[pattern] = True
 
         part, ahead = -1, offsets[pattern] * mass / n_samples

@@ -56,6 +56,15 @@ def _add_harmonics(
                     store(sums, at + n_rings * n_orders, load(sums, at + n_rings * n_orders) + sines)
 
 
+@kernel
+def _count_by_ring(
+    starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, ring_of: np.ndarray, sums: np.ndarray
+) -> None:
+    for pattern in range(len(starts) - 1):
+        for entry in range(starts[pattern], starts[pattern + 1]):
+            sums[pattern, ring_of[pixels[entry]] + 1] += counts[entry]
+
+
 @lru_cache(maxsize=4)
 def _pixel_waves(detector: Detector, n_orders: int) -> np.ndarray:
     table = aligned_zeros((len(detector), 2, n_orders))
@@ -113,6 +122,22 @@ class Rings:
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sum of values (pixel,) over each ring."""
         return np.bincount(self.ring_of + 1, values, len(self) + 1)[1:]
+
+    def counts(self, photons: Photons) -> np.ndarray:
+        """The photons of each pattern on each ring, (pattern, ring), int64."""
+        sums = np.zeros((len(photons), len(self) + 1), np.int64)
+        _count_by_ring(photons.starts, photons.pixels, photons.counts, self.ring_of, sums)
+        return sums[:, 1:]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The weight of each ring."""
+        return self.sums(self.weight)
+
+    @cached_property
+    def backgrounds(self) -> np.ndarray:
+        """The background of each ring."""
+        return np.zeros(len(self)) if self.background is None else self.sums(self.background)
 
     def _means(self, values: np.ndarray) -> np.ndarray:
         # The small constant gives a ring without photons its plain mean.

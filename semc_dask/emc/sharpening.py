@@ -84,14 +84,19 @@ def one_pass(
     geometry: Geometry,
     n_patterns: int,
     most_bandlimit: int,
-    on_batch: Callable[[SharpModel, int], Merged],
+    on_batch: Callable[[SharpModel, int, bool], Merged],
 ) -> tuple[Sharpening, Intensity]:
-    """Merge a batch of the `n_patterns` and fit the intensity. Return what comes next, and that intensity."""
+    """Merge a batch of the `n_patterns` and fit the intensity. Return what comes next, and that intensity.
+
+    `on_batch` takes a model, a number of patterns, and whether to pass over the odd ones.
+    """
     count = n_patterns if 2 * state.n_patterns > n_patterns else state.n_patterns
-    merged = on_batch(SharpModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count)
+    merged = on_batch(
+        SharpModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count, not state.n_passes
+    )
     if merged.n_patterns <= np.count_nonzero(merged.fits.flags == outliers.MISFIT):
         # A model that most patterns do not fit is no judge of them.
-        merged = on_batch(SharpModel.of(state.on_rings, geometry, state.search), count)
+        merged = on_batch(SharpModel.of(state.on_rings, geometry, state.search), count, False)
     intensity = radial.fit(geometry, state.on_rings, merged, state.search.symmetry)
     on_rings = fit = intensity.at(geometry.rings.radius_voxels)
     search = steered(state.search, merged.width, _SHARP_WIDTH, geometry.mean_photons)
@@ -106,7 +111,7 @@ def one_pass(
         # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
         slowness = max(merged.width / _SHARP_WIDTH, 1)
         at_noise = len(changes) > 2 and changes[-1] > 0.9 * changes[-2]
-        # The first pass only learns what a misfit is.
+        # The first pass is without the odd patterns, and learns what a misfit is.
         settled = (changes[-1] * slowness < _SETTLED or at_noise) and not growing and state.n_passes > 0
         if settled or len(changes) == _MOST_FULL_PASSES:
             result = Sharp(intensity, merged, search)

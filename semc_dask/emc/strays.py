@@ -44,4 +44,4 @@ def separate(photons: Photons, ring_of: np.ndarray) -> tuple[Photons, Photons]:
     strays = Photons(np.searchsorted(entries, photons.starts), photons.pixels[entries], photons.counts[entries])
     if not len(entries):
         return photons, strays
-    return Photons(photons.starts - strays.starts, photons.pixels[~stray], photons.counts[~stray]), strays
+    return Photons(photons.starts - strays.starts, photons.pixels[~stray], photons.counts[~stray], photons.tags), strays

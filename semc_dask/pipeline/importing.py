@@ -13,7 +13,7 @@ from semc_dask.pipeline.files import replacing
 from semc_dask.pipeline.inputs import open_input
 from semc_dask.pipeline.progress import log, step
 from semc_dask.pipeline.threads import one_blas_thread
-from semc_dask.store import layout, writing
+from semc_dask.store import layout, planning, writing
 from semc_dask.store.reading import Store
 
 
@@ -29,7 +29,7 @@ def import_source(source: Source, target: Path, overwrite: bool, n_cores: int | 
     if target.exists() and target.samefile("."):
         raise InputError(target, "is the working folder", "Name a new store, such as patterns.zarr")
     with step("Import", source.n_patterns) as progress, replacing(target) as scratch:
-        plan, totals = writing.surveyed(source), None
+        plan, totals = planning.planned(source), None
         with closing(writing.copy_blocks(scratch, source, plan, n_cores or os.cpu_count() or 1)) as parts:
             for part in parts:
                 totals = totals + part if totals else part

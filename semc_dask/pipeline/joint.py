@@ -7,7 +7,7 @@ depends neither on the workers nor on where a run was stopped.
 import operator
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol, TypeVar
 from uuid import uuid4
@@ -114,7 +114,7 @@ class Passes:
         return level[0]
 
     def _map_reduce(
-        self, name: str, task: Callable, model: object, count: int, least: int, progress: Step | None
+        self, name: str, task: Callable, model: object, numbers: np.ndarray, least: int, progress: Step | None
     ) -> Any:
         """The sum of a task over a batch. A pass with a `progress` may be long, and is saved piece by piece."""
         client, checkpoints, store = self._run.client, self._run.checkpoints, self._store
@@ -122,7 +122,7 @@ class Passes:
         # A block holds a set number of photons, so this bounds the memory of a task.
         most = min(_MOST_CHUNK, 3 * store.header.block_patterns)
         # Two halves keep two cores busy between them.
-        parts = chunks(store.batch(count, self.rng), least, most, 2 if store.half is None else 1)
+        parts = chunks(numbers, least, most, 2 if store.half is None else 1)
         work = list(zip(parts, self.rng.integers(2**63, size=len(parts)).tolist(), strict=True))
         if len(parts) > 2 * _FAN_IN:
             # One copy for all tasks. Unlike scattered data, it can be made again if its worker is lost.
@@ -148,7 +148,7 @@ class Passes:
                 and index + 1 < len(branches)
                 and time.monotonic() - started > _UNSAVED_SECONDS
             ):
-                place = f"{progress.name}, {(index + 1) / len(branches):.0%} of a pass over {count:,} patterns"
+                place = f"{progress.name}, {(index + 1) / len(branches):.0%} of a pass over {len(numbers):,} patterns"
                 checkpoints.save(f"{saved_as}{index}", branches[index], self._part, place)
         return _add(*branches)
 
@@ -161,20 +161,22 @@ class Passes:
         """The iteration that `refinement.climb` calls."""
 
         def run(model: Model, n_patterns: int) -> Sums:
-            sums = self._map_reduce(f"refine_L{model.bandlimit:02d}", _orient, model, n_patterns, _GRID_CHUNK, None)
+            numbers = replace(self._store, screened=True).batch(n_patterns, self.rng)
+            sums = self._map_reduce(f"refine_L{model.bandlimit:02d}", _orient, model, numbers, _GRID_CHUNK, None)
             self._note(progress, model.bandlimit, sums)
             progress.advance(len(self.trace), f"{len(self.trace)} iterations, up to bandlimit {model.bandlimit}")
             return sums
 
         return run
 
-    def off_grid(self, progress: Step) -> Callable[[SharpModel, int], Merged]:
+    def off_grid(self, progress: Step) -> Callable[[SharpModel, int, bool], Merged]:
         """The pass that `sharpening.one_pass` calls."""
 
-        def run(model: SharpModel, n_patterns: int) -> Merged:
+        def run(model: SharpModel, n_patterns: int, screened: bool) -> Merged:
             number, bandlimit = 1 + sum(row[0] > 0 for row in self.trace), model.on_rings.shape[-1]
             progress.advance(0, f"pass {number}: {n_patterns:,} patterns at bandlimit {bandlimit}")
-            merged = self._map_reduce("merge", _merge, model, n_patterns, _SHARP_CHUNK, progress)
+            numbers = replace(self._store, screened=screened).batch(n_patterns, self.rng)
+            merged = self._map_reduce("merge", _merge, model, numbers, _SHARP_CHUNK, progress)
             self._note(progress, bandlimit, merged)
             return merged
 

@@ -54,7 +54,9 @@ class Reconstruction:
         run, part = self._run, self._part
 
         def compute() -> AlignedShells:
-            return reconstruct_shells(run.client, self._store, self._settings, run.board, part)
+            # Where the shells are the result, no later model could let the odd patterns back in.
+            store = replace(self._store, screened=self._settings.refine)
+            return reconstruct_shells(run.client, store, self._settings, run.board, part)
 
         shells = run.checkpoints.remember(f"{self._name}-shells", compute, part, "Shells and Align")
         run.board.model(part, self._store.geometry.from_shells(shells.coefficients, GOOD))
@@ -128,7 +130,9 @@ class Reconstruction:
         with step("Orient", part=self._part) as progress:
 
             def orient(state: Sharpening) -> Sharpening:
-                merged = self._passes.off_grid(progress)(SharpModel.of(on_rings, geometry, search), state.n_patterns)
+                merged = self._passes.off_grid(progress)(
+                    SharpModel.of(on_rings, geometry, search), state.n_patterns, False
+                )
                 return replace(state, result=Sharp(intensity, merged, search))
 
             first = Sharpening(on_rings, on_rings, search, self._store.n_patterns)

@@ -12,17 +12,18 @@ import zarr
 from numpy.typing import DTypeLike
 
 from semc_dask.emc.detector import Detector
-from semc_dask.emc.photons import TAGS, Photons, offsets
+from semc_dask.emc.photons import Photons, offsets
 from semc_dask.emc.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store.arrays import REIMPORT, read_sections, write_sections
 
 _FORMAT, _FORMAT_VERSION = "semc-dask patterns", 1
+ORDINARY, ODD, LEFT_OUT = 0, 1, 2
 _DETECTOR_TYPES = ("<f8", "<f8", "<i4", "<i4")
 _TYPES: dict[str, tuple[DTypeLike, ...]] = {
     "pixels": (*_DETECTOR_TYPES, "<i4", "<i8", "<f8", "<f8"),
     "given": (*_DETECTOR_TYPES, "<i8"),
-    "tags": (TAGS, "<i4"),
+    "patterns": ("u1", "<i4", "<f4"),
     "start": ("<i4", "<c8"),
 }
 
@@ -179,17 +180,17 @@ def read_given(store: Path, header: Header) -> tuple[Detector, np.ndarray]:
     return _detector(fields, header.ewald_radius_voxels), fields[4]
 
 
-def write_tags(store: Path, identity: str, tags: np.ndarray, left_out: np.ndarray) -> str:
-    """Write each pattern's TAGS (pattern,), and whether it is left out. Return the node's name."""
-    return _write(store, identity, "tags", [tags, left_out])
+def write_patterns(
+    store: Path, identity: str, kinds: np.ndarray, setups: np.ndarray | None, background_scales: np.ndarray | None
+) -> None:
+    """Write what is known of each pattern, all (pattern,). A kind is ORDINARY, ODD or LEFT_OUT."""
+    _write(store, identity, "patterns", [np.pad(kinds, (0, -len(kinds) % 4)), setups, background_scales])
 
 
-def read_tags(store: Path, header: Header) -> tuple[np.ndarray, np.ndarray] | None:
-    """The inverse of `write_tags`."""
-    if "tags" not in header.optional_nodes:
-        return None
-    tags, left_out = _read(store, header, "tags")
-    return tags, left_out.astype(bool)
+def read_patterns(store: Path, header: Header) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The inverse of `write_patterns`."""
+    kinds, setups, scales = _read(store, header, "patterns")
+    return kinds[: header.n_patterns], setups if len(setups) else None, scales if len(scales) else None
 
 
 def write_start(store: Path, identity: str, coefficients: np.ndarray) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from semc_dask.emc import fluence
 from semc_dask.emc.detector import Detector
 from semc_dask.emc.geometry import Geometry
-from semc_dask.emc.photons import Photons
+from semc_dask.emc.photons import Photons, tags_of
 from semc_dask.errors import InputError
 from semc_dask.store import layout
 
@@ -46,11 +46,12 @@ class _Opened:
         self.pixels = layout.read_pixels(path, header)
         shares = tuple(count / sum(header.setup_patterns) for count in header.setup_patterns)
         self.geometry = Geometry(self.pixels.shells(), header.fringe_voxels, shares)
-        tagged = layout.read_tags(path, header)
-        self.tags = tagged[0] if tagged else None
-        self.half_of = _dealt(header, ~tagged[1] if tagged else np.ones(header.n_patterns, bool))
-        firsts = np.arange(0, header.n_patterns, header.block_patterns)
-        self.sizes = np.array([np.add.reduceat(self.half_of == half, firsts, dtype=int) for half in range(2)])
+        self.kinds, self.setups, self.background_scales = layout.read_patterns(path, header)
+        self.half_of = _dealt(header, self.kinds != layout.LEFT_OUT)
+        if not all((self.kinds[self.half_of == half] == layout.ORDINARY).any() for half in range(2)):
+            # A half has to start from something.
+            self.kinds[self.kinds == layout.ODD] = layout.ORDINARY
+        self.sizes: dict[tuple[int | None, bool], np.ndarray] = {}
         self._keep = 2 * max(_POOL_BLOCKS, _POOL_PATTERNS // header.block_patterns) + 2
         self._blocks: OrderedDict[int, Photons] = OrderedDict()
         self._lock, self._loading = threading.Lock(), [threading.Lock() for _ in range(16)]
@@ -85,6 +86,8 @@ class Store:
     path: Path
     header: layout.Header
     half: int | None = None
+    screened: bool = False
+    """Whether to pass over the odd patterns; see emc/screening.py."""
 
     @classmethod
     def open(cls, path: Path) -> "Store":
@@ -107,7 +110,7 @@ class Store:
         This reads, and so checks, the whole store.
         """
         path, header = self.path, self.header
-        layout.read_tags(path, header)
+        layout.read_patterns(path, header)
         layout.read_start(path, header)
         everywhere, sections = np.ones(len(layout.read_pixels(path, header).detector), bool), range(header.n_shells + 2)
         parts = (layout.read_block(path, header, block, sections) for block in range(header.n_blocks))
@@ -129,10 +132,19 @@ class Store:
         """Two sets that share no pattern, each from all through the store."""
         return replace(self, half=0), replace(self, half=1)
 
+    def _members(self, block: int) -> np.ndarray:
+        """The places in one block of this set's patterns."""
+        state, size = self._state, self.header.block_patterns
+        kinds, half_of = (values[block * size :][:size] for values in (state.kinds, state.half_of))
+        members = half_of >= 0 if self.half is None else half_of == self.half
+        return np.flatnonzero(members & (kinds == layout.ORDINARY) if self.screened else members)
+
     def _held(self) -> np.ndarray:
         """The patterns (block,) that each block has of this set."""
-        sizes = self._state.sizes
-        return sizes.sum(0) if self.half is None else sizes[self.half]
+        sizes, key = self._state.sizes, (self.half, self.screened)
+        if key not in sizes:
+            sizes[key] = np.array([len(self._members(block)) for block in range(self.header.n_blocks)])
+        return sizes[key]
 
     @property
     def n_patterns(self) -> int:
@@ -141,13 +153,8 @@ class Store:
 
     def numbers(self, blocks: Iterable[int] | None = None) -> np.ndarray:
         """The numbers of this set's patterns in some blocks, or in all."""
-        size, half_of = self.header.block_patterns, self._state.half_of
-        parts = (
-            (b * size, half_of[b * size :][:size]) for b in (range(self.header.n_blocks) if blocks is None else blocks)
-        )
-        return np.concatenate(
-            [first + np.flatnonzero(h >= 0 if self.half is None else h == self.half) for first, h in parts]
-        )
+        blocks = range(self.header.n_blocks) if blocks is None else blocks
+        return np.concatenate([block * self.header.block_patterns + self._members(block) for block in blocks])
 
     def pool(self, n_patterns: int, least_blocks: int = _POOL_BLOCKS) -> list[int]:
         """Blocks from all through the store that hold at least this many patterns, if it has them."""
@@ -163,20 +170,19 @@ class Store:
         return numbers if n_patterns >= len(numbers) else np.sort(rng.choice(numbers, n_patterns, replace=False))
 
     def _tagged(self, photons: Photons, numbers: np.ndarray) -> Photons:
-        tags = self._state.tags
-        return photons if tags is None else replace(photons, tags=tags[numbers])
+        state = self._state
+        tags = tags_of(numbers, state.setups, state.background_scales)
+        tags["odd"] = state.kinds[numbers] == layout.ODD
+        return replace(photons, tags=tags)
 
     def patterns(self, numbers: np.ndarray) -> Photons:
         """The photons in all pixels but the ignored ones, for rising pattern numbers."""
         blocks, within = np.divmod(numbers, self.header.block_patterns)
         parts = [self._state.block(int(block)).take(within[blocks == block]) for block in np.unique(blocks)]
-        return self._tagged(parts[0] if len(parts) == 1 else Photons.joined(parts), numbers)
+        return self._tagged(Photons.joined(parts), numbers)
 
     def shell(self, shell: int, blocks: list[int]) -> Photons:
         """One shell's photons of this set's patterns in some blocks. No other shell's chunks are read."""
         header, section = self.header, range(shell, shell + 1)
-        parts = [
-            layout.read_block(self.path, header, block, section).take(self.numbers([block]) % header.block_patterns)
-            for block in blocks
-        ]
+        parts = [layout.read_block(self.path, header, block, section).take(self._members(block)) for block in blocks]
         return self._tagged(Photons.joined(parts), self.numbers(blocks))
