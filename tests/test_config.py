@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from semc_dask import InputError
 from semc_dask.formats.config import read_config
+from semc_dask.formats.trail import Trail
 
 CLEAN = """[parameters]
 lambda = 6.2
@@ -34,18 +35,18 @@ def read(tmp_path_factory):
     for name in ("données 100%.emc", "data/det.h5"):
         (folder / name).touch()
 
-    def read(content):
+    def read(content, trail=None):
         (folder / "config.ini").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_config(folder / "config.ini")
+        return read_config(folder / "config.ini", trail=trail)
 
     return read
 
 
 def test_references_are_followed_and_tuning_keys_named_in_one_line(read):
-    config = read(CLEAN)
-    assert (config.photons_path.name, config.detector_path.parts[-2:]) == ("données 100%.emc", ("data", "det.h5"))
+    config = read(CLEAN, trail := Trail())
+    assert (config.photons[0].path.name, config.detectors[0].parts[-2:]) == ("données 100%.emc", ("data", "det.h5"))
     assert (config.wavelength_angstrom, config.fit_fluence) == (6.2, False)
-    assert config.notes == ("Not needed, since semc tunes itself: num_div, beta_schedule",)
+    assert trail.notes == ["Not needed, since semc tunes itself: num_div, beta_schedule"]
 
 
 SAVED = {
@@ -74,18 +75,19 @@ def test_fluence_is_fitted_unless_the_config_says_otherwise(read):
 
 
 def test_an_unknown_key_is_reported_with_the_nearest(read):
-    assert "blaclist_file (is it blacklist_file?)" in read(CLEAN + "blaclist_file = b.txt").notes[1]
+    read(CLEAN.replace("lambda", "lamda") + "blaclist_file = b.txt", trail := Trail())
+    assert "lamda (is it lambda?)" in trail.notes[1] and "blaclist_file (is it blacklist_file?)" in trail.notes[2]
 
 
 @pytest.mark.parametrize(
-    "line",
-    [
-        "recon_type = 2d",
-        "num_modes = 2",
-        "start_model_file = m.h5",
-        "in_photons_list = l.txt",
-    ],
+    ("line", "symmetry"),
+    [("point_group = S4", "O"), ("point_group = a5", "I"), ("axial_sym = 5", "C5"), ("sym_icosahedral = 1", "I")],
 )
+def test_symmetries_get_their_schoenflies_names(read, line, symmetry):
+    assert read(CLEAN + line).symmetry == symmetry
+
+
+@pytest.mark.parametrize("line", ["recon_type = 2d", "num_modes = 2", "gaussian_sigma = 0.3", "update_scale = 0"])
 def test_a_key_that_would_change_the_result_is_refused(read, line):
     with pytest.raises(InputError, match=f"{line}, which would change the result"):
         read(CLEAN + line)
@@ -100,6 +102,11 @@ def test_a_key_that_would_change_the_result_is_refused(read, line):
         ("out_detector_file = data/det.h5", "", "make_detector:::out_detector_file, which is not set"),
         ("det.h5", "gone.h5", "gone.h5: no such file"),
         ("det.h5", "x" * 5000, "no such file"),
+        ("in_detector_file = make_data:::in_detector_file", "in_detecor_file = x", "spelling of in_detecor_file"),
+        ("num_div = 6", "in_photons_list = x", "both in_photons_file and in_photons_list"),
+        ("num_div = 6", "point_group = A5\naxial_sym = 5", "C5 and I at once"),
+        ("num_div = 6", "selection = odd", "odd_only, even_only"),
+        ("6.2", "s0:::k" + "".join(f"\n[s{n}]\nk = s{n + 1}:::k" for n in range(40)), "more than 32 references"),
         ("6.2", "-1", "lambda"),
         ("6.2", "six", "lambda"),
         ("need_scaling = 0", "need_scaling = maybe", "neither 0 nor 1"),
@@ -117,6 +124,6 @@ def test_faults_are_named(read, old, new, cause):
 def test_damage_gives_a_config_or_a_message(read, at, removed, inserted):
     whole = CLEAN.encode()
     try:
-        assert read(whole[:at] + inserted + whole[at + removed :]).photons_path.is_file()
+        assert read(whole[:at] + inserted + whole[at + removed :]).photons[0].path.is_file()
     except InputError as error:
         assert error.cause and error.remedy

@@ -13,46 +13,9 @@ from semc_dask.cli.main import main
 from semc_dask.emc.photons import Photons
 from semc_dask.formats.detector_file import read_detector
 from semc_dask.formats.photon_file import open_photons, write_photons
+from tests.containers import binary, emcfile, ragged
 from tests.plain import dense
 from tests.test_photons import frames
-
-
-def lists_of(counts):
-    ones, multi = (
-        [np.flatnonzero(row).astype("i4") for row in chosen] for chosen in (counts == 1, (counts != 0) & (counts != 1))
-    )
-    return {
-        "place_ones": ones,
-        "place_multi": multi,
-        "count_multi": [row[at] for row, at in zip(counts, multi, strict=True)],
-    }
-
-
-def flat_lists(counts):
-    lists = lists_of(counts)
-    lengths = {"ones": [*map(len, lists["place_ones"])], "multi": [*map(len, lists["place_multi"])]}
-    return lengths | {name: np.concatenate(rows) for name, rows in lists.items()}
-
-
-def binary(path, counts):
-    header = np.r_[counts.shape, 0, np.arange(253)]  # Writers may leave their own numbers in the header.
-    np.concatenate([header, *flat_lists(counts).values()]).astype("<i4").tofile(path)
-
-
-def ragged(path, counts):
-    with h5py.File(path, "w") as file:
-        file["num_pix"] = [counts.shape[1]]
-        for name, rows in lists_of(counts).items():
-            target = file.create_dataset(name, (len(rows),), h5py.vlen_dtype("i4"))
-            for index, row in enumerate(rows):
-                if len(row):
-                    target[index] = row
-
-
-def emcfile(path, counts):
-    with h5py.File(path, "w") as file:
-        file.attrs.update(num_pix=counts.shape[1], num_data=len(counts), version="2")
-        file.update({name: np.array(values, "i4") for name, values in flat_lists(counts).items()})
 
 
 def ours(path, counts):
@@ -100,7 +63,14 @@ def test_info_gives_the_resolution_at_the_edge(project, capsys):
     assert info(project.parent).edge_resolution_angstrom == pytest.approx(2.0 / (2 * np.sin(angle / 2)))
     project.write_text(project.read_text().replace("lambda", "# lambda"))
     assert main(["info", str(project)]) == 0
-    assert "unknown, since [parameters] has no lambda" in capsys.readouterr().out
+    assert "unknown, since no wavelength is given" in capsys.readouterr().out
+
+
+def test_a_writers_own_number_over_the_frame_type_does_no_harm(project, rng):
+    counts = rng.poisson(1, (6, 1225))
+    for number in (1, 77):
+        patched(2, number)(project.with_name("photons.emc"), counts)
+        assert info(project).photons == counts.sum()
 
 
 def cut(write, size):
@@ -133,7 +103,6 @@ PHOTON_FAULTS = {
     "cut hdf5": (cut(ragged, 5000), "truncated"),
     "huge header": (patched(0, 2**31 - 1), "truncated"),
     "joined files": (doubled, "more than its header"),
-    "dense": (patched(2, 1), "dense frames"),
     "negative length": (patched(256, -1), "negative number"),
     "index too high": (patched(256 + 12, 1225), "pattern 0 has pixel index 1225, out of the range 0 to 1224"),
     "negative index": (patched(256 + 12, -3), "pixel index -3"),
@@ -176,7 +145,7 @@ def change(path, name, function):
         ("qx", lambda values: values[:-1], "different lengths"),
         ("qx", lambda values: values * np.nan, "NaN"),
         ("qx", lambda values: values * 1e4, "voxels"),
-        ("qx", lambda values: "text", "damaged"),
+        ("qx", lambda values: "text", "not as real numbers"),
         ("qz", lambda values: np.linspace(-5, 5, len(values)), "Ewald sphere"),
         ("mask", lambda values: values * 100, "mask values"),
         ("mask", lambda values: values * 0 + 2, "only 0 pixels with mask 0"),

@@ -58,7 +58,7 @@ def test_the_public_interface():
             "overwrite",
         ],
         "import_patterns": ["source", "store", "options", "overwrite"],
-        "info": ["source", "options"],
+        "info": ["source", "options", "plot"],
         "load_result": ["output"],
     }
 

@@ -99,8 +99,8 @@ def run_peer(executable: Path, case: Case, folder: Path, n_iterations: int, n_th
     """Dragonfly's `emc` with its quick-start settings, scored at its best iteration."""
     config, folder = read_config(case.config), folder / f"peer-{case.name.replace(' ', '-')}"
     (folder / "data").mkdir(parents=True)
-    (folder / "photons.emc").symlink_to(config.photons_path.resolve())
-    (folder / "detector.h5").symlink_to(config.detector_path.resolve())
+    (folder / "photons.emc").symlink_to(config.photons[0].path.resolve())
+    (folder / "detector.h5").symlink_to(config.detectors[0].resolve())
     (folder / "config.ini").write_text(
         "[emc]\nin_photons_file = photons.emc\nin_detector_file = detector.h5\n"
         f"output_folder = data/\nlog_file = EMC.log\n{_PEER_SETTINGS}"

@@ -1,25 +1,59 @@
 """`semc import` and `semc info`, and the flags that say how to read the input."""
 
 import json
-from argparse import ArgumentParser, Namespace
-from dataclasses import asdict
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import asdict, fields
 from pathlib import Path
+from typing import Any
 
 import semc_dask
 from semc_dask.cli.arguments import AddCommand
-from semc_dask.formats.options import InputOptions
+from semc_dask.errors import InputError
+from semc_dask.formats.options import MASK_POLARITIES, POLARIZATIONS, InputOptions, flag
+
+_PICTURE = Path("info.png")
 
 
-def add_flags(parser: ArgumentParser) -> None:
-    """Add the input, and the flags that describe it."""
-    parser.add_argument("input", type=Path, metavar="INPUT", help="a Dragonfly config.ini, its folder, or a store")
-    parser.add_argument("--background", type=Path, metavar="FILE", help="photons in each pixel with no particle")
-    parser.add_argument("--blacklist", type=Path, metavar="FILE", help="a line for each pattern: 1 leaves it out")
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        hint = "; write a decimal point in place of the comma" if "," in text else ""
+        raise ArgumentTypeError(f"{text!r} is not a number{hint}") from None
+
+
+def add_flags(parser: ArgumentParser) -> Action:
+    """Add the input, which is returned, and the flags that describe it."""
+    group = parser.add_argument_group("reading the input", "Each of these overrules what the files say.")
+
+    def add(name: str, kind: Any, metavar: Any, text: str, **more: Any) -> None:
+        group.add_argument(flag(name), type=kind, metavar=metavar, help=text, **more)
+
+    add("detector", Path, "FILE", "a Dragonfly detector file, or a CrystFEL .geom")
+    add("dataset", str, "PATH", "the frames in an HDF5 file; %% stands for groups of one frame each")
+    add("adu_per_photon", _number, "ADU", "divide values by this, and round them to photons")
+    add("mask", Path, "FILE", "a mask: HDF5, .npy or raw uint8")
+    add("mask_dataset", str, "PATH", "the mask's dataset, in --mask or else in the input")
+    add("mask_polarity", str.lower, None, "what the mask's values mean", choices=MASK_POLARITIES)
+    add("distance_mm", _number, "MM", "from the sample to the detector")
+    add("pixel_size_mm", _number, "MM", "the edge of a pixel")
+    add("wavelength_angstrom", _number, "A", "gives q in 1/Å")
+    add("photon_energy_ev", _number, "EV", "in place of the wavelength")
+    add("center_pixels", _number, ("SLOW", "FAST"), "where the beam meets a frame (default: the middle)", nargs=2)
+    add("frame_shape", int, ("SLOW", "FAST"), "for files that hold each pattern as one row", nargs=2)
+    add("beamstop_pixels", _number, "RADIUS", "ignore pixels this near to the beam")
+    add("polarization", str.lower, None, "the axis of the beam's electric field", choices=POLARIZATIONS)
+    add("background", Path, "FILE", "the photons expected in each pixel with no particle")
+    add("blacklist", Path, "FILE", "a line for each pattern: 1 leaves it out, 0 keeps it")
+    text = (
+        "a Dragonfly config.ini or its folder, a file of patterns (.emc, .cxi, .h5, .npy), a list of them, or a store"
+    )
+    return parser.add_argument("input", type=Path, metavar="INPUT", help=text)
 
 
 def input_options(options: Namespace) -> InputOptions:
     """What those flags say."""
-    return InputOptions(background=options.background, blacklist=options.blacklist)
+    return InputOptions(**{field.name: getattr(options, field.name) for field in fields(InputOptions)})
 
 
 def add_commands(command: AddCommand) -> None:
@@ -31,7 +65,9 @@ def add_commands(command: AddCommand) -> None:
 
     info = command("info", _info, "check a data set and show what was understood")
     info.add_argument("--json", action="store_true", help="print one JSON object")
-    add_flags(info)
+    text = f"draw the summed pattern, the mask and the photons per pattern (default: {_PICTURE})"
+    info.add_argument("--plot", type=Path, nargs="?", const=_PICTURE, metavar="FILE.png", help=text)
+    add_flags(info).required = False
 
 
 def _import(options: Namespace) -> str:
@@ -41,7 +77,13 @@ def _import(options: Namespace) -> str:
 
 
 def _info(options: Namespace) -> str:
-    found = semc_dask.info(options.input, options=input_options(options))
+    source, plot = options.input, options.plot
+    if source is None:
+        if plot is None or plot.suffix.lower() == ".png":
+            raise InputError("INPUT", "is missing", "Give a config, a file of patterns or a store")
+        # In `semc info --plot config.ini`, the flag has taken the input for its own.
+        source, plot = plot, _PICTURE
+    found = semc_dask.info(source, options=input_options(options), plot=plot)
     if options.json:
         return json.dumps(asdict(found), indent=2)
     q_range = f"{found.q_min_voxels:.1f} to {found.q_max_voxels:.1f} voxels"
@@ -49,16 +91,21 @@ def _info(options: Namespace) -> str:
         q_range += f", {found.q_min_voxels * voxel:.4g} to {found.q_max_voxels * voxel:.4g} 1/Å (without 2 pi)"
         resolution = f"{found.edge_resolution_angstrom:.1f} Å at the edge of the good pixels"
     else:
-        missing = "the detector file has no ewald_rad" if found.wavelength_angstrom else "[parameters] has no lambda"
+        missing = "the detector file has no ewald_rad" if found.wavelength_angstrom else "no wavelength is given"
         resolution = f"unknown, since {missing}; q stays in voxels"
     levels = f"{found.good_pixels:,} good, {found.merge_only_pixels:,} merged only, {found.ignored_pixels:,} ignored"
     rows = {
-        "Patterns": f"{found.patterns:,}",
+        "Patterns": f"{found.patterns:,}" + (f" ({count:,} left out)" if (count := found.left_out_patterns) else ""),
+        "Detectors": found.detectors > 1 and str(found.detectors),
         "Pixels": f"{found.pixels:,} ({levels})",
         "Photons": f"{found.photons:,} ({found.photons_per_pattern:,.1f} a pattern)",
         "q range": q_range,
         "Resolution": resolution,
         "Fluence": "fitted for each pattern" if found.fit_fluence else "fixed (need_scaling = 0)",
+        "Background": found.has_background and "given",
+        "Symmetry": found.symmetry,
         "Volume": " x ".join([str(found.volume_size)] * 3) + " voxels",
+        "Warnings": found.warnings and f"{len(found.warnings)}, shown above",
+        "Picture": plot,
     }
-    return "\n".join(f"{name:<11} {text}" for name, text in rows.items())
+    return "\n".join(f"{name:<11} {text}" for name, text in rows.items() if text)

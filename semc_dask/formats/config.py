@@ -1,204 +1,157 @@
-"""Dragonfly's config.ini."""
+"""What Dragonfly's config.ini asks for."""
 
-import difflib
-import math
-import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from semc_dask.errors import InputError
-from semc_dask.formats.text import read_text
+from semc_dask.formats import parameters
+from semc_dask.formats.ini import Ini
+from semc_dask.formats.lists import Entry, read_list
+from semc_dask.formats.options import InputOptions
+from semc_dask.formats.text import nearest, unknown_key
+from semc_dask.formats.trail import Trail, missing
 
+_OLD_SYMMETRIES = {"sym_icosahedral": "I", "sym_octahedral": "O", "sym_cubic": "O"}
 _READ = (
-    "in_photons_file",
-    "in_detector_file",
-    "need_scaling",
-    "blacklist_file",
-    "selection",
-    "background_file",
-    "background_list",
-    "bgscale_file",
-    "point_group",
-    "axial_sym",
-    "sym_icosahedral",
-    "sym_octahedral",
-    "sym_cubic",
-)
+    "in_photons_file", "in_photons_list", "in_detector_file", "in_detector_list", "need_scaling", "blacklist_file",
+    "selection", "background_file", "background_list", "bgscale_file", "start_model_file", "point_group", "axial_sym",
+    *_OLD_SYMMETRIES,
+)  # fmt: skip
 _TUNING = (
     "num_div", "beta", "beta_factor", "beta_schedule", "alpha", "radius", "radius_schedule", "oversampling",
-    "num_rot", "in_quat_file", "size", "friedel_sym", "fixed_seed",
+    "num_rot", "in_quat_file", "size", "friedel_sym", "fixed_seed", "scale_file",
 )  # fmt: skip
-_BOOKKEEPING = ("output_folder", "log_file", "verbosity", "save_prob", "probs_file")
-# Each key that would change the result, with the values at which it does nothing.
-_NOT_HONOURED: dict[str, tuple[str, ...]] = {
-    "in_photons_list": (),
-    "in_detector_list": (),
-    "scale_file": (),
-    "start_model_file": (),
-    "gaussian_sigma": (),
-    "update_scale": ("1",),
-    "recon_type": ("3d",),
-    "num_modes": ("1",),
-    "num_nonrot_modes": ("0",),
+_BOOKKEEPING = ("output_folder", "out_folder", "log_file", "verbosity", "save_prob", "probs_file")
+# Each key that would change the result: the values at which it does nothing, and what semc does instead.
+_NOT_HONOURED: dict[str, tuple[tuple[str, ...], str]] = {
+    "gaussian_sigma": (("0",), "takes the noise to be Poisson's"),
+    "update_scale": (("1", "true"), "fits the fluences, or with need_scaling = 0 holds them all at 1"),
+    "recon_type": (("3d",), "reconstructs in 3D only"),
+    "num_modes": (("1",), "reconstructs one volume"),
+    "num_nonrot_modes": (("0",), "reconstructs one volume"),
 }
-_SWITCH = {"1": True, "true": True, "yes": True, "on": True, "0": False, "false": False, "no": False, "off": False}
+_KEYS = {"emc": (*_READ, *_TUNING, *_BOOKKEEPING, *_NOT_HONOURED), **parameters.KEYS}
 
 
 @dataclass(frozen=True)
 class Config:
-    """What a config file asks for."""
+    """The files and settings of an input. What a flag overrules is left unset."""
 
-    photons_path: Path
-    detector_path: Path
-    fit_fluence: bool
-    wavelength_angstrom: float | None
-    notes: tuple[str, ...]
-    """Lines for the user about keys that were passed over."""
-    background_path: Path | None
-    background_scales_path: Path | None
-    blacklist_path: Path | None
-    selection: str | None
-    symmetry: str | None
+    photons: tuple[Entry, ...]
+    options: InputOptions
+    """The user's, with those of [parameters] if the detector is to be made from them."""
+    detectors: tuple[Path, ...] = ()
+    """None, one, or one for each photon file."""
+    backgrounds: tuple[Entry | None, ...] = ()
+    background_scales: Path | None = None
+    blacklist: Path | None = None
+    selection: str | None = None
+    start_model: Path | None = None
+    symmetry: str | None = None
+    fit_fluence: bool = True
+    wavelength_angstrom: float | None = None
+    from_parameters: bool = False
+    """Whether the detector is the rectangle that Dragonfly would make."""
+    ewald_radius_voxels: float | None = None
 
 
-class _Ini:
-    """Sections of keys. configparser would join indented lines and keep quotes, and knows no `:::`."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.sections: dict[str, dict[str, str]] = {}
-        keys = None
-        for number, raw in enumerate(read_text(path).splitlines(), 1):
-            line = re.split(r"(?:^|\s)[#;]", raw, maxsplit=1)[0].strip()
-            if header := re.fullmatch(r"\[(.*)\]", line):
-                keys = self.sections.setdefault(header[1].strip().lower(), {})
-            elif (pair := re.fullmatch(r"([^=:]+)[=:](.*)", line)) and keys is not None:
-                keys[pair[1].strip().lower()] = pair[2].strip().strip("\"'")
-            elif line:
-                raise InputError(
-                    path,
-                    f"line {number}, {line[:60]!r}, is not a 'key = value' under a [section]",
-                    "Correct the line, or start it with # if it is a comment",
-                )
-
-    def value(self, section: str, key: str) -> str | None:
-        """The value at the end of any chain of `section:::key`; None if it is unset."""
-        chain = [(section, key)]
-        while True:
-            keys = self.sections.get("default", {}) | self.sections.get(chain[-1][0], {})
-            text = keys.get(chain[-1][1], "")
-            if ":::" not in text:
-                break
-            target_section, target_key = (part.strip().lower() for part in text.split(":::", 1))
-            if (target_section, target_key) in chain:
-                raise InputError(self.path, f"{key} leads round in a circle through {text}", "Give a value instead")
-            chain.append((target_section, target_key))
-        if text.lower() not in ("", "none"):
-            return text
-        if len(chain) > 1:
-            raise InputError(
-                self.path,
-                f"{key} refers to {':::'.join(chain[-1])}, which is not set",
-                "Set it, or give the value itself",
-            )
+def _file(ini: Ini, key: str, trail: Trail) -> Path | None:
+    """The existing file that a key of [emc] names."""
+    if (name := ini.value("emc", key)) is None:
         return None
-
-    def file(self, key: str) -> Path:
-        """The existing file that a key of [emc] names."""
-        name = self.value("emc", key)
-        if name is None:
-            near = difflib.get_close_matches(key, set(self.sections["emc"]) - set(_READ), 1, 0.85)
-            remedy = f"Correct the spelling of {near[0]}" if near else f"Add '{key} = FILE'"
-            raise InputError(self.path, f"[emc] has no {key}", remedy)
-        for spelling in (name, name.replace("\\", "/")):
-            if os.path.isfile(self.path.parent / spelling):  # noqa: PTH113  Path.is_file raises on a long name.
-                return self.path.parent / spelling
-        raise InputError(
-            self.path.parent / name,
-            "no such file",
-            f"Correct {key} in {self.path}; it is relative to that file's folder",
-        )
+    # Only lists are ever relative to the working folder, in Dragonfly.
+    finder = trail if key.endswith("_list") else Trail(ini.path.parent)
+    if path := finder.look(name, [ini.path.parent]):
+        return path if key.endswith("_list") else trail.use(path)
+    remedy = f"Correct {key} in {ini.path}; it is relative to that file's folder"
+    if ini.value("make_data", "out_photons_file") == name:
+        remedy = f"Simulate the photons first, or correct {key} in {ini.path}"
+    raise missing(ini.path.parent / name, remedy)
 
 
-def _refuse_unhonoured(ini: _Ini) -> None:
-    refused = [
-        f"{key} = {value}"
-        for key, harmless in _NOT_HONOURED.items()
-        if (value := ini.value("emc", key)) is not None and value.lower() not in harmless
-    ]
-    if refused:
-        raise InputError(
-            ini.path,
-            f"[emc] sets {', '.join(refused)}, which would change the result and which semc does not honour yet",
-            "Comment that out to reconstruct without it",
-        )
+def _files(ini: Ini, stem: str, trail: Trail) -> list[Entry | None]:
+    """Those that `stem`_file or `stem`_list names."""
+    if ini.value("emc", f"{stem}_file") and ini.value("emc", f"{stem}_list"):
+        raise InputError(ini.path, f"sets both {stem}_file and {stem}_list", "Comment one of them out")
+    if listed := _file(ini, f"{stem}_list", trail):
+        return read_list(listed, ini.path.parent, trail)
+    return [Entry(path)] if (path := _file(ini, f"{stem}_file", trail)) else []
 
 
-def _notes(ini: _Ini) -> tuple[str, ...]:
-    known = [*_READ, *_TUNING, *_BOOKKEEPING, *_NOT_HONOURED]
-    tuning = [key for key in ini.sections["emc"] if key in _TUNING]
-    notes = [f"Not needed, since semc tunes itself: {', '.join(tuning)}"] if tuning else []
-    for key in ini.sections["emc"]:
-        if key not in known:
-            near = difflib.get_close_matches(key, known, 1)
-            notes.append(f"Unknown key in [emc], passed over: {key}" + (f" (is it {near[0]}?)" if near else ""))
-    return tuple(notes)
+def _lacking(ini: Ini, key: str, remedy: str) -> InputError:
+    near = nearest(key, set(ini.sections["emc"]) - set(_KEYS["emc"]), 0.7)
+    return InputError(ini.path, f"[emc] has no {key}", f"Correct the spelling of {near}" if near else remedy)
 
 
-def _wavelength_angstrom(ini: _Ini) -> float | None:
-    text = ini.value("parameters", "lambda")
-    if text is None:
-        return None
-    try:
-        value = float(text.replace(",", "."))
-    except ValueError:
-        value = math.nan
-    if not 0 < value < math.inf:
-        raise InputError(
-            ini.path, f"lambda = {text} is not a positive number", "Give the wavelength in angstrom, with no unit"
-        )
-    return value
+def _detectors(ini: Ini, n_files: int, trail: Trail) -> tuple[Path, ...]:
+    name = ini.value("emc", "in_detector_file")
+    unmade = name and name == ini.value("make_detector", "out_detector_file") and ini.value("parameters", "detsize")
+    if name and unmade and not Trail(ini.path.parent).look(name, [ini.path.parent]):
+        trail.notes.append(f"There is no {name}, so the detector is made from [parameters]")
+        return ()
+    paths = tuple(entry.path for entry in _files(ini, "in_detector", trail) if entry)
+    if not paths and nearest("in_detector_file", set(ini.sections["emc"]) - set(_KEYS["emc"]), 0.8):
+        raise _lacking(ini, "in_detector_file", "Add it")
+    if len(paths) not in (0, 1, n_files):
+        cause = f"lists {len(paths)} detector files for {n_files} photon files"
+        raise InputError(ini.path, cause, "Give in_detector_list one line for each photon file; repeats are allowed")
+    return paths
 
 
-def _symmetry(ini: _Ini) -> str | None:
-    group, fold = (ini.value("emc", "point_group") or "1").upper(), ini.value("emc", "axial_sym") or "1"
-    if group not in ("1", "S4", "A5") or not fold.isdecimal():
-        raise InputError(ini.path, "has an unknown point_group or axial_sym", "Give S4 or A5, or a whole number")
-    asked = {{"S4": "O", "A5": "I"}.get(group), f"C{int(fold)}" if int(fold) > 1 else None}
-    old = {"sym_icosahedral": "I", "sym_octahedral": "O", "sym_cubic": "O"}
-    asked |= {name for key, name in old.items() if ini.value("emc", key) not in (None, "0")}
-    if len(asked := asked - {None}) > 1:
-        raise InputError(ini.path, "asks for two symmetries", "Keep one")
-    return asked.pop() if asked else None
+def _symmetry(ini: Ini) -> str | None:
+    fold = ini.value("emc", "axial_sym") or "1"
+    if not (fold.isdecimal() and len(fold) < 4):
+        raise InputError(ini.path, f"axial_sym = {fold} is not a whole number below 1000", "Give the order of the axis")
+    # Dragonfly names the abstract groups: S4 is the octahedron's rotations.
+    group = {"s4": "O", "a5": "I"}.get(ini.choice("emc", "point_group", ("1", "s4", "a5")) or "1")
+    old = (name for key, name in _OLD_SYMMETRIES.items() if ini.switch("emc", key, False))
+    asked = sorted({name for name in (group, f"C{int(fold)}" if int(fold) > 1 else None, *old) if name})
+    if len(asked) > 1:
+        raise InputError(ini.path, f"asks for the symmetries {' and '.join(asked)} at once", "Keep one of them")
+    return asked[0] if asked else None
 
 
-def read_config(path: Path) -> Config:
-    """Read a config, and refuse one that asks for more than semc does."""
-    ini = _Ini(path)
+def _check_keys(ini: Ini, trail: Trail) -> None:
     if "emc" not in ini.sections:
-        raise InputError(path, "has no [emc] section", "Add one with in_photons_file and in_detector_file")
-    _refuse_unhonoured(ini)
-    scaling = ini.value("emc", "need_scaling") or "1"
-    if scaling.lower() not in _SWITCH:
-        raise InputError(path, f"need_scaling = {scaling} is neither 0 nor 1", "Give 1 to fit each pattern's fluence")
-    files = ini.file("in_photons_file"), ini.file("in_detector_file")
-    background, listed, scales, blacklist = (
-        ini.file(key) if ini.value("emc", key) else None
-        for key in ("background_file", "background_list", "bgscale_file", "blacklist_file")
-    )
-    if listed:
-        background = path.parent / read_text(listed).strip()
-    if (selection := ini.value("emc", "selection")) not in (None, "odd_only", "even_only"):
-        raise InputError(path, f"selection = {selection} is unknown", "Give odd_only or even_only")
+        near = nearest("emc", ini.sections)
+        remedy = f"Correct the spelling of [{near}]" if near else "Add one with in_photons_file and in_detector_file"
+        raise InputError(ini.path, "has no [emc] section", remedy)
+    for key, (harmless, instead) in _NOT_HONOURED.items():
+        if (value := ini.value("emc", key)) is not None and value.lower() not in harmless:
+            cause = f"[emc] sets {key} = {value}, which would change the result, but semc {instead}"
+            raise InputError(ini.path, cause, "Comment that out to reconstruct without it")
+    if tuning := [key for key, value in ini.sections["emc"].items() if key in _TUNING and value]:
+        trail.notes.append(f"Not needed, since semc tunes itself: {', '.join(tuning)}")
+    for section, keys in ini.sections.items():
+        if section in _KEYS:
+            trail.notes += [
+                unknown_key(key, f"[{section}]", _KEYS[section]) for key in keys if key not in _KEYS[section]
+            ]
+        elif near := nearest(section, _KEYS, 0.85):
+            trail.notes.append(f"Unknown section, passed over: [{section}] (is it [{near}]?)")
+
+
+def read_config(path: Path, options: InputOptions | None = None, trail: Trail | None = None) -> Config:
+    """Read a config, and refuse one that asks for more than semc does."""
+    ini, options, trail = Ini(path), options or InputOptions(), trail or Trail()
+    _check_keys(ini, trail)
+    photons = tuple(entry for entry in _files(ini, "in_photons", trail) if entry)
+    if not photons:
+        raise _lacking(ini, "in_photons_file", "Add 'in_photons_file = FILE', or in_photons_list")
+    detectors = () if options.detector else _detectors(ini, len(photons), trail)
+    made = not (options.detector or detectors)
     return Config(
-        *files,
-        _SWITCH[scaling.lower()],
-        _wavelength_angstrom(ini),
-        _notes(ini),
-        background,
-        scales,
-        blacklist,
-        selection,
-        _symmetry(ini),
+        photons=photons,
+        options=parameters.with_parameters(ini, options, trail) if made else options,
+        detectors=detectors,
+        backgrounds=() if options.background else tuple(_files(ini, "background", trail)),
+        background_scales=_file(ini, "bgscale_file", trail),
+        blacklist=None if options.blacklist else _file(ini, "blacklist_file", trail),
+        selection=ini.choice("emc", "selection", ("odd_only", "even_only")),
+        start_model=_file(ini, "start_model_file", trail),
+        symmetry=_symmetry(ini),
+        fit_fluence=ini.switch("emc", "need_scaling", True),
+        wavelength_angstrom=ini.positive("parameters", "lambda"),
+        from_parameters=made and ini.value("parameters", "detsize") is not None,
+        ewald_radius_voxels=ini.positive("parameters", "ewald_rad", may_be_thousands=True) if made else None,
     )

@@ -1,14 +1,91 @@
 """What a user can say about files that do not say it themselves."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
 from os import PathLike
+from typing import Any
+
+from semc_dask.errors import InputError
+
+MASK_POLARITIES = ("1-good", "1-bad", "dragonfly", "cxi")
+POLARIZATIONS = ("x", "y", "none")
+FILE_FIELDS = ("detector", "mask", "background", "blacklist")
+EV_ANGSTROM = 12398.419843
+"""A photon's energy times its wavelength."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class InputOptions:
-    """How to read the input. Each field is a flag of `semc run`, `import` and `info`."""
+    """How to read the input. Each field is a flag of `semc run`, `import` and `info`, and overrules the files."""
 
+    detector: str | PathLike[str] | None = None
+    """A Dragonfly detector file, or a CrystFEL geometry."""
+    dataset: str | None = None
+    """Where an HDF5 file holds its frames. A `%` stands for the groups that hold one frame each."""
+    adu_per_photon: float | None = None
+    """Values are divided by this, and rounded to the nearest count."""
+    mask: str | PathLike[str] | None = None
+    """An HDF5, .npy or raw uint8 file with a value for each pixel."""
+    mask_dataset: str | None = None
+    """The mask's dataset in `mask`, or without that in the file of the frames."""
+    mask_polarity: str | None = None
+    """"1-good", "1-bad", "dragonfly" for its levels 0, 1 and 2, or "cxi" for that format's bits."""
+    distance_mm: float | None = None
+    """From the sample to the detector."""
+    pixel_size_mm: float | None = None
+    wavelength_angstrom: float | None = None
+    photon_energy_ev: float | None = None
+    """In place of the wavelength."""
+    center_pixels: tuple[float, float] | None = None
+    """Where the beam meets a frame: (slow, fast), with the middle of the first pixel at (0, 0)."""
+    frame_shape: tuple[int, int] | None = None
+    """(slow, fast), for files that hold each pattern as one row."""
+    beamstop_pixels: float | None = None
+    """The radius about the beam within which pixels are ignored."""
+    polarization: str | None = None
+    """The axis of the beam's electric field, "x" or "y"; "none" is unpolarised."""
     background: str | PathLike[str] | None = None
     """A file of the photons expected in each pixel with no particle."""
     blacklist: str | PathLike[str] | None = None
     """A text file with 1 for each pattern to leave out, and 0 for the others."""
+
+    def __post_init__(self) -> None:
+        for name, value in given(self).items():
+            if remedy := _remedy(name, value):
+                raise InputError(flag(name), f"cannot be {value!r}", remedy)
+            if name in ("center_pixels", "frame_shape"):
+                object.__setattr__(self, name, tuple(map(int if name == "frame_shape" else float, value)))
+        if self.wavelength_angstrom and self.photon_energy_ev:
+            raise InputError(flag("photon_energy_ev"), "was given together with a wavelength", "Give one or the other")
+
+
+def _within(value: Any, low: float, high: float) -> bool:
+    return isinstance(value, Real) and low <= float(value) <= high
+
+
+def _remedy(name: str, value: Any) -> str | None:
+    """What to give instead of an unusable value."""
+    pair = hasattr(value, "__len__") and len(value) == 2
+    if name in FILE_FIELDS:
+        return None if isinstance(value, str | PathLike) else "Give the path of a file"
+    if name.endswith("dataset"):
+        return None if isinstance(value, str) and value.strip("/") else "Give a path inside the HDF5 file"
+    if choices := {"mask_polarity": MASK_POLARITIES, "polarization": POLARIZATIONS}.get(name):
+        return None if value in choices else f"Give one of {', '.join(choices)}"
+    if name == "center_pixels":
+        return None if pair and all(_within(part, -1e6, 1e6) for part in value) else "Give two numbers of pixels"
+    if name == "frame_shape":
+        whole = pair and all(_within(part, 1, math.inf) and part % 1 == 0 for part in value)
+        return None if whole else "Give two positive whole numbers"
+    return None if _within(value, 0 if name == "beamstop_pixels" else 1e-30, 1e30) else "Give a positive number"
+
+
+def flag(name: str) -> str:
+    """A field's name on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+def given(options: InputOptions) -> dict[str, Any]:
+    """The fields that are set."""
+    return {field.name: value for field in fields(options) if (value := getattr(options, field.name)) is not None}

@@ -1,11 +1,11 @@
-"""Dragonfly's sparse photon files, read a range of patterns at a time.
+"""Dragonfly's photon files, read a range of patterns at a time.
 
-Each lists the pixels that hold one photon apart from those that hold a stated count. The extension
-says nothing of the layout, so it is told from the content.
+A sparse one lists the pixels that hold one photon apart from those that hold a stated count. The
+extension says nothing of the layout, so it is told from the content.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from shutil import copyfileobj
@@ -17,11 +17,15 @@ import numpy as np
 
 from semc_dask.emc.photons import Photons, offsets
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import dataset, reading
+from semc_dask.formats.frames import Frames, raw_frames
+from semc_dask.formats.hdf5 import check_written, dataset, numbers, reading
+from semc_dask.formats.limits import MOST_PATTERNS, MOST_PIXELS, check_patterns, check_pixels
 
 _HEADER_BYTES = 1024
+_MOST_BLANKS = 10_000
 _LISTS = ("place_ones", "place_multi", "count_multi")
 _KIND = "a sparse Dragonfly photon file"
+_DENSE_TYPES: dict[int, np.dtype] = {1: np.dtype("<i4"), 2: np.dtype("<f8")}
 _REWRITE = "Copy or write the file again"
 
 _Lists = list[tuple[np.ndarray, np.ndarray]]
@@ -36,6 +40,15 @@ class PhotonFile:
     n_patterns: int
     n_pixels: int
     _lists: Callable[[int, int], _Lists]
+
+    def __post_init__(self) -> None:
+        check_pixels(self.path, self.n_pixels)
+        check_patterns(self.path, self.n_patterns)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a pattern, of which the file knows only the size."""
+        return (self.n_pixels,)
 
     def read(self, first: int, stop: int) -> Photons:
         """The patterns from `first` up to `stop`, checked."""
@@ -79,31 +92,61 @@ def _flat(
     return lists
 
 
+def _need(path: Path, count: int, exactly: bool = False) -> None:
+    if (size := path.stat().st_size) < count:
+        raise InputError(path, f"is truncated: it has {size:,} bytes where at least {count:,} are due", _REWRITE)
+    if exactly and size > count:
+        cause = f"has {size - count:,} bytes more than its header accounts for, so patterns could be lost"
+        raise InputError(path, cause, "Write it again; photon files cannot be joined end to end")
+
+
+def _header(path: Path) -> tuple[int, int, int]:
+    """The patterns, the pixels and the type of frame."""
+    _need(path, _HEADER_BYTES)
+    n_patterns, n_pixels, frame_type = np.fromfile(path, "<i4", 3).tolist()
+    if n_patterns < 0 or n_pixels <= 0 or (n_pixels > MOST_PIXELS and frame_type not in (0, *_DENSE_TYPES)):
+        raise _foreign(path)
+    return n_patterns, n_pixels, frame_type
+
+
+def _foreign(path: Path) -> InputError:
+    return InputError(
+        path,
+        "is not HDF5 or .npy, and has no photon file's header",
+        "Raw frames do not say their shape and type: save them with numpy.save. A raw mask goes with --mask",
+    )
+
+
+def dense_binary(path: Path) -> Frames | None:
+    """The frames of a binary photon file; None if it is sparse."""
+    n_patterns, n_pixels, frame_type = _header(path)
+    if frame_type == 0:
+        return None
+    # Dragonfly's writer lets its callers put numbers of their own over the type, so only the size can tell.
+    dtype = _DENSE_TYPES.get(frame_type)
+    size = _HEADER_BYTES + n_patterns * n_pixels * (dtype.itemsize if dtype is not None else 0)
+    if dtype is None or size != path.stat().st_size:
+        with suppress(InputError), path.open("rb") as file:
+            _binary(path, file)
+            return None
+    if dtype is None:
+        raise _foreign(path)
+    _need(path, size, exactly=True)
+    return raw_frames(path, _HEADER_BYTES, dtype, n_patterns, (n_pixels,))
+
+
 def _binary(path: Path, file: BinaryIO) -> PhotonFile:
-    size = path.stat().st_size
-
-    def need(count: int) -> None:
-        if size < count:
-            raise InputError(path, f"is truncated: it has {size:,} bytes where at least {count:,} are due", _REWRITE)
-
     def words(position: int, count: int) -> np.ndarray:
         file.seek(4 * position)
         return np.frombuffer(file.read(4 * count), "<i4", count)
 
-    need(_HEADER_BYTES)
-    n_patterns, n_pixels, frame_type = map(int, words(0, 3))
-    if frame_type in (1, 2):
-        raise InputError(path, "holds dense frames, which are not read yet", "Write them as sparse photons")
-    if n_patterns < 0 or n_pixels <= 0 or frame_type:
-        raise InputError(path, "has no photon file's header", f"Check that it is {_KIND}")
-    need(_HEADER_BYTES + 8 * n_patterns)
+    n_patterns, n_pixels, _ = _header(path)
+    _need(path, _HEADER_BYTES + 8 * n_patterns)
+    check_patterns(path, n_patterns)
     lengths = words(_HEADER_BYTES // 4, 2 * n_patterns).reshape(2, -1)
     bounds = _HEADER_BYTES // 4 + 2 * n_patterns + offsets(lengths.sum(1, dtype=np.int64)[[0, 1, 1]])
     lists = _flat(path, lengths, lambda which, first, stop: words(bounds[which] + first, stop - first))
-    need(4 * bounds[-1])
-    if size > 4 * bounds[-1]:
-        cause = f"has {size - 4 * bounds[-1]:,} bytes more than its header accounts for, so patterns could be lost"
-        raise InputError(path, cause, "Write it again; photon files cannot be joined end to end")
+    _need(path, 4 * int(bounds[-1]), exactly=True)
     return PhotonFile(path, n_patterns, n_pixels, lists)
 
 
@@ -111,7 +154,11 @@ def _hdf5(path: Path, file: h5py.File) -> PhotonFile:
     sets = [dataset(file, name, _KIND) for name in _LISTS]
     if "ones" in file:
         # The emcfile library keeps the binary layout, under the same names.
-        lengths = np.stack([dataset(file, name, _KIND)[()] for name in ("ones", "multi")]).astype(np.int64)
+        tables = [dataset(file, name, _KIND) for name in ("ones", "multi")]
+        for values in (*tables, *sets):
+            check_written([values])
+        with np.errstate(invalid="ignore"):
+            lengths = np.stack([numbers(values, MOST_PATTERNS).ravel() for values in tables]).astype(np.int64)
         if [len(values) for values in sets] != list(lengths.sum(1)[[0, 1, 1]]):
             raise InputError(path, "has lists that are longer or shorter than 'ones' and 'multi' say", _REWRITE)
         lists = _flat(path, lengths, lambda which, first, stop: sets[which][first:stop])
@@ -124,16 +171,21 @@ def _hdf5(path: Path, file: h5py.File) -> PhotonFile:
             path, f"does not hold one list for each pattern in {', '.join(_LISTS)}", f"Check that it is {_KIND}"
         )
 
+    check_patterns(path, len(sets[0]))
+    # A blank pattern need not be written, so a short file may be right to hold nothing.
+    if len(sets[0]) > _MOST_BLANKS:
+        check_written(sets)
+
     def ragged(first: int, stop: int) -> _Lists:
         rows = [values[first:stop] for values in sets]
         return [(np.fromiter(map(len, row), np.int64), np.concatenate(row)) for row in rows]
 
-    return PhotonFile(path, len(sets[0]), int(np.ravel(dataset(file, "num_pix", _KIND)).item()), ragged)
+    return PhotonFile(path, len(sets[0]), int(numbers(dataset(file, "num_pix", _KIND), 1).item()), ragged)
 
 
 @contextmanager
 def open_photons(path: Path) -> Iterator[PhotonFile]:
-    """Open a binary or HDF5 photon file."""
+    """Open a sparse binary or HDF5 photon file."""
     with reading(path):
         file = h5py.File(path) if h5py.is_hdf5(path) else path.open("rb")
     with file:

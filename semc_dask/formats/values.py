@@ -1,24 +1,69 @@
 """Files that hold one array: backgrounds, scales and masks."""
 
+import math
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import dataset, reading
+from semc_dask.formats.frames import NPY_MARK, check_order, map_npy
+from semc_dask.formats.hdf5 import arrays, check_real, dataset, listing, reading
+from semc_dask.formats.text import head_text
 
 
-def read_amounts(path: Path, name: str, count: int, each: str) -> np.ndarray:
-    """The HDF5 dataset `name`, or raw float64: (count,), one value for `each` thing."""
+def _chosen(file: h5py.File, usual: tuple[str, ...], remedy: str) -> str:
+    """The dataset of a usual name, in any group, or else the only one."""
+    if found := [name for name in usual if name in file]:
+        return found[0]
+    held = arrays(file)
+    for names in (*([name for name in held if name.endswith(f"/{last}")] for last in usual), list(held)):
+        if len(names) == 1:
+            return names[0]
+    raise InputError(file.filename, f"has no dataset '{usual[0]}' (it holds {listing(held)})", remedy)
+
+
+def read_array(
+    path: Path, name: str | None, usual: tuple[str, ...], raw: str, shape: tuple[int, ...], each: str
+) -> tuple[np.ndarray, str | None]:
+    """A flat array with a value for `each` thing of `shape`, and its dataset's name: "" in .npy, None if raw.
+
+    The file is HDF5, .npy, or raw values of the type `raw`.
+    """
+    count, remedy = math.prod(shape), f"Give one value for each {each}"
+
+    def checked(values: np.ndarray | h5py.Dataset) -> np.ndarray:
+        if values.size != count:
+            raise InputError(path, f"has {values.size or 0:,} values {values.shape} for {count:,} {each}s", remedy)
+        check_order(path, "an array", values.shape, "the frames have", shape)
+        return np.array(values[()]).ravel()
+
     with reading(path):
         if h5py.is_hdf5(path):
             with h5py.File(path) as file:
-                values = np.asarray(dataset(file, name, f"a {name} file"), float).ravel()
-        else:
-            values = np.fromfile(path, "<f8")
-    if len(values) != count:
-        raise InputError(path, f"has {len(values):,} values for {count:,} {each}s", f"Give one for each {each}")
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise InputError(path, "has values that are negative or not finite", "Set those to 0")
-    return values
+                how = "Name it with --mask-dataset" if "mask" in usual else "Save the values under that name"
+                values = dataset(file, name := name or _chosen(file, usual, how), "the right file")
+                check_real(path, name, values.dtype)
+                return checked(values), name
+        with path.open("rb") as stream:
+            if stream.read(len(NPY_MARK)) == NPY_MARK:
+                return checked(map_npy(path)), ""
+        size, dtype = path.stat().st_size, np.dtype(raw)
+        if size != count * dtype.itemsize:
+            cause = "is text" if head_text(path) else f"has {size:,} bytes"
+            cause += f", but {count:,} {each}s as raw {dtype} take {count * dtype.itemsize:,} bytes"
+            raise InputError(path, cause, f"{remedy}, as HDF5, .npy or raw {dtype}")
+        return np.fromfile(path, dtype), None
+
+
+def read_amounts(
+    path: Path, name: str | None, usual: str, shape: tuple[int, ...], each: str, needed: np.ndarray
+) -> np.ndarray:
+    """Flat float64 values that must be finite and not negative where they are `needed`, and are else made so."""
+    with np.errstate(invalid="ignore"):
+        values = read_array(path, name, (usual,), "<f8", shape, each)[0].astype(float)
+    sound = (values >= 0) & (values < 1e30)
+    if len(faulty := np.flatnonzero(~sound & needed)):
+        cause = f"is negative or not finite for {len(faulty):,} {each}s in use, first {faulty[0]}"
+        raise InputError(path, cause, "Set those values to 0")
+    return np.where(sound, values, 0)

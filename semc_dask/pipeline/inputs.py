@@ -1,27 +1,31 @@
 """Opening what the user points at, and describing it."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
+from semc_dask.emc.binning import coarsened
 from semc_dask.emc.detector import GOOD, IGNORED, MERGE_ONLY, Detector
 from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats.blacklist import read_blacklist
-from semc_dask.formats.options import InputOptions
-from semc_dask.formats.project import open_project
-from semc_dask.formats.values import read_amounts
+from semc_dask.formats.opening import open_source
+from semc_dask.formats.options import InputOptions, flag, given
+from semc_dask.formats.trail import Trail, missing
 from semc_dask.pipeline.compiling import compile_notice
+from semc_dask.pipeline.doubts import Doubts
+from semc_dask.pipeline.files import replacing
 from semc_dask.pipeline.progress import log
 from semc_dask.store import layout
 from semc_dask.store.reading import Store
 
-_INFO_PATTERNS = 1024
+_READ_ENTRIES = 1 << 21
+_MOST_READ_PATTERNS = 4096
+_CHECKED_ENTRIES = 1 << 21
+"""An import's check of the geometry sums no more lit pixels than this."""
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,17 @@ class Info:
     """Of the outermost good pixel."""
     q_max_voxels: float
     volume_size: int
+    """Its voxels are coarser than the detector's by a whole factor if it would else be huge."""
     wavelength_angstrom: float | None
     voxel_per_angstrom: float | None
     edge_resolution_angstrom: float | None
     fit_fluence: bool
+    detectors: int
+    left_out_patterns: int
+    """By a blacklist or a selection. They count in `patterns` and `photons`."""
+    has_background: bool
+    symmetry: str | None
+    warnings: tuple[str, ...]
 
 
 def voxel_per_angstrom(detector: Detector, wavelength_angstrom: float | None) -> float | None:
@@ -54,53 +65,83 @@ def voxel_per_angstrom(detector: Detector, wavelength_angstrom: float | None) ->
 
 
 @contextmanager
-def open_input(path: Path, options: InputOptions | None) -> Iterator[Store | Source]:
-    """A store as it is, or a project's patterns, ready to import."""
+def _opened(path: Path, options: InputOptions | None, working_folder: Path) -> Iterator[Store | Source]:
     if not path.exists():
-        raise InputError(
-            path, "no such file or folder", "Give a Dragonfly config.ini, or a store made by 'semc import'"
-        )
+        error = missing(path, "Give a Dragonfly config.ini, a file of patterns, or a store made by 'semc import'")
+        raise InputError(path, error.cause.replace("no such file", "no such file or folder"), error.remedy)
     if layout.is_store(path):
+        if flags := ", ".join(map(flag, given(options or InputOptions()))):
+            cause = f"is a store, whose patterns have been read already, so {flags} cannot apply"
+            raise InputError(path, cause, "Leave that out, or give the original files as the input")
         yield Store.open(path)
         return
-    with open_project(path) as project:
-        config, photons = project.config, project.photons
-        for note in config.notes:
+    trail = Trail(working_folder)
+    with open_source(path, options or InputOptions(), trail) as source:
+        for note in dict.fromkeys(trail.notes):
             log.info("%s", note)
-        options, count = options or InputOptions(), photons.n_patterns
-        background = Path(options.background) if options.background else config.background_path
-        blacklist = Path(options.blacklist) if options.blacklist else config.blacklist_path
-        scales = config.background_scales_path
-        left_out = read_blacklist(blacklist, count) if blacklist else np.zeros(count, bool)
-        if config.selection:
-            left_out[np.flatnonzero(~left_out)[int(config.selection == "odd_only") :: 2]] = True
-        extras = [(file.resolve(), file.stat().st_mtime_ns) for file in (background, blacklist, scales) if file]
-        stamp = repr((project.stamp, extras, config.selection, config.symmetry))
-        yield Source(
-            path=photons.path,
-            identity=hashlib.sha256(stamp.encode()).hexdigest()[:32],
-            detector=project.detector,
-            n_patterns=photons.n_patterns,
-            read=photons.read,
-            fit_fluence=config.fit_fluence,
-            wavelength_angstrom=config.wavelength_angstrom,
-            background=read_amounts(background, "background", photons.n_pixels, "pixel") if background else None,
-            background_scales=read_amounts(scales, "scale", count, "pattern") if scales else None,
-            left_out=left_out if left_out.any() else None,
-            symmetry=config.symmetry,
-        )
+        yield source
 
 
-def info(source: str | PathLike[str], *, options: InputOptions | None = None) -> Info:
-    """Read a Dragonfly config or a store from end to end, and describe it."""
-    with compile_notice(), open_input(Path(source), options) as data:
+@contextmanager
+def open_input(path: Path, options: InputOptions | None, working_folder: Path = Path()) -> Iterator[Store | Source]:
+    """A store as it is, or patterns that are ready to import.
+
+    To open the same data in another process, give an absolute `path` and this process's working folder.
+    """
+    with _opened(path, options, working_folder) as data:
         if isinstance(data, Store):
-            detector, _, totals = data.as_given()
+            yield data
         else:
-            detector = data.detector
-            parts = (data.read(first, first + _INFO_PATTERNS) for first in range(0, data.n_patterns, _INFO_PATTERNS))
-            totals = np.concatenate([part.totals(np.ones(len(detector), bool)) for part in parts])
+            doubts = Doubts(data, _CHECKED_ENTRIES)
+            yield replace(data, read=doubts.read, warnings=doubts.warnings)
+
+
+def _read_through(source: Source) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The sum of the patterns (pixel,), the photons of each (pattern,), and the warnings."""
+    doubts, totals, first, count = Doubts(source), np.zeros(source.n_patterns, np.int64), 0, 4
+    everywhere = np.ones(len(source.detector), bool)
+    while first < source.n_patterns:
+        part = doubts.read(first, first + count)
+        totals[first : first + count] = part.totals(everywhere)
+        first += count
+        count = int(np.clip(_READ_ENTRIES * count // (len(part.pixels) + 1), 1, min(8 * count, _MOST_READ_PATTERNS)))
+    dark = (
+        [] if doubts.powder[source.detector.mask == GOOD].any() else ["No good pixel has a photon, so a run would fail"]
+    )
+    return doubts.powder, totals, doubts.warnings() + dark
+
+
+def _check_picture(path: Path) -> None:
+    from semc_dask.report.overview import is_overview
+
+    if path.suffix.lower() != ".png":
+        raise InputError(path, "is to be a picture", "Give a name that ends in .png")
+    if path.exists() and not (path.is_file() and is_overview(path)):
+        raise InputError(path, "exists, and is not a picture from 'semc info'", "Choose another name, or move it away")
+
+
+def info(
+    source: str | PathLike[str], *, options: InputOptions | None = None, plot: str | PathLike[str] | None = None
+) -> Info:
+    """Read a data set from end to end, and describe it. `plot` is a PNG to draw its summed pattern in."""
+    if plot is not None:
+        _check_picture(Path(plot))
+    with compile_notice(), _opened(Path(source), options, Path()) as data:
+        if isinstance(data, Store):
+            detector, powder, totals = data.as_given()
+            warnings, background = list(data.header.warnings), data.pixels.background
+            _, left_out = layout.read_tags(data.path, data.header) or (None, None)
+        else:
+            detector, background, left_out = data.detector, data.background, data.left_out
+            powder, totals, warnings = _read_through(data)
         photons = int(totals.sum())
+    for warning in warnings:
+        log.warning("%s", warning)
+    if plot is not None:
+        from semc_dask.report.overview import draw_overview
+
+        with replacing(Path(plot)) as path:
+            draw_overview(path, detector, powder, totals, warnings)
     facts = data.header if isinstance(data, Store) else data
     voxel = voxel_per_angstrom(detector, facts.wavelength_angstrom)
     (inner, outer), edge = detector.range_voxels(MERGE_ONLY), detector.range_voxels()[1]
@@ -116,9 +157,14 @@ def info(source: str | PathLike[str], *, options: InputOptions | None = None) ->
         q_min_voxels=inner,
         q_edge_voxels=edge,
         q_max_voxels=outer,
-        volume_size=detector.cube_size,
+        volume_size=coarsened(detector).cube_size,
         wavelength_angstrom=facts.wavelength_angstrom,
         voxel_per_angstrom=voxel,
         edge_resolution_angstrom=1 / (voxel * edge) if voxel else None,
         fit_fluence=facts.fit_fluence,
+        detectors=int(detector.setups.max()) + 1,
+        left_out_patterns=0 if left_out is None else int(left_out.sum()),
+        has_background=background is not None,
+        symmetry=facts.symmetry,
+        warnings=tuple(warnings),
     )

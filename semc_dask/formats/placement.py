@@ -1,0 +1,177 @@
+"""From where the pixels are in the laboratory to where they are in reciprocal space."""
+
+import math
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from semc_dask.emc.detector import GOOD, IGNORED, MERGE_ONLY, Detector
+from semc_dask.errors import InputError
+from semc_dask.formats.detector_file import checked_detector
+from semc_dask.formats.options import InputOptions
+from semc_dask.formats.trail import Trail
+
+_ROUNDING = 1e-5
+_LEAST_GOOD_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """A flat grid of pixels. Vectors are (x, y, z) in pixels, with z counted from the detector's distance."""
+
+    place: tuple[Any, ...]
+    """Its index in a frame, which selects a (slow, fast) array."""
+    corner: np.ndarray
+    """The outer corner of its first pixel."""
+    slow: np.ndarray
+    fast: np.ndarray
+
+    def centres(self, shape: tuple[int, ...]) -> np.ndarray:
+        """(3, slow, fast)."""
+        down, across = np.arange(shape[0])[:, None] + 0.5, np.arange(shape[1]) + 0.5
+        return self.corner[:, None, None] + self.slow[:, None, None] * down + self.fast[:, None, None] * across
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A detector, as far as a file describes it. With neither panels nor points it is one rectangle."""
+
+    path: Path
+    shape: tuple[int, ...]
+    distance_mm: float | None = None
+    pixel_size_mm: float | None = None
+    wavelength_angstrom: float | None = None
+    polarization: str = "none"
+    panels: list[Panel] = field(default_factory=list)
+    points: np.ndarray | None = None
+    """(3, pixel): centres, measured as those of a panel are."""
+    steps: tuple[tuple[float, ...], tuple[float, ...]] = ((1, 0, 0), (0, 1, 0))
+    """Of a rectangle, along its slow and fast axes."""
+    center_pixels: tuple[float, float] | None = None
+    """Of a rectangle."""
+    distance_pixels: float | None = None
+    """For a file that gives angles, and no lengths."""
+    adu_per_photon: float | np.ndarray | None = None
+    """One value, or (pixel,)."""
+
+
+def _distance_pixels(placement: Placement, options: InputOptions) -> float:
+    if placement.distance_pixels:
+        if options.distance_mm or options.pixel_size_mm:
+            raise InputError(placement.path, "gives each pixel's q", "Leave out --distance-mm and --pixel-size-mm")
+        return placement.distance_pixels
+    distance, size = options.distance_mm or placement.distance_mm, options.pixel_size_mm or placement.pixel_size_mm
+    if distance and size and len(placement.shape) > 1:
+        if not 1 <= distance / size <= 1e8:
+            cause = f"puts pixels of {size:.4g} mm at a distance of {distance:.4g} mm"
+            raise InputError(placement.path, cause, "Check the units, or give --distance-mm and --pixel-size-mm")
+        return distance / size
+    needs = [
+        (distance, "detector distance", "--distance-mm", "detd"),
+        (size, "pixel size", "--pixel-size-mm", "pixsize"),
+        (len(placement.shape) > 1, "frame shape", "--frame-shape", "detsize"),
+    ]
+    _, names, flags, keys = zip(*(need for need in needs if not need[0]), strict=True)
+    remedy = f"Give {' and '.join(flags)}"
+    if not placement.panels:
+        remedy += f" (in a config: {', '.join(keys)}), or a Dragonfly detector file or CrystFEL .geom with --detector"
+    raise InputError(placement.path, f"has no {' and no '.join(names)}", remedy)
+
+
+def _with_panels(placement: Placement, options: InputOptions, trail: Trail) -> Placement:
+    """A rectangle as one panel, and a lone panel moved to the centre that the user gives."""
+    center, panels = options.center_pixels, placement.panels
+    if placement.points is not None or len(panels) > 1:
+        if center:
+            raise InputError(placement.path, "places several panels itself", "Leave out --center-pixels")
+        return placement
+    if not panels:
+        if len(placement.shape) != 2:
+            cause = f"has frames of shape {placement.shape}, and does not say where their panels are"
+            raise InputError(placement.path, cause, "Give a CrystFEL .geom or Dragonfly detector file with --detector")
+        if not (center := center or placement.center_pixels):
+            center = (placement.shape[0] - 1) / 2, (placement.shape[1] - 1) / 2
+            trail.notes.append(f"No beam centre is given, so it is the middle: pixel {center[0]:g} {center[1]:g}")
+        panels = [Panel(np.s_[:, :], np.zeros(3), *np.array(placement.steps, float))]
+    if center:
+        (panel,) = panels
+        first = [part.start or 0 for part in panel.place if isinstance(part, slice)]
+        corner = -(center[0] - first[0] + 0.5) * panel.slow - (center[1] - first[1] + 0.5) * panel.fast
+        panels = [replace(panel, corner=corner)]
+    return replace(placement, panels=panels)
+
+
+def positions(placement: Placement, distance_pixels: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's centre (3, pixel), and its solid angle times its distance cubed: 0 if it is on no panel."""
+    if placement.points is not None:
+        placed = np.isfinite(placement.points).all(0)
+        points = np.where(placed, placement.points, 0) + np.array([[0], [0], [distance_pixels]])
+        return points, points[2] * placed
+    points, facing = np.zeros((3, *placement.shape)), np.zeros(placement.shape)
+    for panel in placement.panels:
+        points[:, *panel.place] = panel.centres(facing[panel.place].shape)
+        corner = panel.corner + np.array([0, 0, distance_pixels])
+        facing[panel.place] = abs(np.cross(panel.slow, panel.fast) @ corner)
+    points[2] += distance_pixels
+    return points.reshape(3, -1), facing.ravel()
+
+
+def _rim_pixels(points: np.ndarray, off_axis: np.ndarray, used: np.ndarray, as_dragonfly: bool, trail: Trail) -> float:
+    """How far from the beam pixels help to orient patterns: as far as the detector reaches on two of its sides."""
+    if as_dragonfly:
+        rim = -points[:2, 0].max()
+        if np.count_nonzero(used & (off_axis <= rim)) >= _LEAST_GOOD_SHARE * np.count_nonzero(used):
+            return rim
+        trail.notes.append("The beam is far off the middle, so more pixels orient the patterns than in Dragonfly")
+    reaches = [(axis.max(where=used, initial=0), -axis.min(where=used, initial=0)) for axis in points[:2]]
+    second, first = np.sort(reaches, axis=None)[-2:]
+    # A detector that stands to one side of the beam reaches far in one direction only.
+    return second if np.count_nonzero(used & (off_axis <= second)) >= _LEAST_GOOD_SHARE * used.sum() else first
+
+
+def build_detector(
+    placement: Placement,
+    options: InputOptions,
+    levels: np.ndarray,
+    trail: Trail,
+    as_dragonfly: bool = False,
+    ewald_radius_voxels: float | None = None,
+) -> Detector:
+    """The detector with the mask `levels` (pixel,). Near the beam a voxel is one pixel, unless a radius is given."""
+    distance = _distance_pixels(placement, options)
+    points, correction = positions(_with_panels(placement, options, trail), distance)
+    if points[2].min() <= 0:
+        raise InputError(placement.path, "puts pixels behind the sample", "Check the distance and the panels' offsets")
+    off_axis = np.hypot(points[0], points[1])
+    mask = np.where((correction == 0) | (off_axis < (options.beamstop_pixels or 0) - _ROUNDING), IGNORED, levels)
+    rim = _rim_pixels(points, off_axis, mask < IGNORED, as_dragonfly, trail)
+    mask[(mask == GOOD) & (off_axis > rim * (1 + _ROUNDING))] = MERGE_ONLY
+
+    length = np.hypot(off_axis, points[2], out=off_axis)
+    points /= length
+    along_x = {"x": 1, "y": 0, "none": 0.5}[options.polarization or placement.polarization]
+    correction *= (1 - along_x * points[0] ** 2 - (1 - along_x) * points[1] ** 2) / (length * length * length)
+    points[2] -= 1
+    points *= (radius := ewald_radius_voxels or distance)
+    return checked_detector(placement.path, np.ascontiguousarray(points.T), correction, mask, radius)
+
+
+def differ(one: Placement, other: Placement) -> str | None:
+    """What sets two files' detectors too far apart for one to stand for both."""
+    for name in ("distance_mm", "distance_pixels", "pixel_size_mm", "wavelength_angstrom"):
+        if not math.isclose(getattr(one, name) or 0, getattr(other, name) or 0, rel_tol=0.01):
+            return name.rsplit("_", 1)[0].replace("_", " ")
+    first, second = (
+        np.concatenate(
+            [
+                placement.center_pixels or (),
+                *(panel.corner[:2] for panel in placement.panels),
+                () if placement.points is None else placement.points[:2].ravel(),
+            ]
+        )
+        for placement in (one, other)
+    )
+    same = first.shape == second.shape and np.allclose(first, second, rtol=0, atol=0.5, equal_nan=True)
+    return None if same else "position"

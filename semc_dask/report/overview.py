@@ -1,0 +1,105 @@
+"""A picture of a data set before it is run: the summed pattern, its mask, and the photons in each pattern."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from semc_dask.analysis.geometry_check import pixel_pitch_voxels
+from semc_dask.emc.detector import IGNORED, MERGE_ONLY, Detector
+
+_MARK = "semc info"
+_MOST_CELLS_ACROSS = 400
+_MOST_DOTS = 50_000
+_MASK_COLOURS = {"good": "#4c9f70", "merged only": "#e9c46a", "ignored": "0.72"}
+
+
+def is_overview(path: Path) -> bool:
+    """Whether this module drew a file, which may then be drawn again."""
+    with path.open("rb") as file:
+        return f"Software\0{_MARK}".encode() in file.read(256)
+
+
+def _images(detector: Detector, powder: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sum and the mask (qy, qx) within the corners `box` (2, 2), NaN where there is no pixel."""
+    from scipy.spatial import KDTree
+
+    pitch, width = pixel_pitch_voxels(detector), (box[1] - box[0]).max()
+    within = (detector.correction > 0) & (
+        (detector.q_voxels[:, :2] >= box[0]) & (detector.q_voxels[:, :2] <= box[1])
+    ).all(1)
+    q, mask, counts = detector.q_voxels[within, :2], detector.mask[within], powder[within]
+    # Pixels that are finer than the picture, or lie on one another, are averaged.
+    size = width / _MOST_CELLS_ACROSS
+    cell = ((q - box[0]) / size).astype(np.intp) @ (_MOST_CELLS_ACROSS + 1, 1)
+    x, y, level, used, counts, members = (
+        np.bincount(cell, part, 1) for part in (*q.T, mask, mask < IGNORED, counts * (mask < IGNORED), None)
+    )
+    filled = np.flatnonzero(members)
+    tree = KDTree(np.stack([x[filled], y[filled]], axis=1) / members[filled, None])
+    points = np.stack(np.meshgrid(*np.linspace(box[0], box[1], 600).T), axis=-1)
+    nearest = tree.query(points, distance_upper_bound=0.85 * max(pitch, size))[1]
+    sums = np.where(used > 0, counts / np.maximum(used, 1), np.nan)[filled]
+    return np.append(sums, np.nan)[nearest], np.append(np.rint(level[filled] / members[filled]), np.nan)[nearest]
+
+
+def _draw_detector(figure: Any, panels: Any, detector: Detector, powder: np.ndarray) -> None:
+    from matplotlib import colormaps, colors, patches
+
+    q = detector.q_voxels[detector.mask < IGNORED, :2]
+    pitch, (inner, outer) = pixel_pitch_voxels(detector), detector.range_voxels(MERGE_ONLY)
+    whole = np.array([np.minimum(q.min(0), 0) - pitch, np.maximum(q.max(0), 0) + pitch])
+    middle = max(outer / 5, 12 * pitch, 1.5 * inner) * np.array([[-1, -1], [1, 1]])
+    sums, mask = _images(detector, powder, whole)
+    greys = colors.ListedColormap([*_MASK_COLOURS.values()])
+    views = [(sums, mask, whole, "Summed pattern"), (*_images(detector, powder, middle), middle, "About the beam")]
+    for axes, (image, levels, box, title) in zip(panels, views, strict=False):
+        style = {"origin": "lower", "extent": box.T.ravel(), "interpolation": "nearest"}
+        lit = image[image > 0] if (image > 0).any() else np.ones(1)
+        norm = colors.LogNorm(low := np.quantile(lit, 0.01), max(lit.max(), 2 * low))
+        axes.imshow(np.where(np.isnan(levels), np.nan, IGNORED), cmap=greys, vmin=0, vmax=2, **style)
+        shown = axes.imshow(np.maximum(image, low), cmap=colormaps["magma"], norm=norm, **style)
+        figure.colorbar(shown, ax=axes, label="photons in a pixel", shrink=0.8)
+        for share in (0.3, 0.6, 0.9):
+            radius = share * abs(box).max()
+            axes.add_patch(patches.Circle((0, 0), radius, fill=False, color="cyan", linewidth=0.6, linestyle="--"))
+        axes.set_title(title)
+    panels[2].imshow(mask, cmap=greys, vmin=0, vmax=2, origin="lower", extent=whole.T.ravel(), interpolation="nearest")
+    keys = [patches.Patch(color=colour, label=name) for name, colour in _MASK_COLOURS.items()]
+    panels[2].legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    panels[2].set_title("Mask")
+    for axes in panels:
+        axes.plot(0, 0, "+", color="cyan", markersize=10, markeredgewidth=1.5)
+        axes.set(xlabel="qx (voxels)", ylabel="qy (voxels)")
+
+
+def _draw_totals(panels: Any, totals: np.ndarray) -> None:
+    series, spread = panels
+    stride = len(totals) // _MOST_DOTS + 1
+    series.plot(np.arange(0, len(totals), stride), totals[::stride], ".", markersize=2 if len(totals) > 300 else 7)
+    series.set(title="Photons in each pattern", xlabel="pattern", ylabel="photons")
+    series.xaxis.get_major_locator().set_params(integer=True)
+    edges = np.linspace(0, max(totals.max(), 1), 61)
+    if totals.max() > 20 * max(np.median(totals), 1):
+        series.set_yscale("symlog", linthresh=1)
+        edges = np.r_[0, np.geomspace(1, totals.max(), 60)]
+    spread.stairs(np.histogram(totals, edges)[0], edges, fill=True, orientation="horizontal")
+    spread.set(title=f"Median {np.median(totals):,.0f}", xlabel="patterns")
+    spread.tick_params(labelleft=False)
+    series.set_ylim(bottom=0)
+
+
+def draw_overview(path: Path, detector: Detector, powder: np.ndarray, totals: np.ndarray, warnings: list[str]) -> None:
+    """Write a PNG of the sum (pixel,) and the photons of each pattern (pattern,), with the warnings above them."""
+    from textwrap import fill
+
+    from matplotlib.figure import Figure
+
+    figure: Any = Figure(figsize=(15, 8.2), dpi=100, layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=(3, 2))
+    _draw_detector(above, above.subplots(1, 3), detector, powder)
+    _draw_totals(below.subplots(1, 2, sharey=True, width_ratios=(3, 1)), totals)
+    if warnings:
+        text = "\n".join(fill(warning, 190) for warning in warnings[:4])
+        figure.suptitle(text, color="firebrick", fontsize=10, parse_math=False)
+    figure.savefig(path, format="png", metadata={"Software": _MARK})
