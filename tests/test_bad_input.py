@@ -73,7 +73,7 @@ def with_geom(old, new):
 
 
 FAULTS = {
-    "no geometry": (lambda f: (npy(f, R.frames), {}), "--distance-mm and --pixel-size-mm .* --detector"),
+    "no geometry": (lambda f: (npy(f, R.frames), {}), "--distance-mm, --pixel-size-mm .* --detector"),
     "no shape": (lambda f: (c.binary(f / "p.emc", R.flat), R.flags), "no frame shape"),
     "no panels": (lambda f: stack(f, R.frames.reshape(6, 3, 4, 10)), "where their panels are"),
     "fractions": (lambda f: stack(f, R.frames * 0.5), "0.5 in pixel .*--adu-per-photon"),

@@ -128,4 +128,8 @@ def stated_placement(patterns: Patterns, wavelength_angstrom: float | None, trai
                 return simulators.skopi_placement(patterns, wavelength_angstrom)
             if "entry_1" in file:
                 return cxi.placement(patterns, trail)
+    if patterns.n_patterns == 1 and len(patterns.shape) == 2:
+        trail.notes.append(
+            f"{patterns.path.name} is read as one frame. A mask goes with --mask; rows of patterns need --frame-shape"
+        )
     return Placement(patterns.path, patterns.shape)

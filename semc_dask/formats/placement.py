@@ -74,10 +74,10 @@ def _distance_pixels(placement: Placement, options: InputOptions) -> float:
         (len(placement.shape) > 1, "frame shape", "--frame-shape", "detsize"),
     ]
     _, names, flags, keys = zip(*(need for need in needs if not need[0]), strict=True)
-    remedy = f"Give {' and '.join(flags)}"
+    remedy = f"Give {', '.join(flags)}"
     if not placement.panels:
         remedy += f" (in a config: {', '.join(keys)}), or a Dragonfly detector file or CrystFEL .geom with --detector"
-    raise InputError(placement.path, f"has no {' and no '.join(names)}", remedy)
+    raise InputError(placement.path, f"has no {', no '.join(names)}", remedy)
 
 
 def _with_panels(placement: Placement, options: InputOptions, trail: Trail) -> Placement:

@@ -1,7 +1,7 @@
 """Opening what the user points at, and describing it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -76,9 +76,13 @@ def _opened(path: Path, options: InputOptions | None, working_folder: Path) -> I
         yield Store.open(path)
         return
     trail = Trail(working_folder)
-    with open_source(path, options or InputOptions(), trail) as source:
-        for note in dict.fromkeys(trail.notes):
-            log.info("%s", note)
+    with ExitStack() as stack:
+        try:
+            source = stack.enter_context(open_source(path, options or InputOptions(), trail))
+        finally:
+            # A note on a misspelt key may explain an error.
+            for note in dict.fromkeys(trail.notes):
+                log.info("%s", note)
         yield source
 
 

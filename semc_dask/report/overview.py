@@ -25,13 +25,12 @@ def _images(detector: Detector, powder: np.ndarray, box: np.ndarray) -> tuple[np
     from scipy.spatial import KDTree
 
     pitch, width = pixel_pitch_voxels(detector), (box[1] - box[0]).max()
-    within = (detector.correction > 0) & (
-        (detector.q_voxels[:, :2] >= box[0]) & (detector.q_voxels[:, :2] <= box[1])
-    ).all(1)
-    q, mask, counts = detector.q_voxels[within, :2], detector.mask[within], powder[within]
+    low, high, q = box[0] - pitch, box[1] + pitch, detector.q_voxels[:, :2]
+    within = (detector.correction > 0) & ((q >= low) & (q <= high)).all(1)
+    q, mask, counts = q[within], detector.mask[within], powder[within]
     # Pixels that are finer than the picture, or lie on one another, are averaged.
-    size = width / _MOST_CELLS_ACROSS
-    cell = ((q - box[0]) / size).astype(np.intp) @ (_MOST_CELLS_ACROSS + 1, 1)
+    size = (width + 2 * pitch) / _MOST_CELLS_ACROSS
+    cell = ((q - low) / size).astype(np.intp) @ (_MOST_CELLS_ACROSS + 1, 1)
     x, y, level, used, counts, members = (
         np.bincount(cell, part, 1) for part in (*q.T, mask, mask < IGNORED, counts * (mask < IGNORED), None)
     )
@@ -48,7 +47,7 @@ def _draw_detector(figure: Any, panels: Any, detector: Detector, powder: np.ndar
 
     q = detector.q_voxels[detector.mask < IGNORED, :2]
     pitch, (inner, outer) = pixel_pitch_voxels(detector), detector.range_voxels(MERGE_ONLY)
-    whole = np.array([np.minimum(q.min(0), 0) - pitch, np.maximum(q.max(0), 0) + pitch])
+    whole = np.array([np.minimum(q.min(0), 0) - pitch / 2, np.maximum(q.max(0), 0) + pitch / 2])
     middle = max(outer / 5, 12 * pitch, 1.5 * inner) * np.array([[-1, -1], [1, 1]])
     sums, mask = _images(detector, powder, whole)
     greys = colors.ListedColormap([*_MASK_COLOURS.values()])
