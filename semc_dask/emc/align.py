@@ -8,7 +8,7 @@ from semc_dask.sphere import harmonics
 from semc_dask.sphere.correlation import best_rotation
 from semc_dask.sphere.rotations import rotated
 
-_MEMORY = 0.5
+_HALF_LIFE_FRINGES = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +27,18 @@ def anchor(coefficients: np.ndarray) -> Aligned:
     return Aligned(coefficients, coefficients, 1.0)
 
 
-def align(coefficients: np.ndarray, neighbour: Aligned) -> Aligned:
-    """Turn a shell (1, degree, order) onto its neighbour.
+def align(coefficients: np.ndarray, neighbour: Aligned, gap_fringes: float = _HALF_LIFE_FRINGES) -> Aligned:
+    """Turn a shell (1, degree, order) onto its neighbour, which lies `gap_fringes` away.
 
     The reference remembers earlier shells, so that one empty or wrong shell does not break the chain.
+    It fades with distance, or else a chain of thin shells would drift farther than one of thick shells.
     """
     bandlimit = max(coefficients.shape[-1], neighbour.reference.shape[-1])
     reference = harmonics.resized(neighbour.reference, bandlimit)
     matrix, correlation = best_rotation(harmonics.resized(coefficients, bandlimit), reference)
     turned = rotated(coefficients, matrix)
-    return Aligned(turned, harmonics.resized(turned, bandlimit) + _MEMORY * reference, correlation)
+    memory = 0.5 ** min(gap_fringes / _HALF_LIFE_FRINGES, 1)
+    return Aligned(turned, harmonics.resized(turned, bandlimit) + memory * reference, correlation)
 
 
 def stacked(shells: list[Aligned]) -> np.ndarray:

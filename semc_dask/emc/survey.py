@@ -111,7 +111,16 @@ def fringe_period(detector: Detector, photons: Photons) -> float:
 
 
 def choose_shells(detector: Detector, fringe_voxels: float) -> np.ndarray:
-    """The shell of each pixel (pixel,), or -1 for a pixel that does not help to orient."""
+    """The shell of each pixel (pixel,), or -1 for a pixel that does not help to orient.
+
+    Where the pixels lie on a few exact rings, as the paper's do, each ring is a shell.
+    """
+    good = detector.mask == GOOD
+    radii = np.sort(detector.radius_voxels[good])
+    gaps = np.diff(radii) / detector.pitch_voxels
+    ends = radii[:-1][gaps > 0.01]
+    if len(ends) < 2 * _MOST_SHELLS and (gaps[gaps > 0.01] > 0.5).all():
+        return np.where(good, np.searchsorted(ends, detector.radius_voxels), -1).astype(np.int32)
     inner, outer = detector.range_voxels()
     width_voxels = max(fringe_voxels / _SHELLS_PER_FRINGE, detector.pitch_voxels, (outer - inner) / _MOST_SHELLS)
     return ring_numbers(detector, width_voxels, GOOD)

@@ -70,12 +70,12 @@ def _climb_as_printed(
 
 
 @one_blas_thread
-def _align(fit: Fit, neighbour: align.Aligned | None, paper: PaperSettings | None) -> align.Aligned:
+def _align(fit: Fit, neighbour: align.Aligned | None, gap_fringes: float, paper: PaperSettings | None) -> align.Aligned:
     if neighbour is None:
         return align.anchor(fit.coefficients)
     if paper:
         return paper_scheme.align(fit.coefficients, neighbour, paper.align_bandlimit)
-    return align.align(fit.coefficients, neighbour)
+    return align.align(fit.coefficients, neighbour, gap_fringes)
 
 
 def _ladder(store: Store, shell: int, settings: Settings) -> tuple[int, ShellFit | None, list[tuple]]:
@@ -142,7 +142,8 @@ def _watched(client: Client, graphs: dict[int, list[Future]], progress: Step, bo
 
 def reconstruct_shells(client: Client, store: Store, settings: Settings, board: Board, part: str) -> AlignedShells:
     """Reconstruct each shell by itself, then turn each onto its neighbour, outwards from the clearest."""
-    n_shells, paper = len(store.geometry.shells), settings.paper
+    geometry, paper = store.geometry, settings.paper
+    n_shells = len(geometry.shells)
     if paper:
         _check_paper(store, paper, settings.max_bandlimit)
     with step("Shells", n_shells, part) as progress:
@@ -157,10 +158,12 @@ def reconstruct_shells(client: Client, store: Store, settings: Settings, board: 
 
     with step("Align", part=part) as progress:
         first, token = int(np.argmax([fit.signal for fit in fits])), uuid4().hex
+        gap_fringes = float(np.ptp(geometry.shells.radius_voxels)) / max(n_shells - 1, 1) / geometry.fringe_voxels
         chain: dict[int, Future] = {}
         for shell in sorted(range(n_shells), key=lambda shell: abs(shell - first)):
             neighbour = chain.get(shell - 1 if shell > first else shell + 1)
-            chain[shell] = client.submit(_align, graphs[shell][-1], neighbour, paper, key=(f"align-{token}", shell))
+            key = (f"align-{token}", shell)
+            chain[shell] = client.submit(_align, graphs[shell][-1], neighbour, gap_fringes, paper, key=key)
         aligned = client.gather([chain[shell] for shell in range(n_shells)])
         correlations = np.array([shell.correlation for shell in aligned])
         progress.advance(1, f"median correlation of neighbours {np.median(correlations):.2f}")
