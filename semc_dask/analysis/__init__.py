@@ -1,1 +1,1 @@
-"""Scores of a finished volume."""
+"""Scores of a finished volume, and plans for an experiment."""

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from semc_dask.sphere import harmonics
+from semc_dask.errors import InputError
+from semc_dask.sphere import maps
 from semc_dask.sphere.correlation import best_rotation
 
 _BANDLIMIT = 31
 _NSIDE = 32
+_LEAST_FILLED = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,9 @@ class Agreement:
     correlations: np.ndarray
     """(radius,), about each sphere's own mean, so a featureless volume scores 0."""
     r_factor: float
+    """The sum of |volume - reference| over that of either, with equally many points on each sphere."""
+    featureless_r_factor: float
+    """That of the reference's own radial average."""
     rotation: np.ndarray
     """(3, 3): turns the volume onto the reference."""
 
@@ -38,22 +43,34 @@ def _standardised(values: np.ndarray) -> np.ndarray:
     return features / np.maximum(features.std(1, keepdims=True), 1e-9 * abs(values).max(1, keepdims=True) + 1e-300)
 
 
-def compare(volume: np.ndarray, reference: np.ndarray, radius_voxels: np.ndarray) -> Agreement:
-    """Score two centred cubes (qx, qy, qz) with the same voxel, on spheres of these radii."""
-    import healpy
+def _r_factor(found: np.ndarray, known: np.ndarray) -> float:
+    """Of values (sphere, point) that have the same total."""
+    return float(abs(found - known).sum() / known.sum())
 
-    directions = np.array(healpy.pix2vec(_NSIDE, np.arange(12 * _NSIDE**2)))
-    degree, order = np.meshgrid(harmonics.degrees(_BANDLIMIT), np.arange(_BANDLIMIT), indexing="ij")
-    packed = healpy.Alm.getidx(_BANDLIMIT - 1, degree, np.minimum(order, degree))
-    moving, known = (_on_spheres(cube.astype(float), radius_voxels, directions) for cube in (volume, reference))
+
+def measured_radii(cube: np.ndarray) -> np.ndarray:
+    """The whole radii at which a centred cube is positive nearly all round, and a voxel in and out too."""
+    radii = np.arange((len(cube) - 1) // 2 + 1.0)
+    points = len(cube) // 2 + maps.nodes(8)[:, None] * radii[:, None]
+    filled = (map_coordinates(cube, points, order=0) > 0).mean(1) > _LEAST_FILLED
+    return radii[1:-1][filled[:-2] & filled[1:-1] & filled[2:]]
+
+
+def compare(volume: np.ndarray, reference: np.ndarray, radius_voxels: np.ndarray, zoom: float = 1.0) -> Agreement:
+    """Score two centred cubes (qx, qy, qz) on spheres of the reference, whose voxel is `zoom` of the volume's."""
+    volume, directions = np.asarray(volume, float), maps.nodes(_NSIDE)
+    moving = _on_spheres(volume, zoom * radius_voxels, directions)
+    known = _on_spheres(np.asarray(reference, float), radius_voxels, directions)
     sides = [
-        np.array([healpy.map2alm(sphere, _BANDLIMIT - 1, iter=0)[packed] for sphere in _standardised(maps)])
-        * (order <= degree)
-        for maps in (moving, known)
+        np.array([maps.from_map(sphere, _BANDLIMIT, n_refinements=0) for sphere in _standardised(spheres)])
+        for spheres in (moving, known)
     ]
     # A nearly symmetric particle has many peaks, of which only one is right.
     rotation, _ = best_rotation(sides[0], sides[1], n_peaks=16)
-    found = _on_spheres(volume.astype(float), radius_voxels, rotation.T @ directions)
+    found = _on_spheres(volume, zoom * radius_voxels, rotation.T @ directions)
+    if not min(found.sum(), known.sum()) > 0:
+        span = f"radii {radius_voxels[0]:g} to {radius_voxels[-1]:g}"
+        raise InputError(span, "one of the volumes is empty there", "Compare them where both were measured")
     found *= known.sum() / found.sum()
     correlations = (_standardised(found) * _standardised(known)).mean(1)
-    return Agreement(correlations, float(abs(found - known).sum() / known.sum()), rotation)
+    return Agreement(correlations, _r_factor(found, known), _r_factor(known.mean(1, keepdims=True), known), rotation)

@@ -15,6 +15,9 @@ _COMMANDS = (
     "run",
     "status",
     "inputs",
+    "compare",
+    "simulate",
+    "plan",
 )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semc_dask.sphere import harmonics
+from semc_dask.sphere import maps
 from semc_dask.sphere.rotations import from_euler
 
 _SLAB_POINTS = 1 << 18
@@ -26,36 +26,6 @@ def equiangular(n_angles: int) -> tuple[np.ndarray, np.ndarray]:
     return from_euler(np.stack([turn[alpha], tilt[beta], turn[gamma]], axis=1)), by_tilt[beta] / n_angles**3
 
 
-def _packing(bandlimit: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which entries (degree, order) exist, and where healpy keeps them."""
-    import healpy
-
-    exists = np.arange(bandlimit) <= harmonics.degrees(bandlimit)[:, None]
-    row, order = np.nonzero(exists)
-    return exists, healpy.Alm.getidx(bandlimit - 1, 2 * row, order)
-
-
-def to_map(coefficients: np.ndarray, nside: int) -> np.ndarray:
-    """The inverse transform: a HEALPix map (node,) from coefficients (degree, order)."""
-    import healpy
-
-    bandlimit = coefficients.shape[-1]
-    exists, places = _packing(bandlimit)
-    packed = np.zeros(healpy.Alm.getsize(bandlimit - 1), complex)
-    packed[places] = coefficients[exists]
-    return healpy.alm2map(packed, nside)
-
-
-def from_map(values: np.ndarray, bandlimit: int, n_refinements: int = 3) -> np.ndarray:
-    """Coefficients (degree, order) of a HEALPix map. Leaving out the odd degrees restores Friedel symmetry."""
-    import healpy
-
-    exists, places = _packing(bandlimit)
-    coefficients = np.zeros(exists.shape, complex)
-    coefficients[exists] = healpy.map2alm(values, bandlimit - 1, iter=n_refinements)[places]
-    return coefficients
-
-
 class Tomography:
     """A ring's pixels at every rotation, and the ways between those points and a HEALPix grid."""
 
@@ -64,7 +34,7 @@ class Tomography:
         import healpy
 
         self.nside, self.shape = nside, (len(directions), len(matrices))
-        n_points, nodes = len(directions) * len(matrices), np.array(healpy.pix2vec(nside, np.arange(12 * nside**2)))
+        n_points, nodes = len(directions) * len(matrices), maps.nodes(nside)
         self._corners, self._shares = np.empty((4, n_points), np.int32), np.empty((4, n_points), np.float32)
         self._cell, self._closeness = np.empty(n_points, np.int32), np.empty(n_points, np.float32)
         step = max(1, _SLAB_POINTS // len(matrices))

@@ -10,10 +10,11 @@ import numpy as np
 
 from semc_dask.emc.align import Aligned
 from semc_dask.emc.paper import PaperSettings
-from semc_dask.emc.paper_grids import Tomography, equiangular, euler_axes, from_map, to_map
+from semc_dask.emc.paper_grids import Tomography, equiangular, euler_axes
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings
 from semc_dask.sphere import harmonics
+from semc_dask.sphere.maps import from_map, to_map
 from semc_dask.sphere.rotations import from_euler, rotated
 from semc_dask.sphere.so3 import overlap_harmonics
 

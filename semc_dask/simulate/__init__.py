@@ -1,1 +1,1 @@
-"""Made-up particles and their patterns."""
+"""Particles, real or made up, and their patterns."""

@@ -1,0 +1,63 @@
+"""`semc compare`."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from semc_dask.cli.arguments import AddCommand
+from semc_dask.errors import InputError
+
+
+def add_commands(command: AddCommand) -> None:
+    """Add `compare`."""
+    add = command("compare", _compare, "align two volumes and score their agreement").add_argument
+    add("volume", type=Path, metavar="A", help="a run's folder, an HDF5 file with 'intens', or a raw cube of float64")
+    add("reference", type=Path, metavar="B", help="the same; radii are in its voxels")
+    add("--radii", type=int, nargs=2, metavar=("MIN", "MAX"), help="shells to score (default: where both are measured)")
+    add("--json", action="store_true", help="print one JSON object")
+
+
+def _compare(options: Namespace) -> str:
+    import numpy as np
+
+    from semc_dask.analysis.compare import compare, measured_radii
+    from semc_dask.formats.volume_file import read_volume, read_volume_facts
+
+    paths = options.volume, options.reference
+    (volume, reference), (ours, theirs) = map(read_volume, paths), map(read_volume_facts, paths)
+    voxel = theirs.voxel_per_angstrom or ours.voxel_per_angstrom
+    zoom = voxel / ours.voxel_per_angstrom if voxel and ours.voxel_per_angstrom else 1.0
+    radii = np.arange(1.0, int(min((len(reference) - 1) // 2, (len(volume) - 1) // 2 / zoom) + 1e-6) + 1)
+    if options.radii and not 1 <= options.radii[0] <= options.radii[1] <= len(radii):
+        cause = f"{options.radii[0]} to {options.radii[1]} is not a range within both cubes"
+        raise InputError("--radii", cause, f"Give two rising numbers from 1 to {len(radii)}")
+    if span := options.radii or theirs.radius_range_voxels:
+        radii = radii[(span[0] <= radii) & (radii <= span[1])]
+    elif span := ours.radius_range_voxels:
+        radii = radii[(span[0] <= zoom * radii) & (zoom * radii <= span[1])]
+    else:
+        radii = radii[
+            np.isin(radii, measured_radii(reference)) & np.isin(np.rint(zoom * radii), measured_radii(volume))
+        ]
+    if not len(radii):
+        raise InputError(paths[0], f"has no measured shell in common with {paths[1]}", "Choose shells with --radii")
+    found = compare(volume, reference, radii, zoom)
+
+    if options.json:
+        scores = {
+            "r_factor": found.r_factor,
+            "featureless_r_factor": found.featureless_r_factor,
+            "mean_correlation": found.mean_correlation,
+            "radius_voxels": radii.tolist(),
+            "correlation": found.correlations.tolist(),
+            "rotation": found.rotation.tolist(),
+        }
+        return json.dumps(scores, indent=2)
+    lines = ["Radius  " + "Resolution  " * bool(voxel) + "Correlation"]
+    for radius, correlation in zip(radii, found.correlations, strict=True):
+        lines.append(
+            f"{radius:6.0f}  " + (f"{1 / (radius * voxel):8.1f} Å  " if voxel else "") + f"{correlation:11.3f}"
+        )
+    lines.append(f"\nMean correlation  {found.mean_correlation:.4f}  (a featureless volume has 0)")
+    lines.append(f"R-factor          {found.r_factor:.4f}  (a featureless volume has {found.featureless_r_factor:.4f})")
+    return "\n".join(lines)

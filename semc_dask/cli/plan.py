@@ -1,0 +1,106 @@
+"""`semc plan`."""
+
+import json
+import math
+import os
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from semc_dask.cli import setup
+from semc_dask.cli.arguments import AddCommand
+from semc_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from semc_dask.analysis.planning import ShellPlan
+
+THRESHOLD = 1e-5
+
+
+def add_commands(command: AddCommand) -> None:
+    """Add `plan`."""
+    parser = command("plan", _plan, "estimate the patterns that a bandlimit or resolution needs")
+    add = parser.add_argument
+    add("--bandlimit", type=int, metavar="L", help="plan only for degrees below L (default: all that a shell holds)")
+    add("--resolution", type=float, metavar="ANGSTROM", help="plan out to here (default: the detector's edge)")
+    add("--shells", type=int, nargs="+", metavar="N", help="plan for the rings this many pixels from the beam")
+    add(
+        "--counts", type=float, nargs="+", metavar="N", help="photons per pixel: one value, or one for each of --shells"
+    )
+    add("--diameter", type=float, metavar="ANGSTROM", help="with --counts, the particle's size")
+    add(
+        "--threshold",
+        type=float,
+        metavar="SHARE",
+        help=f"energy below which a degree is empty (default: {THRESHOLD:g})",
+    )
+    add("-o", "--output", type=Path, metavar="PLOT.png", help="also draw the plan")
+    add("--overwrite", action="store_true", help="replace that picture")
+    add("--json", action="store_true", help="print one JSON object")
+    setup.add_flags(parser, "or give --counts")
+
+
+def _check(options: Namespace) -> None:
+    if (options.structure is None) == (options.counts is None):
+        raise InputError("plan", "needs either a structure or --counts", "Give one of the two")
+    idle = {"--photons": options.mean_photons, "--threshold": options.threshold}
+    for flag, value in (idle if options.counts else {"--diameter": options.diameter}).items():
+        if value is not None:
+            raise InputError(
+                flag, f"has no effect with {'--counts' if options.counts else 'a structure'}", "Leave it out"
+            )
+    if options.output and options.output.suffix.lower() != ".png":
+        raise InputError(options.output, "is not the name of a picture", "Give a name that ends in .png")
+    if options.output and os.path.lexists(options.output) and not options.overwrite:
+        raise InputError(options.output, "already exists", "Choose another name, or replace it with --overwrite")
+
+
+def _needed(plan: "ShellPlan") -> int:
+    return math.ceil(plan.patterns[plan.bandlimit])
+
+
+def _energy_table(plans: list["ShellPlan"]) -> list[str]:
+    top = max(plan.particle_bandlimit or 0 for plan in plans)
+    lines = ["Energy per degree, as log10 of its share", "Shell" + "".join(f"{d:6}" for d in range(0, top, 2))]
+    for plan in plans:
+        if plan.energy_shares is None:
+            return []
+        shares = plan.energy_shares[: (plan.particle_bandlimit or 0) // 2 + 1]
+        lines.append(f"{plan.shell:5}" + "".join(f"{math.log10(max(share, 1e-9)):z6.1f}" for share in shares))
+    return [*lines, ""]
+
+
+def _table(plans: list["ShellPlan"]) -> list[str]:
+    heads = "Shell  Resolution  Pixels  Photons/pixel  L particle  L detector  L planned    Patterns"
+    return [heads] + [
+        f"{plan.shell:5}  {1 / plan.q_per_angstrom:8.1f} Å  {plan.pixels:6}  {plan.photons_per_pixel:13.3g}  "
+        f"{plan.particle_bandlimit or '-':>10}  {plan.detector_bandlimit:10}  {plan.bandlimit:9}  {_needed(plan):10,}"
+        for plan in plans
+    ]
+
+
+def _plan(options: Namespace) -> str:
+    from semc_dask.pipeline.files import replacing
+    from semc_dask.pipeline.planning import Question, plan
+    from semc_dask.report.plan_plot import draw_plan
+
+    _check(options)
+    threshold = THRESHOLD if options.threshold is None else options.threshold
+    question = Question(
+        threshold, options.bandlimit, options.resolution, options.shells, options.counts, options.diameter
+    )
+    plans = plan(setup.setup(options), question, curves=bool(options.output))
+    if options.output:
+        with replacing(options.output) as path:
+            draw_plan(path, plans)
+    hardest = max(plans, key=_needed)
+    if options.json:
+        shells = [asdict(plan) | {"patterns": _needed(plan)} for plan in plans]
+        return json.dumps({"patterns": _needed(hardest), "shells": shells}, indent=2, default=list)
+    verdict = [
+        f"\nAt least {_needed(hardest):,} patterns, set by shell {hardest.shell} at bandlimit {hardest.bandlimit}.",
+        "That only puts a photon on every part of each shell. It does not show that the patterns can be oriented:",
+        "try 'semc simulate' and 'semc run' on the same experiment.",
+    ]
+    return "\n".join([*_energy_table(plans), *_table(plans), *verdict])

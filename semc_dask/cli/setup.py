@@ -1,0 +1,50 @@
+"""The flags that describe an experiment, for `semc simulate` and `semc plan`."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import fields
+from pathlib import Path
+
+from semc_dask.errors import InputError
+from semc_dask.simulate.setup import SIZES, SQUARE_BEAMSTOP_PIXELS, Setup
+
+_NUMBERS = {
+    "wavelength_angstrom": ("--wavelength", "ANGSTROM", "of the beam"),
+    "pulse_photons": ("--pulse-photons", "N", "photons in a pulse"),
+    "focus_um2": ("--focus-area", "UM2", "area of the focus, in square micrometres"),
+    "distance_mm": ("--distance", "MM", "from the particle to the detector"),
+    "pixel_mm": ("--pixel-size", "MM", "edge of a pixel"),
+}
+_FLAGS = {name: flag for name, (flag, _, _) in _NUMBERS.items()} | {"size": "--size", "assembly": "--assembly"}
+
+
+def add_flags(parser: ArgumentParser, without_structure: str) -> None:
+    """Add the structure, the beam and the detector."""
+    parser.add_argument(
+        "structure", nargs="?", type=Path, metavar="STRUCTURE", help=f"a PDB or mmCIF file ({without_structure})"
+    )
+    add = parser.add_argument_group("the experiment").add_argument
+    add("--assembly", nargs="?", const="", metavar="NAME", help="use the first biological assembly, or this one")
+    add("--photons", dest="mean_photons", type=float, metavar="N", help="mean photons of a pattern, whatever the pulse")
+    for name, (flag, metavar, text) in _NUMBERS.items():
+        add(flag, dest=name, type=float, metavar=metavar, help=f"{text} (default: {getattr(Setup, name):g})")
+    add("--detector", metavar="{square,rings,FILE}", help="the paper's rings, or a detector file (default: square)")
+    sizes = f"pixels along the square's edge (default: {SIZES['square'][1]}), or rings (default: {SIZES['rings'][1]})"
+    add("--size", type=int, metavar="N", help=sizes)
+    stop = f"its radius (default: {SQUARE_BEAMSTOP_PIXELS:g} on the square, else none)"
+    add("--beamstop", dest="beamstop_pixels", type=float, metavar="PIXELS", help=stop)
+    add("--mask", type=Path, metavar="FILE", help="one value for each pixel: 0 good, 1 merged only, 2 ignored")
+
+
+def setup(options: Namespace) -> Setup:
+    """What those flags say. One that would have no effect is refused."""
+    given = {field.name: value for field in fields(Setup) if (value := getattr(options, field.name, None)) is not None}
+    idle = [
+        (given.get("detector", "square") not in SIZES, ("size", "distance_mm", "pixel_mm"), "with a detector file"),
+        ("mean_photons" in given, ("pulse_photons", "focus_um2"), "with --photons"),
+        ("structure" not in given, ("assembly", "pulse_photons", "focus_um2"), "without a structure"),
+    ]
+    for applies, names, when in idle:
+        for name in names:
+            if applies and name in given:
+                raise InputError(_FLAGS[name], f"has no effect {when}", "Leave it out")
+    return Setup(**given)

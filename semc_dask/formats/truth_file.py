@@ -1,0 +1,39 @@
+"""What a simulation knows and a reconstruction must not. See docs/simulate.md."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from semc_dask.emc.detector import Detector
+from semc_dask.version import VERSION
+
+_FORMAT, _FORMAT_VERSION = "semc-dask truth", 1
+
+
+def write_truth(
+    path: Path,
+    volume: np.ndarray,
+    detector: Detector,
+    voxel_per_angstrom: float,
+    n_patterns: int,
+    shots: Iterable[tuple[np.ndarray, np.ndarray]],
+) -> None:
+    """Write a cube, and parts of the detector's quaternions (pattern, 4) and fluences (pattern,) as they come."""
+    inner, outer = np.round(detector.range_voxels(), 3)
+    with h5py.File(path, "w") as file:
+        file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, semc_version=VERSION)
+        file.attrs.update(min_radius=max(int(np.ceil(inner)), 1), max_radius=int(outer))
+        file.attrs["voxel_per_angstrom"] = voxel_per_angstrom
+        file.create_dataset("intens", data=volume[None], dtype=np.float64)
+        quaternions = file.create_dataset("patterns/quaternions", (n_patterns, 4), np.float64)
+        fluences, first = file.create_dataset("patterns/fluence", (n_patterns,), np.float64), 0
+        for turns, fluence in shots:
+            part = slice(first, min(first + len(fluence), n_patterns))
+            # Dragonfly's quaternion turns the particle.
+            quaternions[part], fluences[part] = (
+                turns[: n_patterns - first] * [1, -1, -1, -1],
+                fluence[: n_patterns - first],
+            )
+            first = part.stop

@@ -1,0 +1,55 @@
+"""What a user can say of an experiment. The command line reads this, so it imports no NumPy."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from semc_dask.errors import InputError
+
+SIZES = {"square": (9, 81, 560), "rings": (3, 40, 400)}
+"""The least, usual and greatest size of each made-up detector."""
+BUILT_IN_PHOTONS = 1000.0
+SQUARE_BEAMSTOP_PIXELS = 3.0
+
+
+def check_between(flag: str, value: float | None, low: float, high: float = math.inf) -> None:
+    """Refuse a value that was given and is not in the range."""
+    if value is not None and not (low <= value <= high and math.isfinite(value)):
+        wanted = f"from {low:g} to {high:g}" if high < math.inf else f"from {low:g} up"
+        raise InputError(flag, f"{value:g} is not allowed", f"Give a number {wanted}")
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A particle, a beam and a detector. The numbers are those of the paper."""
+
+    structure: Path | None = None
+    """None for the built-in particle."""
+    assembly: str | None = None
+    detector: str = "square"
+    """A key of `SIZES`, or a detector file."""
+    size: int | None = None
+    distance_mm: float = 100.0
+    pixel_mm: float = 0.338
+    beamstop_pixels: float | None = None
+    mask: Path | None = None
+    wavelength_angstrom: float = 2.0
+    pulse_photons: float = 1e13
+    focus_um2: float = 0.01
+    mean_photons: float | None = None
+    """Takes the place of the pulse and the focus."""
+    fluence_spread: float = 0.0
+    background: float | Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.detector in SIZES:
+            check_between("--size", self.size, *SIZES[self.detector][::2])
+        check_between("--distance", self.distance_mm, 1e-3, 1e5)
+        check_between("--pixel-size", self.pixel_mm, self.distance_mm * 1e-6, self.distance_mm / 2)
+        check_between("--beamstop", self.beamstop_pixels, 0)
+        check_between("--wavelength", self.wavelength_angstrom, 0.01, 1000)
+        check_between("--pulse-photons", self.pulse_photons, 1, 1e20)
+        check_between("--focus-area", self.focus_um2, 1e-6, 1e8)
+        check_between("--photons", self.mean_photons, 1e-3, 1e12)
+        check_between("--fluence-spread", self.fluence_spread, 0, 2)
+        check_between("--background", None if isinstance(self.background, Path) else self.background, 0)
