@@ -1,9 +1,15 @@
 """Reading volumes, and `semc compare`."""
 
+import json
+
 import h5py
 import numpy as np
 import pytest
+from scipy.ndimage import affine_transform
+from scipy.spatial.transform import Rotation
 
+from semc_dask.analysis.compare import compare
+from semc_dask.cli.main import main
 from semc_dask.errors import InputError
 from semc_dask.formats.volume_file import read_volume
 
@@ -44,3 +50,57 @@ def test_what_is_no_volume_is_refused(tmp_path, content, cause):
         saved(tmp_path / "volume", content)
     with pytest.raises(InputError, match=cause):
         read_volume(tmp_path / "volume")
+
+
+def test_comparison_undoes_a_rotation_and_a_scale(simulation):
+    truth, turn = simulation.experiment.truth(), Rotation.random(random_state=5).as_matrix()
+    middle = np.full(3, len(truth) // 2)
+    agreement = simulation.agreement(7 * affine_transform(truth, turn, middle - turn @ middle))
+    np.testing.assert_allclose(agreement.rotation, turn, atol=0.01)
+    assert agreement.mean_correlation > 0.995
+    assert agreement.r_factor < 0.03
+
+
+def test_a_featureless_volume_scores_nothing(simulation):
+    truth = simulation.experiment.truth()
+    assert compare(np.ones_like(truth), truth, np.arange(4.0, 16)).mean_correlation == pytest.approx(0, abs=1e-3)
+
+
+def scores(capsys, *arguments):
+    assert main(["compare", *map(str, arguments), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_the_r_factor_has_a_closed_form(tmp_path, capsys):
+    q = np.indices((41, 41, 41)) - 20
+    # Over a sphere, |cos^2 - 1/3| has the mean 4 / (9 sqrt 3).
+    shaped = 1 + 1.5 * (q[2] ** 2 / np.maximum((q**2).sum(0), 1) - 1 / 3)
+    np.full(shaped.shape, 5.0).tofile(tmp_path / "flat.bin")
+    found = scores(capsys, tmp_path / "flat.bin", saved(tmp_path / "truth.h5", shaped, min_radius=15, max_radius=18))
+    assert found["radius_voxels"] == [15, 16, 17, 18]
+    assert found["r_factor"] == pytest.approx(1.5 * 4 / 9 / 3**0.5, rel=0.01)
+    assert found["featureless_r_factor"] == pytest.approx(found["r_factor"])
+
+
+def test_only_shells_that_both_measure_are_scored_whatever_the_voxels(simulation, tmp_path, capsys):
+    particle = simulation.experiment.particle
+    fine, coarse = particle.intensity(14, 30), particle.intensity(7, 12)
+    fine[np.linalg.norm(np.indices(fine.shape) - 30, axis=0) < 8.5] = 0
+    paths = (
+        saved(tmp_path / "a.h5", fine, voxel_per_angstrom=0.001),
+        saved(tmp_path / "b.h5", coarse, voxel_per_angstrom=0.002),
+    )
+    found = scores(capsys, *paths)
+    assert found["radius_voxels"] == list(range(5, 12))
+    assert found["mean_correlation"] > 0.99
+    assert main(["compare", *map(str, paths), "--radii", "10", "10"]) == 0
+    assert capsys.readouterr().out.splitlines()[1].split()[:3] == ["10", "50.0", "Å"]
+
+
+def test_shells_that_cannot_be_scored_are_refused(tmp_path, refusal):
+    dot = np.zeros((15, 15, 15))
+    dot[7, 7, 7] = 1
+    paths = saved(tmp_path / "a.h5", dot), saved(tmp_path / "b.h5", dot + 1)
+    assert "no measured shell" in refusal("compare", *paths)
+    assert "empty" in refusal("compare", *paths, "--radii", 3, 5)
+    assert "from 1 to 7" in refusal("compare", *paths, "--radii", 3, 8)

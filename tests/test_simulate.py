@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
-from scipy.ndimage import affine_transform
 from scipy.spatial.transform import Rotation
 
-from semc_dask.analysis.compare import compare
 from semc_dask.simulate.patterns import square_detector
 from tests.plain import dense
 
@@ -36,17 +34,3 @@ def test_counts_are_poisson_about_the_asked_mean(simulation):
     expected = simulation.experiment.expected(simulation.quaternions) * simulation.fluence[:, None]
     assert counts.sum(1).mean() == pytest.approx(600, rel=0.05)
     assert ((counts - expected) ** 2).sum() == pytest.approx(expected.sum(), rel=0.03)
-
-
-def test_comparison_undoes_a_rotation_and_a_scale(simulation):
-    truth, turn = simulation.experiment.truth(), Rotation.random(random_state=5).as_matrix()
-    middle = np.full(3, len(truth) // 2)
-    agreement = simulation.agreement(7 * affine_transform(truth, turn, middle - turn @ middle))
-    np.testing.assert_allclose(agreement.rotation, turn, atol=0.01)
-    assert agreement.mean_correlation > 0.995
-    assert agreement.r_factor < 0.03
-
-
-def test_a_featureless_volume_scores_nothing(simulation):
-    truth = simulation.experiment.truth()
-    assert compare(np.ones_like(truth), truth, np.arange(4.0, 16)).mean_correlation == pytest.approx(0, abs=1e-3)

@@ -31,6 +31,11 @@ def _prepared(experiment: Experiment) -> Experiment:
     return experiment
 
 
+@one_blas_thread
+def _truth(experiment: Experiment) -> np.ndarray:
+    return experiment.truth()
+
+
 class PatternStream:
     """A pattern depends only on the experiment, the seed and its number, so any range can be read at any time."""
 
@@ -48,6 +53,10 @@ class PatternStream:
             self._slabs[slab] = self._client.submit(_record, self._shared, self._seed, slab, key=key)
         self._slabs.move_to_end(slab)
         return self._slabs[slab]
+
+    def truth(self) -> np.ndarray:
+        """As `Experiment.truth`."""
+        return self._client.submit(_truth, self._shared, key=f"truth-{uuid4().hex}").result()
 
     def read(self, first: int, stop: int) -> Photons:
         """The patterns from `first` up to `stop`, for one thread at a time."""

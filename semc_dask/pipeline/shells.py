@@ -126,18 +126,14 @@ def _check_paper(store: Store, paper: PaperSettings, bandlimit: int) -> None:
 def _watched(client: Client, graphs: dict[int, list[Future]], progress: Step, board: Board, part: str) -> list[Fit]:
     """Each shell's last fit. The board hears of every rung, and the first failure is raised at once."""
     places = {future: (shell, rung) for shell, graph in graphs.items() for rung, future in enumerate(graph, 1)}
-    reached, last = dict.fromkeys(graphs, 0), {}
+    fits: dict[Future, Fit] = {}
     progress.total = len(places)
     for batch in as_completed(places, loop=client.loop).batches():
-        batch.sort(key=places.__getitem__)
         for future, fit in zip(batch, client.gather(batch), strict=True):
-            shell, rung = places[future]
-            # Rungs that end close together can be heard of in any order.
-            if rung > reached[shell]:
-                reached[shell], last[shell] = rung, fit
-                board.shell(part, shell, rung, len(graphs[shell]), fit.coefficients.shape[-1], fit.log_likelihood)
-        progress.advance(sum(reached.values()))
-    return [last[shell] for shell in sorted(graphs)]
+            fits[future], (shell, rung) = fit, places[future]
+            board.shell(part, shell, rung, len(graphs[shell]), fit.coefficients.shape[-1], fit.log_likelihood)
+        progress.advance(len(fits))
+    return [fits[graphs[shell][-1]] for shell in sorted(graphs)]
 
 
 def reconstruct_shells(client: Client, store: Store, settings: Settings, board: Board, part: str) -> AlignedShells:

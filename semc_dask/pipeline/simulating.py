@@ -16,7 +16,7 @@ from semc_dask.formats import simulated_project
 from semc_dask.formats.truth_file import write_truth
 from semc_dask.pipeline.cluster import local_client
 from semc_dask.pipeline.compiling import compile_notice
-from semc_dask.pipeline.files import check_writable, replacing
+from semc_dask.pipeline.files import replacing
 from semc_dask.pipeline.importing import import_source
 from semc_dask.pipeline.pattern_stream import PatternStream
 from semc_dask.pipeline.progress import log, step
@@ -99,7 +99,6 @@ def _targets(output: Path, as_store: bool, with_background: bool, overwrite: boo
             raise InputError(target, "is a folder", "Choose another output")
         if os.path.lexists(target) and not overwrite:
             raise InputError(target, "already exists", "Choose another output, or replace it with --overwrite")
-    check_writable(targets[0].parent)
     return targets
 
 
@@ -115,10 +114,10 @@ def simulate(
     targets = _targets(output, as_store, experiment.background is not None, overwrite)
 
     with one_blas_thread, compile_notice(), ExitStack() as stack:
-        truth = experiment.truth()
-        _check_counts(experiment, truth)
         paths = {target.name: stack.enter_context(replacing(target)) for target in targets}
         stream = PatternStream(stack.enter_context(local_client(workers)), experiment, n_patterns, seed)
+        truth = stream.truth()
+        _check_counts(experiment, truth)
         source = Source(
             path=output,
             identity=_identity(experiment, truth, n_patterns, seed, setup.fluence_spread, setup.wavelength_angstrom),

@@ -1,8 +1,17 @@
 """HEALPix maps in ring order, and healpy's transforms in our layout of coefficients."""
 
+from functools import cache
+
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from semc_dask.sphere import harmonics
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """healpy's own threads, once it is imported. On busy cores they make a small transform forty times slower."""
+    return ThreadpoolController().select(user_api="openmp")
 
 
 def nodes(nside: int) -> np.ndarray:
@@ -29,7 +38,8 @@ def to_map(coefficients: np.ndarray, nside: int) -> np.ndarray:
     exists, places = _packing(bandlimit)
     packed = np.zeros(healpy.Alm.getsize(bandlimit - 1), complex)
     packed[places] = coefficients[exists]
-    return healpy.alm2map(packed, nside)
+    with _thread_pools().limit(limits=1):
+        return healpy.alm2map(packed, nside)
 
 
 def from_map(values: np.ndarray, bandlimit: int, n_refinements: int = 3) -> np.ndarray:
@@ -38,5 +48,6 @@ def from_map(values: np.ndarray, bandlimit: int, n_refinements: int = 3) -> np.n
 
     exists, places = _packing(bandlimit)
     coefficients = np.zeros(exists.shape, complex)
-    coefficients[exists] = healpy.map2alm(values, bandlimit - 1, iter=n_refinements)[places]
+    with _thread_pools().limit(limits=1):
+        coefficients[exists] = healpy.map2alm(values, bandlimit - 1, iter=n_refinements)[places]
     return coefficients
