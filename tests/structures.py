@@ -22,7 +22,9 @@ def pdb_text(positions=POSITIONS, elements=ELEMENTS, occupancies=OCCUPANCIES):
     """With an assembly of two copies."""
     return _ASSEMBLY + "".join(
         f"ATOM  {n:5} {name:>2}   ALA A{n:4}    {x:8.3f}{y:8.3f}{z:8.3f}{share:6.2f} 20.00{name:>12}\n"
-        for n, ((x, y, z), name, share) in enumerate(zip(positions, np.char.upper(elements), occupancies, strict=True), 1)
+        for n, ((x, y, z), name, share) in enumerate(
+            zip(positions, np.char.upper(elements), occupancies, strict=True), 1
+        )
     )
 
 

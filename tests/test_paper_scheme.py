@@ -115,7 +115,7 @@ def test_the_fast_iteration_takes_the_same_step_as_the_papers(ring, truth, rng):
     assert harmonics.energies(fast_step - slow_step).sum() < 0.02 * harmonics.energies(slow_step).sum()
 
 
-@pytest.mark.parametrize("settings", [PaperSettings(nside=4), PaperSettings(first_bandlimit=7, rotation_grid="half")])
+@pytest.mark.parametrize("settings", [PaperSettings(nside=4), PaperSettings(first_bandlimit=9, rotation_grid="half")])
 def test_a_shell_is_recovered_from_its_mean_photon_count(ring, truth, settings, rng):
     ring = replace(ring, weight=4 * ring.weight)
     photons, fit = patterns(truth, ring, 500, rng), None

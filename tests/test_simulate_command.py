@@ -153,7 +153,10 @@ def test_nothing_is_replaced_unasked(tmp_path, refusal):
         ("cut.cif", "not a valid structure"),
         ("atoms.pdb --assembly 7", "Choose from 1"),
         ("atoms.pdb --wavelength 0.1", "fringes"),
-        ("atoms.pdb --pulse-photons 1e20 --focus-area 1e-6 --size 9 --beamstop 0 --workers 1", "more than a file can hold"),
+        (
+            "atoms.pdb --pulse-photons 1e20 --focus-area 1e-6 --size 9 --beamstop 0 --workers 1",
+            "more than a file can hold",
+        ),
         ("atoms.pdb --photons 5 --focus-area 1", "no effect with --photons"),
         ("--pulse-photons 1e12", "without a structure"),
         ("--detector round", "no such file"),

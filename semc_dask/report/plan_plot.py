@@ -47,7 +47,7 @@ def draw_patterns(axes: "Axes", plans: list[ShellPlan]) -> None:
 
     for index in np.unique(np.linspace(len(plans) - 1, 0, _MOST_CURVES).round().astype(int)):
         plan = plans[index]
-        label = f"shell {plan.shell}, {1 / plan.q_per_angstrom:.1f} Å"
+        label = f"shell {plan.shell}, {1 / plan.q_per_angstrom:.1f} Å, {plan.photons_per_pixel:.2g} a pixel"
         axes.loglog(list(plan.patterns), list(plan.patterns.values()), ".-", label=label)
         axes.plot(plan.bandlimit, plan.patterns[plan.bandlimit], "ks", markersize=5)
     ticks = [2**power + 1 for power in range(1, max(plan.bandlimit for plan in plans).bit_length())]
