@@ -61,7 +61,7 @@ def test_counts_go_with_their_shells_and_a_resolution_ends_the_plan(capsys):
     found = planned(capsys, "--shells", 20, 5, "--counts", 0.001, 3, "--bandlimit", 7)
     assert [(shell["shell"], shell["photons_per_pixel"]) for shell in found["shells"]] == [(5, 3), (20, 0.001)]
     assert found["patterns"] == found["shells"][1]["patterns"] > 100 * found["shells"][0]["patterns"]
-    shells = planned(capsys, "--counts", 1, "--resolution", 130, "--diameter", 100)["shells"]
+    shells = planned(capsys, "--counts", 1, "--resolution-angstrom", 130, "--diameter-angstrom", 100)["shells"]
     assert 1 / shells[-2]["q_per_angstrom"] > 130 > 1 / shells[-1]["q_per_angstrom"]
     assert shells[-1]["bandlimit"] == 7
 
@@ -82,7 +82,7 @@ def test_the_table_and_the_picture(tmp_path, capsys, refusal):
         ("--counts 0", "--counts"),
         ("--counts 1 2", "one for each"),
         ("--counts 1 --shells 99", "from 3 to 40"),
-        ("--counts 1 --resolution 2", "beyond the detector's edge"),
+        ("--counts 1 --resolution-angstrom 2", "beyond the detector's edge"),
         ("--counts 1 --threshold 0.01", "no effect"),
         ("--counts 1 -o plan.txt", ".png"),
     ],

@@ -24,7 +24,7 @@ from semc_dask.store.reading import Store
 from tests import structures
 from tests.plain import dense
 
-SMALL = ["--size", "21", "--distance", "20", "--workers", "1"]
+SMALL = ["--size", "21", "--distance-mm", "20", "--workers", "1"]
 
 
 @pytest.fixture
@@ -72,7 +72,7 @@ def test_the_cube_matches_a_direct_sum_over_atoms(pdb, fringe_voxels):
 
 
 def test_the_photons_are_thomson_scattering_at_the_orientations_of_the_truth_file(pdb, tmp_path):
-    flags = ["--pulse-photons", 1e16, "--focus-area", 0.02, "--wavelength", 1.5, "--fluence-spread", 0.5]
+    flags = ["--pulse-photons", 1e16, "--focus-um2", 0.02, "--wavelength-angstrom", 1.5, "--fluence-spread", 0.5]
     simulate(tmp_path, pdb, *SMALL, *flags, "--patterns", 5, "--background", 2000)
     ray = np.stack([*(np.indices((21, 21)).reshape(2, -1) - 10) * 0.338, np.full(441, 20)], axis=1)
     length = np.linalg.norm(ray, axis=1)
@@ -152,16 +152,16 @@ def test_nothing_is_replaced_unasked(tmp_path, refusal):
         ("cut.gz", "cannot be read"),
         ("cut.cif", "not a valid structure"),
         ("atoms.pdb --assembly 7", "Choose from 1"),
-        ("atoms.pdb --wavelength 0.1", "fringes"),
+        ("atoms.pdb --wavelength-angstrom 0.1", "fringes"),
         (
-            "atoms.pdb --pulse-photons 1e20 --focus-area 1e-6 --size 9 --beamstop 0 --workers 1",
+            "atoms.pdb --pulse-photons 1e20 --focus-um2 1e-6 --size 9 --beamstop-pixels 0 --workers 1",
             "more than a file can hold",
         ),
-        ("atoms.pdb --photons 5 --focus-area 1", "no effect with --photons"),
+        ("atoms.pdb --photons 5 --focus-um2 1", "no effect with --photons"),
         ("--pulse-photons 1e12", "without a structure"),
         ("--detector round", "no such file"),
         ("--detector atoms.pdb --size 9", "with a detector file"),
-        ("--beamstop 100", "only 0 pixels"),
+        ("--beamstop-pixels 100", "only 0 pixels"),
         ("--mask empty.pdb", "empty.pdb"),
         ("--background missing.h5", "missing.h5"),
         ("--patterns 0", "--patterns"),

@@ -23,12 +23,12 @@ def add_commands(command: AddCommand) -> None:
     parser = command("plan", _plan, "estimate the patterns that a bandlimit or resolution needs")
     add = parser.add_argument
     add("--bandlimit", type=int, metavar="L", help="plan only for degrees below L (default: all that a shell holds)")
-    add("--resolution", type=float, metavar="ANGSTROM", help="plan out to here (default: the detector's edge)")
+    add("--resolution-angstrom", type=float, metavar="A", help="plan out to here (default: the detector's edge)")
     add("--shells", type=int, nargs="+", metavar="N", help="plan for the rings this many pixels from the beam")
     add(
         "--counts", type=float, nargs="+", metavar="N", help="photons per pixel: one value, or one for each of --shells"
     )
-    add("--diameter", type=float, metavar="ANGSTROM", help="with --counts, the particle's size")
+    add("--diameter-angstrom", type=float, metavar="A", help="with --counts, the particle's size")
     add(
         "--threshold",
         type=float,
@@ -45,7 +45,7 @@ def _check(options: Namespace) -> None:
     if (options.structure is None) == (options.counts is None):
         raise InputError("plan", "needs either a structure or --counts", "Give one of the two")
     idle = {"--photons": options.mean_photons, "--threshold": options.threshold}
-    for flag, value in (idle if options.counts else {"--diameter": options.diameter}).items():
+    for flag, value in (idle if options.counts else {"--diameter-angstrom": options.diameter_angstrom}).items():
         if value is not None:
             raise InputError(
                 flag, f"has no effect with {'--counts' if options.counts else 'a structure'}", "Leave it out"
@@ -88,7 +88,12 @@ def _plan(options: Namespace) -> str:
     _check(options)
     threshold = THRESHOLD if options.threshold is None else options.threshold
     question = Question(
-        threshold, options.bandlimit, options.resolution, options.shells, options.counts, options.diameter
+        threshold,
+        options.bandlimit,
+        options.resolution_angstrom,
+        options.shells,
+        options.counts,
+        options.diameter_angstrom,
     )
     plans = plan(setup.setup(options), question, curves=bool(options.output))
     if options.output:

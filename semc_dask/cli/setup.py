@@ -5,16 +5,17 @@ from dataclasses import fields
 from pathlib import Path
 
 from semc_dask.errors import InputError
+from semc_dask.formats.options import MASK_POLARITIES
 from semc_dask.simulate.setup import SIZES, SQUARE_BEAMSTOP_PIXELS, Setup
 
 _NUMBERS = {
-    "wavelength_angstrom": ("--wavelength", "ANGSTROM", "of the beam"),
+    "wavelength_angstrom": ("--wavelength-angstrom", "A", "of the beam"),
     "pulse_photons": ("--pulse-photons", "N", "photons in a pulse"),
-    "focus_um2": ("--focus-area", "UM2", "area of the focus, in square micrometres"),
-    "distance_mm": ("--distance", "MM", "from the particle to the detector"),
-    "pixel_mm": ("--pixel-size", "MM", "edge of a pixel"),
+    "focus_um2": ("--focus-um2", "UM2", "area of the focus, in square micrometres"),
+    "distance_mm": ("--distance-mm", "MM", "from the particle to the detector"),
+    "pixel_mm": ("--pixel-size-mm", "MM", "edge of a pixel"),
 }
-_FLAGS = {name: flag for name, (flag, _, _) in _NUMBERS.items()} | {"size": "--size", "assembly": "--assembly"}
+_FLAGS = {name: flag for name, (flag, _, _) in _NUMBERS.items()}
 
 
 def add_flags(parser: ArgumentParser, without_structure: str) -> None:
@@ -31,8 +32,10 @@ def add_flags(parser: ArgumentParser, without_structure: str) -> None:
     sizes = f"pixels along the square's edge (default: {SIZES['square'][1]}), or rings (default: {SIZES['rings'][1]})"
     add("--size", type=int, metavar="N", help=sizes)
     stop = f"its radius (default: {SQUARE_BEAMSTOP_PIXELS:g} on the square, else none)"
-    add("--beamstop", dest="beamstop_pixels", type=float, metavar="PIXELS", help=stop)
-    add("--mask", type=Path, metavar="FILE", help="one value for each pixel: 0 good, 1 merged only, 2 ignored")
+    add("--beamstop-pixels", dest="beamstop_pixels", type=float, metavar="PIXELS", help=stop)
+    add("--mask", type=Path, metavar="FILE", help="further pixels to mask: HDF5, .npy or raw uint8")
+    add("--mask-dataset", metavar="PATH", help="the mask's dataset")
+    add("--mask-polarity", type=str.lower, choices=MASK_POLARITIES, help="what the mask's values mean")
 
 
 def setup(options: Namespace) -> Setup:
@@ -42,9 +45,12 @@ def setup(options: Namespace) -> Setup:
         (given.get("detector", "square") not in SIZES, ("size", "distance_mm", "pixel_mm"), "with a detector file"),
         ("mean_photons" in given, ("pulse_photons", "focus_um2"), "with --photons"),
         ("structure" not in given, ("assembly", "pulse_photons", "focus_um2"), "without a structure"),
+        ("mask" not in given, ("mask_dataset", "mask_polarity"), "without --mask"),
     ]
     for applies, names, when in idle:
         for name in names:
             if applies and name in given:
-                raise InputError(_FLAGS[name], f"has no effect {when}", "Leave it out")
+                raise InputError(
+                    _FLAGS.get(name, "--" + name.replace("_", "-")), f"has no effect {when}", "Leave it out"
+                )
     return Setup(**given)

@@ -1,6 +1,5 @@
 """The atoms of a PDB or mmCIF file, through gemmi."""
 
-import codecs
 import gzip
 import re
 import zlib
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     import gemmi
 
 FIRST_ASSEMBLY = ""
+_MOST_BYTES = 1 << 31
 _GIVE = "Give a PDB or mmCIF file, which may be gzipped"
 
 
@@ -38,16 +38,17 @@ class Atoms:
 
 def _text(path: Path) -> str:
     try:
-        raw = path.read_bytes()
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.decompress(raw)
-        elif b"\0" in raw[:4]:
-            raw = read_text(path).encode("ascii", "replace")
+        with path.open("rb") as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+        if zipped:
+            with gzip.open(path, "rt", encoding="utf-8-sig", errors="replace") as stream:
+                text = stream.read()
+        else:
+            text = read_text(path, "a PDB or mmCIF file", _MOST_BYTES)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(path, f"cannot be read ({getattr(error, 'strerror', None) or error})", _GIVE) from error
-    # Both formats are ASCII, and anything else can only be part of a name or a remark.
-    lines = raw.removeprefix(codecs.BOM_UTF8).splitlines()
-    return b"\n".join([*lines, b""]).decode("ascii", "replace").replace("\ufffd", "?")
+    # Both formats are ASCII. One byte for anything else keeps the columns in place.
+    return text.encode("ascii", "replace").decode()
 
 
 def _parsed(path: Path) -> "gemmi.Structure":

@@ -38,14 +38,14 @@ class Question:
     def __post_init__(self) -> None:
         check_between("--threshold", self.threshold, 1e-9, 0.1)
         check_between("--bandlimit", self.bandlimit, 3)
-        check_between("--resolution", self.resolution_angstrom, 0.01)
-        check_between("--diameter", self.diameter_angstrom, 1, 1e6)
+        check_between("--resolution-angstrom", self.resolution_angstrom, 0.01)
+        check_between("--diameter-angstrom", self.diameter_angstrom, 1, 1e6)
         for count in self.counts or ():
             check_between("--counts", count, *_COUNT_RANGE)
         if self.counts and len(self.counts) not in (1, len(self.shells or ())):
             raise InputError("--counts", f"has {len(self.counts)} values", "Give one, or one for each of --shells")
         if self.shells and self.resolution_angstrom:
-            raise InputError("--shells", "was given together with --resolution", "Give one or the other")
+            raise InputError("--shells", "was given together with --resolution-angstrom", "Give one or the other")
 
 
 def _rings(line: Beamline, question: Question) -> dict[int, np.ndarray]:
@@ -64,7 +64,9 @@ def _rings(line: Beamline, question: Question) -> dict[int, np.ndarray]:
             resolutions = 1 / (line.voxel_per_angstrom * radii)
             if resolutions[-1] > 1.01 * wanted:
                 cause = f"{wanted:g} Å is beyond the detector's edge, at {resolutions[-1]:.1f} Å"
-                raise InputError("--resolution", cause, "Shorten --distance or --wavelength, or raise --size")
+                raise InputError(
+                    "--resolution-angstrom", cause, "Shorten --distance-mm or --wavelength-angstrom, or raise --size"
+                )
             present = present[: np.sum(resolutions > wanted) + 1]
         present = present[np.unique(np.linspace(0, len(present) - 1, _MOST_SHELLS).round().astype(int))]
     return {shell: np.flatnonzero(numbers == shell) for shell in present.tolist()}
@@ -92,7 +94,7 @@ def plan(setup: Setup, question: Question, curves: bool) -> list[ShellPlan]:
         limits = [planning.particle_bandlimit(share, question.threshold) for share in shares]
         if min(counts) < _COUNT_RANGE[0]:
             cause = f"gives only {min(counts):.0e} photons a pixel"
-            raise InputError("the beam", cause, "Check --pulse-photons, and that --focus-area is in square micrometres")
+            raise InputError("the beam", cause, "Check --pulse-photons, and that --focus-um2 is in square micrometres")
 
     plans = []
     with step("Plan", len(rings)) as progress:

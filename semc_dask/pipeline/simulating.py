@@ -42,7 +42,8 @@ def announced(setup: Setup, line: Beamline) -> Experiment:
         fringe_pixels = line.distance_pixels * setup.wavelength_angstrom / particle.diameter_angstrom
         if fringe_pixels < _SHANNON_PIXELS:
             log.warning(
-                "A fringe spans only %.1f pixels, too few to phase: raise --distance or --wavelength", fringe_pixels
+                "A fringe spans only %.1f pixels, too few to phase: raise --distance-mm or --wavelength-angstrom",
+                fringe_pixels,
             )
     return experiment
 

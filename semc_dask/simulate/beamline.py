@@ -8,6 +8,7 @@ import numpy as np
 from semc_dask.emc.detector import GOOD, IGNORED, Detector
 from semc_dask.errors import InputError
 from semc_dask.formats.detector_file import read_detector
+from semc_dask.formats.masks import read_mask
 from semc_dask.formats.structure_file import read_structure
 from semc_dask.formats.values import read_amounts
 from semc_dask.simulate.molecule import Molecule
@@ -55,13 +56,6 @@ def _bare_detector(setup: Setup) -> tuple[Detector, float, float]:
     return detector, radius, float(1 / np.median(KDTree(points).query(points, [2])[0]))
 
 
-def _read_mask(path: Path, n_pixels: int) -> np.ndarray:
-    mask = np.fromfile(path, np.uint8)
-    if len(mask) != n_pixels or mask.max() > IGNORED:
-        raise InputError(path, f"is not {n_pixels:,} bytes of 0, 1 or 2", "Give one byte for each pixel")
-    return mask
-
-
 def beamline(setup: Setup) -> Beamline:
     """Make or read the detector, and mask it."""
     detector, radius, distance = _bare_detector(setup)
@@ -78,10 +72,10 @@ def beamline(setup: Setup) -> Beamline:
     stop = usual if setup.beamstop_pixels is None else setup.beamstop_pixels
     mask = np.where(off_axis < stop - 1e-6, np.uint8(IGNORED), detector.mask)
     if setup.mask:
-        mask = np.maximum(mask, _read_mask(setup.mask, len(detector)))
+        mask = np.maximum(mask, read_mask(setup.mask, setup.mask_dataset, setup.mask_polarity, (len(detector),)))
     if np.sum(mask == GOOD) < _LEAST_GOOD_PIXELS:
         cause = f"only {np.sum(mask == GOOD)} pixels are left to orient a pattern by"
-        raise InputError(setup.mask or "--beamstop", cause, "Mask fewer, or use a larger detector")
+        raise InputError(setup.mask or "--beamstop-pixels", cause, "Mask fewer, or use a larger detector")
     voxel = 1 / (setup.wavelength_angstrom * radius)
     return Beamline(replace(detector, mask=mask), voxel, distance, float(solid_angle), off_axis)
 
@@ -89,7 +83,7 @@ def beamline(setup: Setup) -> Beamline:
 def _background(setup: Setup, detector: Detector) -> np.ndarray | None:
     used = detector.mask < IGNORED
     if isinstance(setup.background, Path):
-        return used * read_amounts(setup.background, "background", len(detector), "pixel")
+        return used * read_amounts(setup.background, None, "background", (len(detector),), "pixel", used)
     return setup.background * used * detector.correction / (used @ detector.correction) if setup.background else None
 
 
@@ -103,6 +97,8 @@ def experiment(setup: Setup, line: Beamline) -> Experiment:
     fringe_voxels = 1 / (molecule.diameter_angstrom * line.voxel_per_angstrom)
     if (n_fringes := detector.radius_voxels.max() / fringe_voxels) > MOST_FRINGES:
         cause = f"is {molecule.diameter_angstrom:,.0f} Å wide, so {n_fringes:,.0f} fringes would fit on the detector"
-        raise InputError(setup.structure, cause, f"Keep to {MOST_FRINGES}, by a longer --wavelength or --distance")
+        raise InputError(
+            setup.structure, cause, f"Keep to {MOST_FRINGES}, by a longer --wavelength-angstrom or --distance-mm"
+        )
     exposure = setup.pulse_photons / setup.focus_um2 * _ELECTRON_RADIUS_UM**2 * line.solid_angle_sr
     return Experiment(molecule, detector, fringe_voxels, setup.mean_photons, setup.fluence_spread, background, exposure)

@@ -33,6 +33,8 @@ class Setup:
     pixel_mm: float = 0.338
     beamstop_pixels: float | None = None
     mask: Path | None = None
+    mask_dataset: str | None = None
+    mask_polarity: str | None = None
     wavelength_angstrom: float = 2.0
     pulse_photons: float = 1e13
     focus_um2: float = 0.01
@@ -44,12 +46,12 @@ class Setup:
     def __post_init__(self) -> None:
         if self.detector in SIZES:
             check_between("--size", self.size, *SIZES[self.detector][::2])
-        check_between("--distance", self.distance_mm, 1e-3, 1e5)
-        check_between("--pixel-size", self.pixel_mm, self.distance_mm * 1e-6, self.distance_mm / 2)
-        check_between("--beamstop", self.beamstop_pixels, 0)
-        check_between("--wavelength", self.wavelength_angstrom, 0.01, 1000)
+        check_between("--distance-mm", self.distance_mm, 1e-3, 1e5)
+        check_between("--pixel-size-mm", self.pixel_mm, self.distance_mm * 1e-6, self.distance_mm / 2)
+        check_between("--beamstop-pixels", self.beamstop_pixels, 0)
+        check_between("--wavelength-angstrom", self.wavelength_angstrom, 0.01, 1000)
         check_between("--pulse-photons", self.pulse_photons, 1, 1e20)
-        check_between("--focus-area", self.focus_um2, 1e-6, 1e8)
+        check_between("--focus-um2", self.focus_um2, 1e-6, 1e8)
         check_between("--photons", self.mean_photons, 1e-3, 1e12)
         check_between("--fluence-spread", self.fluence_spread, 0, 2)
         check_between("--background", None if isinstance(self.background, Path) else self.background, 0)
