@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Client, Security
 from distributed.comm import get_address_host_port, parse_address
 from distributed.utils import LoopRunner, silence_logging_cmgr
@@ -27,7 +28,7 @@ _RESUME = "Start the cluster again; the same command then resumes the run"
 
 
 def _address(given: str) -> str:
-    address = given
+    address = given if "://" in given else f"{dask.config.get('distributed.comm.default-scheme')}://{given}"
     if "://" not in given and Path(given).is_file():
         text = read_text(Path(given), "a scheduler file")
         try:
