@@ -65,6 +65,12 @@ def result(simulation, tmp_path_factory):
 
 
 @pytest.fixture
+def stored(result):
+    """The path of the store of `simulation`."""
+    return result.path.with_name("patterns.zarr")
+
+
+@pytest.fixture
 def project(simulation, tmp_path):
     """The config of a project of 40 patterns that a test may damage."""
     return write_project(

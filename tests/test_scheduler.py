@@ -4,37 +4,36 @@ import json
 import os
 import socket
 import urllib.request
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask
 import numpy as np
-import pytest
 from distributed import Client, LocalCluster, Security
 
 import semc_dask
 from semc_dask.pipeline import worker
+from semc_dask.pipeline.threads import one_blas_thread
 from tests.commands import driver
 
 
+@contextmanager
 def users_cluster(n_workers, **options):
     listening = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     options = {"protocol": "tcp", "threads_per_worker": 2, "memory_limit": None, **listening, **options}
-    return LocalCluster(n_workers=n_workers, processes=False, silence_logs=50, **options)
+    # These workers are threads, to start sooner. Processes would get the limit from their nannies.
+    with one_blas_thread, LocalCluster(n_workers=n_workers, processes=False, silence_logs=50, **options) as cluster:
+        yield cluster
 
 
-@pytest.fixture
-def store(result):
-    return result.path.with_name("patterns.zarr")
-
-
-def test_a_tls_cluster_is_joined_waited_for_and_left_running(store, result, tmp_path):
+def test_a_tls_cluster_is_joined_waited_for_and_left_running(stored, result, tmp_path):
     security, certificate = Security.temporary(), tmp_path / "own.pem"
     certificate.write_text(security.tls_client_cert + security.tls_client_key)
     settings = {f"DASK_DISTRIBUTED__COMM__TLS__{key}": str(certificate) for key in ("CA_FILE", "CLIENT__CERT")}
     options = {"scheduler_file": str(tmp_path / "scheduler.json"), "http_prefix": "/mine"}
     with users_cluster(0, protocol="tls", security=security, scheduler_kwargs=options) as cluster:
         flags = ["-o", tmp_path / "out", "--scheduler", tmp_path / "scheduler.json"]
-        with driver(store, *flags, env=os.environ | settings) as run:
+        with driver(stored, *flags, env=os.environ | settings) as run:
             run.await_text("Waiting for a worker: 0 workers")
             cluster.scale(1)
             assert run.end() == 0
@@ -48,8 +47,8 @@ def test_a_tls_cluster_is_joined_waited_for_and_left_running(store, result, tmp_
     np.testing.assert_array_equal(semc_dask.load_result(tmp_path / "out").volume(), result.volume())
 
 
-def test_workers_must_see_the_store_and_have_the_same_code(store, tmp_path, monkeypatch):
-    (tmp_path / "here.zarr").symlink_to(store)
+def test_workers_must_see_the_store_and_have_the_same_code(stored, tmp_path, monkeypatch):
+    (tmp_path / "here.zarr").symlink_to(stored)
     with users_cluster(1) as cluster:
         flags = ["-o", tmp_path / "out", "--scheduler", cluster.scheduler_address]
         # The driver and the workers have different working folders.
@@ -57,14 +56,14 @@ def test_workers_must_see_the_store_and_have_the_same_code(store, tmp_path, monk
             assert run.end() == 2
         assert "cannot use the store" in run.said and "compute nodes share" in run.said
         monkeypatch.setattr(worker, "code_identity", lambda: "0.0.1")
-        with driver(store, *flags) as run:
+        with driver(stored, *flags) as run:
             assert run.end() == 2
         assert "has another semc-dask (0.0.1 in" in run.said
         assert len(cluster.scheduler.workers) == 1
 
 
-def test_the_loss_of_the_scheduler_ends_the_run(store, tmp_path):
-    with users_cluster(1) as cluster, driver(store, "-o", tmp_path, "--scheduler", cluster.scheduler_address) as run:
+def test_the_loss_of_the_scheduler_ends_the_run(stored, tmp_path):
+    with users_cluster(1) as cluster, driver(stored, "-o", tmp_path, "--scheduler", cluster.scheduler_address) as run:
         run.await_text("Align ")
         cluster.scale(0)
         run.await_text("Waiting for a worker")
@@ -73,8 +72,8 @@ def test_the_loss_of_the_scheduler_ends_the_run(store, tmp_path):
     assert "connection to the scheduler was lost" in run.said
 
 
-def test_a_scheduler_that_is_not_there_is_reported(store, tmp_path, refusal):
+def test_a_scheduler_that_is_not_there_is_reported(stored, tmp_path, refusal):
     with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "0.3s"}):
         deaf.bind(("127.0.0.1", 0))
-        said = refusal("run", store, "-o", tmp_path, "--scheduler", f"127.0.0.1:{deaf.getsockname()[1]}")
-    assert "no scheduler accepted the connection" in said and "refused" in said
+        said = refusal("run", stored, "-o", tmp_path, "--scheduler", f"127.0.0.1:{deaf.getsockname()[1]}")
+    assert "no scheduler accepted the connection" in said

@@ -11,6 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -26,18 +27,13 @@ from tests.commands import DEPLOY, cluster_file, driver
 from tests.slurm import listeners, until
 
 
-@pytest.fixture
-def store(result):
-    return result.path.with_name("patterns.zarr")
-
-
 def workers(slurm):
     return [process for process in slurm.processes() if "spawn_main" in " ".join(process.cmdline())]
 
 
-def test_a_run_outlives_cancelled_jobs_and_killed_workers_and_gives_the_same_bits(slurm, store, result, tmp_path):
+def test_a_run_outlives_cancelled_jobs_and_killed_workers_and_gives_the_same_bits(slurm, stored, result, tmp_path):
     output = tmp_path / "it's $(touch here) 100%j"
-    with driver(store, "-o", output, "--cluster", DEPLOY / "slurm-local.yaml", "--jobs", 2, cwd=tmp_path) as run:
+    with driver(stored, "-o", output, "--cluster", DEPLOY / "slurm-local.yaml", "--jobs", 2, cwd=tmp_path) as run:
         run.await_text("Align ")
         # Both go, so that the run can end only on their replacements.
         slurm.call("scancel", *(first := slurm.jobs()))
@@ -58,10 +54,10 @@ def test_a_run_outlives_cancelled_jobs_and_killed_workers_and_gives_the_same_bit
     assert list(tmp_path.iterdir()) == [output]
 
 
-def test_tls_turns_strangers_away_and_workers_retire_in_time(slurm, store, tmp_path, caplog):
+def test_tls_turns_strangers_away_and_workers_retire_in_time(slurm, stored, tmp_path, caplog):
     # Slurm rounds this wall time up to a minute, so only a retirement can end the job sooner.
     recipe = read_recipe(str(cluster_file(tmp_path, walltime="00:00:12", **{"local-directory": f"{tmp_path}/a b"})))
-    with submitting(recipe, 1)(Store.open(store), tmp_path) as client:
+    with submitting(recipe, 1)(Store.open(stored), tmp_path) as client:
         ((address, first),) = client.scheduler_info()["workers"].items()
         assert address.startswith("tls://127.0.0.1:") and first["local_directory"].startswith(f"{tmp_path}/a b/")
         (certificate,) = tmp_path.glob("jobs/*.pem")
@@ -83,9 +79,9 @@ def test_tls_turns_strangers_away_and_workers_retire_in_time(slurm, store, tmp_p
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGHUP])
-def test_waiting_is_explained_and_a_signal_cancels_the_queued_jobs(slurm, store, tmp_path, stop):
+def test_waiting_is_explained_and_a_signal_cancels_the_queued_jobs(slurm, stored, tmp_path, stop):
     output = tmp_path / "out"
-    with driver(store, "-o", output, "--cluster", cluster_file(tmp_path, queue="closed"), "--jobs", 3) as run:
+    with driver(stored, "-o", output, "--cluster", cluster_file(tmp_path, queue="closed"), "--jobs", 3) as run:
         run.await_text("Waiting for a worker: 0 of 3 jobs at work; 3 queued")
         if stop == signal.SIGINT:
             until(lambda: "(PartitionDown)" in (status_file.read(output)["cluster"] or {"text": ""})["text"])
@@ -95,12 +91,12 @@ def test_waiting_is_explained_and_a_signal_cancels_the_queued_jobs(slurm, store,
     assert not slurm.jobs()
 
 
-def test_the_driver_as_a_job_cancels_its_workers_on_sigterm(slurm, store, tmp_path):
+def test_the_driver_as_a_job_cancels_its_workers_on_sigterm(slurm, stored, tmp_path):
     command = [
         "sbatch",
         "--parsable",
         DEPLOY / "driver.sbatch",
-        store,
+        stored,
         "-o",
         "out",
         "--cluster",
@@ -118,14 +114,14 @@ def test_the_driver_as_a_job_cancels_its_workers_on_sigterm(slurm, store, tmp_pa
     assert status_file.read(tmp_path / "out")["state"] == "interrupted"
 
 
-def test_after_a_kill_the_workers_leave_and_the_next_run_cancels_what_is_queued(slurm, store, tmp_path, caplog):
+def test_after_a_kill_the_workers_leave_and_the_next_run_cancels_what_is_queued(slurm, stored, tmp_path, caplog):
     caplog.set_level("INFO", "semc_dask")
     output, bystander = (
         tmp_path / "out",
         slurm.call("sbatch", "--parsable", "-p", "closed", "-o", os.devnull, "--wrap", "true").strip(),
     )
     # A job takes the whole node, so one works while the others wait.
-    with driver(store, "-o", output, "--cluster", cluster_file(tmp_path, **{"job-cpu": 8}), "--jobs", 3) as run:
+    with driver(stored, "-o", output, "--cluster", cluster_file(tmp_path, **{"job-cpu": 8}), "--jobs", 3) as run:
         run.await_text("Cluster: 1 of 3")
         queued = [number for number in slurm.jobs("pending") if number != bystander]
         slurm.call("scontrol", "hold", ",".join(queued))
@@ -139,7 +135,7 @@ def test_after_a_kill_the_workers_leave_and_the_next_run_cancels_what_is_queued(
     (path,) = output.glob("jobs/*.json")
     # One job was submitted but never recorded, and another's number has since gone to a stranger.
     path.write_text(json.dumps(json.loads(path.read_text()) | {"numbers": [queued[0], bystander]}))
-    semc_dask.run(store, output, max_bandlimit=3, refine=False, overwrite=True)
+    semc_dask.run(stored, output, max_bandlimit=3, refine=False, overwrite=True)
     assert slurm.jobs() == [bystander]
     assert "Cancelled 2 jobs" in caplog.text
     assert {path.suffix for path in (output / "jobs").iterdir()} == {".log", ".sh"}
@@ -154,34 +150,38 @@ HOPELESS = {
     "bad flag": ({"worker-extra-args": ["--nthreads", "few"]}, r"before its worker joined \(.*'few'.* Read .*\.log"),
     "unseen store": ({"job-script-prologue": ["cd /"]}, "cannot use the store /proc/.* the compute nodes share"),
     "unseen output": ({"job-extra-directives": ["--chdir=/"]}, "ended without writing /proc/.* nodes share"),
+    "no way back": ({}, r"scheduler cannot reach the worker at tls://127.0.0.1:\d+\. Set 'interface'"),
     "unreachable": ({"death-timeout": 1}, r"could not reach the scheduler at tls://127.0.0.1:\d+\. Set 'interface'"),
 }
 
 
 @pytest.mark.parametrize("case", HOPELESS)
-def test_a_cluster_that_cannot_work_ends_the_run_with_the_remedy(slurm, store, tmp_path, refusal, monkeypatch, case):
+def test_a_cluster_that_cannot_work_ends_the_run_with_the_remedy(slurm, stored, tmp_path, refusal, monkeypatch, case):
     (changes, message), output = HOPELESS[case], tmp_path / "out"
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("semc_dask.pipeline.jobs._MOST_FAILURES", 3 if case == "no python" else 1)
     if case == "unseen store":
-        Path("here.zarr").symlink_to(store)
-        store = ONLY_HERE / "here.zarr"
+        Path("here.zarr").symlink_to(stored)
+        stored = ONLY_HERE / "here.zarr"
     if case == "unseen output":
         output = ONLY_HERE / "unseen-output"
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
+        wrong = f"tls://127.0.0.1:{deaf.getsockname()[1]}"
         if case == "unreachable":
-            wrong = f"tls://127.0.0.1:{deaf.getsockname()[1]}"
             changes = changes | {"scheduler-options": {"host": "127.0.0.1", "contact_address": wrong}}
-        said = refusal("run", store, "-o", output, "--cluster", cluster_file(tmp_path, **changes))
+        if case == "no way back":
+            changes = {"worker-extra-args": ["--listen-address", "tls://127.0.0.1:0", "--contact-address", wrong]}
+            monkeypatch.setitem(dask.config.config["distributed"]["comm"]["timeouts"], "connect", "3s")
+        said = refusal("run", stored, "-o", output, "--cluster", cluster_file(tmp_path, **changes))
     assert re.search(message, said), said
     assert not slurm.jobs()
 
 
-def test_a_cluster_that_breaks_in_mid_run_ends_it(slurm, store, tmp_path):
+def test_a_cluster_that_breaks_in_mid_run_ends_it(slurm, stored, tmp_path):
     broken = tmp_path / "broken"
     file = cluster_file(tmp_path, **{"job-script-prologue": [f"if [ -e {broken} ]; then echo No licence; exit 1; fi"]})
-    with driver(store, "-o", tmp_path / "out", "--cluster", file) as run:
+    with driver(stored, "-o", tmp_path / "out", "--cluster", file) as run:
         run.await_text("Align ")
         broken.touch()
         slurm.call("scancel", *slurm.jobs())

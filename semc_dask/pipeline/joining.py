@@ -62,7 +62,7 @@ def _open(address: str, security: Security, runner: LoopRunner) -> Client:
             warnings.simplefilter("ignore", VersionMismatchWarning)
             return Client(address, loop=runner.loop, security=security, set_as_default=False)
     except Exception as error:
-        reason = " ".join(str(error.__cause__ or error).split()).rpartition(">: ")[2]
+        reason = " ".join(str(error.__cause__ or error).split()).rpartition(">: ")[2] or "no answer"
         remedy = (
             f"Check that it runs, and whether its address begins with tcp:// or tls://. For TLS, set {_CERTIFICATES}"
         )
