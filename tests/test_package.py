@@ -61,6 +61,13 @@ def test_the_public_interface():
         "info": ["source", "options", "plot"],
         "load_result": ["output"],
     }
+    methods = inspect.getmembers(semc_dask.Result, inspect.isfunction)
+    assert list(inspect.signature(semc_dask.Result).parameters) == ["path", "voxel_per_angstrom"]
+    assert {name: list(inspect.signature(method).parameters)[1:] for name, method in methods if name[0] != "_"} == {
+        "intensity": ["q", "unit"],
+        **{name: [] for name in ("volume", "half_volumes", "weights", "harmonics", "summary")},
+        **{name: [] for name in ("quaternions", "fluences", "log_likelihoods", "flags")},
+    }
 
 
 def test_help_loads_no_heavy_library():

@@ -14,6 +14,8 @@ from semc_dask.version import VERSION
 _COMMANDS = (
     "run",
     "status",
+    "report",
+    "export",
     "inputs",
     "compare",
     "simulate",

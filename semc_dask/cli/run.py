@@ -23,7 +23,7 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _run(options: Namespace) -> str:
-    from semc_dask.pipeline.outputs import PICTURE
+    from semc_dask.pipeline.outputs import REPORT
     from semc_dask.pipeline.run import carry_out
     from semc_dask.pipeline.settings import Settings
 
@@ -46,4 +46,7 @@ def _run(options: Namespace) -> str:
         options.workers,
         options.overwrite,
     )
-    return f"{result.summary()['headline']}\nVolume:  {result.path}\nPicture: {result.path.with_name(PICTURE)}"
+    lines = [result.summary()["headline"], f"Volume: {result.path}"]
+    if (report := result.path.with_name(REPORT)).is_file():
+        lines.append(f"Report: {report}")
+    return "\n".join(lines)

@@ -3,11 +3,13 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
+from semc_dask.emc.assemble import assemble
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.merge import Fits
 from semc_dask.errors import InputError
@@ -17,6 +19,12 @@ from semc_dask.version import VERSION
 NAME = "intensity.h5"
 _FORMAT, _FORMAT_VERSION = "semc-dask result", 1
 _SUMMARY_FORMAT, _SUMMARY_VERSION = "semc-dask summary", 1
+_CUBES = ("intens", "inter_weight")
+_HALVES = ("harmonics/half_a", "harmonics/half_b")
+_BLOCK_POINTS = 2**19
+
+Datasets = dict[str, Any]
+"""What a result file holds, by name: arrays, and the text `summary`. The cubes are float32 and have three axes."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,45 @@ class Result:
     def volume(self) -> np.ndarray:
         """The intensity (qx, qy, qz), with q = 0 in the middle and 0 where unmeasured."""
         return self._read("intens")[0]
+
+    def half_volumes(self) -> tuple[np.ndarray, ...]:
+        """The volumes of the two independent halves, in the frame of `volume`; none if the run had no halves."""
+        with reading(self.path), h5py.File(self.path) as file:
+            halves = [Intensity(file["harmonics/radius_voxels"][()], file[n][()]) for n in _HALVES if n in file]
+        measured = self.weights() > 0
+        return tuple(np.where(measured, assemble(half, len(measured)), 0).astype(float) for half in halves)
+
+    def intensity(self, q: ArrayLike, unit: Literal["voxels", "1/angstrom"] = "voxels") -> np.ndarray:
+        """The intensity (...) at any points (..., 3), summed from the harmonics. q has no 2 pi.
+
+        Like the volume it is never negative. It is NaN where nothing was measured.
+        """
+        if unit not in ("voxels", "1/angstrom"):
+            raise InputError("unit", f"{unit!r} is not known", "Give 'voxels' or '1/angstrom'")
+        if not (voxel := 1.0 if unit == "voxels" else self.voxel_per_angstrom):
+            raise InputError(self.path, "has no scale in 1/angstrom, as the wavelength was unknown", "Give q in voxels")
+        given = np.asarray(q)
+        if given.shape[-1:] != (3,) or given.dtype.kind not in "fiu":
+            raise InputError("q", f"is {given.dtype} of shape {given.shape}", "Give real numbers of shape (..., 3)")
+        field, points = Intensity(*self.harmonics()), given.reshape(-1, 3)
+        values = np.empty(len(points))
+        for first in range(0, len(points), _BLOCK_POINTS):
+            block = points[first : first + _BLOCK_POINTS].astype(float) / voxel
+            block[~self._measured(block)] = np.nan
+            values[first : first + _BLOCK_POINTS] = np.maximum(field.values(block), 0)
+        return values.reshape(given.shape[:-1])
+
+    def _measured(self, q_voxels: np.ndarray) -> np.ndarray:
+        """Whether the voxel nearest to each point (point, 3) was."""
+        with reading(self.path), h5py.File(self.path) as file:
+            weights = file["inter_weight"]
+            middle = weights.shape[-1] // 2
+            measured = (abs(q_voxels) <= middle).all(1)
+            x, y, z = np.rint(q_voxels[measured]).astype(int).T + middle
+            planes, plane_of = np.unique(x, return_inverse=True)
+            if len(planes):
+                measured[measured] = np.stack([weights[0, plane] > 0 for plane in planes])[plane_of, y, z]
+        return measured
 
     def weights(self) -> np.ndarray:
         """How well each voxel (qx, qy, qz) was measured; 0 where it was not."""
@@ -82,34 +129,49 @@ class Outcome:
     """Further datasets, by name."""
 
 
-def summary_text(summary: dict[str, Any]) -> str:
-    """The content of summary.json."""
-    return json.dumps({"format": _SUMMARY_FORMAT, "format_version": _SUMMARY_VERSION, **summary}, indent=2) + "\n"
+def datasets_of(outcome: Outcome) -> Datasets:
+    """What the file will hold."""
+    summary, fits = {"format": _SUMMARY_FORMAT, "format_version": _SUMMARY_VERSION, **outcome.summary}, outcome.fits
+    return {
+        "summary": json.dumps(summary, indent=2) + "\n",
+        "intens": outcome.volume,
+        "inter_weight": outcome.weights,
+        "harmonics/radius_voxels": outcome.intensity.radius_voxels,
+        "harmonics/coefficients": outcome.intensity.coefficients,
+        **{name: half.coefficients for name, half in zip(_HALVES, outcome.halves, strict=False)},
+        # Dragonfly's quaternion turns the particle, and ours the detector.
+        "patterns/quaternions": fits.quaternions * [1, -1, -1, -1],
+        "patterns/fluence": fits.fluence,
+        "patterns/log_likelihood": fits.log_likelihood,
+        "patterns/spread_degrees": np.degrees(fits.spread_rad),
+        "patterns/flag": fits.flags,
+        **outcome.arrays,
+    }
 
 
-def write_result(path: Path, outcome: Outcome, run: dict[str, Any]) -> None:
+def write_result(path: Path, datasets: Datasets, run: dict[str, Any]) -> None:
     """Write a result. `run` is whatever tells this run from another."""
     with h5py.File(path, "w") as file:
         file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, semc_version=VERSION, run=json.dumps(run))
-        file["summary"] = summary_text(outcome.summary)
-        if voxel_per_angstrom := outcome.summary["voxel_per_angstrom"]:
+        if voxel_per_angstrom := json.loads(datasets["summary"])["voxel_per_angstrom"]:
             file.attrs["voxel_per_angstrom"] = voxel_per_angstrom
-        for name, cube in (("intens", outcome.volume), ("inter_weight", outcome.weights)):
-            target = file.create_dataset(name, (1, *cube.shape), np.float64)
-            for first in range(0, len(cube), 16):
-                target[0, first : first + 16] = cube[first : first + 16].astype(np.float64)
-        file["harmonics/radius_voxels"] = outcome.intensity.radius_voxels
-        file["harmonics/coefficients"] = outcome.intensity.coefficients
-        for name, half in zip("ab", outcome.halves, strict=False):
-            file[f"harmonics/half_{name}"] = half.coefficients
-        # Dragonfly's quaternion turns the particle, and ours the detector.
-        file["patterns/quaternions"] = outcome.fits.quaternions * [1, -1, -1, -1]
-        file["patterns/fluence"] = outcome.fits.fluence
-        file["patterns/log_likelihood"] = outcome.fits.log_likelihood
-        file["patterns/spread_degrees"] = np.degrees(outcome.fits.spread_rad)
-        file["patterns/flag"] = outcome.fits.flags
-        for name, values in outcome.arrays.items():
-            file[name] = values
+        for name, values in datasets.items():
+            if name not in _CUBES:
+                file[name] = values
+                continue
+            target = file.create_dataset(name, (1, *values.shape), np.float64)
+            for first in range(0, len(values), 16):
+                target[0, first : first + 16] = values[first : first + 16].astype(np.float64)
+
+
+def read_datasets(result: Result) -> Datasets:
+    """The very values that `write_result` was given."""
+    with reading(result.path), h5py.File(result.path) as file:
+        names: list[str] = []
+        file.visit(names.append)
+        plain = [name for name in names if isinstance(file[name], h5py.Dataset) and name not in _CUBES]
+        cubes = {name: file[name].astype(np.float32)[0] for name in _CUBES}
+        return {name: file[name][()] for name in plain} | cubes | {"summary": file["summary"].asstr()[()]}
 
 
 def read_result(path: Path) -> tuple[Result, dict[str, Any]]:

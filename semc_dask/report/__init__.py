@@ -1,1 +1,1 @@
-"""Pictures of a result."""
+"""Pictures, and the page that reports a run."""

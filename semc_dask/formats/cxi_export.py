@@ -1,0 +1,57 @@
+"""A result as a CXI file, by version 1.6 of the specification. See docs/output.md."""
+
+import json
+from datetime import UTC, datetime
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from semc_dask.formats.result_file import Result
+from semc_dask.version import VERSION
+
+_CXI_VERSION = 160
+_PIXEL_IS_INVALID = 0x1
+_ANGSTROMS_PER_METRE = 1e10
+_TITLES = ("All patterns", "Half A of the patterns", "Half B of the patterns")
+
+
+def _add_process(group: h5py.Group, result: Result) -> None:
+    group["program"], group["version"] = "semc-dask", VERSION
+    group["date"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S%z")
+    summary = result.summary()
+    group["comments"] = "\n".join([summary["headline"], *summary["warnings"]]).encode(errors="replace").decode()
+    group["note_1/description"] = "Resolution, CC1/2, warnings and settings"
+    group["note_1/type"], group["note_1/data"] = "application/json", json.dumps(summary)
+
+
+def _add_image(group: h5py.Group, cube: np.ndarray, voxel_per_angstrom: float | None) -> None:
+    size = len(cube)
+    group["data"] = cube.T.astype(np.float32, order="C")
+    # Only y and x are implicit axes, so z needs a dataset.
+    group["data"].attrs["axes"], group["z"] = "z:y:x", np.arange(size)
+    group["data_type"], group["data_space"] = "intensity", "diffraction"
+    group["dimensionality"], group["is_fft_shifted"] = 3, 0
+    # CXI counts from the outer corner of the first pixel.
+    group["image_center"] = np.full(3, size // 2 + 0.5)
+    if voxel_per_angstrom:
+        group["image_size"] = np.full(3, size * voxel_per_angstrom * _ANGSTROMS_PER_METRE)
+
+
+def write_cxi(path: Path, result: Result) -> None:
+    """Write the volume, and those of the halves if there are any, as images that share one mask."""
+    with h5py.File(path, "w") as file:
+        file["cxi_version"], file["number_of_entries"] = _CXI_VERSION, 1
+        entry = file.create_group("entry_1")
+        entry["program_name"], entry["title"] = "semc-dask", "3D diffraction intensity of a single particle"
+        for number, cube in enumerate([result.volume(), *result.half_volumes()], 1):
+            image = entry.create_group(f"image_{number}")
+            image["title"] = _TITLES[number - 1]
+            _add_image(image, cube, result.voxel_per_angstrom)
+            if number == 1:
+                mask = (result.weights().T <= 0) * np.uint32(_PIXEL_IS_INVALID)
+                image.create_dataset("mask", data=mask, compression="gzip").attrs["axes"] = "z:y:x"
+                _add_process(image.create_group("process_1"), result)
+            else:
+                image.update({name: h5py.SoftLink(f"/entry_1/image_1/{name}") for name in ("mask", "process_1")})
+        entry.update({f"data_1/{name}": h5py.SoftLink(f"/entry_1/image_1/{name}") for name in ("data", "z")})

@@ -1,0 +1,60 @@
+"""report.html: one page that needs no other file. It is made from what intensity.h5 holds. See docs/report.md."""
+
+import base64
+import hashlib
+import json
+from pathlib import Path
+
+import jinja2
+
+from semc_dask.formats.result_file import Datasets
+from semc_dask.report import curves, examples, pattern_views, volume_views
+from semc_dask.report.axis import Units
+
+NAME = "report.html"
+_GENERATOR = b'<meta name="generator" content="semc-dask">'
+_HISTOGRAMS = {
+    "spread_degrees": "spread of the orientation (degrees)",
+    "fluence": "fluence (relative)",
+    "log_likelihood": "log-likelihood over a featureless particle (nats)",
+}
+
+
+def _resource(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
+
+
+def write_report(path: Path, data: Datasets) -> None:
+    """Write the page. The same datasets give the same bytes."""
+    summary, script = json.loads(data["summary"]), _resource("page.js")
+    units = Units(summary["voxel_per_angstrom"])
+    environment = jinja2.Environment(
+        autoescape=True, optimized=False, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    text = environment.from_string(_resource("page.html")).render(
+        summary=summary,
+        units=units,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        size=len(data["intens"]),
+        slices=volume_views.slices(data, summary, units),
+        shells=volume_views.shell_maps(data, summary, units),
+        energy=volume_views.energy(data, summary, units),
+        agreement=curves.agreement(data, summary, units),
+        profile=curves.profile(data, units),
+        alignment=curves.alignment(data, units),
+        convergence=curves.convergence(data),
+        coverage=pattern_views.coverage(data, summary),
+        histograms={name: pattern_views.histogram(data, name, label) for name, label in _HISTOGRAMS.items()},
+        examples=examples.examples(data, units),
+    )
+    # A file's name need not be valid Unicode.
+    path.write_bytes(text.encode(errors="replace"))
+
+
+def is_report(path: Path) -> bool:
+    """Whether a file is such a page."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _GENERATOR in file.read(1024)
