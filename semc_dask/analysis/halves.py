@@ -13,6 +13,8 @@ from semc_dask.sphere.correlation import best_rotation
 
 THRESHOLD = 0.5
 """The CC1/2 at which the resolution is read."""
+PLACED_NATS = 2.0
+"""A pattern that the volume explains less well than this is hardly oriented."""
 _ALIGNING_BANDLIMIT = 27
 _LEAST_CONTRAST = 4 * np.pi * 0.05**2
 _DOUBTED_MODES = 3.0
@@ -80,8 +82,8 @@ def _r_split(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.sqrt(2) * (abs(a - b) * mesh.areas).sum((1, 2)) / np.maximum(((a + b) * mesh.areas).sum((1, 2)), 1e-30)
 
 
-def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: int) -> HalfScores:
-    """Compare two intensities in one frame, each made from about `n_patterns`."""
+def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: int, gain_nats: float) -> HalfScores:
+    """Compare two intensities in one frame, each made from about `n_patterns` whose usual log-likelihood is `gain_nats`."""
     inner, outer = geometry.detector.range_voxels(MERGE_ONLY)
     radii = np.arange(max(np.ceil(inner), 1), np.floor(outer) + 1)
     rings, fringe = geometry.rings.radius_voxels, geometry.fringe_voxels
@@ -97,10 +99,13 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
     mode_noise = 4 * np.pi / np.maximum(photons, 1)
     # What the filter leaves of pure noise is a few weak harmonics, which would often correlate by chance.
     doubt = _DOUBTED_MODES * mode_noise
-    cc_half = cross / np.sqrt((own_a + doubt) * (own_b + doubt))
+    # Patterns too faint to be placed leave out the same fine detail in both halves. Unfiltered, it would be noise.
+    all_noise = mode_noise * np.minimum(geometry.bandlimits(radii), bandlimit) ** 2 / 2
+    unseen = doubt + all_noise * np.exp(-max(gain_nats, 0) / PLACED_NATS)
+    cc_half = cross / np.sqrt((own_a + unseen) * (own_b + unseen))
 
     say, size = photons * (radii <= geometry.detector.range_voxels()[1]), (own_a + own_b) / 2
-    noise = np.minimum(mode_noise * np.minimum(geometry.bandlimits(radii), bandlimit) ** 2 / 2, size + doubt)
+    noise = np.minimum(all_noise, size + doubt)
     total = max(float(say @ (size + doubt)), 1e-30)
     bands = (radii[at : at + _BAND] for at in range(0, len(radii), _BAND))
     r_split = np.concatenate([_r_split(first.at(band), second.at(band)) for band in bands])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis import orientations
-from semc_dask.analysis.halves import THRESHOLD, HalfScores
+from semc_dask.analysis.halves import PLACED_NATS, THRESHOLD, HalfScores
 from semc_dask.emc import outliers, symmetry
 from semc_dask.emc.annealing import contrast
 from semc_dask.emc.geometry import Geometry
@@ -80,6 +80,11 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
             f"{scores.attainable:.2f}. One may be in a wrong optimum, or the particles may differ. The volume was "
             "refined from the better half: compare it with a run with another --seed."
         )
+    if summary["resolution_voxels"] and summary["orientations"]["median_log_likelihood"] < PLACED_NATS:
+        found.append(
+            "Most patterns are too faint to be oriented, so the volume is smoother than the particle's. Both halves "
+            "lose the same detail, which CC1/2 can only estimate."
+        )
     if scores and evidence.from_start_model:
         found.append("Both halves began from the start model, so CC1/2 cannot show errors that came from it.")
     if evidence.support is not None and evidence.support < symmetry.SUPPORTED:
@@ -134,7 +139,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
         "orientations": {
             "evenness": orientations.evenness(orientations.beam_directions(some.quaternions, evidence.symmetry)),
             "median_spread_degrees": float(np.degrees(np.median(some.spread_rad))),
-            "median_log_likelihood": float(np.median(some.log_likelihood)),
+            "median_log_likelihood": fits.usual_log_likelihood,
         },
         "symmetry": {
             "imposed": None if evidence.symmetry == groups.NONE else evidence.symmetry,

@@ -64,6 +64,12 @@ class Fits:
     def __add__(self, other: "Fits") -> "Fits":
         return Fits(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
+    @property
+    def usual_log_likelihood(self) -> float:
+        """The median over the patterns that were used."""
+        used = self.log_likelihood[self.flags == outliers.USED]
+        return float(np.median(used)) if len(used) else 0.0
+
     def take(self, patterns: np.ndarray) -> "Fits":
         """Those of some patterns."""
         return Fits(*(values[patterns] for values in vars(self).values()))
@@ -81,6 +87,11 @@ class Merged(Tally):
     votes: np.ndarray
     """(share,): how many patterns each of `outliers.SHARES` suits best."""
     fits: Fits
+
+    @property
+    def misfit_share(self) -> float:
+        """The share of all its patterns that did not fit."""
+        return float(np.mean(self.fits.flags == outliers.MISFIT))
 
     def turned(self, matrix: np.ndarray) -> "Merged":
         """In the frame of the model turned by a rotation (3, 3)."""

@@ -14,7 +14,7 @@ SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.75, 1], np.float32)
 """The shares of its own profile that are tried."""
 NO_FLAGS = 99
 """In place of the number of shares to tolerate: every pattern is to be used."""
-_MARGIN_NATS, _ODD_MARGIN_NATS = 4.0, 0.5
+_MARGIN_NATS, _ODD_MARGIN_NATS = 1.0, 0.0
 """A misfit is likelier by this much with a share that is not tolerated than with any that is."""
 _BLANK_SHARE, _SURE_SIGNAL_SHARE = 0.03, 0.25
 

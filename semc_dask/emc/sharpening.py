@@ -17,6 +17,7 @@ _SHARP_WIDTH = 15.0
 _MOST_FULL_PASSES = 6
 _SETTLED = 0.003
 _MOMENTUM = 0.7
+_SHEDDING, _FEW_MISFITS = 1.03, 0.003
 FAINT = 4 * np.pi * 0.2**2
 """Changes to a ring with less contrast than this energy are judged as if it had that much."""
 
@@ -43,6 +44,8 @@ class Sharpening:
     """In the next pass."""
     n_passes: int = 0
     n_tolerated: int = outliers.NO_FLAGS
+    misfit_share: float = 0.0
+    """In the last pass."""
     changes: tuple[float, ...] = ()
     """What each pass over all patterns did to the model."""
     result: Sharp | None = None
@@ -58,7 +61,8 @@ class Sharpening:
     def after(cls, sharp: Sharp, geometry: Geometry) -> "Sharpening":
         """To go on from a result with passes over all patterns."""
         on_rings, merged = sharp.intensity.at(geometry.rings.radius_voxels), sharp.merged
-        return cls(on_rings, on_rings, sharp.search, len(merged.fits.flags), 1, outliers.tolerated(merged.votes))
+        tolerated = outliers.tolerated(merged.votes)
+        return cls(on_rings, on_rings, sharp.search, len(merged.fits.flags), 1, tolerated, merged.misfit_share)
 
     @property
     def done(self) -> bool:
@@ -94,7 +98,7 @@ def one_pass(
     merged = on_batch(
         SharpModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count, not state.n_passes
     )
-    if merged.n_patterns <= np.count_nonzero(merged.fits.flags == outliers.MISFIT):
+    if merged.n_patterns <= merged.misfit_share * len(merged.fits.flags):
         # A model that most patterns do not fit is no judge of them.
         merged = on_batch(SharpModel.of(state.on_rings, geometry, state.search), count, False)
     intensity = radial.fit(geometry, state.on_rings, merged, state.search.symmetry)
@@ -105,6 +109,9 @@ def one_pass(
     bandlimit, changes, result = intensity.bandlimit, state.changes, None
     growing = bandlimit < most_bandlimit and _needs_more_degrees(fit)
 
+    # Misfits that the model had learnt lose their hold one after another.
+    shedding = merged.misfit_share > _SHEDDING * state.misfit_share + _FEW_MISFITS
+
     if count == n_patterns:
         oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
         changes = (*changes, _change(state.on_rings[oriented], fit[oriented]))
@@ -112,7 +119,7 @@ def one_pass(
         slowness = max(merged.width / _SHARP_WIDTH, 1)
         at_noise = len(changes) > 2 and changes[-1] > 0.9 * changes[-2]
         # The first pass is without the odd patterns, and learns what a misfit is.
-        settled = (changes[-1] * slowness < _SETTLED or at_noise) and not growing and state.n_passes > 0
+        settled = (changes[-1] * slowness < _SETTLED or at_noise) and not (growing or shedding) and state.n_passes > 0
         if settled or len(changes) == _MOST_FULL_PASSES:
             result = Sharp(intensity, merged, search)
         elif slowness > 2 and len(changes) > 1:
@@ -125,6 +132,7 @@ def one_pass(
         count * (5 if state.n_passes else 2),
         state.n_passes + 1,
         outliers.tolerated(merged.votes),
+        merged.misfit_share,
         changes,
         result,
     )

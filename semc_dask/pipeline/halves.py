@@ -13,6 +13,7 @@ from semc_dask.analysis.halves import HalfScores
 from semc_dask.emc import sharpening
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.intensity import Intensity
+from semc_dask.emc.merge import Fits
 from semc_dask.emc.sharpening import Sharp, Sharpening
 from semc_dask.pipeline.joint import Run
 from semc_dask.pipeline.progress import log, step
@@ -61,11 +62,13 @@ def _side_by_side(work: Callable[[Store], T], stores: tuple[Store, Store], at_on
     return [future.result() for future in futures]
 
 
-def _compared(first: Intensity, second: Intensity, store: Store) -> tuple[np.ndarray, HalfScores]:
+def _compared(first: Intensity, second: Intensity, store: Store, fits: Fits) -> tuple[np.ndarray, HalfScores]:
     """The rotation that turns the second half onto the first, and their scores then."""
     with step("Compare") as progress:
         matrix = halves.rotation_onto(second, first, store.geometry)
-        scores = halves.scores(first, second.turned(matrix), store.geometry, store.n_patterns // 2)
+        scores = halves.scores(
+            first, second.turned(matrix), store.geometry, store.n_patterns // 2, fits.usual_log_likelihood
+        )
         progress.advance(1, f"the halves correlate by {scores.agreement:.3f} where the photons are")
     return matrix, scores
 
@@ -85,20 +88,25 @@ def _in_frame_of(whole: Found, pair: list[Intensity], leader: int, geometry: Geo
 def _unrefined(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
     """Chains of shells drift apart, so the halves only check the volume, which comes from all patterns."""
     pair = _side_by_side(lambda half: Reconstruction(run, half, settings).shells_alone(), store.halves(), at_once)
-    matrix, scores = _compared(pair[0], pair[1], store)
     whole = Reconstruction(run, store, settings).unrefined()
+    matrix, scores = _compared(pair[0], pair[1], store, whole.sharp.merged.fits)
     return Validated(whole, _in_frame_of(whole, [pair[0], pair[1].turned(matrix)], 0, store.geometry), scores)
 
 
 def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
     stores, geometry, n_retries = store.halves(), store.geometry, 0
     pair = _side_by_side(lambda half: Reconstruction(run, half, settings).refined(), stores, at_once)
-    matrix, scores = _compared(pair[0].sharp.intensity, pair[1].sharp.intensity, store)
+
+    def compared() -> tuple[np.ndarray, HalfScores]:
+        first, second = (found.sharp for found in pair)
+        return _compared(first.intensity, second.intensity, store, first.merged.fits + second.merged.fits)
+
+    matrix, scores = compared()
     while scores.disagree and n_retries < _MOST_RETRIES:
         worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])), n_retries + 1
         log.info("The halves disagree more than their noise explains, so %s starts again", PARTS[worse])
         pair[worse] = max(pair[worse], Reconstruction(run, stores[worse], settings, n_retries).refined(), key=_gain)
-        matrix, scores = _compared(pair[0].sharp.intensity, pair[1].sharp.intensity, store)
+        matrix, scores = compared()
 
     first, second = (found.sharp for found in pair)
     intensities, better = [first.intensity, second.intensity.turned(matrix)], max(pair, key=_gain)
