@@ -62,7 +62,7 @@ def alignment(data: Datasets, units: Units) -> svg.Chart | None:
 def convergence(data: Datasets) -> dict[str, svg.Chart]:
     """The likelihood and the bandlimit of each iteration. Those on all patterns follow the halves'."""
     traces = {part: trace for part in _TRACES if len(trace := data.get(f"convergence/{part}", ()))}
-    if not traces:
+    if sum(map(len, traces.values())) < 2:
         return {}
     after = max((len(trace) for part, trace in traces.items() if part != "all"), default=0)
     steps = {part: 1 + np.arange(len(trace)) + after * (part == "all") for part, trace in traces.items()}
