@@ -164,5 +164,6 @@ def test_flags_reach_info_and_a_store_refuses_them(project, tmp_path, capsys, re
     assert main(["info", str(photons), *map(str, flags), "--blacklist", str(tmp_path / "black.txt"), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert (found["patterns"], found["left_out_patterns"], found["photons"]) == (40, 3, info(project).photons)
-    store = import_patterns(project, tmp_path / "p.zarr")
+    store = import_patterns(project, tmp_path / "p.zarr", options=InputOptions(blacklist=tmp_path / "black.txt"))
+    assert info(store).left_out_patterns == 3
     assert "--detector cannot apply" in refusal("info", store, *flags)

@@ -93,6 +93,9 @@ def beam_offset_voxels(
     size = max(pitch, width * (np.searchsorted(inside, 0.95 * inside[-1]) + 1) / _CELLS_TO_EDGE)
     near = np.flatnonzero(used & (detector.radius_voxels <= size * _CELLS_TO_EDGE))
     x, y = detector.q_voxels[near, :2].T / size
+    # A few patterns are not round. They are still symmetric through the beam, but only if both sides are seen.
+    if n_patterns < _MANY_PATTERNS and abs(np.exp(1j * np.arctan2(y, x)).sum()) > 0.15 * len(near):
+        return None
     column, row = (np.rint(part).astype(np.intp) + _CELLS_TO_EDGE for part in (x, y))
     cell = column * (2 * _CELLS_TO_EDGE + 1) + row
     exposure = detector.correction[near]
@@ -103,9 +106,6 @@ def beam_offset_voxels(
         return None
     x, y, level = (part[lit] / exposure[lit] for part in (x, y, signal))
     cells = _Cells(x, y, np.log(level), 1 / (counts[lit] / signal[lit] ** 2 + _ROUND_TO**2))
-    # A few patterns are not round. They are still symmetric through the beam, but only if both sides are seen.
-    if n_patterns < _MANY_PATTERNS and abs(np.exp(1j * np.arctan2(y, x)) @ cells.weight) > 0.3 * cells.weight.sum():
-        return None
     bright = np.argsort(level)[-len(level) // 20 :]
     misfit, point = min(map(cells.best, [(0.0, 0.0), (float(np.median(x[bright])), float(np.median(y[bright])))]))
     clear = misfit < _MOST_MISFIT_LEFT * cells.misfit(0, 0)

@@ -62,7 +62,7 @@ def _text_fields(path: Path) -> tuple[list[np.ndarray], float]:
         raise _faulty_line(path, text)
     if len(table) != count:
         raise InputError(path, f"has {len(table):,} pixels, but its first line says {count:,}", _REMAKE)
-    return list(table.T), header[2] if len(header) == 3 else 0
+    return [column.copy() for column in table.T], header[2] if len(header) == 3 else 0
 
 
 def sphere_radius(q: np.ndarray) -> float | None:
@@ -100,7 +100,7 @@ def checked_detector(
     path: Path, q_voxels: np.ndarray, correction: np.ndarray, mask: np.ndarray, ewald_radius_voxels: float
 ) -> Detector:
     """A detector from arrays that it takes over. A pixel whose correction is 0 sees nothing, and is ignored."""
-    placed, weighted = (abs(q_voxels) < 1e30).all(1), (correction >= 0) & (correction < 1e100)
+    placed, weighted = ((q_voxels > -1e30) & (q_voxels < 1e30)).all(1), (correction >= 0) & (correction < 1e100)
     if len(faulty := np.flatnonzero(~(placed & weighted) & (mask < IGNORED))):
         cause = f"has a q or corr that is NaN, infinite or negative in {len(faulty)} unmasked pixels, first {faulty[0]}"
         raise InputError(path, cause, "Give those pixels mask 2")
@@ -108,7 +108,8 @@ def checked_detector(
     mask[correction == 0] = IGNORED
     check_mask(path, mask)
     radius = float(ewald_radius_voxels) if 0 < ewald_radius_voxels < np.inf else sphere_radius(q_voxels[mask < IGNORED])
-    detector = Detector(q_voxels, correction / correction.mean(), mask.astype(np.uint8), radius)
+    correction /= correction.mean()
+    detector = Detector(q_voxels, correction, mask.astype(np.uint8), radius)
     _check_geometry(path, detector)
     return detector
 

@@ -13,7 +13,7 @@ from semc_dask.formats.detector_file import checked_detector
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.trail import Trail
 
-_ROUNDING = 1e-5
+_ROUNDING = 1e-6
 _LEAST_GOOD_SHARE = 0.25
 
 
@@ -155,7 +155,8 @@ def build_detector(
     correction *= (1 - along_x * points[0] ** 2 - (1 - along_x) * points[1] ** 2) / (length * length * length)
     points[2] -= 1
     points *= (radius := ewald_radius_voxels or distance)
-    return checked_detector(placement.path, np.ascontiguousarray(points.T), correction, mask, radius)
+    points = np.ascontiguousarray(points.T)
+    return checked_detector(placement.path, points, correction, mask, radius)
 
 
 def differ(one: Placement, other: Placement) -> str | None:

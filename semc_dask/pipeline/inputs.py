@@ -134,9 +134,10 @@ def info(
         if isinstance(data, Store):
             detector, powder, totals = data.as_given()
             warnings, background = list(data.header.warnings), data.pixels.background
-            _, left_out = layout.read_tags(data.path, data.header) or (None, None)
+            left_out = data.header.n_patterns - sum(data.header.setup_patterns)
         else:
-            detector, background, left_out = data.detector, data.background, data.left_out
+            detector, background = data.detector, data.background
+            left_out = 0 if data.left_out is None else int(data.left_out.sum())
             powder, totals, warnings = _read_through(data)
         photons = int(totals.sum())
     for warning in warnings:
@@ -167,7 +168,7 @@ def info(
         edge_resolution_angstrom=1 / (voxel * edge) if voxel else None,
         fit_fluence=facts.fit_fluence,
         detectors=int(detector.setups.max()) + 1,
-        left_out_patterns=0 if left_out is None else int(left_out.sum()),
+        left_out_patterns=left_out,
         has_background=background is not None,
         symmetry=facts.symmetry,
         warnings=tuple(warnings),

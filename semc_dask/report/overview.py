@@ -55,10 +55,10 @@ def _draw_detector(figure: Any, panels: Any, detector: Detector, powder: np.ndar
     for axes, (image, levels, box, title) in zip(panels, views, strict=False):
         style = {"origin": "lower", "extent": box.T.ravel(), "interpolation": "nearest"}
         lit = image[image > 0] if (image > 0).any() else np.ones(1)
-        norm = colors.LogNorm(low := np.quantile(lit, 0.01), max(lit.max(), 2 * low))
+        norm = colors.LogNorm(low := np.quantile(lit, 0.01) / 2, max(lit.max(), 30 * low))
         axes.imshow(np.where(np.isnan(levels), np.nan, IGNORED), cmap=greys, vmin=0, vmax=2, **style)
         shown = axes.imshow(np.maximum(image, low), cmap=colormaps["magma"], norm=norm, **style)
-        figure.colorbar(shown, ax=axes, label="photons in a pixel", shrink=0.8)
+        figure.colorbar(shown, ax=axes, label="photons in a pixel, over all patterns", shrink=0.8)
         for share in (0.3, 0.6, 0.9):
             radius = share * abs(box).max()
             axes.add_patch(patches.Circle((0, 0), radius, fill=False, color="cyan", linewidth=0.6, linestyle="--"))
