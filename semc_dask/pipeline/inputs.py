@@ -141,7 +141,7 @@ def info(
             powder, totals, warnings = _read_through(data)
         photons = int(totals.sum())
     for warning in warnings:
-        log.warning("%s", warning)
+        log.warning("Warning: %s", warning)
     if plot is not None:
         from semc_dask.report.overview import draw_overview
 
