@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 from scipy.special import logsumexp, spherical_jn
 
-from semc_dask.emc import radial, survey, wiener
+from semc_dask.emc import fluence, radial, survey, wiener
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.iteration import FLOOR, Model
 from semc_dask.emc.merge import SharpModel, merge
@@ -81,9 +81,8 @@ def test_every_photon_is_merged_once_on_its_own_ring(simulation, geometry, merge
 
 
 def test_exposure_counts_every_pixel_of_every_pattern(geometry, merged):
-    exposure = merged.exposure
     weights = geometry.rings.sums(geometry.rings.weight)
-    np.testing.assert_allclose(4 * np.pi * harmonics.means(exposure), merged.fluence * weights, rtol=1e-4)
+    np.testing.assert_allclose(4 * np.pi * harmonics.means(merged.exposure), merged.fluence * weights, rtol=1e-4)
 
 
 def test_the_likelihood_of_faint_patterns_matches_a_plain_integral(simulation, geometry, model, rng):
@@ -100,6 +99,23 @@ def test_the_likelihood_of_faint_patterns_matches_a_plain_integral(simulation, g
     )
     assert np.mean(found - exact) == pytest.approx(0, abs=0.25)
     assert np.corrcoef(found, exact)[0, 1] > 0.97
+
+
+def test_the_likelihood_with_a_background_matches_a_plain_integral(simulation, geometry, model, rng):
+    good, experiment = geometry.detector.mask == 0, simulation.experiment
+    unwanted = 0.01 * (1 + 20 * (abs(geometry.detector.q_voxels[:, 0]) < 1))
+    frames = rng.poisson(0.03 * experiment.expected(simulation.quaternions[:300]) + unwanted)
+    faint = Geometry(replace(geometry.shells, weight=0.03 * geometry.shells.weight, background=unwanted), 7)
+    fixed = Model(model.coarse.coefficients, geometry.shell_bandlimits, fluence.FIXED, 100.0)
+    found = merge(SharpModel(0.03 * model.on_rings, fixed), faint, Photons.from_dense(frames), rng).fits.log_likelihood
+
+    featureless = faint.shells.weight[good]
+    signal = np.maximum(0.03 * experiment.expected(rng.normal(size=(20_000, 4)))[:, good], FLOOR * featureless)
+    both = featureless + unwanted[good]
+    scores = plain.log_likelihoods(frames[:, good], both, (signal + unwanted[good]) / both, fluence.FIXED)
+    exact = logsumexp(scores, axis=1) - np.log(len(signal))
+    assert np.mean(found - exact) == pytest.approx(0, abs=0.25)
+    assert np.corrcoef(found, exact)[0, 1] > 0.95
 
 
 def test_blank_and_blinding_patterns_give_finite_results(simulation, geometry, model, rng):
