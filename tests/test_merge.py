@@ -104,13 +104,13 @@ def test_the_likelihood_of_faint_patterns_matches_a_plain_integral(simulation, g
 def test_the_likelihood_with_a_background_matches_a_plain_integral(simulation, geometry, model, rng):
     good, experiment = geometry.detector.mask == 0, simulation.experiment
     unwanted = 0.01 * (1 + 20 * (abs(geometry.detector.q_voxels[:, 0]) < 1))
-    frames = rng.poisson(0.03 * experiment.expected(simulation.quaternions[:300]) + unwanted)
-    faint = Geometry(replace(geometry.shells, weight=0.03 * geometry.shells.weight, background=unwanted), 7)
+    frames = rng.poisson(0.05 * experiment.expected(simulation.quaternions[:300]) + unwanted)
+    faint = Geometry(replace(geometry.shells, weight=0.05 * geometry.shells.weight, background=unwanted), 7)
     fixed = Model(model.coarse.coefficients, geometry.shell_bandlimits, fluence.FIXED, 100.0)
-    found = merge(SharpModel(0.03 * model.on_rings, fixed), faint, Photons.from_dense(frames), rng).fits.log_likelihood
+    found = merge(SharpModel(0.05 * model.on_rings, fixed), faint, Photons.from_dense(frames), rng).fits.log_likelihood
 
     featureless = faint.shells.weight[good]
-    signal = np.maximum(0.03 * experiment.expected(rng.normal(size=(20_000, 4)))[:, good], FLOOR * featureless)
+    signal = np.maximum(0.05 * experiment.expected(rng.normal(size=(20_000, 4)))[:, good], FLOOR * featureless)
     both = featureless + unwanted[good]
     scores = plain.log_likelihoods(frames[:, good], both, (signal + unwanted[good]) / both, fluence.FIXED)
     exact = logsumexp(scores, axis=1) - np.log(len(signal))

@@ -61,7 +61,7 @@ def test_a_background_above_the_data_is_refused(project, tmp_path, refusal, simu
 @pytest.fixture(scope="module")
 def strangers(simulation):
     """Blanks, double hits and another particle, forty of each."""
-    rng, experiment = np.random.default_rng(5), replace(simulation.experiment, mean_photons=1500, fluence_spread=0)
+    rng, experiment = np.random.default_rng(5), replace(simulation.experiment, mean_photons=6000, fluence_spread=0)
     other = Experiment(built_in("cube"), experiment.detector, 6, 1000)
     doubles = Photons.added([experiment.record(40, rng)[0] for _ in range(2)])
     return Photons.joined([Photons.from_dense(rng.poisson(0.003, (40, 1225))), doubles, other.record(40, rng)[0]])

@@ -106,7 +106,8 @@ def test_a_full_disk_gives_a_message_and_leaves_the_last_checkpoint_whole(
 
 
 def test_two_runs_cannot_share_a_folder_and_a_dead_one_holds_no_lock(project, tmp_path, refusal):
-    holding = "import sys, pathlib; from semc_dask.pipeline.folder import _acquire; _acquire(pathlib.Path(sys.argv[1])); input()"
+    holding = "import sys, pathlib; from semc_dask.pipeline import folder; "
+    holding += "folder._acquire(pathlib.Path(sys.argv[1])); input()"
     lock = tmp_path / "out" / ".semc-lock"
     lock.parent.mkdir()
     with subprocess.Popen([sys.executable, "-c", holding, lock], stdin=subprocess.PIPE) as holder:

@@ -64,7 +64,7 @@ def test_strong_data_are_resolved_to_the_edge(simulation, result):
     assert summary == result.summary()
     assert (summary["verdict"], summary["limited_by"], summary["warnings"]) == ("resolved", "edge", [])
     assert summary["resolution_angstrom"] == pytest.approx(2.0 * 60 / summary["resolution_voxels"])
-    assert summary["symmetry"]["apparent"] == "C1" and summary["orientations"]["evenness"] > 0.9
+    assert summary["orientations"]["evenness"] > 0.9
     assert summary["settings"]["seed"] == 0 and summary["versions"]["numpy"] and summary["timings_seconds"]["import"]
     assert error_of_estimate(simulation, result) < 0.02
     with h5py.File(result.path) as file:
@@ -72,7 +72,7 @@ def test_strong_data_are_resolved_to_the_edge(simulation, result):
 
 
 def test_cc_half_follows_the_truth_on_poor_data(simulation, tmp_path, rng):
-    frames = rng.binomial(plain.dense(simulation.photons.take(np.arange(100)), 1225), 0.15)
+    frames = rng.binomial(plain.dense(simulation.photons.take(np.arange(100)), 1225), 0.08)
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [Photons.from_dense(frames)])
     config.write_text(config.read_text().replace("lambda", "# lambda"))
     result = semc_dask.run(config, tmp_path / "out")

@@ -6,7 +6,7 @@ import numpy as np
 
 from semc_dask.emc.annealing import contrast
 from semc_dask.emc.detector import MERGE_ONLY
-from semc_dask.emc.geometry import Geometry
+from semc_dask.emc.geometry import MARGIN_VOXELS, Geometry
 from semc_dask.emc.intensity import Intensity
 from semc_dask.sphere import harmonics
 from semc_dask.sphere.correlation import best_rotation
@@ -83,9 +83,9 @@ def _r_split(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: int, gain_nats: float) -> HalfScores:
-    """Compare two intensities in one frame, each made from about `n_patterns` whose usual log-likelihood is `gain_nats`."""
+    """Compare two intensities in one frame, each from `n_patterns` whose usual log-likelihood is `gain_nats`."""
     inner, outer = geometry.detector.range_voxels(MERGE_ONLY)
-    radii = np.arange(max(np.ceil(inner), 1), np.floor(outer) + 1)
+    radii = np.arange(max(np.ceil(inner), 1), np.floor(min(outer, first.radius_voxels[-1] - MARGIN_VOXELS + 1e-6)) + 1)
     rings, fringe = geometry.rings.radius_voxels, geometry.fringe_voxels
     apart = abs(radii[:, None] - rings)
     radii, apart = (part[apart.min(1) <= max(1, geometry.detector.pitch_voxels, fringe / 8)] for part in (radii, apart))

@@ -113,6 +113,13 @@ def _headline(summary: dict[str, Any]) -> str:
     angstrom, voxels = summary["resolution_angstrom"], summary["resolution_voxels"]
     reach = f"{angstrom:.1f} Å" if angstrom else f"a radius of {voxels:.0f} voxels"
     doubt = " Read the warnings before you rely on it." if summary["verdict"] == "doubtful" else ""
+    if summary["limited_by"] == "edge" and voxels > 1.05 * summary["edge_voxels"]:
+        edge = (
+            f"{angstrom * voxels / summary['edge_voxels']:.1f} Å"
+            if angstrom
+            else f"{summary['edge_voxels']:.0f} voxels"
+        )
+        return f"Two independent halves agree to {reach}, which is past the detector's edge at {edge}.{doubt}"
     return f"Two independent halves agree to {reach}, limited by {_LIMITS[summary['limited_by']]}.{doubt}"
 
 

@@ -119,7 +119,7 @@ def _distinct(nside: int, symmetry: str) -> tuple[np.ndarray, np.ndarray]:
     """Directions in one asymmetric unit. They lie a little closer, since its border cuts the grid unevenly."""
     # Fewer than a tile of directions would cost no less.
     filling = np.sqrt(WIDEST * len(groups.elements(symmetry)) / 6)
-    alpha, beta = hemisphere(max(round(1.15 * nside), int(filling)))
+    alpha, beta = hemisphere(max(round(1.15 * nside), int(filling) + 1))
     kept = groups.distinct(from_euler(np.stack([alpha, beta, 0 * beta], axis=1))[:, :, 2], symmetry)
     return alpha[kept], beta[kept]
 

@@ -10,14 +10,17 @@ from semc_dask.sphere.correlation import overlap_table, polished
 from semc_dask.sphere.rotations import from_euler, rotated, to_euler
 
 CYLINDRICAL = "cylindrical"
-SUPPORTED = 0.6
+SUPPORTED = 0.65
 """A model that correlates less than this with some turned copy of itself does not show the symmetry."""
-_APPARENT = 0.75
+_APPARENT = 0.8
 _BANDLIMIT = 27
 _TABLE_STEPS = 120
 _N_AXES, _N_SPINS = 2500, 120
 _LEAST_CONTRAST = 4 * np.pi * 0.05**2
 _FEW_COMPONENTS = 12
+_WEAK_DEGREE = 0.03
+_ROUND = 0.05
+"""A body with less of its features than this varying about an axis is one of revolution."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ def _features(coefficients: np.ndarray) -> np.ndarray:
     features /= np.sqrt(np.maximum(harmonics.energies(features).sum(1), _LEAST_CONTRAST))[:, None, None]
     # The lowest degrees are strong, and nearly symmetric in any particle.
     energies = harmonics.energies(features).sum(0) + 1e-30
-    features *= np.sqrt(np.minimum(1, energies.mean() / energies))[:, None]
+    features /= np.sqrt(energies + _WEAK_DEGREE * energies.sum())[:, None]
     real = np.hstack(harmonics.to_real(features))
     features = np.tensordot(np.linalg.eigh(real @ real.T)[1][:, -_FEW_COMPONENTS:].T, features, 1)
     return features / np.sqrt(harmonics.energies(features).sum() + 1e-30)
@@ -88,6 +91,9 @@ class _Search:
         for _ in range(4):
             matrix = polished(self.features, groups.symmetrised(rotated(self.features, matrix), name), matrix)[0]
         turned, weights = rotated(self.features, matrix), harmonics.order_weights(self.features.shape[-1])
+        if name[0] in "CD" and (varying := 1 - (abs(turned[..., 0]) ** 2).sum()) > _ROUND:
+            # What is round about the axis would vouch for any fold.
+            turned = turned * (np.arange(len(weights)) > 0) / np.sqrt(varying)
         others = groups.elements(name)[1:]
         # A large group is judged by a sample, which the odd stride spreads over its kinds of element.
         mates = (rotated(turned, element) for element in others[:: len(others) // 20 * 2 + 1])
@@ -103,7 +109,7 @@ def _fold_about_z(features: np.ndarray) -> int | None:
     """The highest fold that holds nearly all that varies about z; None if next to nothing does."""
     by_order = (abs(features) ** 2).sum((0, 1)) * harmonics.order_weights(features.shape[-1])
     varying = by_order[1:].sum()
-    if varying < 0.05:
+    if varying < _ROUND:
         return None
     shares = [(by_order[fold::fold].sum() / varying - 1 / fold) / (1 - 1 / fold) for fold in range(2, len(by_order))]
     return max((fold for fold, share in enumerate(shares, 2) if share > _APPARENT), default=1)

@@ -49,7 +49,7 @@ class Settings:
         """From what a user gave."""
         check_whole("seed", seed, 0)
         if max_bandlimit is not None:
-            check_whole("max bandlimit", max_bandlimit, 3, MOST_BANDLIMIT + 1)
+            check_whole("max bandlimit", max_bandlimit, 3, MOST_BANDLIMIT)
         # Odd degrees are empty, so an even bandlimit holds what the odd one below it does.
         bandlimit = int((max_bandlimit or (paper.bandlimit if paper else MOST_BANDLIMIT)) - 1) | 1
         group = None if symmetry is None else _group(symmetry)
