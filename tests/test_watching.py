@@ -4,6 +4,7 @@ import base64
 import errno
 import io
 import json
+import os
 import re
 import subprocess
 import sys
@@ -150,6 +151,15 @@ def test_status_loads_no_heavy_library(result):
     command = [sys.executable, "-X", "importtime", "-m", "semc_dask", "status", result.path.parent]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
     assert not re.search(r"\| +(numpy|dask|distributed|numba)$", run.stderr, re.MULTILINE)
+
+
+def test_status_does_not_mind_a_reader_that_has_gone(result):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "semc_dask", "status", result.path.parent]
+    run = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (run.returncode, run.stderr) == (0, b"")
 
 
 def test_the_preview_is_the_plane_of_the_harmonics(intensity):

@@ -62,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("semc: interrupted", file=sys.stderr)
         return 130
-    print(text)
+    process.say(text)
     return 0
 
 

@@ -2,7 +2,9 @@
 
 import gc
 import logging
+import os
 import signal
+import sys
 
 from semc_dask.pipeline.tuning import tune_for_tasks
 
@@ -18,6 +20,15 @@ def tune() -> None:
     # These would print a traceback for each wait that Ctrl-C cut short, and for each stranger that TLS turned away.
     for name in ("asyncio", "tornado"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
+def say(text: str) -> None:
+    """Print a command's result, to a reader that may have gone, as `head` does."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        # The interpreter would try what is left once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def prepare_exit() -> None:

@@ -29,7 +29,7 @@ def _duration(seconds: float) -> str:
 
 
 def _fixed(value: float | None) -> str:
-    return "" if value is None else f"{value:.2f}"
+    return "" if value is None else f"{value:z.2f}"
 
 
 def _head(status: dict[str, Any]) -> Iterator[str]:

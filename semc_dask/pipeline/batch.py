@@ -38,6 +38,11 @@ class Entry:
     hopeless: bool = False
     """It asks for more than its queue will ever give."""
 
+    @property
+    def leaving(self) -> bool:
+        """It has been ended, and its node is clearing up, which can take minutes."""
+        return self.state in ("COMPLETING", "E", "dr", "dt")
+
 
 def _call(command: list[str], script: Path | None = None) -> str:
     # These would hide jobs from the listing, or spare them from being cancelled.

@@ -1,4 +1,4 @@
-"""A Dask cluster on this machine's cores, and waiting for a cluster's results."""
+"""A Dask cluster on this machine's cores."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -8,10 +8,10 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, Future, Nanny, Scheduler, SpecCluster, Worker, as_completed
+from distributed import Client, Nanny, Scheduler, SpecCluster, Worker
 
 from semc_dask.pipeline import dashboard
-from semc_dask.pipeline.progress import Step, counted
+from semc_dask.pipeline.progress import counted
 from semc_dask.pipeline.settings import check_whole
 from semc_dask.store.reading import Store
 
@@ -96,13 +96,3 @@ def locally(n_cores: int | None, processes: bool = False) -> Connect:
             yield client
 
     return connect
-
-
-def gathered(client: Client, futures: list[Future], progress: Step) -> list[Any]:
-    """The results, in order. Each is reported as it comes in, and the first failure is raised at once."""
-    progress.total = len(futures)
-    for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
-        if future.status != "finished":
-            future.result()
-        progress.advance(done)
-    return client.gather(futures)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from semc_dask.pipeline.batch import SYSTEMS, BatchError
+from semc_dask.pipeline.batch import SYSTEMS, BatchError, Entry
 from semc_dask.pipeline.progress import counted, log
 
 FOLDER = "jobs"
@@ -36,21 +36,21 @@ class Record:
             scratch.write_text(json.dumps({"format": _FORMAT, "version": _VERSION, **asdict(self)}), encoding="utf-8")
             scratch.replace(self._path)
 
-    def _in_queue(self, own: bool) -> list[str]:
+    def _in_queue(self, own: bool) -> dict[str, Entry]:
         """Numbers are used again in time, so those of an earlier run count only together with the name."""
-        return [
-            number
+        return {
+            number: entry
             for number, entry in SYSTEMS[self.system].queue().items()
             if not entry.ended
             and (
                 entry.name == self.name
                 or (number in self.numbers and (own or self.name.startswith(entry.name.rstrip("*"))))
             )
-        ]
+        }
 
     def cancel(self, own: bool) -> int:
         """Cancel the jobs, remove the certificate and the record, and return how many jobs there were."""
-        system, found = SYSTEMS[self.system], []
+        system, found = SYSTEMS[self.system], {}
         if self.certificate:
             # Without it, a job that still starts ends at once.
             with suppress(OSError):
@@ -58,14 +58,14 @@ class Record:
         with suppress(BatchError):
             system.cancel(self.numbers if own else [])
         try:
-            left = found = self._in_queue(own)
+            listed = found = self._in_queue(own)
             with suppress(BatchError):
                 system.cancel([number for number in found if not (own and number in self.numbers)])
             deadline, pause = time.monotonic() + _LEAVING_SECONDS, 0.1
-            while left and time.monotonic() < deadline:
+            while listed and time.monotonic() < deadline:
                 time.sleep(pause := min(2 * pause, 2))
-                left = self._in_queue(own)
-            trouble = "are still listed"
+                listed = self._in_queue(own)
+            left, trouble = [number for number in listed if not listed[number].leaving], "are still listed"
         except BatchError as error:
             left, trouble = self.numbers, f"could not be looked up ({error})"
         if left:

@@ -1,4 +1,4 @@
-"""Estimates of a run's memory, for sizing jobs. docs/cluster.md compares them with measurements."""
+"""Estimates of a run's memory, for sizing jobs. They err on the high side of docs/performance.md."""
 
 from semc_dask.emc.detector import Detector
 
@@ -16,4 +16,4 @@ def worker_bytes(detector: Detector, n_threads: int) -> float:
 
 def driver_bytes(detector: Detector, n_patterns: int) -> float:
     """The libraries and the import, six volumes, and a few copies of what is found for each pattern."""
-    return 0.6 * GIB + 6 * _cube_bytes(detector) + 100 * n_patterns
+    return GIB + 6 * _cube_bytes(detector) + 100 * n_patterns
