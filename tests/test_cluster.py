@@ -13,11 +13,12 @@ import semc_dask
 from semc_dask.pipeline import cluster
 from semc_dask.pipeline.joint import chunks
 from semc_dask.pipeline.threads import one_blas_thread
+from tests.slurm import listeners
 
 
 def listening():
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    return {link.laddr.ip for process in processes for link in process.net_connections() if link.status == "LISTEN"}
+    return listeners(processes) - {"::1"}  # The browser's driver, if it runs, has both loopback addresses.
 
 
 @pytest.fixture

@@ -78,6 +78,18 @@ def test_tls_turns_strangers_away_and_workers_retire_in_time(slurm, stored, tmp_
     assert not slurm.jobs() and not certificate.exists()
 
 
+def test_a_task_that_kills_every_worker_of_a_job_ends_the_run(slurm, stored, tmp_path):
+    file = cluster_file(tmp_path, cores=2, processes=2)
+    file.write_text(file.read_text() + "distributed: {scheduler: {allowed-failures: 1}}")
+    connect = submitting(read_recipe(str(file)), 1)
+    ending = pytest.raises(semc_dask.InputError, match=r"2 workers died .* Raise 'memory'")
+    with ending, connect(Store.open(stored), tmp_path) as client:
+        client.wait_for_workers(2, timeout=120)
+        assert len(slurm.jobs()) == 1
+        client.submit(os._exit, 1).result()
+    assert not slurm.jobs()
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGHUP])
 def test_waiting_is_explained_and_a_signal_cancels_the_queued_jobs(slurm, stored, tmp_path, stop):
     output = tmp_path / "out"
