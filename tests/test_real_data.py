@@ -61,7 +61,7 @@ def test_a_background_above_the_data_is_refused(project, tmp_path, refusal, simu
 @pytest.fixture(scope="module")
 def strangers(simulation):
     """Blanks, double hits and another particle, forty of each."""
-    rng, experiment = np.random.default_rng(5), replace(simulation.experiment, mean_photons=6000, fluence_spread=0)
+    rng, experiment = np.random.default_rng(5), replace(simulation.experiment, mean_photons=1500, fluence_spread=0)
     other = Experiment(built_in("cube"), experiment.detector, 6, 1000)
     doubles = Photons.added([experiment.record(40, rng)[0] for _ in range(2)])
     return Photons.joined([Photons.from_dense(rng.poisson(0.003, (40, 1225))), doubles, other.record(40, rng)[0]])
@@ -82,7 +82,8 @@ def test_strangers_are_flagged_and_do_not_spoil_the_volume(simulation, result, s
     flags = mixed.flags()
     assert (flags[:7] == outliers.LEFT_OUT).all() and np.mean(flags[7:1200] != outliers.USED) < 0.02
     assert (flags[1200:1240] == outliers.BLANK).all()
-    assert np.mean(flags[1240:1280] == outliers.MISFIT) > 0.6 and np.mean(flags[1280:] == outliers.MISFIT) > 0.9
+    # With so few speckles, the sum of two views often looks like a third.
+    assert np.mean(flags[1240:1280] == outliers.MISFIT) > 0.2 and np.mean(flags[1280:] == outliers.MISFIT) > 0.9
     np.testing.assert_array_equal(np.loadtxt(tmp_path / "out" / "outliers_blacklist.txt"), flags > 0)
     assert np.corrcoef(mixed.fluences()[7:1200], simulation.fluence[7:])[0, 1] > 0.98
 

@@ -237,7 +237,7 @@ def test_a_bad_setting_is_refused(project, tmp_path, refusal, flag):
 
 def test_a_bad_path_is_refused(project, tmp_path, refusal):
     assert "no such file" in refusal("run", tmp_path / "absent.ini", "-o", tmp_path / "out")
-    assert "not a text file" in refusal("run", project.with_name("photons.emc"), "-o", tmp_path / "out")
+    assert "--detector" in refusal("run", project.with_name("photons.emc"), "-o", tmp_path / "out")
     assert "is a file" in refusal("run", project, "-o", project)
     assert "cannot be written" in refusal("run", project, "-o", project / "out")
     assert "too long" in refusal("run", "x" * 300, "-o", tmp_path / "out")

@@ -48,7 +48,7 @@ def test_the_icosahedral_harmonics_are_of_the_known_degrees():
 @pytest.mark.parametrize("name", NAMES)
 def test_a_grid_holds_each_distinct_direction_about_once(name, rng):
     whole, grid, elements = orientation_grid(23), orientation_grid(23, name), groups.elements(name)
-    assert grid.n_directions <= max(1.5 * whole.n_directions / len(elements), 24)
+    assert grid.n_directions <= max(1.5 * whole.n_directions / len(elements), 32)
     beams = from_euler(np.stack([grid.alpha_rad, grid.beta_rad, 0 * grid.beta_rad], axis=1))[:, :, 2]
     probes = Rotation.random(500, random_state=1).apply([0, 0, 1])
     nearest = abs(np.einsum("gij,dj,pi->pgd", elements, beams, probes)).max((1, 2))

@@ -16,6 +16,9 @@ from semc_dask.sphere.harmonics import both_signs, order_weights, waves
 from semc_dask.sphere.rotations import from_euler
 from semc_dask.sphere.wigner import small_d
 
+_FEWEST_DIRECTIONS = 26
+"""A smaller asymmetric unit would be mostly border, and would cost hardly less."""
+
 
 class OrientationGrid:
     """Equally weighted orientations that resolve a bandlimit, leaving out those that a symmetry repeats.
@@ -117,9 +120,8 @@ class OrientationGrid:
 
 def _distinct(nside: int, symmetry: str) -> tuple[np.ndarray, np.ndarray]:
     """Directions in one asymmetric unit. They lie a little closer, since its border cuts the grid unevenly."""
-    # Fewer than a tile of directions would cost no less.
-    filling = np.sqrt(WIDEST * len(groups.elements(symmetry)) / 6)
-    alpha, beta = hemisphere(max(round(1.15 * nside), int(filling) + 1))
+    filling = np.sqrt(_FEWEST_DIRECTIONS * len(groups.elements(symmetry)) / 6)
+    alpha, beta = hemisphere(max(round(1.15 * nside), round(filling)))
     kept = groups.distinct(from_euler(np.stack([alpha, beta, 0 * beta], axis=1))[:, :, 2], symmetry)
     return alpha[kept], beta[kept]
 

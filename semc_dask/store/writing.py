@@ -31,7 +31,8 @@ class Totals:
     """(pixel,), on the files' own pixels, of the patterns in use."""
     odd_powder: np.ndarray
     """(bin,)."""
-    count_moments: np.ndarray
+    count_moments: tuple[np.ndarray, ...]
+    """Of each block, so that their sum does not depend on who wrote which."""
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -54,20 +55,27 @@ def copy_block(store: Path, source: Source, plan: Plan, block: int) -> Totals:
     kinds = np.select([~np.concatenate(uses), odd], [layout.LEFT_OUT, layout.ODD], layout.ORDINARY).astype(np.uint8)
     moments = fluence.moments(counts[kinds == layout.ORDINARY], 1.0, (counts - signal)[kinds == layout.ORDINARY])
     odd_powder = photons.take(np.flatnonzero(kinds == layout.ODD)).powder(len(detector))
-    return Totals((kinds,), len(photons), len(stray.pixels), powder, odd_powder, moments)
+    return Totals((kinds,), len(photons), len(stray.pixels), powder, odd_powder, (moments,))
 
 
-def copy_blocks(store: Path, source: Source, plan: Plan, n_threads: int) -> Generator[Totals, None, None]:
-    """Write all blocks from threads of this process, which take turns to read."""
-    one_reader = threading.Lock()
+def with_one_reader(source: Source) -> Source:
+    """The same source, for threads that must take turns to read it."""
+    turn = threading.Lock()
 
     def read(first: int, stop: int) -> Photons:
-        with one_reader:
+        with turn:
             return source.read(first, stop)
 
-    shared, pool = replace(source, read=read), ThreadPoolExecutor(min(n_threads, _MOST_THREADS))
+    return replace(source, read=read)
+
+
+def copy_blocks(
+    store: Path, source: Source, plan: Plan, n_threads: int, blocks: range | None = None
+) -> Generator[Totals, None, None]:
+    """Write some blocks, or all, from threads of this process."""
+    shared, pool = with_one_reader(source), ThreadPoolExecutor(min(n_threads, _MOST_THREADS))
     try:
-        yield from pool.map(lambda block: copy_block(store, shared, plan, block), range(plan.n_blocks))
+        yield from pool.map(lambda block: copy_block(store, shared, plan, block), blocks or range(plan.n_blocks))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -118,7 +126,7 @@ def finish(store: Path, source: Source, plan: Plan, totals: Totals) -> None:
         n_shells=int(plan.shell_of.max()) + 1,
         fringe_voxels=plan.fringe_voxels,
         fit_fluence=source.fit_fluence,
-        count_moments=tuple(map(float, totals.count_moments)),
+        count_moments=tuple(map(float, np.sum(totals.count_moments, axis=0))),
         wavelength_angstrom=source.wavelength_angstrom,
         ewald_radius_voxels=given.ewald_radius_voxels,
         voxel_factor=factor,
