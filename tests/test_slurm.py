@@ -20,6 +20,7 @@ from distributed import Client, Security
 import semc_dask
 from semc_dask.pipeline import status_file
 from semc_dask.pipeline.board import watching
+from semc_dask.pipeline.cluster import Landmark
 from semc_dask.pipeline.cluster_file import read_recipe
 from semc_dask.pipeline.submitting import submitting
 from semc_dask.store.reading import Store
@@ -57,7 +58,7 @@ def test_a_run_outlives_cancelled_jobs_and_killed_workers_and_gives_the_same_bit
 def test_tls_turns_strangers_away_and_workers_retire_in_time(slurm, stored, tmp_path, caplog):
     # Slurm rounds this wall time up to a minute, so only a retirement can end the job sooner.
     recipe = read_recipe(str(cluster_file(tmp_path, walltime="00:00:12", **{"local-directory": f"{tmp_path}/a b"})))
-    with submitting(recipe, 1)(Store.open(stored), tmp_path) as client:
+    with submitting(recipe, 1)(Landmark(stored, Store.open(stored).header.identity), tmp_path) as client:
         ((address, first),) = client.scheduler_info()["workers"].items()
         assert address.startswith("tls://127.0.0.1:") and first["local_directory"].startswith(f"{tmp_path}/a b/")
         (certificate,) = tmp_path.glob("jobs/*.pem")

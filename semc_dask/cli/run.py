@@ -23,6 +23,7 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _run(options: Namespace) -> str:
+    from semc_dask.pipeline.cluster import Venue
     from semc_dask.pipeline.outputs import REPORT
     from semc_dask.pipeline.run import carry_out
     from semc_dask.pipeline.settings import Settings
@@ -42,8 +43,7 @@ def _run(options: Namespace) -> str:
         inputs.input_options(options),
         options.output,
         settings,
-        cluster.connection(options),
-        options.workers,
+        Venue(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler)),
         options.overwrite,
     )
     lines = [result.summary()["headline"], f"Volume: {result.path}"]

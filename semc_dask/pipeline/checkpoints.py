@@ -53,9 +53,9 @@ def _unpacked(value: Any, arrays: Any) -> Any:
     return tuple(_unpacked(part, arrays) for part in value) if isinstance(value, list) else value
 
 
-def unfinished_run(output: Path) -> dict[str, Any] | None:
-    """What the checkpoints in an output folder say of their run; None if there are none."""
-    path = output / FOLDER / _RUN
+def described_run(folder: Path) -> dict[str, Any] | None:
+    """What a folder of checkpoints says of their run; None if it is no such folder."""
+    path = folder / _RUN
     try:
         found = json.loads(path.read_bytes())
         if found["format"] != _FORMAT:
@@ -68,6 +68,11 @@ def unfinished_run(output: Path) -> dict[str, Any] | None:
     return run
 
 
+def unfinished_run(output: Path) -> dict[str, Any] | None:
+    """The run that has saved some work in an output folder, if there is one."""
+    return described_run(output / FOLDER) if any((output / FOLDER).glob("*.npz")) else None
+
+
 class Stopped(Exception):
     """The run has ended while this thread was still at work."""
 
@@ -77,9 +82,13 @@ class Checkpoints:
 
     def __init__(self, output: Path, run: dict[str, Any]) -> None:
         self._folder, self._open, self._lock = output / FOLDER, True, threading.Lock()
-        if unfinished_run(output) == run:
+        if described_run(self._folder) == run:
             self._say_where()
             return
+        if described_run(self._folder) is None and any(self._folder.glob("*.npz")):
+            raise InputError(
+                self._folder, "holds files that are not semc's checkpoints", "Move it away, or choose another folder"
+            )
         self._delete()
         with replacing(self._folder / _RUN, durable=True) as path:
             path.write_text(json.dumps({"format": _FORMAT, "format_version": _FORMAT_VERSION, "run": run}))

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 from dask.system import CPU_COUNT
@@ -13,10 +13,29 @@ from distributed import Client, Nanny, Scheduler, SpecCluster, Worker
 from semc_dask.pipeline import dashboard
 from semc_dask.pipeline.progress import counted
 from semc_dask.pipeline.settings import check_whole
-from semc_dask.store.reading import Store
 
-Connect = Callable[[Store, Path], AbstractContextManager[Client]]
-"""Takes the store and the output folder to a client whose workers can do the run."""
+
+class Landmark(NamedTuple):
+    """What a worker must see to be of use: the store or, while that is still to be made, the checkpoints."""
+
+    path: Path
+    identity: str
+    """Of the data."""
+
+
+Connect = Callable[[Landmark, Path], AbstractContextManager[Client]]
+"""Takes a landmark and the output folder to a client whose workers can do the run."""
+
+
+class Venue(NamedTuple):
+    """Where a run's work is done."""
+
+    connect: Connect
+    n_cores: int | None
+    """That this machine may use; None for all."""
+    remote: bool
+    """Whether the workers are other than this machine's own cores."""
+
 
 THREADS_PER_PROCESS = 8
 WORKER_SETTINGS = {
@@ -91,7 +110,7 @@ def locally(n_cores: int | None, processes: bool = False) -> Connect:
         check_whole("workers", n_cores, 1)
 
     @contextmanager
-    def connect(_store: Store, _output: Path) -> Iterator[Client]:
+    def connect(_landmark: Landmark, _output: Path) -> Iterator[Client]:
         with with_processes() if processes else nullcontext(), local_client(n_cores) as client:
             yield client
 

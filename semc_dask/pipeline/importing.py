@@ -1,6 +1,7 @@
 """Copying a data set into a store."""
 
 import os
+from collections.abc import Callable
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
@@ -11,14 +12,24 @@ from semc_dask.formats.options import InputOptions
 from semc_dask.pipeline.compiling import compile_notice
 from semc_dask.pipeline.files import replacing
 from semc_dask.pipeline.inputs import open_input
-from semc_dask.pipeline.progress import log, step
+from semc_dask.pipeline.progress import counted, log, step
+from semc_dask.pipeline.spreading import LEAST_BLOCKS, Spread
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.store import layout, planning, writing
 from semc_dask.store.reading import Store
 
 
-def import_source(source: Source, target: Path, overwrite: bool, n_cores: int | None = None) -> Store:
-    """Write a store at `target`. What was there stays until the new one is whole."""
+def import_source(
+    source: Source,
+    target: Path,
+    overwrite: bool,
+    n_cores: int | None = None,
+    cluster: Callable[[], Spread] | None = None,
+) -> Store:
+    """Write a store at `target`. What was there stays until the new one is whole.
+
+    `cluster` is called only if the import is large enough to be worth its workers.
+    """
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
         if not layout.is_ours(target):
             raise InputError(target, "exists, and is not a semc store", "Choose another output, or move this away")
@@ -30,15 +41,18 @@ def import_source(source: Source, target: Path, overwrite: bool, n_cores: int | 
         raise InputError(target, "is the working folder", "Name a new store, such as patterns.zarr")
     with step("Import", source.n_patterns) as progress, replacing(target) as scratch:
         plan, totals = planning.planned(source), None
-        with closing(writing.copy_blocks(scratch, source, plan, n_cores or os.cpu_count() or 1)) as parts:
+        spread = cluster() if cluster and plan.n_blocks >= LEAST_BLOCKS else None
+        copy_blocks = spread.copy_blocks if spread else writing.copy_blocks
+        with closing(copy_blocks(scratch, source, plan, n_cores or os.cpu_count() or 1)) as parts:
             for part in parts:
                 totals = totals + part if totals else part
                 progress.advance(totals.n_patterns)
         assert totals
-        writing.finish(scratch, source, plan, totals)
+        warnings = spread.warnings(source.warnings()) if spread else source.warnings()
+        writing.finish(scratch, source, plan, totals, warnings)
         binned = "" if plan.bins.bin_of is None else f", joined into {len(plan.bins.detector):,} bins"
         progress.advance(
-            source.n_patterns, f"{source.n_patterns:,} patterns of {len(source.detector):,} pixels{binned}"
+            source.n_patterns, f"{counted(source.n_patterns, 'pattern')} of {len(source.detector):,} pixels{binned}"
         )
     store = Store.open(target)
     if store.header.voxel_factor > 1:

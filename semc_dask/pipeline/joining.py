@@ -17,10 +17,9 @@ from distributed.versions import VersionMismatchWarning
 from semc_dask.errors import InputError
 from semc_dask.formats.text import read_text
 from semc_dask.pipeline import endings, page, worker
-from semc_dask.pipeline.cluster import Connect
+from semc_dask.pipeline.cluster import Connect, Landmark
 from semc_dask.pipeline.minding import minded
 from semc_dask.pipeline.progress import counted, log
-from semc_dask.store.reading import Store
 
 _FORM = "Give an address such as tcp://node7:8786, or the file that 'dask scheduler --scheduler-file' wrote"
 _CERTIFICATES = "ca-file, client.cert and client.key under distributed.comm.tls in Dask's configuration"
@@ -72,9 +71,9 @@ def _open(address: str, security: Security, runner: LoopRunner) -> Client:
 class _Guests:
     """Checks each worker as it appears."""
 
-    def __init__(self, client: Client, address: str, store: Store) -> None:
+    def __init__(self, client: Client, address: str, landmark: Landmark) -> None:
         self._client, self._address = client, address
-        self._needs = str(store.path), store.header.identity, worker.code_identity()
+        self._needs = str(landmark.path), landmark.identity, worker.code_identity()
         self._fit: set[str] = set()
 
     def _refuse(self, who: str, found: object) -> None:
@@ -117,7 +116,7 @@ def joining(given: str) -> Connect:
     security = _security(_address(given))
 
     @contextmanager
-    def connect(store: Store, _output: Path) -> Iterator[Client]:
+    def connect(landmark: Landmark, _output: Path) -> Iterator[Client]:
         with ExitStack() as stack:
             stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
             address, runner = _address(given), LoopRunner()
@@ -125,7 +124,7 @@ def joining(given: str) -> Connect:
             stack.callback(runner.stop)
             client = _open(address, security, runner)
             stack.callback(client.close)
-            guests = _Guests(client, address, store)
+            guests = _Guests(client, address, landmark)
             guests.check_scheduler()
             if link := client.dashboard_link:
                 link = f"{link.rpartition('/')[0]}/{page.NAME}"

@@ -17,8 +17,9 @@ from semc_dask.formats.options import InputOptions
 from semc_dask.formats.result_file import Result
 from semc_dask.pipeline import folder
 from semc_dask.pipeline.board import FILES, watching
+from semc_dask.pipeline.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.pipeline.checkpoints import Checkpoints
-from semc_dask.pipeline.cluster import Connect, locally
+from semc_dask.pipeline.cluster import Connect, Landmark, Venue, locally
 from semc_dask.pipeline.compiling import compile_notice
 from semc_dask.pipeline.halves import reconstruct
 from semc_dask.pipeline.importing import import_source
@@ -28,17 +29,18 @@ from semc_dask.pipeline.outcome import conclude
 from semc_dask.pipeline.outputs import write_outputs
 from semc_dask.pipeline.progress import log, step
 from semc_dask.pipeline.settings import Settings
+from semc_dask.pipeline.spreading import Origin, Spread
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.store import layout, reading
 from semc_dask.store.reading import Store
 
 
-def _stored(data: Store | Source, target: Path, overwrite: bool, workers: int | None) -> Store:
-    if isinstance(data, Store):
+def _existing_store(data: Store | Source, target: Path, overwrite: bool) -> Store | Source:
+    """The store of an earlier try on the same data, if it may be used again."""
+    if isinstance(data, Store) or overwrite or not layout.is_ours(target):
         return data
-    if not overwrite and layout.is_ours(target) and (store := Store.open(target)).header.identity == data.identity:
-        return store
-    return import_source(data, target, overwrite, workers)
+    store = Store.open(target)
+    return store if store.header.identity == data.identity else data
 
 
 def _check_scheme(store: Store, settings: Settings) -> None:
@@ -87,7 +89,9 @@ def run(
     if workers is not None and client is not None:
         raise InputError("workers", "was given together with a client", "Give one or the other")
     connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
-    return carry_out(Path(source), options, Path(output), settings, connect, workers, overwrite)
+    return carry_out(
+        Path(source), options, Path(output), settings, Venue(connect, workers, client is not None), overwrite
+    )
 
 
 def carry_out(
@@ -95,8 +99,7 @@ def carry_out(
     options: InputOptions | None,
     output: Path,
     settings: Settings,
-    connect: Connect,
-    workers: int | None,
+    where: Venue,
     overwrite: bool,
 ) -> Result:
     """`run`, with its settings checked and the way to its cluster given."""
@@ -117,20 +120,37 @@ def carry_out(
 
         board = stack.enter_context(watching(output))
         stack.callback(reading.forget)
-        with _timed(timings, "import"):
-            store = _stored(data, output / folder.STORE, overwrite, workers)
-        _check_scheme(store, settings)
-        checkpoints = Checkpoints(output, description)
-        with connect(store, output) as client, closing(checkpoints):
-            board.attach(client)
+        with ExitStack() as cluster:
+            session: list[Run] = []
+
+            def started(landmark: Landmark) -> Run:
+                if not session:
+                    checkpoints = Checkpoints(output, description)
+                    client = cluster.enter_context(where.connect(landmark, output))
+                    board.attach(client)
+                    session.append(Run(client, board, cluster.enter_context(closing(checkpoints))))
+                return session[0]
+
+            def spread() -> Spread:
+                client = started(Landmark(output.absolute() / CHECKPOINTS, facts.identity)).client
+                return Spread(client, Origin(source, options or InputOptions(), facts.identity))
+
+            with _timed(timings, "import"):
+                store = _existing_store(data, output / folder.STORE, overwrite)
+                if isinstance(store, Source):
+                    store = import_source(
+                        store, output / folder.STORE, overwrite, where.n_cores, spread if where.remote else None
+                    )
+            _check_scheme(store, settings)
+            run = started(Landmark(store.path, facts.identity))
             with _timed(timings, "reconstruct"):
-                found = reconstruct(Run(client, board, checkpoints), store, settings, at_once=workers != 1)
+                found = reconstruct(run, store, settings, at_once=where.n_cores != 1)
             with _timed(timings, "assemble"):
-                outcome = conclude(client, store, settings, found)
+                outcome = conclude(run.client, store, settings, found)
         about = {"input": str(source), "settings": asdict(settings), "timings_seconds": timings}
         with step("Write"):
             write_outputs(output, replace(outcome, summary=outcome.summary | about), description)
-            checkpoints.finish()
+            run.checkpoints.finish()
         for warning in outcome.summary["warnings"]:
             if warning not in store.header.warnings:
                 log.warning("Warning: %s", warning)

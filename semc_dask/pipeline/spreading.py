@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
 from pathlib import Path
+from typing import TYPE_CHECKING
 from uuid import uuid4
 
 import numpy as np
-from distributed import Client, wait
 
 from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
@@ -23,6 +23,10 @@ from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.store import writing
 from semc_dask.store.planning import Plan
 from semc_dask.store.writing import Totals
+
+if TYPE_CHECKING:
+    # `semc import` has no use for Dask, which is slow to load.
+    from distributed import Client
 
 LEAST_BLOCKS = 16
 """A smaller import is over before a cluster has started."""
@@ -80,7 +84,7 @@ def _copy(origin: Origin, store: Path, plan: Plan, blocks: list[int]) -> tuple[T
 class Spread:
     """One import on a cluster."""
 
-    def __init__(self, client: Client, origin: Origin) -> None:
+    def __init__(self, client: "Client", origin: Origin) -> None:
         self._client, self._origin = client, origin
         self._warnings: list[str] = []
 
@@ -107,7 +111,8 @@ class Spread:
             if unseen:
                 log.warning("A worker cannot read the input (%s), so this process imports it", unseen)
                 # Workers that can read it must be done before the same blocks are written from here.
-                wait(futures)
+                for future in futures:
+                    future.exception()
                 yield from writing.copy_blocks(store, source, plan, n_threads, rest)
         finally:
             with suppress(Exception):

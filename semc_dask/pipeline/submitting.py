@@ -17,14 +17,13 @@ from distributed import Client, Scheduler, Security, SpecCluster
 
 from semc_dask.errors import InputError
 from semc_dask.pipeline import dashboard, endings, job_record
-from semc_dask.pipeline.cluster import WORKER_SETTINGS, Connect, send_at_once
+from semc_dask.pipeline.cluster import WORKER_SETTINGS, Connect, Landmark, send_at_once
 from semc_dask.pipeline.cluster_file import Recipe
 from semc_dask.pipeline.job_record import Record
 from semc_dask.pipeline.job_script import Errand, make_job
 from semc_dask.pipeline.jobs import Fleet, Roll
 from semc_dask.pipeline.minding import minded
 from semc_dask.pipeline.progress import counted, log
-from semc_dask.store.reading import Store
 
 # Tasks that merely wait on a worker are blamed for its loss too, and jobs are lost often.
 _SETTINGS = {**WORKER_SETTINGS, "distributed.scheduler.allowed-failures": 10}
@@ -124,7 +123,7 @@ def submitting(recipe: Recipe, n_jobs: int) -> Connect:
         raise recipe.refusal(f"this host has no {command}", "Run on a login node, or leave --cluster out")
 
     @contextmanager
-    def connect(store: Store, output: Path) -> Iterator[Client]:
+    def connect(landmark: Landmark, output: Path) -> Iterator[Client]:
         security = Security.temporary() if options["protocol"] == "tls" else None
         if not security:
             log.warning("TLS is off: whoever can reach the scheduler or a worker can run code as you")
@@ -142,7 +141,7 @@ def submitting(recipe: Recipe, n_jobs: int) -> Connect:
 
             address = str(scheduler.contact_address or scheduler.address)
             address = f"{options['protocol']}://{address.rpartition('://')[2]}"
-            errand = _errand(recipe, output, address, store.path, store.header.identity)
+            errand = _errand(recipe, output, address, *landmark)
             certificate = str(errand.certificate) if errand.certificate else None
             record, roll = Record(errand.name, recipe.system, str(output.absolute()), certificate), Roll(errand)
             scheduler.add_plugin(roll)

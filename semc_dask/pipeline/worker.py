@@ -41,12 +41,14 @@ def unfitness(store: str | None, data: str, code: str) -> str | None:
         return f"{OTHER_CODE} ({code_identity()} in {Path(__file__).parents[1]}, where the driver has {code})"
     if store is None:
         return None
+    from semc_dask.pipeline import checkpoints
     from semc_dask.store.reading import Store
 
     try:
         if not Path(store).exists():
             return f"{NO_STORE} {store} (no such folder there)"
-        if Store.open(Path(store)).header.identity != data:
+        run = checkpoints.described_run(Path(store))
+        if (run["data"] if run else Store.open(Path(store)).header.identity) != data:
             return f"{NO_STORE} {store} (it holds other patterns there)"
     except (InputError, OSError) as error:
         return f"{NO_STORE} {store} ({error.cause if isinstance(error, InputError) else error.strerror})"

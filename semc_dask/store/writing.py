@@ -98,7 +98,7 @@ def _pixels(source: Source, plan: Plan, totals: Totals, kinds: np.ndarray) -> la
     return layout.Pixels(detector, plan.shell_of, powder, survey.expected_pattern(detector, mean, unwanted), background)
 
 
-def finish(store: Path, source: Source, plan: Plan, totals: Totals) -> None:
+def finish(store: Path, source: Source, plan: Plan, totals: Totals, warnings: list[str]) -> None:
     """Write all but the blocks, and last of all the header."""
     given, identity, kinds = source.detector, source.identity, np.concatenate(totals.kinds)
     if not totals.powder.any():
@@ -133,6 +133,6 @@ def finish(store: Path, source: Source, plan: Plan, totals: Totals) -> None:
         setup_patterns=tuple(np.bincount(in_use["setup"], minlength=given.setups.max() + 1).tolist()),
         symmetry=source.symmetry,
         optional_nodes=tuple(nodes),
-        warnings=(*source.warnings(), *[strayed] * (totals.n_strays > 0)),
+        warnings=(*warnings, *[strayed] * (totals.n_strays > 0)),
     )
     layout.write_header(store, header)
