@@ -2,6 +2,7 @@
 
 import re
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -87,6 +88,19 @@ def test_blas_is_limited_until_the_last_task_leaves():
                 pass
             assert threads() == 1
         assert threads() == outside
+
+
+def test_blas_is_limited_whichever_thread_comes_first():
+    def threads():
+        return max(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
+
+    outside = threads()
+    for _ in range(2):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(one_blas_thread.__enter__).result()
+            assert threads() == 1
+            one_blas_thread.__exit__()
+            assert threads() == outside
 
 
 @pytest.mark.parametrize("count", [1, 2, 999, 30_000, 1_000_000])

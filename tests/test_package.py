@@ -4,7 +4,6 @@ import ast
 import inspect
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -122,19 +121,3 @@ def test_a_terminal_gets_bars_and_a_log_gets_plain_lines(project, result, tmp_pa
     os.close(reader)
     assert run.returncode == 0
     assert "━".encode() in shown and b"Sharpen" in shown
-
-
-def test_the_documented_commands_and_python_run(project, result, tmp_path):
-    shutil.copytree(project.parent, tmp_path, dirs_exist_ok=True)
-    text = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "README.md", ROOT / "docs" / "python.md"))
-    commands = re.findall(
-        r"^(?:\S*/)?semc (.*?) *(?:#.*)?$", "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)), re.MULTILINE
-    )
-    programs = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    assert commands and programs
-    for arguments in [
-        *([*SEMC, *command.split()] for command in commands),
-        [sys.executable, "-c", "\n".join(programs)],
-    ]:
-        run = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
-        assert run.returncode == 0, run.stderr

@@ -13,7 +13,6 @@ from distributed import Client, LocalCluster, Security
 
 import semc_dask
 from semc_dask.pipeline import worker
-from semc_dask.pipeline.threads import one_blas_thread
 from tests.commands import driver
 
 
@@ -21,8 +20,8 @@ from tests.commands import driver
 def users_cluster(n_workers, **options):
     listening = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     options = {"protocol": "tcp", "threads_per_worker": 2, "memory_limit": None, **listening, **options}
-    # These workers are threads, to start sooner. Processes would get the limit from their nannies.
-    with one_blas_thread, LocalCluster(n_workers=n_workers, processes=False, silence_logs=50, **options) as cluster:
+    # These workers are threads, to start sooner.
+    with LocalCluster(n_workers=n_workers, processes=False, silence_logs=50, **options) as cluster:
         yield cluster
 
 

@@ -5,8 +5,10 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import asdict, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from distributed import Client
 
@@ -16,7 +18,7 @@ from semc_dask.formats import result_file
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.result_file import Result
 from semc_dask.pipeline import folder
-from semc_dask.pipeline.board import FILES, watching
+from semc_dask.pipeline.board import FILES, Board, watching
 from semc_dask.pipeline.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.pipeline.checkpoints import Checkpoints
 from semc_dask.pipeline.cluster import Connect, Landmark, Venue, locally
@@ -54,6 +56,30 @@ def _check_scheme(store: Store, settings: Settings) -> None:
         raise InputError("--scheme paper", f"knows nothing of {' or '.join(found)}", "Use the default scheme")
     if not settings.refine and "start" in header.optional_nodes:
         log.warning("The start model is not used, since independent shells begin from their own noise")
+
+
+class _Session(ExitStack):
+    """A run's cluster and checkpoints. They start as late as they can, so that bad input costs no jobs."""
+
+    def __init__(self, where: Venue, output: Path, description: dict[str, Any], board: Board) -> None:
+        super().__init__()
+        self._where, self._output, self._description, self._board = where, output, description, board
+        self._run: Run | None = None
+
+    def started(self, landmark: Path) -> Run:
+        """Start them if need be, with workers that see the `landmark`."""
+        if self._run is None:
+            checkpoints = Checkpoints(self._output, self._description)
+            client = self.enter_context(
+                self._where.connect(Landmark(landmark, self._description["data"]), self._output)
+            )
+            self._board.attach(client)
+            self._run = Run(client, self._board, self.enter_context(closing(checkpoints)))
+        return self._run
+
+    def spread(self, origin: Origin) -> Spread:
+        """Start them for an import."""
+        return Spread(self.started(self._output.absolute() / CHECKPOINTS).client, origin)
 
 
 @contextmanager
@@ -120,29 +146,15 @@ def carry_out(
 
         board = stack.enter_context(watching(output))
         stack.callback(reading.forget)
-        with ExitStack() as cluster:
-            session: list[Run] = []
-
-            def started(landmark: Landmark) -> Run:
-                if not session:
-                    checkpoints = Checkpoints(output, description)
-                    client = cluster.enter_context(where.connect(landmark, output))
-                    board.attach(client)
-                    session.append(Run(client, board, cluster.enter_context(closing(checkpoints))))
-                return session[0]
-
-            def spread() -> Spread:
-                client = started(Landmark(output.absolute() / CHECKPOINTS, facts.identity)).client
-                return Spread(client, Origin(source, options or InputOptions(), facts.identity))
-
+        with _Session(where, output, description, board) as session:
             with _timed(timings, "import"):
                 store = _existing_store(data, output / folder.STORE, overwrite)
                 if isinstance(store, Source):
-                    store = import_source(
-                        store, output / folder.STORE, overwrite, where.n_cores, spread if where.remote else None
-                    )
+                    origin = Origin(source, options or InputOptions(), facts.identity)
+                    spread = partial(session.spread, origin) if where.remote else None
+                    store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
             _check_scheme(store, settings)
-            run = started(Landmark(store.path, facts.identity))
+            run = session.started(store.path)
             with _timed(timings, "reconstruct"):
                 found = reconstruct(run, store, settings, at_once=where.n_cores != 1)
             with _timed(timings, "assemble"):

@@ -4,7 +4,10 @@ import threading
 from contextlib import ContextDecorator
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
+
+# From version 3.8 on, threadpoolctl ignores every thread but the one that last set a limit, until that lets go.
+_let_go = getattr(OpenBLASController, "clear_controlling_thread", lambda: None)
 
 
 class _OneBlasThread(ContextDecorator):
@@ -19,6 +22,7 @@ class _OneBlasThread(ContextDecorator):
             if self._inside == 0:
                 self._controller = self._controller or ThreadpoolController()
                 self._limit = self._controller.limit(limits=1, user_api="blas")
+                _let_go()
             self._inside += 1
 
     def __exit__(self, *error: object) -> None:
@@ -26,6 +30,7 @@ class _OneBlasThread(ContextDecorator):
             self._inside -= 1
             if self._inside == 0:
                 self._limit.restore_original_limits()
+                _let_go()
 
 
 one_blas_thread = _OneBlasThread()
