@@ -59,7 +59,8 @@ def climb(state: Refining, mean_photons: float, on_batch: Accumulate, rng: np.ra
         state = Refining(model, (model.bandlimit,), state.symmetry, support)
     bandlimit = state.rungs[0]
     width = next(width for rung, width in _JOINT_WIDTHS.items() if rung >= bandlimit)
-    stage = Stage(bandlimit, width, batch_size(mean_photons), 15 if bandlimit <= 15 else 8)
+    # The optimum is chosen on the cheap early rungs, and the passes off the grid finish what the late ones leave.
+    stage = Stage(bandlimit, width, batch_size(mean_photons), 15 if bandlimit <= 15 else 3)
     model, sums = converge(widened(state.model, bandlimit, rng), stage, on_batch)
     energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
     enough = bandlimit >= _LEAST_SEARCH_BANDLIMIT and top_share(energies) < 0.05

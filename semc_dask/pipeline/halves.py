@@ -24,8 +24,7 @@ from semc_dask.store.reading import Store
 LEAST_PATTERNS = 50
 """Fewer are not split."""
 _MOST_RETRIES = 2
-_CLOSE_AGREEMENT = 0.97
-"""Halves that agree this well orient their patterns as well as the whole would."""
+_CLOSE, _VERY_CLOSE, _FAINT_NATS = 0.97, 0.99, 50.0
 T = TypeVar("T")
 
 
@@ -79,6 +78,15 @@ def _gain(found: Found) -> float:
     return float(merged.fits.log_likelihood.mean(dtype=float) * merged.n_patterns / max(merged.n_photons, 1))
 
 
+def _could_gain(joined: Sharp, scores: HalfScores, geometry: Geometry) -> bool:
+    """Whether the joined volume would orient the patterns better than the halves did. Faint ones need more of it."""
+    typical = scores.cc_half[
+        scores.radius_voxels <= max(geometry.detector.range_voxels()[1], scores.radius_voxels[0])
+    ].mean()
+    faint = joined.merged.fits.usual_log_likelihood < _FAINT_NATS
+    return bool(scores.agreement < _CLOSE or (faint and typical < _VERY_CLOSE))
+
+
 def _in_frame_of(whole: Found, pair: list[Intensity], leader: int, geometry: Geometry) -> tuple[Intensity, ...]:
     """Turn two halves that share a frame so that one of them lies on the whole."""
     matrix = halves.rotation_onto(pair[leader], whole.sharp.intensity, geometry)
@@ -123,7 +131,7 @@ def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Valid
         sharp = sharpening.joined(first, Sharp(intensities[1], second.merged.turned(matrix), second.search), geometry)
         order = np.argsort(np.concatenate([half.numbers() for half in stores]))
         sharp = replace(sharp, merged=replace(sharp.merged, fits=sharp.merged.fits.take(order)))
-    if scores.agreement < _CLOSE_AGREEMENT:
+    if _could_gain(sharp, scores, geometry):
         sharp = together.sharpened(Sharpening.after(sharp, geometry))
     run.board.model(PARTS[None], sharp.intensity)
     support = None if better.support is None else max(found.support or 0 for found in pair)
