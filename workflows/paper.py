@@ -74,8 +74,10 @@ def planning(setup: Setup, scale: Scale, folder: Path) -> dict:
 
 def true_intensity(experiment: Experiment) -> Intensity:
     radii = np.arange(0, experiment.detector.cube_size // 2 + 0.1, 0.5)
-    bandlimit = harmonics.odd_above(2 * np.pi * radii[-1] / experiment.fringe_voxels + 12)
-    return Intensity(radii, np.array(experiment.on_spheres(radii, np.full(len(radii), bandlimit)), np.complex64))
+    spheres = experiment.on_spheres(radii)
+    return Intensity(
+        radii, np.array([harmonics.resized(part, spheres[-1].shape[-1]) for part in spheres], np.complex64)
+    )
 
 
 def single_shells(client: Client, store: Store, truth: Intensity, scale: Scale, folder: Path) -> dict:
@@ -97,22 +99,25 @@ def single_shells(client: Client, store: Store, truth: Intensity, scale: Scale, 
 def volumes(client: Client, stores: list[Path], cubes: dict, scale: Scale, folder: Path) -> list[dict]:
     """Figure 7 and Table I. `cubes` holds the truth by the bandlimit that it is cut at, and whole under None."""
     rows, shown, radii = [], {}, np.arange(1.0, scale.n_rings)
+    # The authors' scripts leave out the rings within the inner shell, which are bright and nearly featureless.
+    outer_radii = radii[radii >= min(scale.shells)]
     for scheme, (refine, paper) in SCHEMES.items():
         for bandlimit in (*scale.bandlimits, None) if refine else scale.bandlimits:
-            row = {"scheme": scheme, "bandlimit": bandlimit, "truncated": [], "theoretical": [], "correlation": []}
+            row = {"scheme": scheme, "bandlimit": bandlimit} | {key: [] for key in figures.SCORES}
             for seed, store in enumerate(stores):
                 settings, output = Settings.checked(seed, bandlimit, refine, False, None, paper), store.parent / "run"
                 volume = carry_out(store, None, output, settings, lambda *_: nullcontext(client), None, True).volume()
-                whole = compare(volume, cubes[None], radii)
+                whole, outer = (compare(volume, cubes[None], span) for span in (radii, outer_radii))
                 row["truncated"].append(compare(volume, cubes[bandlimit], radii).r_factor)
                 row["theoretical"].append(whole.r_factor)
+                row["from_inner_shell"].append(outer.r_factor)
                 row["correlation"].append(whole.mean_correlation)
                 if seed == 0:
                     shown[scheme] = figures.turned(volume, whole.rotation), bandlimit
             rows.append(row)
             print("  ".join(figures.table_cells(row)), flush=True)
 
-    flat = {"truncated": [], "theoretical": [whole.featureless_r_factor], "correlation": []}
+    flat = {"theoretical": [whole.featureless_r_factor], "from_inner_shell": [outer.featureless_r_factor]}
     rows.append({"scheme": "featureless", "bandlimit": 1, **flat})
     top = scale.bandlimits[-1]
     shown |= {"truncated truth": (cubes[top], top), "truth": (cubes[None], None)}
@@ -144,7 +149,7 @@ def reproduce(structure: Path, folder: Path, scale: Scale, workers: int | None) 
             print("Three shells, as the bandlimit rises", flush=True)
             for ring, correlations in single_shells(client, Store.open(stores[0]), truth, scale, folder).items():
                 found["shells"][ring]["correlation_by_bandlimit"] = correlations
-            print("Whole volumes:", ", ".join(figures.TABLE_HEADS), flush=True)
+            print("Whole volumes:", ", ".join(figures.SCORES.values()), flush=True)
             found["table"] = volumes(client, stores, cubes, scale, folder)
     (folder / "table.json").write_text(json.dumps(found, indent=2))
     print(f"Figures: {folder}")

@@ -13,7 +13,12 @@ from semc_dask.sphere import harmonics
 from semc_dask.sphere.correlation import best_rotation
 from semc_dask.sphere.rotations import rotated
 
-TABLE_HEADS = ("scheme", "L", "R against the truncated truth", "R against the truth", "mean correlation")
+SCORES = {
+    "truncated": "R, truncated truth",
+    "theoretical": "R",
+    "from_inner_shell": "R, from the inner shell",
+    "correlation": "mean correlation",
+}
 _PRINTED = {3: ("0.152", "0.171"), 5: ("0.143", "0.148"), 7: ("0.0979", "0.0998")}
 """The paper's own Table I."""
 
@@ -115,17 +120,18 @@ def _spread(values: list[float]) -> str:
 
 
 def table_cells(row: dict) -> list[str]:
-    scores = (_spread(row[key]) for key in ("truncated", "theoretical", "correlation"))
+    scores = (_spread(row.get(key, [])) for key in SCORES)
     return [row["scheme"], str(row["bandlimit"] or "any"), *scores]
 
 
 def table(path: Path, rows: list[dict], n_seeds: int) -> None:
-    printed = [["as printed, for 2BUK", str(bandlimit), *values, ""] for bandlimit, values in _PRINTED.items()]
+    printed = [["as printed, for 2BUK", str(bandlimit), *values, "", ""] for bandlimit, values in _PRINTED.items()]
     cells = printed + [table_cells(row) for row in rows]
-    figure = _figure(11, 0.3 * len(cells) + 0.8)
+    figure = _figure(13, 0.3 * len(cells) + 0.8)
     axes = figure.subplots()
     axes.set_axis_off()
     axes.set_title(f"Table I: median and range over {n_seeds} seeds" if n_seeds > 1 else "Table I, for one seed")
-    drawn = axes.table(cells, colLabels=TABLE_HEADS, colWidths=[3, 1, 4, 4, 4], cellLoc="center", bbox=(0, 0, 1, 1))
+    heads = ["scheme", "L", *SCORES.values()]
+    drawn = axes.table(cells, colLabels=heads, colWidths=[3, 1, 4, 4, 4, 4], cellLoc="center", bbox=(0, 0, 1, 1))
     drawn.auto_set_font_size(False)
     figure.savefig(path)

@@ -25,7 +25,7 @@ class ShellPlan:
     particle_bandlimit: int | None
     detector_bandlimit: int
     bandlimit: int
-    """The least of these two and the one asked for."""
+    """The least of these two, the one asked for, and the highest that a run can use."""
     patterns: dict[int, float]
     """By bandlimit, up to that one."""
 
@@ -66,7 +66,7 @@ def patterns_to_cover(
 ) -> float:
     """The mean number of randomly turned patterns until each cell of a HEALPix grid has had a photon.
 
-    The ring's pixels are unit vectors (pixel, 3), and the grid is the coarsest with L <= 2 nside + 1.
+    The ring's pixels are vectors (pixel, 3) of any length, and the grid is the coarsest with L <= 2 nside + 1.
     """
     nside, chance = max(bandlimit // 2, 1), -np.expm1(-photons_per_pixel)
     n_runs = int(np.clip(_CELLS_PER_ESTIMATE / (12 * nside**2), *_REPEATS))

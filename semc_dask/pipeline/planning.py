@@ -1,6 +1,6 @@
 """A plan for each shell, from a structure or from photon counts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from semc_dask.analysis import planning
 from semc_dask.analysis.planning import ShellPlan
 from semc_dask.emc.detector import GOOD
+from semc_dask.emc.refinement import MOST_BANDLIMIT
 from semc_dask.errors import InputError
 from semc_dask.pipeline.progress import step
 from semc_dask.pipeline.simulating import announced
@@ -17,7 +18,6 @@ from semc_dask.simulate.setup import Setup, check_between
 from semc_dask.sphere import harmonics
 
 _MOST_SHELLS = 40
-_SPARE_DEGREES = 12
 _COUNT_RANGE = (1e-9, 1e12)
 
 
@@ -72,49 +72,60 @@ def _rings(line: Beamline, question: Question) -> dict[int, np.ndarray]:
     return {shell: np.flatnonzero(numbers == shell) for shell in present.tolist()}
 
 
+@dataclass(frozen=True, eq=False)
+class _Signal:
+    """What is known of the particle on one shell."""
+
+    photons_per_pixel: float
+    energy_shares: np.ndarray | None
+    bandlimit: int | None
+
+
+def _radius_voxels(line: Beamline, pixels: np.ndarray) -> float:
+    return float(line.detector.radius_voxels[pixels].mean())
+
+
+def _from_counts(line: Beamline, rings: dict[int, np.ndarray], question: Question) -> Iterator[_Signal]:
+    counts, diameter = question.counts or (), question.diameter_angstrom
+    by_shell = dict(zip(question.shells or (), counts, strict=False))
+    for shell, pixels in rings.items():
+        q = _radius_voxels(line, pixels) * line.voxel_per_angstrom
+        bandlimit = harmonics.odd_above(2 * np.pi * q * diameter + 1) if diameter else None
+        yield _Signal(by_shell.get(shell, counts[0]), None, bandlimit)
+
+
+def _from_structure(setup: Setup, line: Beamline, rings: dict[int, np.ndarray], threshold: float) -> Iterator[_Signal]:
+    radii = np.array([_radius_voxels(line, pixels) for pixels in rings.values()])
+    for pixels, sphere in zip(rings.values(), announced(setup, line).on_spheres(radii), strict=True):
+        count, energies = harmonics.means(sphere) * line.detector.correction[pixels].mean(), harmonics.energies(sphere)
+        if count < _COUNT_RANGE[0]:
+            raise InputError(
+                "the beam", f"gives only {count:.0e} photons a pixel", "Check --pulse-photons and --focus-um2"
+            )
+        shares = energies / energies.sum()
+        yield _Signal(float(count), shares, planning.particle_bandlimit(shares, threshold))
+
+
 def plan(setup: Setup, question: Question, curves: bool) -> list[ShellPlan]:
     """Plan each shell at its bandlimit, and with `curves` at some lower ones too."""
     line = beamline.beamline(setup)
-    detector, rings = line.detector, _rings(line, question)
-    radii = np.array([detector.radius_voxels[pixels].mean() for pixels in rings.values()])
-    q_per_angstrom = radii * line.voxel_per_angstrom
-    shares: list = [None] * len(rings)
+    rings, plans = _rings(line, question), []
     if question.counts:
-        by_shell = dict(zip(question.shells or (), question.counts, strict=False))
-        counts = [by_shell.get(shell, question.counts[0]) for shell in rings]
-        diameter = question.diameter_angstrom
-        limits = [harmonics.odd_above(2 * np.pi * q * diameter + 1) if diameter else None for q in q_per_angstrom]
+        signals = list(_from_counts(line, rings, question))
     else:
-        experiment = announced(setup, line)
-        enough = [harmonics.odd_above(2 * np.pi * r / experiment.fringe_voxels + _SPARE_DEGREES) for r in radii]
-        spheres = experiment.on_spheres(radii, np.array(enough))
-        corrections = [detector.correction[pixels].mean() for pixels in rings.values()]
-        counts = [float(harmonics.means(sphere) * factor) for sphere, factor in zip(spheres, corrections, strict=True)]
-        shares = [energies / energies.sum() for energies in map(harmonics.energies, spheres)]
-        limits = [planning.particle_bandlimit(share, question.threshold) for share in shares]
-        if min(counts) < _COUNT_RANGE[0]:
-            cause = f"gives only {min(counts):.0e} photons a pixel"
-            raise InputError("the beam", cause, "Check --pulse-photons, and that --focus-um2 is in square micrometres")
-
-    plans = []
+        signals = list(_from_structure(setup, line, rings, question.threshold))
     with step("Plan", len(rings)) as progress:
-        for (shell, pixels), radius, count, share, limit in zip(
-            rings.items(), radii, counts, shares, limits, strict=True
-        ):
-            most = planning.detector_bandlimit(
-                radius * line.distance_pixels * line.voxel_per_angstrom * setup.wavelength_angstrom
-            )
-            top = max(3, (min(filter(None, (most, limit, question.bandlimit))) - 1) | 1)
-            directions = detector.q_voxels[pixels] / detector.radius_voxels[pixels, None]
+        for (shell, pixels), signal in zip(rings.items(), signals, strict=True):
+            q, count = _radius_voxels(line, pixels) * line.voxel_per_angstrom, signal.photons_per_pixel
+            most = planning.detector_bandlimit(q * setup.wavelength_angstrom * line.distance_pixels)
+            top = max(3, (min(filter(None, (most, signal.bandlimit, question.bandlimit, MOST_BANDLIMIT))) - 1) | 1)
             # The paper's grids, whose nside is a power of two.
             lower = [2**power + 1 for power in range(1, top.bit_length()) if curves and 2**power + 1 < top]
-            patterns = {
-                bandlimit: planning.patterns_to_cover(
-                    directions, count, bandlimit, np.random.default_rng([shell, bandlimit])
-                )
-                for bandlimit in (*lower, top)
-            }
-            q = float(radius * line.voxel_per_angstrom)
-            plans.append(ShellPlan(shell, q, len(pixels), count, share, limit, most, top, patterns))
+            points, patterns = line.detector.q_voxels[pixels], {}
+            for bandlimit in (*lower, top):
+                rng = np.random.default_rng([shell, bandlimit])
+                patterns[bandlimit] = planning.patterns_to_cover(points, count, bandlimit, rng)
+            shares, limit = signal.energy_shares, signal.bandlimit
+            plans.append(ShellPlan(shell, q, len(pixels), count, shares, limit, most, top, patterns))
             progress.advance(len(plans), f"{len(plans)} shells")
     return plans

@@ -17,7 +17,7 @@ from semc_dask.emc.photons import Photons
 from semc_dask.emc.shell import ShellFit
 from semc_dask.errors import InputError
 from semc_dask.pipeline.board import Board
-from semc_dask.pipeline.progress import Step, step
+from semc_dask.pipeline.progress import Step, log, step
 from semc_dask.pipeline.settings import Settings
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.store.reading import Store
@@ -142,6 +142,8 @@ def reconstruct_shells(client: Client, store: Store, settings: Settings, board: 
     n_shells = len(geometry.shells)
     if paper:
         _check_paper(store, paper, settings.max_bandlimit)
+        if store.header.fit_fluence and part == "all":
+            log.info("The paper's scheme reconstructs as if every pattern had the same fluence")
     with step("Shells", n_shells, part) as progress:
         graphs = {shell: shell_graph(client, store, shell, settings) for shell in reversed(range(n_shells))}
         fits = _watched(client, graphs, progress, board, part)

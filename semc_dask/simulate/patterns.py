@@ -12,6 +12,7 @@ from semc_dask.emc.simd import kernel
 from semc_dask.simulate.molecule import Molecule
 from semc_dask.simulate.particles import Particle
 from semc_dask.sphere import maps
+from semc_dask.sphere.harmonics import odd_above
 from semc_dask.sphere.rotations import from_quaternions
 
 _STEPS_PER_FRINGE = 14
@@ -19,6 +20,7 @@ _MOST_STEPS = 200
 MOST_FRINGES = _MOST_STEPS // 5
 """To the detector's corner. Beyond it, interpolation would blur the speckles by several per cent."""
 _SPLINE_STEPS_PER_FRINGE, _SPLINE_MARGIN = 5, 8
+_SPARE_DEGREES = 12
 _SLAB_PATTERNS, _SLAB_VALUES = 256, 1 << 21
 
 
@@ -118,15 +120,16 @@ class Experiment:
         """The exact intensity on the detector's cube, in photons per pixel at unit fluence."""
         return self._scale * self.particle.intensity(self.fringe_voxels, self.detector.cube_size // 2)
 
-    def on_spheres(self, radius_voxels: np.ndarray, bandlimits: np.ndarray) -> list[np.ndarray]:
-        """The same on spheres, as coefficients (degree, order). A bandlimit too low for its sphere aliases."""
+    def on_spheres(self, radius_voxels: np.ndarray) -> list[np.ndarray]:
+        """The same on spheres, as coefficients (degree, order) up to a bandlimit that holds all of each."""
         from scipy.ndimage import map_coordinates, spline_filter
 
         step = self.fringe_voxels / _SPLINE_STEPS_PER_FRINGE
         half_size = int(radius_voxels.max() / step) + _SPLINE_MARGIN
         spline = spline_filter(self.particle.intensity(self.fringe_voxels, half_size, step), 5, np.float32)
         spheres = []
-        for radius, bandlimit in zip(radius_voxels, bandlimits, strict=True):
+        for radius in radius_voxels:
+            bandlimit = odd_above(2 * np.pi * radius / self.fringe_voxels + _SPARE_DEGREES)
             points = half_size + radius / step * maps.nodes(bandlimit // 2 + 1)
             values = map_coordinates(spline, points, float, 5, prefilter=False)
             spheres.append(maps.from_map(self._scale * values, bandlimit))
