@@ -1,7 +1,6 @@
 """workflows/paper.py, on a toy experiment."""
 
 import json
-import logging
 import runpy
 from pathlib import Path
 
@@ -10,10 +9,8 @@ from tests import structures
 WORKFLOWS = Path(__file__).parents[1] / "workflows"
 
 
-def test_every_figure_is_drawn_and_the_default_beats_the_baseline(tmp_path, monkeypatch, caplog):
+def test_every_figure_is_drawn_and_the_default_beats_the_baseline(tmp_path, monkeypatch):
     (tmp_path / "atoms.pdb").write_text(structures.pdb_text(1.5 * structures.POSITIONS, occupancies=[30] * 40))
-    # This puts back the level that the workflow changes.
-    caplog.set_level(logging.ERROR, "semc_dask")
     monkeypatch.syspath_prepend(WORKFLOWS)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["paper.py", "atoms.pdb", "-o", "out", "--quick", "--workers", "1"])

@@ -1,11 +1,11 @@
 """Redraw the results of Flamant et al. (2016) for a structure, which in the paper is 2BUK."""
 
 import argparse
+import io
 import json
-import logging
 import sys
 import tempfile
-from contextlib import nullcontext
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,14 +14,15 @@ import paper_figures as figures
 from distributed import Client
 
 from semc_dask.analysis.compare import compare
+from semc_dask.cli.main import main as semc
 from semc_dask.cli.plan import THRESHOLD
 from semc_dask.emc.assemble import assemble
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.paper import PaperSettings
 from semc_dask.errors import InputError
+from semc_dask.formats.volume_file import read_volume
 from semc_dask.pipeline.cluster import local_client
 from semc_dask.pipeline.planning import Question, plan
-from semc_dask.pipeline.run import carry_out
 from semc_dask.pipeline.settings import Settings, check_whole
 from semc_dask.pipeline.shells import shell_graph
 from semc_dask.pipeline.simulating import simulate
@@ -33,8 +34,7 @@ from semc_dask.store.reading import Store
 
 COUNTS = (10, 1, 0.1, 0.01)
 PLACES = ("inner", "middle", "outer")
-SCHEMES = {"the paper's scheme": (False, PaperSettings()), "fast shells": (False, None), "default": (True, None)}
-"""Whether each refines, and its settings of the paper's."""
+SCHEMES = {"the paper's scheme": ["--scheme", "paper"], "fast shells": ["--no-refine"], "default": []}
 OUTPUTS = ("energy.png", "patterns.png", *(f"{place}.png" for place in PLACES), "volume.png", "table.png", "table.json")
 
 
@@ -96,17 +96,27 @@ def single_shells(client: Client, store: Store, truth: Intensity, scale: Scale, 
     return correlations
 
 
-def volumes(client: Client, stores: list[Path], cubes: dict, scale: Scale, folder: Path) -> list[dict]:
+def reconstructed(store: Path, flags: list[str], numbers: dict[str, int | None]) -> np.ndarray:
+    """The volume of a quiet `semc run`. The truth checks it, so it needs no halves."""
+    output, given = store.parent / "run", [f"--{name}={value}" for name, value in numbers.items() if value is not None]
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as messages:
+        status = semc(["run", str(store), "-o", str(output), "--overwrite", "--no-halves", *flags, *given])
+    if status:
+        print(messages.getvalue(), end="", file=sys.stderr)
+        sys.exit(status)
+    return read_volume(output)
+
+
+def volumes(stores: list[Path], cubes: dict, scale: Scale, folder: Path, workers: int | None) -> list[dict]:
     """Figure 7 and Table I. `cubes` holds the truth by the bandlimit that it is cut at, and whole under None."""
     rows, shown, radii = [], {}, np.arange(1.0, scale.n_rings)
     # The authors' scripts leave out the rings within the inner shell, which are bright and nearly featureless.
     outer_radii = radii[radii >= min(scale.shells)]
-    for scheme, (refine, paper) in SCHEMES.items():
-        for bandlimit in (*scale.bandlimits, None) if refine else scale.bandlimits:
+    for scheme, flags in SCHEMES.items():
+        for bandlimit in scale.bandlimits if flags else (*scale.bandlimits, None):
             row = {"scheme": scheme, "bandlimit": bandlimit} | {key: [] for key in figures.SCORES}
             for seed, store in enumerate(stores):
-                settings, output = Settings.checked(seed, bandlimit, refine, False, None, paper), store.parent / "run"
-                volume = carry_out(store, None, output, settings, lambda *_: nullcontext(client), None, True).volume()
+                volume = reconstructed(store, flags, {"seed": seed, "max-bandlimit": bandlimit, "workers": workers})
                 whole, outer = (compare(volume, cubes[None], span) for span in (radii, outer_radii))
                 row["truncated"].append(compare(volume, cubes[bandlimit], radii).r_factor)
                 row["theoretical"].append(whole.r_factor)
@@ -149,8 +159,8 @@ def reproduce(structure: Path, folder: Path, scale: Scale, workers: int | None) 
             print("Three shells, as the bandlimit rises", flush=True)
             for ring, correlations in single_shells(client, Store.open(stores[0]), truth, scale, folder).items():
                 found["shells"][ring]["correlation_by_bandlimit"] = correlations
-            print("Whole volumes:", ", ".join(figures.SCORES.values()), flush=True)
-            found["table"] = volumes(client, stores, cubes, scale, folder)
+        print("Whole volumes:", "; ".join(figures.SCORES.values()), flush=True)
+        found["table"] = volumes(stores, cubes, scale, folder, workers)
     (folder / "table.json").write_text(json.dumps(found, indent=2))
     print(f"Figures: {folder}")
 
@@ -164,8 +174,6 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="a toy experiment, to see that all works")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier figures")
     options = parser.parse_args()
-    # Each run would warn that its halves are off. Here the truth checks it.
-    logging.getLogger("semc_dask").setLevel(logging.ERROR)
     scale = QUICK if options.quick else FULL
     try:
         if options.seeds is not None:
