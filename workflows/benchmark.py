@@ -1,4 +1,4 @@
-"""Time and score semc, beside Dragonfly if it is given, and print the tables of docs/performance.md.
+"""Time and score semc, beside Dragonfly if it is given, and print the tables of the manual.
 
 Every run is the whole command in a new process, and every timed run is scored. With no arguments it
 uses simulated data alone.
@@ -14,7 +14,9 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from measuring import Case, Run, inner_loop, run_peer, run_semc
+import robustness
+import scaling
+from measuring import Case, Run, inner_loop, run_killed, run_peer, run_semc
 
 from semc_dask.formats.project import write_project
 from semc_dask.simulate.particles import built_in
@@ -39,9 +41,7 @@ class Benchmark:
         self.options, self.folder = options, folder
         self.simulated = cache(self._simulate)
         found = sorted(options.cases.glob("*/truth.h5")) if options.cases else []
-        # A background is not honoured yet, so a case that has one would be refused.
-        usable = [path.parent for path in found if "background_file" not in path.with_name("config.ini").read_text()]
-        self.given = {folder.name: Case.load(folder) for folder in usable}
+        self.given = {path.parent.name: Case.load(path.parent) for path in found}
         self.small = self.given.get("klh") or self.simulated("lump")
         self.semc(self.small)  # Fills the compiled caches.
 
@@ -85,8 +85,42 @@ class Benchmark:
 
     def sharpness(self) -> None:
         cases = list(self.given.values()) or [self.small]
-        rows = ([case.name, self.semc(case), self.semc(case, "--no-refine")] for case in cases)
-        table("Sharpness", ["Data", "Default", "--no-refine"], rows)
+        variants = [[], ["--no-halves"], ["--no-halves", "--no-refine"]]
+        rows = ([case.name, *(self.semc(case, *flags) for flags in variants)] for case in cases)
+        table("Sharpness", ["Data", "Default", *map(" ".join, variants[1:])], rows)
+        if capsid := self.given.get("capsid"):
+            table("Symmetry", ["Data", "--symmetry I"], [[capsid.name, self.semc(capsid, "--symmetry", "I")]])
+
+    def trust(self) -> None:
+        header = ["Data", "CC½", "Implied cc", "True cc", "Mean distance", "Verdict", "Resolution"]
+        table("From strong data to hopeless", header, robustness.trust(self.folder))
+
+    def strangers(self) -> None:
+        header = ["Data", "A tenth are", "cc", "Of those, flagged", "Of the others"]
+        table("Patterns that do not belong", header, robustness.strangers(self.folder))
+
+    def pixels(self) -> None:
+        table("2,000 patterns of 2,000 photons", ["Pixels", "Run"], robustness.pixels(self.folder))
+
+    def resume(self) -> None:
+        def row(case: Case) -> list[object]:
+            whole = run_semc(case, self.folder)
+            run_killed(case, self.folder, 0.7 * whole.seconds)
+            rest = run_semc(case, self.folder, resume=True)
+            return [case.name, whole, rest, f"{rest.seconds / whole.seconds:.2f}"]
+
+        cases = (self.given.get("klh-weak", self.large), self.simulated("lump", 200_000))
+        table("Killed at 70 %", ["Data", "A whole run", "The rest", "Ratio"], map(row, cases))
+
+    def scaling(self) -> None:
+        measured = scaling.measure(self.simulated("lump", 200_000).config, self.folder / "scaling")
+        table("One worker process on 200,000 patterns of 800 photons", ["", "Measured"], scaling.measurements(measured))
+        settings = [(100, True), (100, False), (1000, True), (1000, False)]
+        models = [scaling.modelled(measured, *setting) for setting in settings]
+        models = [model | {"In all": sum(model.values())} for model in models]
+        header = [f"{cores:,} cores" + ", import on the driver" * alone for cores, alone in settings]
+        rows = ([name, *(f"{model[name]:.1f}" for model in models)] for name in models[0])
+        table(f"A model of {scaling.N_PATTERNS:,} patterns, in seconds", ["", *header], rows)
 
     def seeds(self) -> None:
         def score(case: Case, seed: int) -> float:
@@ -117,7 +151,7 @@ class Benchmark:
             pairs = [[self.semc(case, workers=count) for count in (1, 2)] for _ in range(repeats)]
             one, two = (self.median(runs) for runs in zip(*pairs, strict=True))
             parts = {"Whole command": (one.seconds, two.seconds)}
-            parts |= {name: (one.steps[name], two.steps[name]) for name in ("Import", "Shells", "Refine", "Sharpen")}
+            parts |= {name: (one.steps[name], two.steps[name]) for name in ("Import", "Reconstruct")}
             rows = ([name, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}"] for name, (a, b) in parts.items())
             table(f"Two workers against one, on {case.name} (cc {two.mean_cc:.4f})", ["", "One", "Two", "Ratio"], rows)
 
@@ -130,7 +164,7 @@ class Benchmark:
                     ratios = (
                         f"{run.seconds / before.seconds:.1f}, {run.gibibytes / before.gibibytes:.2f}" if before else ""
                     )
-                    yield [f"{value:,}", run.bandlimit, run, ratios]
+                    yield [f"{value:,}", run.summary["bandlimit"], run, ratios]
                     before = run
 
             table(title, [label, "Bandlimit", "Run", "Time and memory over the row above"], rows())
@@ -146,7 +180,19 @@ class Benchmark:
         )
 
 
-PARTS = ("speed", "sharpness", "seeds", "loop", "workers", "growth")
+PARTS = (
+    "speed",
+    "sharpness",
+    "seeds",
+    "loop",
+    "workers",
+    "growth",
+    "trust",
+    "strangers",
+    "pixels",
+    "resume",
+    "scaling",
+)
 
 
 def main() -> None:

@@ -3,16 +3,19 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import h5py
 import numpy as np
 import psutil
 
+import semc_dask
 from semc_dask.analysis.compare import Agreement, compare
 from semc_dask.formats.config import read_config
 
@@ -58,7 +61,7 @@ class Run:
     mean_cc: float
     r_factor: float
     steps: dict[str, float]
-    bandlimit: int = 0
+    summary: dict = field(default_factory=dict)
 
     def __str__(self) -> str:
         return f"{self.seconds:.1f} s, {self.gibibytes:.2f} GiB, cc {self.mean_cc:.4f}, r {self.r_factor:.3f}"
@@ -82,17 +85,31 @@ def _watched(command: list[str], folder: Path, environment: dict[str, str]) -> t
     return seconds, peak / 2**30, log.read_text()
 
 
-def run_semc(case: Case, folder: Path, *flags: object) -> Run:
+def _command(case: Case, *flags: object) -> list[str]:
+    return list(map(str, [sys.executable, "-m", "semc_dask", "run", case.config.resolve(), "-o", "out", *flags]))
+
+
+def run_semc(case: Case, folder: Path, *flags: object, resume: bool = False) -> Run:
     """The whole command, from the files to the volume, in a new process."""
-    command = [sys.executable, "-m", "semc_dask", "run", case.config.resolve(), "-o", "out", "--overwrite", *flags]
-    seconds, gibibytes, text = _watched(list(map(str, command)), folder, {})
-    steps = {name: float(value) for name, value in re.findall(r"^(\w+) +([\d.]+) s\b", text, re.MULTILINE)}
+    if not resume:
+        shutil.rmtree(folder / "out", ignore_errors=True)
+    seconds, gibibytes, text = _watched(_command(case, *flags), folder, {})
+    result = semc_dask.load_result(folder / "out")
+    summary, agreement = result.summary(), case.score(result.path)
+    steps = {name.capitalize(): value for name, value in summary["timings_seconds"].items()}
+    steps["Write"] = float(re.findall(r"^Write +([\d.]+) s\b", text, re.MULTILINE)[0])
     steps = {"Start and exit": seconds - sum(steps.values()), **steps}
-    result = folder / "out" / "intensity.h5"
-    with h5py.File(result) as file:
-        bandlimit = file["harmonics/coefficients"].shape[-1]
-    agreement = case.score(result)
-    return Run(seconds, gibibytes, agreement.mean_correlation, agreement.r_factor, steps, bandlimit)
+    for name in ("Shells", "Align", "Refine", "Sharpen"):
+        if found := re.findall(rf"^{name} +([\d.]+) s +half", text, re.MULTILINE):
+            steps[f"{name}, in each half"] = sum(map(float, found)) / 2
+    return Run(seconds, gibibytes, agreement.mean_correlation, agreement.r_factor, steps, summary)
+
+
+def run_killed(case: Case, folder: Path, seconds: float) -> None:
+    """Start a fresh run, and kill it outright after so long."""
+    shutil.rmtree(folder / "out", ignore_errors=True)
+    with suppress(subprocess.TimeoutExpired):
+        subprocess.run(_command(case), cwd=folder, capture_output=True, timeout=seconds, check=True)
 
 
 def run_peer(executable: Path, case: Case, folder: Path, n_iterations: int, n_threads: int) -> Run:

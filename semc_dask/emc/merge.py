@@ -70,6 +70,12 @@ class Fits:
         used = self.log_likelihood[self.flags == outliers.USED]
         return float(np.median(used)) if len(used) else 0.0
 
+    def turned(self, matrix: np.ndarray) -> "Fits":
+        """In the frame of the model turned by a rotation (3, 3)."""
+        w, x, y, z = rotations.to_quaternions(matrix)
+        product = np.array([[w, x, y, z], [-x, w, z, -y], [-y, -z, w, x], [-z, y, -x, w]], np.float32)
+        return replace(self, quaternions=self.quaternions @ product)
+
     def take(self, patterns: np.ndarray) -> "Fits":
         """Those of some patterns."""
         return Fits(*(values[patterns] for values in vars(self).values()))
@@ -95,12 +101,11 @@ class Merged(Tally):
 
     def turned(self, matrix: np.ndarray) -> "Merged":
         """In the frame of the model turned by a rotation (3, 3)."""
-        quaternions = rotations.to_quaternions(matrix @ rotations.from_quaternions(self.fits.quaternions))
         return replace(
             self,
             photons=rotations.rotated(self.photons, matrix),
             exposure=rotations.rotated(self.exposure, matrix),
-            fits=replace(self.fits, quaternions=quaternions.astype(np.float32)),
+            fits=self.fits.turned(matrix),
         )
 
     def resized(self, bandlimit: int) -> "Merged":
