@@ -121,3 +121,13 @@ def test_two_runs_cannot_share_a_folder_and_a_dead_one_holds_no_lock(project, tm
     with folder.locked(lock.parent, ()):
         assert str(os.getpid()) in lock.read_text()
     assert not lock.exists()
+
+
+def test_nobody_elses_files_are_taken_for_checkpoints_or_outputs(project, tmp_path, refusal):
+    theirs = tmp_path / "out" / "checkpoints" / "run.json"
+    theirs.parent.mkdir(parents=True)
+    theirs.write_text("mine")
+    assert "not semc's checkpoints" in refusal("run", project, "-o", tmp_path / "out", "--overwrite")
+    assert theirs.read_text() == "mine"
+    (blacklist := tmp_path / "outliers_blacklist.txt").write_text("0\n" * 40)
+    assert "is an input" in refusal("run", project, "-o", tmp_path, "--blacklist", blacklist, "--overwrite")

@@ -68,7 +68,7 @@ def test_strong_data_are_resolved_to_the_edge(simulation, result):
     assert summary["settings"]["seed"] == 0 and summary["versions"]["numpy"] and summary["timings_seconds"]["import"]
     assert error_of_estimate(simulation, result) < 0.02
     with h5py.File(result.path) as file:
-        assert np.bincount(file["patterns/half"]).tolist() == [600, 600]
+        np.testing.assert_allclose(np.bincount(file["patterns/half"]), 600, atol=1)
 
 
 def test_cc_half_follows_the_truth_on_poor_data(simulation, tmp_path, rng):
@@ -90,6 +90,20 @@ def test_featureless_data_get_no_resolution_and_a_warning(simulation, tmp_path, 
     assert abs(np.mean(summary["cc_half"])) < 0.1
     assert (summary["verdict"], summary["resolution_angstrom"]) == ("unresolved", None)
     assert "Nothing was resolved" in summary["warnings"][0]
+
+
+def test_dark_pulses_between_the_hits_do_not_empty_a_half(simulation, tmp_path):
+    frames = plain.dense(simulation.photons.take(np.arange(200)), 1225) * (np.arange(200) % 2)[:, None]
+    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [Photons.from_dense(frames)])
+    for half in Store.open(semc_dask.import_patterns(config, tmp_path / "store.zarr")).halves():
+        assert np.mean(half.numbers() % 2) == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_doubt_about_the_input_makes_the_verdict_doubtful(simulation, tmp_path):
+    photons = simulation.photons.take(np.arange(200))
+    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [replace(photons, counts=2 * photons.counts)])
+    summary = semc_dask.run(config, tmp_path / "out").summary()
+    assert summary["verdict"] == "doubtful" and "detector units" in summary["warnings"][0]
 
 
 def test_a_low_bandlimit_is_named_as_the_limit(stored, result, tmp_path):

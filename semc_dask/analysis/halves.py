@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semc_dask.emc.annealing import contrast
 from semc_dask.emc.detector import MERGE_ONLY
+from semc_dask.emc.features import LEAST_CONTRAST, features
 from semc_dask.emc.geometry import MARGIN_VOXELS, Geometry
 from semc_dask.emc.intensity import Intensity
 from semc_dask.sphere import harmonics
@@ -16,9 +16,9 @@ THRESHOLD = 0.5
 PLACED_NATS = 2.0
 """A pattern that the volume explains less well than this is hardly oriented."""
 _ALIGNING_BANDLIMIT = 27
-_LEAST_CONTRAST = 4 * np.pi * 0.05**2
 _DOUBTED_MODES = 3.0
 _BAND = 32
+_LOPSIDED = 4.0
 _SAME_VOLUME = 0.8
 _UNEXPLAINED = 0.05
 
@@ -36,6 +36,8 @@ class HalfScores:
     """CC1/2 of all that orients a pattern, which is mostly on the bright shells."""
     attainable: float
     """What the photons' noise alone would leave of that."""
+    lopsided: bool = False
+    """Whether one half found clear features and the other next to none."""
 
     @property
     def agree(self) -> bool:
@@ -60,18 +62,11 @@ class HalfScores:
         return None
 
 
-def _features(intensity: Intensity, radii: np.ndarray, bandlimit: int) -> np.ndarray:
-    """Each sphere (radius, degree, order) over its mean, less 1."""
-    features = harmonics.resized(intensity.at(radii), bandlimit)
-    features[:, 1:], features[:, 0] = contrast(features), 0
-    return features
-
-
 def rotation_onto(moving: Intensity, fixed: Intensity, geometry: Geometry) -> np.ndarray:
     """The one rotation (3, 3) that brings all shells of one half onto the other's."""
     bandlimit = min(moving.bandlimit, fixed.bandlimit, _ALIGNING_BANDLIMIT)
-    sides = [_features(side, geometry.shells.radius_voxels, bandlimit) for side in (moving, fixed)]
-    sizes = np.sqrt(np.maximum(sum(harmonics.energies(side).sum(1) for side in sides), _LEAST_CONTRAST))
+    sides = [features(side.at(geometry.shells.radius_voxels), bandlimit) for side in (moving, fixed)]
+    sizes = np.sqrt(np.maximum(sum(harmonics.energies(side).sum(1) for side in sides), LEAST_CONTRAST))
     # A nearly symmetric particle has many peaks, of which only one is right.
     return best_rotation(sides[0] / sizes[:, None, None], sides[1] / sizes[:, None, None], n_peaks=12)[0]
 
@@ -90,7 +85,7 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
     apart = abs(radii[:, None] - rings)
     radii, apart = (part[apart.min(1) <= max(1, geometry.detector.pitch_voxels, fringe / 8)] for part in (radii, apart))
     bandlimit = max(first.bandlimit, second.bandlimit)
-    a, b = (_features(side, radii, bandlimit) for side in (first, second))
+    a, b = (features(side.at(radii), bandlimit) for side in (first, second))
     weights = harmonics.order_weights(bandlimit)
     cross, own_a, own_b = (((x * y.conj()).real @ weights).sum(1) for x, y in ((a, b), (a, a), (b, b)))
 
@@ -107,6 +102,8 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
     say, size = photons * (radii <= geometry.detector.range_voxels()[1]), (own_a + own_b) / 2
     noise = np.minimum(all_noise, size + doubt)
     total = max(float(say @ (size + doubt)), 1e-30)
+    weaker, stronger = sorted(say @ own for own in (own_a, own_b))
+    lopsided = bool(stronger > _LOPSIDED * (weaker + say @ doubt))
     bands = (radii[at : at + _BAND] for at in range(0, len(radii), _BAND))
     r_split = np.concatenate([_r_split(first.at(band), second.at(band)) for band in bands])
-    return HalfScores(radii, cc_half, r_split, float(say @ cross) / total, 1 - float(say @ noise) / total)
+    return HalfScores(radii, cc_half, r_split, float(say @ cross) / total, 1 - float(say @ noise) / total, lopsided)

@@ -8,11 +8,10 @@ import numpy as np
 from semc_dask.analysis import orientations
 from semc_dask.analysis.halves import PLACED_NATS, THRESHOLD, HalfScores
 from semc_dask.emc import outliers, symmetry
-from semc_dask.emc.annealing import contrast
+from semc_dask.emc.features import contrast, top_share
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.merge import Fits
-from semc_dask.emc.refinement import top_share
 from semc_dask.emc.sharpening import FAINT
 from semc_dask.sphere import groups, harmonics
 
@@ -38,6 +37,10 @@ class Evidence:
     symmetry: str
     support: float | None
     from_start_model: bool
+    is_sum_of_halves: bool
+    is_refined: bool
+    doubts: tuple[str, ...]
+    """Those of the import."""
     voxel_per_angstrom: float | None
 
 
@@ -54,7 +57,8 @@ def _resolution(evidence: Evidence) -> tuple[float | None, str | None]:
         cut_off = (top_share(energies) > _CUT_OFF_SHARE) & (geometry.bandlimits(radii) > intensity.bandlimit)
         cut_off &= energies.sum(1) > FAINT / 10
         if cut_off.sum() > geometry.fringe_voxels / 4:
-            return float(radii[cut_off][0]), "bandlimit"
+            radius = float(radii[cut_off][0]) - 1
+            return radius if radius - radii[0] >= geometry.fringe_voxels / 4 else None, "bandlimit"
     return radius, "edge" if radius >= geometry.detector.range_voxels()[1] - 1 else "photons"
 
 
@@ -69,16 +73,23 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
     scores, counts, found = evidence.scores, summary["patterns"], []
     if not scores:
         found.append(evidence.why_unchecked)
+    elif summary["resolution_voxels"] is None and summary["limited_by"] == "bandlimit":
+        found.append("Nothing was resolved: the bandlimit cuts off even the inner shells. Raise --max-bandlimit.")
     elif summary["resolution_voxels"] is None:
         found.append(
             "Nothing was resolved: the two halves of the patterns do not agree, so the features of this volume may be "
             "noise. The patterns may be too few or too faint, the particle featureless, or the geometry wrong."
         )
-    elif scores.disagree:
+    elif not evidence.is_refined:
         found.append(
-            f"The halves correlate by only {scores.agreement:.2f} on the bright shells, where their noise would allow "
-            f"{scores.attainable:.2f}. One may be in a wrong optimum, or the particles may differ. The volume was "
-            "refined from the better half: compare it with a run with another --seed."
+            "The shells were only aligned, and not refined together. Their chain drifts in much the same way in both "
+            "halves, so CC1/2 overstates how well they fit each other."
+        )
+    elif not evidence.is_sum_of_halves:
+        cause = "One may be in a wrong optimum, or the particles may differ" if scores.disagree else "They are noisy"
+        found.append(
+            f"The halves correlate by only {scores.agreement:.2f} on the bright shells. {cause}. The volume was "
+            "refined on all patterns from the better half: compare it with a run with another --seed."
         )
     if summary["resolution_voxels"] and summary["orientations"]["median_log_likelihood"] < PLACED_NATS:
         found.append(
@@ -102,7 +113,7 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
             f"{counts['misfit']:,} patterns do not fit the volume and were kept out of it. So many suggest more than "
             "one kind of particle."
         )
-    return found
+    return [*found, *evidence.doubts]
 
 
 def _headline(summary: dict[str, Any]) -> str:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from semc_dask.emc.features import contrast
 from semc_dask.emc.iteration import Model, Sums, compress
 from semc_dask.sphere import groups, harmonics
 
@@ -61,12 +62,6 @@ def widened(model: Model, bandlimit: int, rng: np.random.Generator) -> Model:
     noise = harmonics.random_coefficients(len(coefficients), bandlimit, rng) * new[:, :, None]
     noise = groups.symmetrised(noise, model.symmetry)
     return replace(model, coefficients=coefficients + noise * np.float32(_KICK * harmonics.ROOT_4PI / bandlimit))
-
-
-def contrast(coefficients: np.ndarray) -> np.ndarray:
-    """The features alone: each shell (shell, degree, order) over its mean, less 1."""
-    means = harmonics.means(coefficients)
-    return (coefficients / np.where(means > 1e-12 * means.max(), means, np.inf)[:, None, None])[:, 1:]
 
 
 def converge(model: Model, stage: Stage, accumulate: Accumulate) -> tuple[Model, Sums]:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semc_dask.emc import symmetry
-from semc_dask.emc.annealing import START_BUDGET, Accumulate, Stage, batch_size, contrast, converge, ladder, widened
+from semc_dask.emc.annealing import START_BUDGET, Accumulate, Stage, batch_size, converge, ladder, widened
+from semc_dask.emc.features import contrast, top_share
 from semc_dask.emc.iteration import Model
 from semc_dask.sphere import groups, harmonics
 from semc_dask.sphere.rotations import rotated
@@ -38,11 +39,6 @@ class Refining:
     def done(self) -> bool:
         """Whether the model holds nearly all that orients a pattern."""
         return not self.rungs and self.model.symmetry == self.symmetry
-
-
-def top_share(energies: np.ndarray) -> np.ndarray:
-    """The share of energies (..., degree) that lies in their highest quarter."""
-    return energies[..., -max(1, energies.shape[-1] // 4) :].sum(-1) / (energies.sum(-1) + 1e-30)
 
 
 def imposed(model: Model, group: str) -> tuple[Model, float]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semc_dask.emc import fluence, outliers, radial
-from semc_dask.emc.annealing import batch_size, contrast, steered
+from semc_dask.emc.annealing import batch_size, steered
+from semc_dask.emc.features import contrast
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.iteration import Model

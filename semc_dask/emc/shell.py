@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.emc.annealing import START_BUDGET, Accumulate, Stage, batch_size, contrast, converge, ladder, widened
+from semc_dask.emc.annealing import START_BUDGET, Accumulate, Stage, batch_size, converge, ladder, widened
+from semc_dask.emc.features import contrast
 from semc_dask.emc.iteration import Model, accumulate
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings

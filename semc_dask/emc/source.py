@@ -24,8 +24,6 @@ class Source:
     """Takes the first pattern and the one after the last, which may lie past the end."""
     fit_fluence: bool
     wavelength_angstrom: float | None
-    detector_of_pixel: np.ndarray | None = None
-    """(pixel,), from 0."""
     detector_of_pattern: np.ndarray | None = None
     """(pattern,), from 0."""
     background: np.ndarray | None = None
@@ -39,4 +37,8 @@ class Source:
     symmetry: str | None = None
     """As `--symmetry` names it."""
     warnings: Callable[[], list[str]] = field(default=list)
-    """Doubts about the data, to be asked for once every pattern has been read."""
+    """What was amiss and has been dealt with. Ask for this and the next once every pattern has been read."""
+    doubts: Callable[[], list[str]] = field(default=list)
+    """What may be wrong with the geometry or the units. Both halves would share such an error."""
+    files: tuple[Path, ...] = ()
+    """All that it is read from."""

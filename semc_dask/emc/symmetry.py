@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semc_dask.emc.annealing import contrast
+from semc_dask.emc.features import LEAST_CONTRAST, features
 from semc_dask.sphere import groups, harmonics
 from semc_dask.sphere.correlation import overlap_table, polished
 from semc_dask.sphere.rotations import from_euler, rotated, to_euler
@@ -16,7 +16,6 @@ _APPARENT = 0.8
 _BANDLIMIT = 27
 _TABLE_STEPS = 120
 _N_AXES, _N_SPINS = 2500, 120
-_LEAST_CONTRAST = 4 * np.pi * 0.05**2
 _FEW_COMPONENTS = 12
 _WEAK_DEGREE = 0.03
 _ROUND = 0.05
@@ -33,25 +32,24 @@ class Axes:
     """The lowest correlation of the model with a copy that the group has turned."""
 
 
-def _features(coefficients: np.ndarray) -> np.ndarray:
+def _mixtures(coefficients: np.ndarray) -> np.ndarray:
     """A few mixtures (mixture, degree, order) of the shells' features, of unit energy in all."""
-    features = harmonics.resized(coefficients, min(coefficients.shape[-1], _BANDLIMIT)).astype(complex)
-    features[:, 1:], features[:, 0] = contrast(features), 0
-    features /= np.sqrt(np.maximum(harmonics.energies(features).sum(1), _LEAST_CONTRAST))[:, None, None]
+    shells = features(coefficients, min(coefficients.shape[-1], _BANDLIMIT)).astype(complex)
+    shells /= np.sqrt(np.maximum(harmonics.energies(shells).sum(1), LEAST_CONTRAST))[:, None, None]
     # The lowest degrees are strong, and nearly symmetric in any particle.
-    energies = harmonics.energies(features).sum(0) + 1e-30
-    features /= np.sqrt(energies + _WEAK_DEGREE * energies.sum())[:, None]
-    real = np.hstack(harmonics.to_real(features))
-    features = np.tensordot(np.linalg.eigh(real @ real.T)[1][:, -_FEW_COMPONENTS:].T, features, 1)
-    return features / np.sqrt(harmonics.energies(features).sum() + 1e-30)
+    energies = harmonics.energies(shells).sum(0) + 1e-30
+    shells /= np.sqrt(energies + _WEAK_DEGREE * energies.sum())[:, None]
+    real = np.hstack(harmonics.to_real(shells))
+    mixtures = np.tensordot(np.linalg.eigh(real @ real.T)[1][:, -_FEW_COMPONENTS:].T, shells, 1)
+    return mixtures / np.sqrt(harmonics.energies(mixtures).sum() + 1e-30)
 
 
 class _Search:
     """A model's correlation with itself at every rotation."""
 
     def __init__(self, coefficients: np.ndarray) -> None:
-        self.features = _features(coefficients)
-        self._table = overlap_table(self.features, self.features, _TABLE_STEPS)
+        self.mixtures = _mixtures(coefficients)
+        self._table = overlap_table(self.mixtures, self.mixtures, _TABLE_STEPS)
         # A Fibonacci spiral covers the hemisphere evenly.
         number = np.arange(_N_AXES)
         self._frames = from_euler(np.stack([2.39996323 * number, np.arccos((number + 0.5) / _N_AXES), 0 * number], 1))
@@ -89,8 +87,8 @@ class _Search:
         """Turn the model onto its own symmetric part until that stands still."""
         matrix = self.rough(name)[0]
         for _ in range(4):
-            matrix = polished(self.features, groups.symmetrised(rotated(self.features, matrix), name), matrix)[0]
-        turned, weights = rotated(self.features, matrix), harmonics.order_weights(self.features.shape[-1])
+            matrix = polished(self.mixtures, groups.symmetrised(rotated(self.mixtures, matrix), name), matrix)[0]
+        turned, weights = rotated(self.mixtures, matrix), harmonics.order_weights(self.mixtures.shape[-1])
         if name[0] in "CD" and (varying := 1 - (abs(turned[..., 0]) ** 2).sum()) > _ROUND:
             # What is round about the axis would vouch for any fold.
             turned = turned * (np.arange(len(weights)) > 0) / np.sqrt(varying)
@@ -105,9 +103,9 @@ def find_axes(coefficients: np.ndarray, name: str) -> Axes:
     return _Search(coefficients).exact(name)
 
 
-def _fold_about_z(features: np.ndarray) -> int | None:
+def _fold_about_z(mixtures: np.ndarray) -> int | None:
     """The highest fold that holds nearly all that varies about z; None if next to nothing does."""
-    by_order = (abs(features) ** 2).sum((0, 1)) * harmonics.order_weights(features.shape[-1])
+    by_order = (abs(mixtures) ** 2).sum((0, 1)) * harmonics.order_weights(mixtures.shape[-1])
     varying = by_order[1:].sum()
     if varying < _ROUND:
         return None
@@ -129,7 +127,7 @@ def apparent(coefficients: np.ndarray) -> str:
     best = 1
     for prime in (13, 11, 7, 5, 3, 2):
         if found := held(f"C{prime}"):
-            fold = _fold_about_z(rotated(search.features, found.matrix))
+            fold = _fold_about_z(rotated(search.mixtures, found.matrix))
             if fold is None:
                 return CYLINDRICAL
             best = max(best, fold)

@@ -174,5 +174,6 @@ def open_source(path: Path, options: InputOptions, trail: Trail) -> Iterator[Sou
             left_out=left_out if left_out.any() else None,
             start_model=read_volume(config.start_model) if config.start_model else None,
             symmetry=config.symmetry,
+            files=tuple(map(Path, trail.stamps)),
             warnings=lambda: [*dict.fromkeys(trail.warnings), *reader.warnings()],
         )

@@ -5,10 +5,12 @@ unpickled, and the archive's own checksums show damage.
 """
 
 import json
+import os
 import shutil
 import threading
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -70,7 +72,7 @@ def described_run(folder: Path) -> dict[str, Any] | None:
 
 def unfinished_run(output: Path) -> dict[str, Any] | None:
     """The run that has saved some work in an output folder, if there is one."""
-    return described_run(output / FOLDER) if any((output / FOLDER).glob("*.npz")) else None
+    return (described_run(output / FOLDER) or None) if any((output / FOLDER).glob("*.npz")) else None
 
 
 class Stopped(Exception):
@@ -82,14 +84,17 @@ class Checkpoints:
 
     def __init__(self, output: Path, run: dict[str, Any]) -> None:
         self._folder, self._open, self._lock = output / FOLDER, True, threading.Lock()
-        if described_run(self._folder) == run:
+        found = described_run(self._folder)
+        if found == run:
             self._say_where()
             return
-        if described_run(self._folder) is None and any(self._folder.glob("*.npz")):
-            raise InputError(
-                self._folder, "holds files that are not semc's checkpoints", "Move it away, or choose another folder"
-            )
-        self._delete()
+        if found is None and (os.path.lexists(self._folder / _RUN) or any(self._folder.glob("*.npz"))):
+            remedy = "Move it away, or choose another output folder"
+            raise InputError(self._folder, "holds files that are not semc's checkpoints", remedy)
+        self._empty()
+        self._describe(run)
+
+    def _describe(self, run: dict[str, Any]) -> None:
         with replacing(self._folder / _RUN, durable=True) as path:
             path.write_text(json.dumps({"format": _FORMAT, "format_version": _FORMAT_VERSION, "run": run}))
 
@@ -145,15 +150,17 @@ class Checkpoints:
         with self._lock:
             self._open = False
 
-    def _delete(self) -> None:
-        # Without its description the folder would no longer be known as ours, so that goes last.
+    def _empty(self) -> None:
+        if any(self._folder.glob("*.npz")):
+            # From here on they belong to no run, so an end in the middle leaves nothing that would be resumed.
+            self._describe({})
         self.drop("")
         for path in self._folder.glob(".*.partial"):
             shutil.rmtree(path, ignore_errors=True)
-        (self._folder / _RUN).unlink(missing_ok=True)
 
-    def finish(self) -> None:
-        """Delete them all, now that the result is whole."""
-        self._delete()
-        if not any(self._folder.iterdir()):
+    def discard(self) -> None:
+        """Delete them all, once they are of no further use."""
+        self._empty()
+        (self._folder / _RUN).unlink(missing_ok=True)
+        with suppress(OSError):
             self._folder.rmdir()

@@ -52,8 +52,8 @@ class Doubts:
         return geometry_warnings(detector, self.powder[pixels], count, background)
 
     def warnings(self) -> list[str]:
-        """The source's own, and those from the sum so far."""
-        found, count = self._source.warnings(), int(self._source.detector.setups.max()) + 1
+        """What the sum so far casts doubt on."""
+        found, count = list[str](), int(self._source.detector.setups.max()) + 1
         if self._in_detector_units:
             found.append(
                 "The values look like detector units, since few lit pixels hold 1. If so, give --adu-per-photon"

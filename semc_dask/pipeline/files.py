@@ -46,6 +46,8 @@ def replacing(target: Path, durable: bool = False) -> Iterator[Path]:
         raise unwritable(target, error) from error
     finally:
         if scratch:
+            if os.path.lexists(scratch / "old") and not os.path.lexists(place):
+                (scratch / "old").rename(place)
             shutil.rmtree(scratch, ignore_errors=True)
         for folder in made:
             # Only a failure leaves these empty.

@@ -41,6 +41,15 @@ def finished(output: Path, description: dict[str, Any]) -> Result | None:
     raise InputError(output, f"holds the result of another run ({present[0]})", _ELSEWHERE)
 
 
+def check_inputs(output: Path, files: tuple[Path, ...]) -> None:
+    """Refuse a run that would replace one of the files that it reads."""
+    for name in NAMES:
+        if os.path.realpath(output / name) in map(os.path.realpath, files):
+            raise InputError(
+                output / name, "is an input, and this run would replace it", "Choose another output folder"
+            )
+
+
 def _acquire(path: Path) -> int:
     """An open lock file. The system frees the lock however the process ends."""
     while True:

@@ -39,6 +39,7 @@ class Validated:
     traces: dict[str, np.ndarray] = field(default_factory=dict)
     """Of the halves."""
     n_retries: int = 0
+    is_sum_of_halves: bool = False
 
 
 def _side_by_side(work: Callable[[Store], T], stores: tuple[Store, Store], at_once: bool) -> list[T]:
@@ -66,7 +67,7 @@ def _compared(first: Intensity, second: Intensity, store: Store, fits: Fits) -> 
     with step("Compare") as progress:
         matrix = halves.rotation_onto(second, first, store.geometry)
         scores = halves.scores(
-            first, second.turned(matrix), store.geometry, store.n_patterns // 2, fits.usual_log_likelihood
+            first, second.turned(matrix), store.geometry, store.n_ordinary // 2, fits.usual_log_likelihood
         )
         progress.advance(1, f"the halves correlate by {scores.agreement:.3f} where the photons are")
     return matrix, scores
@@ -98,7 +99,10 @@ def _unrefined(run: Run, store: Store, settings: Settings, at_once: bool) -> Val
     pair = _side_by_side(lambda half: Reconstruction(run, half, settings).shells_alone(), store.halves(), at_once)
     whole = Reconstruction(run, store, settings).unrefined()
     matrix, scores = _compared(pair[0], pair[1], store, whole.sharp.merged.fits)
-    return Validated(whole, _in_frame_of(whole, [pair[0], pair[1].turned(matrix)], 0, store.geometry), scores)
+    turned = _in_frame_of(whole, [pair[0], pair[1].turned(matrix)], 0, store.geometry)
+    # The volume is a third try, which may have gone astray where both halves did not.
+    own = halves.scores(turned[0], whole.sharp.intensity, store.geometry, store.n_ordinary // 2, np.inf).cc_half
+    return Validated(whole, turned, replace(scores, cc_half=np.minimum(scores.cc_half, own)))
 
 
 def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
@@ -110,7 +114,7 @@ def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Valid
         return _compared(first.intensity, second.intensity, store, first.merged.fits + second.merged.fits)
 
     matrix, scores = compared()
-    while scores.disagree and n_retries < _MOST_RETRIES:
+    while (scores.disagree or scores.lopsided) and n_retries < _MOST_RETRIES:
         worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])), n_retries + 1
         log.info("The halves disagree more than their noise explains, so %s starts again", PARTS[worse])
         pair[worse] = max(pair[worse], Reconstruction(run, stores[worse], settings, n_retries).refined(), key=_gain)
@@ -136,13 +140,13 @@ def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Valid
     run.board.model(PARTS[None], sharp.intensity)
     support = None if better.support is None else max(found.support or 0 for found in pair)
     return Validated(
-        Found(sharp, better.shells, support, together.trace), tuple(intensities), scores, traces, n_retries
+        Found(sharp, better.shells, support, together.trace), tuple(intensities), scores, traces, n_retries, True
     )
 
 
 def reconstruct(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
     """Reconstruct the patterns in use, by halves unless that is turned off or they are too few."""
-    if settings.halves and store.n_patterns >= LEAST_PATTERNS:
+    if settings.halves and store.n_ordinary >= LEAST_PATTERNS:
         return (_refined if settings.refine else _unrefined)(run, store, settings, at_once)
     whole = Reconstruction(run, store, settings)
     return Validated(whole.refined() if settings.refine else whole.unrefined())

@@ -97,7 +97,7 @@ def open_input(path: Path, options: InputOptions | None, working_folder: Path = 
             yield data
         else:
             doubts = Doubts(data, _CHECKED_ENTRIES)
-            yield replace(data, read=doubts.read, warnings=doubts.warnings)
+            yield replace(data, read=doubts.read, doubts=doubts.warnings)
 
 
 def _read_through(source: Source) -> tuple[np.ndarray, np.ndarray, list[str]]:
@@ -112,7 +112,7 @@ def _read_through(source: Source) -> tuple[np.ndarray, np.ndarray, list[str]]:
     dark = (
         [] if doubts.powder[source.detector.mask == GOOD].any() else ["No good pixel has a photon, so a run would fail"]
     )
-    return doubts.powder, totals, doubts.warnings() + dark
+    return doubts.powder, totals, source.warnings() + doubts.warnings() + dark
 
 
 def _check_picture(path: Path) -> None:
@@ -133,7 +133,7 @@ def info(
     with compile_notice(), _opened(Path(source), options, Path()) as data:
         if isinstance(data, Store):
             detector, powder, totals = data.as_given()
-            warnings, background = list(data.header.warnings), data.pixels.background
+            warnings, background = [*data.header.warnings, *data.header.doubts], data.pixels.background
             left_out = data.header.n_patterns - sum(data.header.setup_patterns)
         else:
             detector, background = data.detector, data.background

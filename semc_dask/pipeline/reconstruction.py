@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.emc import refinement, sharpening
+from semc_dask.emc import outliers, refinement, sharpening
 from semc_dask.emc.annealing import START_BUDGET
 from semc_dask.emc.detector import GOOD
 from semc_dask.emc.intensity import Intensity
@@ -54,8 +54,7 @@ class Reconstruction:
         run, part = self._run, self._part
 
         def compute() -> AlignedShells:
-            # Where the shells are the result, no later model could let the odd patterns back in.
-            store = replace(self._store, screened=self._settings.refine)
+            store = replace(self._store, screened=not self._settings.paper)
             return reconstruct_shells(run.client, store, self._settings, run.board, part)
 
         shells = run.checkpoints.remember(f"{self._name}-shells", compute, part, "Shells and Align")
@@ -106,7 +105,7 @@ class Reconstruction:
             model = self._model(harmonics.resized(start, min(start.shape[-1], self._settings.max_bandlimit)))
         refined = self._refined(model)
         # The halves are to be joined, so they keep all the degrees that the whole has the photons for.
-        bandlimit = min(geometry.bandlimit(sum(store.header.setup_patterns)), self._settings.max_bandlimit)
+        bandlimit = min(geometry.bandlimit(replace(store, half=None).n_ordinary), self._settings.max_bandlimit)
         sharp = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit))
         return Found(sharp, shells, refined.support, self.trace)
 
@@ -124,15 +123,15 @@ class Reconstruction:
 
     def unrefined(self) -> Found:
         """The aligned shells as the result, and one pass that only finds each pattern's place in them."""
-        (shells, model, support), geometry = self._unrefined(), self._store.geometry
-        intensity, search = geometry.from_shells(model.coefficients, GOOD), refinement.searcher(model)
+        (shells, start, support), geometry = self._unrefined(), self._store.geometry
+        intensity, search = geometry.from_shells(start.coefficients, GOOD), refinement.searcher(start)
         on_rings = intensity.at(geometry.rings.radius_voxels)
         with step("Orient", part=self._part) as progress:
+            # The shells are too rough to judge misfits by, so all shares are tolerated.
+            model = SharpModel.of(on_rings, geometry, search, len(outliers.SHARES))
 
             def orient(state: Sharpening) -> Sharpening:
-                merged = self._passes.off_grid(progress)(
-                    SharpModel.of(on_rings, geometry, search), state.n_patterns, False
-                )
+                merged = self._passes.off_grid(progress)(model, state.n_patterns, False)
                 return replace(state, result=Sharp(intensity, merged, search))
 
             first = Sharpening(on_rings, on_rings, search, self._store.n_patterns)

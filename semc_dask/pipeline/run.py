@@ -20,7 +20,7 @@ from semc_dask.formats.result_file import Result
 from semc_dask.pipeline import folder
 from semc_dask.pipeline.board import FILES, Board, watching
 from semc_dask.pipeline.checkpoints import FOLDER as CHECKPOINTS
-from semc_dask.pipeline.checkpoints import Checkpoints
+from semc_dask.pipeline.checkpoints import Checkpoints, unfinished_run
 from semc_dask.pipeline.cluster import Connect, Landmark, Venue, locally
 from semc_dask.pipeline.compiling import compile_notice
 from semc_dask.pipeline.halves import reconstruct
@@ -34,6 +34,7 @@ from semc_dask.pipeline.settings import Settings
 from semc_dask.pipeline.spreading import Origin, Spread
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.store import layout, reading
+from semc_dask.store.arrays import REIMPORT
 from semc_dask.store.reading import Store
 
 
@@ -80,6 +81,13 @@ class _Session(ExitStack):
     def spread(self, origin: Origin) -> Spread:
         """Start them for an import."""
         return Spread(self.started(self._output.absolute() / CHECKPOINTS).client, origin)
+
+
+def _discard_on_damage(checkpoints: Checkpoints, _kind: object, error: BaseException | None, _trace: object) -> None:
+    """Otherwise --overwrite would resume on the damaged store, and not import it again."""
+    if isinstance(error, InputError) and error.remedy == REIMPORT:
+        checkpoints.close()
+        checkpoints.discard()
 
 
 @contextmanager
@@ -134,6 +142,8 @@ def carry_out(
     timings: dict[str, float] = {}
     with one_blas_thread, compile_notice(), ExitStack() as stack:
         data = stack.enter_context(open_input(source, options))
+        if isinstance(data, Source):
+            folder.check_inputs(output, data.files)
         facts = data.header if isinstance(data, Store) else data
         settings = settings.with_symmetry_of_data(facts.symmetry)
         description = json.loads(json.dumps({"data": facts.identity, **asdict(settings)}))
@@ -144,17 +154,19 @@ def carry_out(
                 log.info("This run is already finished. Use --overwrite to do it again.")
                 return result
 
+        resuming = unfinished_run(output) == description
         board = stack.enter_context(watching(output))
         stack.callback(reading.forget)
         with _Session(where, output, description, board) as session:
             with _timed(timings, "import"):
-                store = _existing_store(data, output / folder.STORE, overwrite)
+                store = _existing_store(data, output / folder.STORE, overwrite and not resuming)
                 if isinstance(store, Source):
                     origin = Origin(source, options or InputOptions(), facts.identity)
                     spread = partial(session.spread, origin) if where.remote else None
                     store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
             _check_scheme(store, settings)
             run = session.started(store.path)
+            session.push(partial(_discard_on_damage, run.checkpoints))
             with _timed(timings, "reconstruct"):
                 found = reconstruct(run, store, settings, at_once=where.n_cores != 1)
             with _timed(timings, "assemble"):
@@ -162,9 +174,9 @@ def carry_out(
         about = {"input": str(source), "settings": asdict(settings), "timings_seconds": timings}
         with step("Write"):
             write_outputs(output, replace(outcome, summary=outcome.summary | about), description)
-            run.checkpoints.finish()
+            run.checkpoints.discard()
         for warning in outcome.summary["warnings"]:
-            if warning not in store.header.warnings:
+            if warning not in (*store.header.warnings, *store.header.doubts):
                 log.warning("Warning: %s", warning)
     return load_result(output)
 

@@ -51,6 +51,7 @@ class Header:
     symmetry: str | None
     optional_nodes: tuple[str, ...]
     warnings: tuple[str, ...]
+    doubts: tuple[str, ...]
 
     @property
     def n_blocks(self) -> int:

@@ -23,16 +23,23 @@ _POOL_PATTERNS = 1000
 _MOST_SHARED_BLOCKS = 10
 
 
-def _dealt(header: layout.Header, used: np.ndarray) -> np.ndarray:
-    """The half (pattern,), int8, of each pattern, or -1 if it is not `used`."""
-    numbers = np.flatnonzero(used)
-    turns: np.ndarray = np.arange(len(numbers))
+def _dealt(header: layout.Header, kinds: np.ndarray) -> np.ndarray:
+    """The half (pattern,), int8, of each pattern, or -1 if it is left out."""
+    half_of, rng = np.full(len(kinds), -1, np.int8), np.random.default_rng(0)
+
+    def by_lot(count: int) -> np.ndarray:
+        # Strict turns would give one half every second pulse, which may be dark or from another source.
+        return (rng.integers(2, size=(count // 2 + 1, 1), dtype=np.int8) ^ np.array([0, 1], np.int8)).ravel()[:count]
+
     if header.n_blocks > _MOST_SHARED_BLOCKS:
-        # Halves that took turns within a block would each have to read them all.
-        by_block = np.cumsum(np.diff(numbers // header.block_patterns, prepend=0) > 0)
-        turns = by_block if abs(np.mean(by_block % 2) - 0.5) < 0.05 else turns
-    half_of = np.full(len(used), -1, np.int8)
-    half_of[numbers] = turns % 2
+        # Halves that shared each block would each have to read them all.
+        half_of = np.where(
+            kinds == layout.LEFT_OUT, half_of, by_lot(header.n_blocks).repeat(header.block_patterns)[: len(kinds)]
+        )
+        if abs(half_of[kinds == layout.ORDINARY].mean() - 0.5) < 0.05:
+            return half_of
+    for kind in (layout.ORDINARY, layout.ODD):
+        half_of[kinds == kind] = by_lot(int(np.count_nonzero(kinds == kind)))
     return half_of
 
 
@@ -47,7 +54,7 @@ class _Opened:
         shares = tuple(count / sum(header.setup_patterns) for count in header.setup_patterns)
         self.geometry = Geometry(self.pixels.shells(), header.fringe_voxels, shares)
         self.kinds, self.setups, self.background_scales = layout.read_patterns(path, header)
-        self.half_of = _dealt(header, self.kinds != layout.LEFT_OUT)
+        self.half_of = _dealt(header, self.kinds)
         if not all((self.kinds[self.half_of == half] == layout.ORDINARY).any() for half in range(2)):
             # A half has to start from something.
             self.kinds[self.kinds == layout.ODD] = layout.ORDINARY
@@ -150,6 +157,11 @@ class Store:
     def n_patterns(self) -> int:
         """How many patterns this set has."""
         return int(self._held().sum())
+
+    @property
+    def n_ordinary(self) -> int:
+        """How many of them are neither blank nor otherwise odd."""
+        return replace(self, screened=True).n_patterns
 
     def numbers(self, blocks: Iterable[int] | None = None) -> np.ndarray:
         """The numbers of this set's patterns in some blocks, or in all."""

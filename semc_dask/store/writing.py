@@ -134,5 +134,6 @@ def finish(store: Path, source: Source, plan: Plan, totals: Totals, warnings: li
         symmetry=source.symmetry,
         optional_nodes=tuple(nodes),
         warnings=(*warnings, *[strayed] * (totals.n_strays > 0)),
+        doubts=tuple(source.doubts()),
     )
     layout.write_header(store, header)
