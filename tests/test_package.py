@@ -98,7 +98,8 @@ def test_a_signal_ends_a_run_with_no_traceback_and_no_half_result(simulation, re
                 run.send_signal(stop)
                 break
         rest = run.stderr.read()
-    assert (run.returncode, rest) == (130, "semc: interrupted\n")
+    # The other half may end a step meanwhile.
+    assert (run.returncode, re.sub(r"(?m)^\w+ +[\d.]+ s .*\n", "", rest)) == (130, "semc: interrupted\n")
     assert {path.name for path in tmp_path.iterdir()} == {"checkpoints", "patterns.zarr", "run.log", "status.json"}
 
 

@@ -174,7 +174,7 @@ def test_a_small_particle_on_a_fine_detector_has_no_unmeasured_shell(tmp_path):
 
 def test_a_diverged_model_is_never_written(project, tmp_path, refusal, monkeypatch):
     monkeypatch.setattr(Geometry, "from_shells", lambda *_: Intensity(np.arange(4.0), np.nan * flat(4, 3)))
-    monkeypatch.setattr(SharpModel, "of", lambda on_rings, _, search: SharpModel(flat(len(on_rings), 3), search))
+    monkeypatch.setattr(SharpModel, "of", lambda on_rings, _, search, __: SharpModel(flat(len(on_rings), 3), search))
     assert "no stable volume" in refusal("run", project, "-o", tmp_path, "--no-refine", "--max-bandlimit", 3)
     assert not (tmp_path / "intensity.h5").exists()
 

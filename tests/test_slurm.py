@@ -84,7 +84,7 @@ def test_a_task_that_kills_every_worker_of_a_job_ends_the_run(slurm, stored, tmp
     file.write_text(file.read_text() + "distributed: {scheduler: {allowed-failures: 1}}")
     connect = submitting(read_recipe(str(file)), 1)
     ending = pytest.raises(semc_dask.InputError, match=r"2 workers died .* Raise 'memory'")
-    with ending, connect(Store.open(stored), tmp_path) as client:
+    with ending, connect(Landmark(stored, Store.open(stored).header.identity), tmp_path) as client:
         client.wait_for_workers(2, timeout=120)
         assert len(slurm.jobs()) == 1
         client.submit(os._exit, 1).result()

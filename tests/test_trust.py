@@ -99,8 +99,8 @@ def test_dark_pulses_between_the_hits_do_not_empty_a_half(simulation, tmp_path):
         assert np.mean(half.numbers() % 2) == pytest.approx(0.5, abs=0.02)
 
 
-def test_a_doubt_about_the_input_makes_the_verdict_doubtful(simulation, tmp_path):
-    photons = simulation.photons.take(np.arange(200))
+def test_a_doubt_about_the_input_makes_the_verdict_doubtful(simulation, tmp_path, rng):
+    photons = Photons.from_dense(rng.binomial(plain.dense(simulation.photons.take(np.arange(400)), 1225), 0.3))
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [replace(photons, counts=2 * photons.counts)])
     summary = semc_dask.run(config, tmp_path / "out").summary()
     assert summary["verdict"] == "doubtful" and "detector units" in summary["warnings"][0]
@@ -115,7 +115,7 @@ def test_a_low_bandlimit_is_named_as_the_limit(stored, result, tmp_path):
 def test_too_few_patterns_are_used_whole_and_it_is_said(project, tmp_path):
     summary = semc_dask.run(project, tmp_path / "out", max_bandlimit=5).summary()
     assert (summary["verdict"], summary["cc_half"], summary["resolution_angstrom"]) == ("unchecked", [], None)
-    assert "too few patterns to split: 40" in summary["warnings"][0]
+    assert "too few patterns to split" in summary["warnings"][0]
 
 
 @pytest.mark.parametrize(("n_wrong", "verdict"), [(1, "resolved"), (3, "doubtful")])

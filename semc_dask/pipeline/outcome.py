@@ -69,7 +69,7 @@ def _examples(store: Store, fits: Fits) -> dict[str, np.ndarray]:
 
 def _summary(store: Store, settings: Settings, found: Validated, fits: Fits) -> dict[str, Any]:
     header, voxel = store.header, voxel_per_angstrom(store.pixels.detector, store.header.wavelength_angstrom)
-    few = f"There are too few patterns to split: {store.n_ordinary}, where {LEAST_PATTERNS} are needed. They were used"
+    few = f"There are too few patterns to split: {store.n_ordinary} ordinary ones, where {LEAST_PATTERNS} are needed. They were used"
     summary = verdict.summarise(
         verdict.Evidence(
             geometry=store.geometry,
