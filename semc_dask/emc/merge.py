@@ -187,7 +187,14 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
     noise[:, 1::2] *= -1
     centres = np.ascontiguousarray(rotations.from_euler(expansion.grid.euler_rad(points)))
     given = polish.Candidates(
-        centres, log_chances, scales / rough, weights, profiles, outliers.margins(photons.odd), rng.random(count), noise
+        centres,
+        log_chances,
+        scales / rough,
+        weights,
+        profiles,
+        outliers.margins(photons.odd, signal),
+        rng.random(count),
+        noise,
     )
     shapes = [(3, 3), (N_SAMPLES, 3, 3), (1 + N_SAMPLES,), (), (3, 3), outliers.SHARES.shape]
     found = polish.Findings._make([*(np.zeros((count, *shape)) for shape in shapes), np.zeros(count, bool)])

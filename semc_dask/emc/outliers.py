@@ -16,6 +16,8 @@ NO_FLAGS = 99
 """In place of the number of shares to tolerate: every pattern is to be used."""
 _MARGIN_NATS, _ODD_MARGIN_NATS = 1.0, 0.0
 """A misfit is likelier by this much with a share that is not tolerated than with any that is."""
+_FEW_PHOTONS = 60
+"""A pattern of so few fits badly by mere chance too often, and needs twice the margin."""
 _BLANK_SHARE, _SURE_SIGNAL_SHARE = 0.03, 0.25
 
 
@@ -26,9 +28,9 @@ def blank(signal: np.ndarray, background: np.ndarray, typical_signal: float) -> 
     )
 
 
-def margins(odd: np.ndarray) -> np.ndarray:
+def margins(odd: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """The margin of each pattern (pattern,). One that was odd from the start gets less benefit of the doubt."""
-    return np.where(odd, _ODD_MARGIN_NATS, _MARGIN_NATS)
+    return np.where(odd, _ODD_MARGIN_NATS, _MARGIN_NATS * (1 + _FEW_PHOTONS / np.maximum(signal, 1)))
 
 
 def own_profiles(signal: np.ndarray, flat: np.ndarray) -> np.ndarray:
