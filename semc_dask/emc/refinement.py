@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semc_dask.emc import symmetry
-from semc_dask.emc.annealing import START_BUDGET, Accumulate, Stage, batch_size, converge, ladder, widened
+from semc_dask.emc.annealing import START_BUDGET, Accumulate, Stage, converge, ladder, widened
 from semc_dask.emc.features import contrast, top_share
 from semc_dask.emc.iteration import Model
 from semc_dask.sphere import groups, harmonics
@@ -48,15 +48,15 @@ def imposed(model: Model, group: str) -> tuple[Model, float]:
     return replace(model, coefficients=coefficients, symmetry=group), axes.support
 
 
-def climb(state: Refining, mean_photons: float, on_batch: Accumulate, rng: np.random.Generator) -> Refining:
-    """One rung. After the last, the symmetry is found and imposed, and that rung is climbed again."""
+def climb(state: Refining, n_patterns: int, on_batch: Accumulate, rng: np.random.Generator) -> Refining:
+    """One rung, on batches of `n_patterns`. After the last, the symmetry is imposed and that rung climbed again."""
     if not state.rungs:
         model, support = imposed(state.model, state.symmetry)
         state = Refining(model, (model.bandlimit,), state.symmetry, support)
     bandlimit = state.rungs[0]
     width = next(width for rung, width in _JOINT_WIDTHS.items() if rung >= bandlimit)
     # The optimum is chosen on the cheap early rungs, and the passes off the grid finish what the late ones leave.
-    stage = Stage(bandlimit, width, batch_size(mean_photons), 15 if bandlimit <= 15 else 3)
+    stage = Stage(bandlimit, width, n_patterns, 15 if bandlimit <= 15 else 2)
     model, sums = converge(widened(state.model, bandlimit, rng), stage, on_batch)
     energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
     enough = bandlimit >= _LEAST_SEARCH_BANDLIMIT and top_share(energies) < 0.05

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semc_dask.emc import fluence, outliers, radial
-from semc_dask.emc.annealing import batch_size, steered
+from semc_dask.emc.annealing import steered
 from semc_dask.emc.features import contrast
 from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.intensity import Intensity
@@ -52,11 +52,11 @@ class Sharpening:
     result: Sharp | None = None
 
     @classmethod
-    def start(cls, search: Model, geometry: Geometry, bandlimit: int) -> "Sharpening":
-        """From the shells that refinement left."""
+    def start(cls, search: Model, geometry: Geometry, bandlimit: int, batch_patterns: int) -> "Sharpening":
+        """From the shells that refinement left, with its size of batch."""
         on_rings = geometry.from_shells(search.coefficients).at(geometry.rings.radius_voxels)
         on_rings = harmonics.resized(on_rings, bandlimit)
-        return cls(on_rings, on_rings, search, 3 * batch_size(geometry.mean_photons))
+        return cls(on_rings, on_rings, search, 3 * batch_patterns)
 
     @classmethod
     def after(cls, sharp: Sharp, geometry: Geometry) -> "Sharpening":

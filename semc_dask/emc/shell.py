@@ -14,6 +14,7 @@ from semc_dask.sphere import harmonics
 START_BANDLIMIT = 7
 """Where shells stop when joint refinement follows."""
 _RUNGS = (3, 5, 7, 11, 15, 23, 31, 47)
+_BRIEF_RUNGS = (3, START_BANDLIMIT)
 _CLIMBING_WIDTH, _FINAL_WIDTH = 28.0, 3.0
 
 
@@ -40,7 +41,7 @@ def stages(top: int, mean_photons: float, thorough: bool) -> list[Stage]:
     count = batch_size(mean_photons)
     if thorough:
         return [Stage(rung, _CLIMBING_WIDTH, 2 * count, 6 if rung <= 11 else 2) for rung in ladder(_RUNGS, top)]
-    return [Stage(rung, _CLIMBING_WIDTH, count // 2, 1) for rung in ladder(_RUNGS, top)]
+    return [Stage(rung, _CLIMBING_WIDTH, count // 2, 1) for rung in ladder(_BRIEF_RUNGS, top)]
 
 
 def featureless(bandlimit: int, steadiness: float) -> ShellFit:

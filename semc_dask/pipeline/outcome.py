@@ -69,16 +69,17 @@ def _examples(store: Store, fits: Fits) -> dict[str, np.ndarray]:
 
 def _summary(store: Store, settings: Settings, found: Validated, fits: Fits) -> dict[str, Any]:
     header, voxel = store.header, voxel_per_angstrom(store.pixels.detector, store.header.wavelength_angstrom)
-    few = f"There are too few patterns to split: {store.n_ordinary} ordinary ones, where {LEAST_PATTERNS} are needed. They were used"
+    why_unchecked = "The halves were turned off, so the volume is unchecked."
+    if settings.halves:
+        why_unchecked = f"There are too few patterns to split: {store.n_ordinary} ordinary ones, where "
+        why_unchecked += f"{LEAST_PATTERNS} are needed. They were used whole, and the volume is unchecked."
     summary = verdict.summarise(
         verdict.Evidence(
             geometry=store.geometry,
             intensity=found.whole.sharp.intensity,
             fits=fits,
             scores=found.scores,
-            why_unchecked=f"{few} whole, and the volume is unchecked."
-            if settings.halves
-            else "The halves were turned off, so the volume is unchecked.",
+            why_unchecked=why_unchecked,
             most_bandlimit=settings.max_bandlimit,
             symmetry=settings.symmetry or groups.NONE,
             support=found.whole.support,

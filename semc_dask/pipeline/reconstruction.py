@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semc_dask.emc import outliers, refinement, sharpening
-from semc_dask.emc.annealing import START_BUDGET
+from semc_dask.emc.annealing import START_BUDGET, batch_size
 from semc_dask.emc.detector import GOOD
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.iteration import Model
@@ -21,6 +21,8 @@ from semc_dask.store import layout
 from semc_dask.store.reading import Store
 
 PARTS = {None: "all", 0: "half A", 1: "half B"}
+_HALF_BATCH = 0.55
+"""A half can risk noisier batches, since the other half shows up a wrong optimum."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class Reconstruction:
         stream = [settings.seed, list(PARTS).index(store.half), attempt]
         self._settings = replace(settings, seed=int(np.random.default_rng(stream).integers(2**63)))
         self._passes = Passes(run, store, self._part, self._name, self._settings.seed)
+        self._batch_patterns = int(batch_size(store.geometry.mean_photons) * (1 if store.half is None else _HALF_BATCH))
         self._symmetry = settings.symmetry or groups.NONE
 
     def _model(self, coefficients: np.ndarray) -> Model:
@@ -67,7 +70,7 @@ class Reconstruction:
         with step("Refine", part=self._part) as progress:
 
             def climb(state: Refining) -> Refining:
-                state = refinement.climb(state, geometry.mean_photons, passes.on_grid(progress), passes.rng)
+                state = refinement.climb(state, self._batch_patterns, passes.on_grid(progress), passes.rng)
                 self._run.board.model(self._part, geometry.from_shells(state.model.coefficients, GOOD))
                 return state
 
@@ -106,7 +109,7 @@ class Reconstruction:
         refined = self._refined(model)
         # The halves are to be joined, so they keep all the degrees that the whole has the photons for.
         bandlimit = min(geometry.bandlimit(replace(store, half=None).n_ordinary), self._settings.max_bandlimit)
-        sharp = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit))
+        sharp = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit, self._batch_patterns))
         return Found(sharp, shells, refined.support, self.trace)
 
     def _unrefined(self) -> tuple[AlignedShells, Model, float | None]:
