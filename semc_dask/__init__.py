@@ -11,21 +11,21 @@ from semc_dask.formats.options import InputOptions
 from semc_dask.version import VERSION
 
 if TYPE_CHECKING:
-    from semc_dask.formats.result_file import Result
+    from semc_dask.formats.result_file import Result, load_result
+    from semc_dask.pipeline.describing import Info, info
     from semc_dask.pipeline.importing import import_patterns
-    from semc_dask.pipeline.inputs import Info, info
-    from semc_dask.pipeline.run import load_result, run
+    from semc_dask.pipeline.run import run
 
 __version__ = VERSION
 __all__ = ["Info", "InputError", "InputOptions", "Result", "import_patterns", "info", "load_result", "run"]
 
 # These load on first use, so that `semc --help` need not wait for Dask and numba.
 _HOMES = {
-    "Info": "pipeline.inputs",
+    "Info": "pipeline.describing",
     "import_patterns": "pipeline.importing",
-    "info": "pipeline.inputs",
+    "info": "pipeline.describing",
     "Result": "formats.result_file",
-    "load_result": "pipeline.run",
+    "load_result": "formats.result_file",
     "run": "pipeline.run",
 }
 

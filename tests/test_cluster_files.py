@@ -92,6 +92,7 @@ BAD_KEYS = {
     "does not divide": {"cores": 5, "processes": 2},
     "such as 4GB": {"memory": 16},
     "'memory' is 'lots'": {"memory": "lots"},
+    "'memory' is inf": {"memory": float("inf")},
     "Write two hours": {"walltime": "2h"},
     "is not a list": {"job-extra-directives": {"qos": 1}},
     "is not text": {"job-script-prologue": [{"echo a": "b"}]},

@@ -7,6 +7,7 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,7 @@ SEMC = [sys.executable, "-m", "semc_dask"]
 
 
 def imports(folder):
-    for path in (ROOT / "semc_dask" / folder).glob("*.py"):
+    for path in (ROOT / "semc_dask" / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
@@ -38,6 +39,16 @@ def test_imports_point_only_down_and_dask_and_zarr_stay_in_their_folders():
 
 
 def test_the_public_interface():
+    names = [
+        "Info",
+        "InputError",
+        "InputOptions",
+        "Result",
+        "import_patterns",
+        "info",
+        "load_result",
+        "run",
+    ]
     assert all(getattr(semc_dask, name).__doc__ for name in semc_dask.__all__)
     assert {
         name: list(inspect.signature(getattr(semc_dask, name)).parameters)
@@ -67,6 +78,30 @@ def test_the_public_interface():
         **{name: [] for name in ("volume", "half_volumes", "weights", "harmonics", "summary")},
         **{name: [] for name in ("quaternions", "fluences", "log_likelihoods", "flags")},
     }
+
+
+def test_the_public_fields_and_what_may_be_given_by_position():
+    assert [field.name for field in fields(semc_dask.InputOptions)] == [
+        "detector", "dataset", "adu_per_photon", "mask", "mask_dataset", "mask_polarity", "distance_mm",
+        "pixel_size_mm", "wavelength_angstrom", "photon_energy_ev", "center_pixels", "frame_shape", "beamstop_pixels",
+        "polarization", "background", "blacklist",
+    ]  # fmt: skip
+    assert [field.name for field in fields(semc_dask.Info)] == [
+        "patterns", "pixels", "photons", "photons_per_pattern", "good_pixels", "merge_only_pixels", "ignored_pixels",
+        "q_min_voxels", "q_edge_voxels", "q_max_voxels", "volume_size", "wavelength_angstrom", "voxel_per_angstrom",
+        "edge_resolution_angstrom", "fit_fluence", "detectors", "left_out_patterns", "has_background", "symmetry",
+        "warnings",
+    ]  # fmt: skip
+    assert vars(semc_dask.InputError("a", "b", "c")) == {"source": "a", "cause": "b", "remedy": "c"}
+    for name, count in {"run": 2, "import_patterns": 2, "info": 1, "Info": 0, "InputOptions": 0}.items():
+        parameters = inspect.signature(getattr(semc_dask, name)).parameters.values()
+        assert sum(each.kind != each.KEYWORD_ONLY for each in parameters) == count, name
+
+
+def test_text_that_the_locale_cannot_show_is_no_failure():
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    run = subprocess.run([*SEMC, "info", "--help"], env=environment, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "") and "1/\\xc5" in run.stdout
 
 
 def test_help_loads_no_heavy_library():

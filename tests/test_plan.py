@@ -68,7 +68,7 @@ def test_counts_go_with_their_shells_and_a_resolution_ends_the_plan(capsys):
 
 def test_the_table_and_the_picture(tmp_path, capsys, refusal):
     (tmp_path / "atoms.pdb").write_text(structures.pdb_text())
-    command = ["plan", str(tmp_path / "atoms.pdb"), "--shells", "5", "20", "-o", str(tmp_path / "plan.png")]
+    command = ["plan", str(tmp_path / "atoms.pdb"), "--shells", "5", "20", "--plot", str(tmp_path / "plan.png")]
     assert main(command) == 0
     assert "set by shell 20" in capsys.readouterr().out
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")

@@ -135,11 +135,14 @@ def test_the_cluster_holds_only_a_few_slabs_at_a_time(simulation, monkeypatch):
     assert len(held) == 100 and max(held) < 30
 
 
-def test_nothing_is_replaced_unasked(tmp_path, refusal):
-    (tmp_path / "config.ini").write_text("mine")
-    (tmp_path / "notes.txt").write_text("mine")
+def test_only_a_simulation_is_replaced_and_only_when_asked(tmp_path, refusal):
+    (tmp_path / "photons.emc").write_text("mine")
+    assert "not from 'semc simulate'" in refusal("simulate", "-o", tmp_path, *SMALL, "--overwrite")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    (tmp_path / "photons.emc").rename(tmp_path / "notes.txt")
+    simulate(tmp_path, *SMALL, "--patterns", 1)
     assert "--overwrite" in refusal("simulate", "-o", tmp_path, *SMALL)
-    assert sorted(path.read_text() for path in tmp_path.iterdir()) == ["mine", "mine"]
+    assert len(frames(tmp_path)) == 1
     simulate(tmp_path, *SMALL, "--patterns", 2, "--overwrite")
     assert (tmp_path / "notes.txt").read_text() == "mine" and len(frames(tmp_path)) == 2
 

@@ -55,7 +55,7 @@ def tell(board, intensity):
 def test_a_finished_run_leaves_its_whole_story(result, status):
     folder = result.path.parent
     found = json.loads(status(folder, "--json"))
-    assert (found["format"], found["version"], found["state"]) == ("semc-status", 1, "finished")
+    assert (found["format"], found["format_version"], found["state"]) == ("semc-dask status", 1, "finished")
     assert all(entry["finished"] for entry in found["steps"])
     for half in (found["parts"]["half A"], found["parts"]["half B"]):
         assert len(half["shells"]) == len(half["alignment"]) > 5
@@ -137,7 +137,11 @@ def test_a_status_that_is_absent_foreign_later_or_damaged_is_refused(tmp_path, r
     with watching(tmp_path):
         pass
     ours = json.loads(path.read_text())
-    for change, message in (({"version": 2}, "Upgrade"), ({"steps": [1]}, "damaged")):
+    for change, message in (
+        ({"format_version": 2}, "Upgrade"),
+        ({"steps": [1]}, "damaged"),
+        ({"slice": {"size": 1, "levels": "A"}}, "damaged"),
+    ):
         path.write_text(json.dumps(ours | change))
         assert message in refusal("status", tmp_path)
     path.write_text('{"mine": 1}')

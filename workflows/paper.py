@@ -14,6 +14,7 @@ import paper_figures as figures
 from distributed import Client
 
 from semc_dask.analysis.compare import compare
+from semc_dask.checks import check_whole
 from semc_dask.cli.main import main as semc
 from semc_dask.cli.plan import THRESHOLD
 from semc_dask.emc.assemble import assemble
@@ -23,7 +24,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.volume_file import read_volume
 from semc_dask.pipeline.cluster import local_client
 from semc_dask.pipeline.planning import Question, plan
-from semc_dask.pipeline.settings import Settings, check_whole
+from semc_dask.pipeline.settings import Settings
 from semc_dask.pipeline.shells import shell_graph
 from semc_dask.pipeline.simulating import simulate
 from semc_dask.simulate import beamline

@@ -5,6 +5,13 @@ import numpy as np
 from semc_dask.sphere import groups
 from semc_dask.sphere.rotations import from_quaternions
 
+_MOST_DIRECTIONS = 200_000
+
+
+def thinned(numbers: np.ndarray) -> np.ndarray:
+    """As many of some patterns (pattern,) as it takes to judge their coverage."""
+    return numbers[:: len(numbers) // _MOST_DIRECTIONS + 1]
+
 
 def beam_directions(quaternions: np.ndarray, symmetry: str) -> np.ndarray:
     """Unit vectors (pattern, 3) of the beam in the volume, for rotations (pattern, 4) of the detector.

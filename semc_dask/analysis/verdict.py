@@ -18,7 +18,6 @@ from semc_dask.sphere import groups, harmonics
 _UNEVEN = 0.5
 _MANY_MISFITS = 0.2
 _CUT_OFF_SHARE = 0.15
-_MOST_DIRECTIONS = 200_000
 _LIMITS = {"edge": "the edge of the detector", "photons": "the number of photons", "bandlimit": "the bandlimit"}
 
 
@@ -140,7 +139,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
     radius, limit = _resolution(evidence)
     counts = np.bincount(fits.flags, minlength=4).tolist()
     used = np.flatnonzero(fits.flags == outliers.USED)
-    some = fits.take(used[:: len(used) // _MOST_DIRECTIONS + 1] if len(used) else np.arange(1))
+    some = fits.take(orientations.thinned(used) if len(used) else np.arange(1))
     summary: dict[str, Any] = {
         "verdict": "unchecked" if not scores else "resolved" if radius else "unresolved",
         "resolution_angstrom": 1 / (radius * voxel) if radius and voxel else None,

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
+from semc_dask.checks import check_whole, flag
 from semc_dask.cli.inputs import input_options
 from semc_dask.errors import InputError
 
@@ -21,9 +22,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def _checked_jobs(options: Namespace) -> int:
-    from semc_dask.pipeline.settings import check_whole
-
-    given = [f"--{name}" for name in ("workers", "cluster", "scheduler") if getattr(options, name) is not None]
+    given = [flag(name) for name in ("workers", "cluster", "scheduler") if getattr(options, name) is not None]
     if len(given) > 1:
         remedy = "Give --workers for this machine, --cluster and --jobs for a queue, or --scheduler for a Dask cluster"
         raise InputError(given[0], f"was given together with {given[1]}", remedy)
@@ -33,7 +32,7 @@ def _checked_jobs(options: Namespace) -> int:
         )
     for name in ("workers", "jobs"):
         if getattr(options, name) is not None:
-            check_whole(name, getattr(options, name), 1)
+            check_whole(flag(name), getattr(options, name), 1)
     return options.jobs or 1
 
 

@@ -3,9 +3,13 @@
 import json
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from semc_dask.cli.arguments import AddCommand
 from semc_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from semc_dask.analysis.compare import Agreement
 
 
 def add_commands(command: AddCommand) -> None:
@@ -15,6 +19,16 @@ def add_commands(command: AddCommand) -> None:
     add("reference", type=Path, metavar="B", help="the same; radii are in its voxels")
     add("--radii", type=int, nargs=2, metavar=("MIN", "MAX"), help="shells to score (default: where both are measured)")
     add("--json", action="store_true", help="print one JSON object")
+
+
+def _table(found: "Agreement", radii: list[float], voxel_per_angstrom: float | None) -> str:
+    lines = ["Radius  Resolution  Correlation" if voxel_per_angstrom else "Radius  Correlation"]
+    for radius, correlation in zip(radii, found.correlations, strict=True):
+        resolution = f"{1 / (radius * voxel_per_angstrom):8.1f} Å  " if voxel_per_angstrom else ""
+        lines.append(f"{radius:6.0f}  {resolution}{correlation:11.3f}")
+    lines.append(f"\nMean correlation  {found.mean_correlation:.4f}  (a featureless volume has 0)")
+    lines.append(f"R-factor          {found.r_factor:.4f}  (a featureless volume has {found.featureless_r_factor:.4f})")
+    return "\n".join(lines)
 
 
 def _compare(options: Namespace) -> str:
@@ -53,11 +67,4 @@ def _compare(options: Namespace) -> str:
             "rotation": found.rotation.tolist(),
         }
         return json.dumps(scores, indent=2)
-    lines = ["Radius  " + "Resolution  " * bool(voxel) + "Correlation"]
-    for radius, correlation in zip(radii, found.correlations, strict=True):
-        lines.append(
-            f"{radius:6.0f}  " + (f"{1 / (radius * voxel):8.1f} Å  " if voxel else "") + f"{correlation:11.3f}"
-        )
-    lines.append(f"\nMean correlation  {found.mean_correlation:.4f}  (a featureless volume has 0)")
-    lines.append(f"R-factor          {found.r_factor:.4f}  (a featureless volume has {found.featureless_r_factor:.4f})")
-    return "\n".join(lines)
+    return _table(found, radii.tolist(), voxel)

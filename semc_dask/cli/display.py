@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-_QUIET_SECONDS = 30
+from semc_dask.pipeline.progress import QUIET_SECONDS
 
 
 class _Lines(logging.Handler):
@@ -17,7 +17,7 @@ class _Lines(logging.Handler):
         self._last = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
-        overdue = hasattr(record, "step") and time.monotonic() - self._last > _QUIET_SECONDS
+        overdue = hasattr(record, "step") and time.monotonic() - self._last > QUIET_SECONDS
         if record.levelno > logging.DEBUG or overdue:
             self._last = time.monotonic()
             print(record.getMessage().rstrip(), file=sys.stderr, flush=True)

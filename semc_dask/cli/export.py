@@ -1,11 +1,9 @@
 """`semc export`."""
 
-import os
 from argparse import Namespace
 from pathlib import Path
 
 from semc_dask.cli.arguments import AddCommand
-from semc_dask.errors import InputError
 
 
 def add_commands(command: AddCommand) -> None:
@@ -19,14 +17,11 @@ def add_commands(command: AddCommand) -> None:
 def _export(options: Namespace) -> str:
     from semc_dask.formats.cxi_export import write_cxi
     from semc_dask.formats.result_file import read_result
-    from semc_dask.pipeline.files import replacing
+    from semc_dask.pipeline.files import check_free, check_name, replacing
 
     (result, _), target = read_result(options.result), options.output
-    if target.suffix.lower() != ".cxi" or target.is_dir():
-        remedy = "Give one that ends in .cxi. MRC files are in the run's folder already"
-        raise InputError(target, "is not the name of a CXI file", remedy)
-    if os.path.lexists(target) and not options.overwrite:
-        raise InputError(target, "exists", "Give another name, or replace it with --overwrite")
+    check_name(target, "a CXI file", ".cxi")
+    check_free(target, options.overwrite)
     with replacing(target) as path:
         write_cxi(path, result)
     return f"CXI: {target}"

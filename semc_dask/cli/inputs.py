@@ -1,25 +1,18 @@
 """`semc import` and `semc info`, and the flags that say how to read the input."""
 
 import json
-from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import Action, ArgumentParser, Namespace
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import semc_dask
-from semc_dask.cli.arguments import AddCommand
+from semc_dask.checks import flag
+from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
-from semc_dask.formats.options import MASK_POLARITIES, POLARIZATIONS, InputOptions, flag
+from semc_dask.formats.options import MASK_POLARITIES, POLARIZATIONS, InputOptions
 
 _PICTURE = Path("info.png")
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        hint = "; write a decimal point in place of the comma" if "," in text else ""
-        raise ArgumentTypeError(f"{text!r} is not a number{hint}") from None
 
 
 def add_flags(parser: ArgumentParser) -> Action:
@@ -31,17 +24,17 @@ def add_flags(parser: ArgumentParser) -> Action:
 
     add("detector", Path, "FILE", "a Dragonfly detector file, or a CrystFEL .geom")
     add("dataset", str, "PATH", "the frames in an HDF5 file; %% stands for groups of one frame each")
-    add("adu_per_photon", _number, "ADU", "divide values by this, and round them to photons")
+    add("adu_per_photon", number, "ADU", "divide values by this, and round them to photons")
     add("mask", Path, "FILE", "a mask: HDF5, .npy or raw uint8")
     add("mask_dataset", str, "PATH", "the mask's dataset, in --mask or else in the input")
     add("mask_polarity", str.lower, None, "what the mask's values mean", choices=MASK_POLARITIES)
-    add("distance_mm", _number, "MM", "from the sample to the detector")
-    add("pixel_size_mm", _number, "MM", "the edge of a pixel")
-    add("wavelength_angstrom", _number, "A", "gives q in 1/Å")
-    add("photon_energy_ev", _number, "EV", "in place of the wavelength")
-    add("center_pixels", _number, ("SLOW", "FAST"), "where the beam meets a frame (default: the middle)", nargs=2)
+    add("distance_mm", number, "MM", "from the sample to the detector")
+    add("pixel_size_mm", number, "MM", "the edge of a pixel")
+    add("wavelength_angstrom", number, "A", "gives q in 1/Å")
+    add("photon_energy_ev", number, "EV", "in place of the wavelength")
+    add("center_pixels", number, ("SLOW", "FAST"), "where the beam meets a frame (default: the middle)", nargs=2)
     add("frame_shape", int, ("SLOW", "FAST"), "for files that hold each pattern as one row", nargs=2)
-    add("beamstop_pixels", _number, "RADIUS", "ignore pixels this near to the beam")
+    add("beamstop_pixels", number, "RADIUS", "ignore pixels this near to the beam")
     add("polarization", str.lower, None, "the axis of the beam's electric field", choices=POLARIZATIONS)
     add("background", Path, "FILE", "the photons expected in each pixel with no particle")
     add("blacklist", Path, "FILE", "a line for each pattern: 1 leaves it out, 0 keeps it")

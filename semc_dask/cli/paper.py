@@ -1,20 +1,22 @@
 """The flags of `semc run` that choose and set the paper's scheme."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from typing import Any
 
+from semc_dask.cli.arguments import number
 from semc_dask.emc.paper import GRIDS, PaperSettings, flag
 from semc_dask.errors import InputError
 
-_FLAGS: dict[str, tuple[type, str, str]] = {
+_FLAGS: dict[str, tuple[Callable[[str], object], str, str]] = {
     "first_bandlimit": (int, "L", "where the rising bandlimit starts"),
     "rotation_grid": (str, "{" + ",".join(GRIDS) + "}", "8 L^3 or L^3 rotations"),
     "nside": (int, "N", "resolution of the HEALPix grid (default: the least power of 2 with L <= 2 nside + 1)"),
-    "perturbation": (float, "EPSILON", "noise of the start, over the mean photon count"),
-    "tolerance": (float, "ETA", "relative change of the likelihood that ends a bandlimit"),
+    "perturbation": (number, "EPSILON", "noise of the start, over the mean photon count"),
+    "tolerance": (number, "ETA", "relative change of the likelihood that ends a bandlimit"),
     "min_iterations": (int, "N", "least iterations at each bandlimit"),
     "max_iterations": (int, "N", "most iterations at each bandlimit"),
-    "floor": (float, "PHOTONS", "what takes the place of negative intensities"),
+    "floor": (number, "PHOTONS", "what takes the place of negative intensities"),
     "align_bandlimit": (int, "L", "align the shells on a grid of 8 L^3 rotations"),
 }
 

@@ -2,15 +2,15 @@
 
 import json
 import math
-import os
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from semc_dask.cli import setup
-from semc_dask.cli.arguments import AddCommand
+from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
+from semc_dask.pipeline.files import check_free, check_name, replacing
 
 if TYPE_CHECKING:
     from semc_dask.analysis.planning import ShellPlan
@@ -23,19 +23,23 @@ def add_commands(command: AddCommand) -> None:
     parser = command("plan", _plan, "estimate the patterns that a bandlimit or resolution needs")
     add = parser.add_argument
     add("--bandlimit", type=int, metavar="L", help="plan only for degrees below L (default: all that a shell holds)")
-    add("--resolution-angstrom", type=float, metavar="A", help="plan out to here (default: the detector's edge)")
+    add("--resolution-angstrom", type=number, metavar="A", help="plan out to here (default: the detector's edge)")
     add("--shells", type=int, nargs="+", metavar="N", help="plan for the rings this many pixels from the beam")
     add(
-        "--counts", type=float, nargs="+", metavar="N", help="photons per pixel: one value, or one for each of --shells"
+        "--counts",
+        type=number,
+        nargs="+",
+        metavar="N",
+        help="photons per pixel: one, or one for each of --shells",
     )
-    add("--diameter-angstrom", type=float, metavar="A", help="with --counts, the particle's size")
+    add("--diameter-angstrom", type=number, metavar="A", help="with --counts, the particle's size")
     add(
         "--threshold",
-        type=float,
+        type=number,
         metavar="SHARE",
         help=f"energy below which a degree is empty (default: {THRESHOLD:g})",
     )
-    add("-o", "--output", type=Path, metavar="PLOT.png", help="also draw the plan")
+    add("--plot", type=Path, metavar="FILE.png", help="also draw the plan")
     add("--overwrite", action="store_true", help="replace that picture")
     add("--json", action="store_true", help="print one JSON object")
     setup.add_flags(parser, "or give --counts")
@@ -50,10 +54,9 @@ def _check(options: Namespace) -> None:
             raise InputError(
                 flag, f"has no effect with {'--counts' if options.counts else 'a structure'}", "Leave it out"
             )
-    if options.output and options.output.suffix.lower() != ".png":
-        raise InputError(options.output, "is not the name of a picture", "Give a name that ends in .png")
-    if options.output and os.path.lexists(options.output) and not options.overwrite:
-        raise InputError(options.output, "already exists", "Choose another name, or replace it with --overwrite")
+    if options.plot:
+        check_name(options.plot, "a picture", ".png")
+        check_free(options.plot, options.overwrite)
 
 
 def _needed(plan: "ShellPlan") -> int:
@@ -81,7 +84,6 @@ def _table(plans: list["ShellPlan"]) -> list[str]:
 
 
 def _plan(options: Namespace) -> str:
-    from semc_dask.pipeline.files import replacing
     from semc_dask.pipeline.planning import Question, plan
     from semc_dask.report.plan_plot import draw_plan
 
@@ -95,9 +97,9 @@ def _plan(options: Namespace) -> str:
         options.counts,
         options.diameter_angstrom,
     )
-    plans = plan(setup.setup(options), question, curves=bool(options.output))
-    if options.output:
-        with replacing(options.output) as path:
+    plans = plan(setup.setup(options), question, curves=bool(options.plot))
+    if options.plot:
+        with replacing(options.plot) as path:
             draw_plan(path, plans)
     hardest = max(plans, key=_needed)
     if options.json:

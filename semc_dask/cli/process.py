@@ -1,6 +1,7 @@
 """Settings that suit a process that runs one command. The library leaves its caller's process alone."""
 
 import gc
+import io
 import logging
 import os
 import signal
@@ -12,6 +13,9 @@ from semc_dask.pipeline.tuning import tune_for_tasks
 def tune() -> None:
     """Call this before NumPy is imported."""
     tune_for_tasks()
+    # A path need not be valid Unicode, and not every locale has an Å.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
     # A batch system ends a job with SIGTERM, which should clear up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # So should a dropped SSH connection, unless nohup has said to ignore it.

@@ -19,15 +19,14 @@ def add_commands(command: AddCommand) -> None:
 def _report(options: Namespace) -> str:
     from semc_dask.formats import result_file
     from semc_dask.formats.hdf5 import reading
-    from semc_dask.pipeline.files import replacing
+    from semc_dask.pipeline.files import check_name, replacing
     from semc_dask.report import page
 
     result, _ = result_file.read_result(options.result)
     # A result under another name may lie beside a run's own, whose report has to stay.
     name = page.NAME if result.path.name == result_file.NAME else f"{result.path.stem}.html"
     target = options.output or result.path.with_name(name)
-    if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
-        raise InputError(target, "is not the name of an HTML file", "Give one that ends in .html")
+    check_name(target, "an HTML file", ".html", ".htm")
     if os.path.lexists(target) and not (options.overwrite or page.is_report(target)):
         raise InputError(target, "exists and is not a report of semc's", "Give another with -o, or use --overwrite")
     # Only drawing finds out that a dataset is missing or misshapen.

@@ -4,18 +4,19 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 from pathlib import Path
 
+from semc_dask.checks import flag
+from semc_dask.cli.arguments import number
 from semc_dask.errors import InputError
 from semc_dask.formats.options import MASK_POLARITIES
 from semc_dask.simulate.setup import SIZES, SQUARE_BEAMSTOP_PIXELS, Setup
 
 _NUMBERS = {
-    "wavelength_angstrom": ("--wavelength-angstrom", "A", "of the beam"),
-    "pulse_photons": ("--pulse-photons", "N", "photons in a pulse"),
-    "focus_um2": ("--focus-um2", "UM2", "area of the focus, in square micrometres"),
-    "distance_mm": ("--distance-mm", "MM", "from the particle to the detector"),
-    "pixel_mm": ("--pixel-size-mm", "MM", "edge of a pixel"),
+    "wavelength_angstrom": ("A", "of the beam"),
+    "pulse_photons": ("N", "photons in a pulse"),
+    "focus_um2": ("UM2", "area of the focus, in square micrometres"),
+    "distance_mm": ("MM", "from the particle to the detector"),
+    "pixel_size_mm": ("MM", "edge of a pixel"),
 }
-_FLAGS = {name: flag for name, (flag, _, _) in _NUMBERS.items()}
 
 
 def add_flags(parser: ArgumentParser, without_structure: str) -> None:
@@ -25,14 +26,14 @@ def add_flags(parser: ArgumentParser, without_structure: str) -> None:
     )
     add = parser.add_argument_group("the experiment").add_argument
     add("--assembly", nargs="?", const="", metavar="NAME", help="use the first biological assembly, or this one")
-    add("--photons", dest="mean_photons", type=float, metavar="N", help="mean photons of a pattern, whatever the pulse")
-    for name, (flag, metavar, text) in _NUMBERS.items():
-        add(flag, dest=name, type=float, metavar=metavar, help=f"{text} (default: {getattr(Setup, name):g})")
+    add("--photons", dest="mean_photons", type=number, metavar="N", help="mean photons a pattern, whatever the pulse")
+    for name, (metavar, text) in _NUMBERS.items():
+        add(flag(name), type=number, metavar=metavar, help=f"{text} (default: {getattr(Setup, name):g})")
     add("--detector", metavar="{square,rings,FILE}", help="the paper's rings, or a detector file (default: square)")
     sizes = f"pixels along the square's edge (default: {SIZES['square'][1]}), or rings (default: {SIZES['rings'][1]})"
     add("--size", type=int, metavar="N", help=sizes)
     stop = f"its radius (default: {SQUARE_BEAMSTOP_PIXELS:g} on the square, else none)"
-    add("--beamstop-pixels", dest="beamstop_pixels", type=float, metavar="PIXELS", help=stop)
+    add("--beamstop-pixels", type=number, metavar="RADIUS", help=stop)
     add("--mask", type=Path, metavar="FILE", help="further pixels to mask: HDF5, .npy or raw uint8")
     add("--mask-dataset", metavar="PATH", help="the mask's dataset")
     add("--mask-polarity", type=str.lower, choices=MASK_POLARITIES, help="what the mask's values mean")
@@ -41,8 +42,13 @@ def add_flags(parser: ArgumentParser, without_structure: str) -> None:
 def setup(options: Namespace) -> Setup:
     """What those flags say. One that would have no effect is refused."""
     given = {field.name: value for field in fields(Setup) if (value := getattr(options, field.name, None)) is not None}
+    from_file = given.get("detector", "square") not in SIZES
     idle = [
-        (given.get("detector", "square") not in SIZES, ("size", "distance_mm", "pixel_mm"), "with a detector file"),
+        (
+            given.get("detector", "square") not in SIZES,
+            ("size", "distance_mm", "pixel_size_mm"),
+            "with a detector file",
+        ),
         ("mean_photons" in given, ("pulse_photons", "focus_um2"), "with --photons"),
         ("structure" not in given, ("assembly", "pulse_photons", "focus_um2"), "without a structure"),
         ("mask" not in given, ("mask_dataset", "mask_polarity"), "without --mask"),
@@ -50,7 +56,5 @@ def setup(options: Namespace) -> Setup:
     for applies, names, when in idle:
         for name in names:
             if applies and name in given:
-                raise InputError(
-                    _FLAGS.get(name, "--" + name.replace("_", "-")), f"has no effect {when}", "Leave it out"
-                )
+                raise InputError(flag(name), f"has no effect {when}", "Leave it out")
     return Setup(**given)

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from semc_dask.cli import setup
-from semc_dask.cli.arguments import AddCommand
+from semc_dask.cli.arguments import AddCommand, number
 
 
 def _number_or_file(text: str) -> float | Path:
@@ -20,7 +20,7 @@ def add_commands(command: AddCommand) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, metavar="OUTPUT", help="a folder, or a store if it ends in .zarr")
     add("--patterns", type=int, default=1000, metavar="N", help="how many (default: 1000)")
-    add("--fluence-spread", type=float, metavar="SIGMA", help="standard deviation of log fluence (default: 0)")
+    add("--fluence-spread", type=number, metavar="SIGMA", help="standard deviation of log fluence (default: 0)")
     add("--background", type=_number_or_file, metavar="N|FILE", help="photons in a pattern, or in each pixel")
     add("--seed", type=int, default=0, metavar="N", help="seed of orientations, fluences and noise (default: 0)")
     add("--workers", type=int, metavar="N", help="cores to use (default: all)")

@@ -106,6 +106,8 @@ def _status(options: Namespace) -> str:
         parts = status["parts"]
         blocks = (_head(status), _steps(status), _shells(parts), _refinement(parts), _slice(status["slice"]))
         texts = ["\n".join(line.rstrip() for line in block) for block in blocks]
-    except (LookupError, TypeError, AttributeError) as error:
+    except InputError:
+        raise
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
         raise InputError(options.output, f"its {status_file.NAME} is damaged", "Read run.log instead") from error
     return log_file.plain("\n\n".join(filter(None, texts)))

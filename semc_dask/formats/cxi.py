@@ -9,7 +9,7 @@ import numpy as np
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import Frames, check_order, squeezed
 from semc_dask.formats.limits import MOST_PANELS
-from semc_dask.formats.metadata import JOULE_EV, scalar, values_at
+from semc_dask.formats.metadata import JOULE_EV, scalar, values_at, wavelength_of
 from semc_dask.formats.options import EV_ANGSTROM
 from semc_dask.formats.placement import Panel, Placement
 from semc_dask.formats.trail import Trail
@@ -61,7 +61,7 @@ def _wavelength_angstrom(frames: Frames, trail: Trail) -> float | None:
             if energy := scalar(source, ("energy", "photon_energy", "incident_energy"), trail):
                 if energy > 1:
                     trail.notes.append(f"The photon energy, {energy:.6g}, cannot be in joules, and is taken as eV")
-                return EV_ANGSTROM / (energy if energy > 1 else energy / JOULE_EV)
+                return wavelength_of(energy)
             if wavelength := scalar(source, ("photon_wavelength", "wavelength"), trail, 1e10):
                 return wavelength
     return None

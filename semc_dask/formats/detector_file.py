@@ -10,13 +10,12 @@ import numpy as np
 from semc_dask.emc.detector import GOOD, IGNORED, MERGE_ONLY, Detector
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import dataset, numbers, reading
-from semc_dask.formats.limits import MOST_PIXELS, RADIUS_RANGE_VOXELS, check_pixels
+from semc_dask.formats.limits import LEAST_GOOD_PIXELS, MOST_PIXELS, RADIUS_RANGE_VOXELS, check_pixels
 from semc_dask.formats.text import read_text, uncommented
 
 _FIELDS = ("qx", "qy", "qz", "corr", "mask")
 _KIND = "a Dragonfly detector file"
 _REMAKE = "Make the detector file again"
-_LEAST_GOOD_PIXELS = 16
 _MOST_TEXT_BYTES = 1 << 31
 
 
@@ -76,7 +75,7 @@ def sphere_radius(q: np.ndarray) -> float | None:
 
 def check_mask(path: Path, mask: np.ndarray) -> None:
     """Refuse levels (pixel,) that leave too little to work with."""
-    if (count := np.count_nonzero(mask == GOOD)) < _LEAST_GOOD_PIXELS:
+    if (count := np.count_nonzero(mask == GOOD)) < LEAST_GOOD_PIXELS:
         cause = f"has only {count} pixels with mask 0, too few to orient a pattern"
         raise InputError(path, cause, "Check the mask, where 0 is good and 2 is ignored, and --mask-polarity")
 

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import check_real, dataset, files_behind
+from semc_dask.formats.hdf5 import REWRITE, check_real, dataset, files_behind
 from semc_dask.formats.limits import check_patterns, check_pixels
 from semc_dask.formats.trail import Trail
 
@@ -104,7 +104,7 @@ def map_npy(path: Path) -> np.memmap:
         if "object" in str(error).lower():
             raise InputError(path, "holds Python objects", "Save one array of numbers with numpy.save") from error
         cause = "is truncated: its header claims more than it holds" if "mmap length" in str(error) else "is damaged"
-        raise InputError(path, cause, "Copy or write the file again") from error
+        raise InputError(path, cause, REWRITE) from error
     check_real(path, "its values", array.dtype)
     return array
 

@@ -45,7 +45,7 @@ class _Quantities:
         units, in_file = _UNITS[key], text.startswith("/")
         gap = r"\s+" if in_file else r"\s*"
         parts = re.fullmatch(rf"(.+?){gap}({'|'.join(filter(None, units))})", text[:1000], re.IGNORECASE)
-        body, factor = (parts[1], units[parts[2].lower()]) if parts else (text, [*units.values()][-in_file])
+        body, factor = (parts[1], units[parts[2].lower()]) if parts else (text, [*units.values()][-1 if in_file else 0])
         if not in_file:
             return factor * number(self.geom.path, key, body, may_be_thousands=key == "photon_energy" and factor == 1)
         if body not in self._looked_up:

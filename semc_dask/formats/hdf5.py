@@ -12,6 +12,7 @@ import numpy as np
 from semc_dask.errors import InputError
 from semc_dask.formats.text import nearest
 
+REWRITE = "Copy or write the file again"
 _MOST_LISTED = 6
 _MOST_VISITED = 5000
 
@@ -29,7 +30,7 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(path, "is locked by a program that writes it", "Wait for that to close it") from error
     except (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError) as error:
         cause = "is truncated" if "truncated" in str(error) else "is damaged"
-        raise InputError(path, f"{cause} ({error})", "Copy or write the file again") from error
+        raise InputError(path, f"{cause} ({error})", REWRITE) from error
 
 
 def arrays(file: h5py.File) -> dict[str, h5py.Dataset]:

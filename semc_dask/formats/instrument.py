@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from semc_dask.checks import flag
 from semc_dask.emc.detector import IGNORED, Detector
 from semc_dask.emc.photons import offsets
 from semc_dask.errors import InputError
@@ -21,7 +22,7 @@ from semc_dask.formats.geom_masks import fixed_faults, frame_shape
 from semc_dask.formats.geom_panels import geom_placement
 from semc_dask.formats.hdf5 import reading
 from semc_dask.formats.masks import read_mask
-from semc_dask.formats.options import EV_ANGSTROM, flag, given
+from semc_dask.formats.options import EV_ANGSTROM, given
 from semc_dask.formats.placement import Placement, build_detector, differ
 from semc_dask.formats.shelf import Shelf, pieces
 from semc_dask.formats.text import head_text
@@ -62,13 +63,9 @@ def read_geometry(path: Path, config: Config, trail: Trail) -> Detector | Geom:
 
 def expected_shape(geometry: Geometry, config: Config) -> tuple[int, ...] | None:
     """That of a frame, as far as it is known before the frames are opened."""
-    return (
-        (len(geometry),)
-        if isinstance(geometry, Detector)
-        else geometry.shape
-        if geometry
-        else config.options.frame_shape
-    )
+    if isinstance(geometry, Detector):
+        return (len(geometry),)
+    return geometry.shape if geometry else config.options.frame_shape
 
 
 def _shape(patterns: Patterns, geometry: Geometry, named: str, due: tuple[int, ...] | None) -> tuple[int, ...]:
@@ -87,9 +84,10 @@ def _glimpse(shelf: Shelf, files: list[int], lengths: list[int], usable: np.ndar
     starts, glimpse = offsets(np.array(lengths)), Glimpse(*np.zeros((2, len(usable)), np.uint8))
     run, done = int(np.clip(_GLIMPSE_PIXELS // _GLIMPSE_PLACES // len(usable), 1, 4)), 0
     for place in np.linspace(0, max(starts[-1] - run, 0), _GLIMPSE_PLACES).astype(int).tolist():
-        for index, first, stop in pieces(starts, max(place, done), done := place + run):
+        for index, first, stop in pieces(starts, max(place, done), place + run):
             if isinstance(frames := shelf[files[index]], Frames):
                 glimpse.add(frames, first, stop, usable)
+        done = place + run
     return glimpse
 
 
@@ -174,9 +172,9 @@ def assemble(
     wavelength = EV_ANGSTROM / energy if energy else options.wavelength_angstrom or config.wavelength_angstrom
     named = f"the detector {path}" if path else "detsize" if config.from_parameters else "--frame-shape"
     lengths, shape, placement = _survey(shelf, files, geometry, named, config, wavelength, trail)
-    if not (wavelength := placement.wavelength_angstrom if placement else wavelength) and isinstance(
-        geometry, Detector
-    ):
+    if placement:
+        wavelength = placement.wavelength_angstrom
+    if not wavelength and isinstance(geometry, Detector):
         # The detector file may have been given because the rest of what the frames' file says is wrong.
         with suppress(InputError):
             wavelength = stated_placement(shelf[files[-1]], None, Trail()).wavelength_angstrom

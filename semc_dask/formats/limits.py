@@ -5,6 +5,8 @@ from os import PathLike
 from semc_dask.errors import InputError
 
 MOST_PIXELS = 1 << 25
+LEAST_GOOD_PIXELS = 16
+"""To orient a pattern by."""
 MOST_PATTERNS = 100_000_000
 MOST_REFERENCES = 32
 """Steps of `section:::key` in a row."""

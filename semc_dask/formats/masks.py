@@ -28,7 +28,9 @@ def is_bad(values: np.ndarray, polarity: str) -> np.ndarray:
     """Where a mask of this polarity rules a pixel out."""
     if polarity == "cxi":
         return fails_bits(values, 0, _CXI_FAULTS)
-    return ~(abs(values) > 0) if polarity == "1-good" else values == IGNORED if polarity == "dragonfly" else values != 0
+    if polarity == "1-good":
+        return ~(abs(values) > 0)
+    return values == IGNORED if polarity == "dragonfly" else values != 0
 
 
 def polarity_of(path: Path, name: str, values: np.ndarray | None = None) -> str:

@@ -5,6 +5,7 @@ import numpy as np
 
 from semc_dask.formats.hdf5 import numbers
 from semc_dask.formats.limits import MOST_PATTERNS
+from semc_dask.formats.options import EV_ANGSTROM
 from semc_dask.formats.trail import Trail
 
 JOULE_EV = 1.602176634e-19
@@ -47,3 +48,8 @@ def scalar(group: h5py.Group | None, names: tuple[str, ...], trail: Trail, facto
         if (value := typical(values_at(group, name), name, trail)) and value > 0:
             return value * factor
     return None
+
+
+def wavelength_of(energy: float) -> float:
+    """In Å, of a photon whose energy is in joules, or in eV if it is too large for that."""
+    return EV_ANGSTROM / (energy if energy > 1 else energy / JOULE_EV)

@@ -6,6 +6,7 @@ from numbers import Real
 from os import PathLike
 from typing import Any
 
+from semc_dask.checks import flag
 from semc_dask.errors import InputError
 
 MASK_POLARITIES = ("1-good", "1-bad", "dragonfly", "cxi")
@@ -79,11 +80,6 @@ def _remedy(name: str, value: Any) -> str | None:
         whole = pair and all(_within(part, 1, math.inf) and part % 1 == 0 for part in value)
         return None if whole else "Give two positive whole numbers"
     return None if _within(value, 0 if name == "beamstop_pixels" else 1e-30, 1e30) else "Give a positive number"
-
-
-def flag(name: str) -> str:
-    """A field's name on the command line."""
-    return "--" + name.replace("_", "-")
 
 
 def given(options: InputOptions) -> dict[str, Any]:

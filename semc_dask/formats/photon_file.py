@@ -18,7 +18,7 @@ import numpy as np
 from semc_dask.emc.photons import Photons, offsets
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import Frames, raw_frames
-from semc_dask.formats.hdf5 import check_written, dataset, numbers, reading
+from semc_dask.formats.hdf5 import REWRITE, check_written, dataset, numbers, reading
 from semc_dask.formats.limits import MOST_PATTERNS, MOST_PIXELS, check_patterns, check_pixels
 
 _HEADER_BYTES = 1024
@@ -26,7 +26,6 @@ _MOST_BLANKS = 10_000
 _LISTS = ("place_ones", "place_multi", "count_multi")
 _KIND = "a sparse Dragonfly photon file"
 _DENSE_TYPES: dict[int, np.dtype] = {1: np.dtype("<i4"), 2: np.dtype("<f8")}
-_REWRITE = "Copy or write the file again"
 
 _Lists = list[tuple[np.ndarray, np.ndarray]]
 """For each of `_LISTS`: its length in each pattern, and its values."""
@@ -55,9 +54,7 @@ class PhotonFile:
         with reading(self.path):
             ones, multi, counts = self._lists(first, min(stop, self.n_patterns))
         if len(uneven := np.flatnonzero(multi[0] != counts[0])):
-            raise InputError(
-                self.path, f"pattern {first + uneven[0]} has unequal place_multi and count_multi", _REWRITE
-            )
+            raise InputError(self.path, f"pattern {first + uneven[0]} has unequal place_multi and count_multi", REWRITE)
         index, limit = f"pixel index {{}}, out of the range 0 to {self.n_pixels - 1}", self.n_pixels
         checks = [(ones, limit, index), (multi, limit, index), (counts, 2**31, "the impossible photon count {}")]
         for (lengths, values), bound, fault in checks:
@@ -68,7 +65,7 @@ class PhotonFile:
             if len(values) and (values.min() < 0 or values.max() >= bound):
                 entry = np.argmax((values < 0) | (values >= bound))
                 pattern = first + np.searchsorted(offsets(lengths), entry, "right") - 1
-                raise InputError(self.path, f"pattern {pattern} has {fault.format(values[entry])}", _REWRITE)
+                raise InputError(self.path, f"pattern {pattern} has {fault.format(values[entry])}", REWRITE)
         singles = Photons(offsets(ones[0]), ones[1].astype(np.int32), np.ones(len(ones[1]), np.int32))
         return Photons.added(
             [singles, Photons(offsets(multi[0]), multi[1].astype(np.int32), counts[1].astype(np.int32))]
@@ -94,7 +91,7 @@ def _flat(
 
 def _need(path: Path, count: int, exactly: bool = False) -> None:
     if (size := path.stat().st_size) < count:
-        raise InputError(path, f"is truncated: it has {size:,} bytes where at least {count:,} are due", _REWRITE)
+        raise InputError(path, f"is truncated: it has {size:,} bytes where at least {count:,} are due", REWRITE)
     if exactly and size > count:
         cause = f"has {size - count:,} bytes more than its header accounts for, so patterns could be lost"
         raise InputError(path, cause, "Write it again; photon files cannot be joined end to end")
@@ -160,7 +157,7 @@ def _hdf5(path: Path, file: h5py.File) -> PhotonFile:
         with np.errstate(invalid="ignore"):
             lengths = np.stack([numbers(values, MOST_PATTERNS).ravel() for values in tables]).astype(np.int64)
         if [len(values) for values in sets] != list(lengths.sum(1)[[0, 1, 1]]):
-            raise InputError(path, "has lists that are longer or shorter than 'ones' and 'multi' say", _REWRITE)
+            raise InputError(path, "has lists that are longer or shorter than 'ones' and 'multi' say", REWRITE)
         lists = _flat(path, lengths, lambda which, first, stop: sets[which][first:stop])
         return PhotonFile(path, lengths.shape[1], int(file.attrs["num_pix"]), lists)
 

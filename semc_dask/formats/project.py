@@ -1,22 +1,58 @@
 """Writing a Dragonfly project folder: a config, and the photon and detector files that it names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+
+import h5py
 
 from semc_dask.emc.detector import Detector
 from semc_dask.emc.photons import Photons
+from semc_dask.emc.source import Source
 from semc_dask.formats.detector_file import write_detector
 from semc_dask.formats.photon_file import write_photons
 
+CONFIG = "config.ini"
+_PHOTONS, _DETECTOR, _BACKGROUND = "photons.emc", "detector.h5", "background.h5"
+
+
+def _write_config(path: Path, parameters: Mapping[str, object], emc: Mapping[str, object]) -> None:
+    sections = {"parameters": parameters, "emc": {"in_photons_file": _PHOTONS, "in_detector_file": _DETECTOR, **emc}}
+    texts = (
+        "".join([f"[{name}]\n", *(f"{key} = {value}\n" for key, value in keys.items())])
+        for name, keys in sections.items()
+    )
+    path.write_text("\n".join(texts), encoding="utf-8")
+
 
 def write_project(folder: Path, detector: Detector, wavelength_angstrom: float, parts: Iterable[Photons]) -> Path:
-    """Write a project whose detector has one voxel to a pixel, and return the path of its config."""
+    """Write the least that semc needs, for a detector with one voxel to a pixel, and return the config's path."""
     folder.mkdir(parents=True, exist_ok=True)
-    write_detector(folder / "detector.h5", detector, detector.ewald_radius_voxels or 0)
-    write_photons(folder / "photons.emc", len(detector), parts)
-    config = folder / "config.ini"
-    config.write_text(
-        f"[parameters]\nlambda = {wavelength_angstrom}\n\n"
-        "[emc]\nin_photons_file = photons.emc\nin_detector_file = detector.h5\nneed_scaling = 1\n"
-    )
-    return config
+    write_detector(folder / _DETECTOR, detector, detector.ewald_radius_voxels or 0)
+    write_photons(folder / _PHOTONS, len(detector), parts)
+    _write_config(folder / CONFIG, {"lambda": wavelength_angstrom}, {"need_scaling": 1})
+    return folder / CONFIG
+
+
+def file_names(with_background: bool) -> list[str]:
+    """What `write_files` writes: enough for Dragonfly itself to reconstruct from."""
+    return [CONFIG, _PHOTONS, _DETECTOR] + [_BACKGROUND] * with_background
+
+
+def write_files(
+    paths: Mapping[str, Path],
+    source: Source,
+    parts: Iterable[Photons],
+    distance_pixels: float,
+    parameters: Mapping[str, object],
+) -> None:
+    """Write each of `file_names` at its path. `parameters` are the keys of the config's section of that name."""
+    write_detector(paths[_DETECTOR], source.detector, distance_pixels)
+    write_photons(paths[_PHOTONS], len(source.detector), parts)
+    emc: dict[str, object] = {"need_scaling": int(source.fit_fluence)}
+    if source.background is not None:
+        emc["background_file"] = _BACKGROUND
+        with h5py.File(paths[_BACKGROUND], "w") as file:
+            file["background"] = source.background
+    # Only Dragonfly needs these.
+    emc |= {"num_div": 6, "output_folder": ".", "log_file": "EMC.log"}
+    _write_config(paths[CONFIG], parameters, emc)

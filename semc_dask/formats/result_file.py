@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
+from semc_dask.checks import check_version
 from semc_dask.emc.assemble import assemble
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.merge import Fits
@@ -129,6 +131,11 @@ class Outcome:
     """Further datasets, by name."""
 
 
+def inverted(quaternions: np.ndarray) -> np.ndarray:
+    """Between our quaternions (..., 4), which turn the detector, and Dragonfly's, which turn the particle."""
+    return quaternions * [1, -1, -1, -1]
+
+
 def datasets_of(outcome: Outcome) -> Datasets:
     """What the file will hold."""
     summary, fits = {"format": _SUMMARY_FORMAT, "format_version": _SUMMARY_VERSION, **outcome.summary}, outcome.fits
@@ -139,8 +146,7 @@ def datasets_of(outcome: Outcome) -> Datasets:
         "harmonics/radius_voxels": outcome.intensity.radius_voxels,
         "harmonics/coefficients": outcome.intensity.coefficients,
         **{name: half.coefficients for name, half in zip(_HALVES, outcome.halves, strict=False)},
-        # Dragonfly's quaternion turns the particle, and ours the detector.
-        "patterns/quaternions": fits.quaternions * [1, -1, -1, -1],
+        "patterns/quaternions": inverted(fits.quaternions),
         "patterns/fluence": fits.fluence,
         "patterns/log_likelihood": fits.log_likelihood,
         "patterns/spread_degrees": np.degrees(fits.spread_rad),
@@ -182,9 +188,11 @@ def read_result(path: Path) -> tuple[Result, dict[str, Any]]:
     with reading(path), h5py.File(path) as file:
         if file.attrs.get("format") != _FORMAT:
             raise InputError(path, "was not written by semc", "Give the output folder of a finished run")
-        if file.attrs["format_version"] > _FORMAT_VERSION:
-            raise InputError(
-                path, f"has format version {file.attrs['format_version']}, from a later semc", "Upgrade semc-dask"
-            )
+        check_version(path, file.attrs["format_version"], _FORMAT_VERSION)
         voxel = file.attrs.get("voxel_per_angstrom")
         return Result(path, None if voxel is None else float(voxel)), json.loads(file.attrs["run"])
+
+
+def load_result(output: str | PathLike[str]) -> Result:
+    """Open the output folder of a finished run, or its intensity.h5."""
+    return read_result(Path(output))[0]

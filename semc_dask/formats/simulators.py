@@ -8,8 +8,7 @@ import numpy as np
 from semc_dask.errors import InputError
 from semc_dask.formats.detector_file import sphere_radius
 from semc_dask.formats.frames import Frames, check_order, squeezed
-from semc_dask.formats.metadata import JOULE_EV, scalar, typical, values_at
-from semc_dask.formats.options import EV_ANGSTROM
+from semc_dask.formats.metadata import scalar, typical, values_at, wavelength_of
 from semc_dask.formats.placement import Placement
 from semc_dask.formats.trail import Trail
 
@@ -56,7 +55,7 @@ def singfel_placement(frames: Frames, trail: Trail) -> Placement:
         frames.shape,
         scalar(file, ("params/geom/detectorDist",), trail, 1e3),
         width,
-        energy and EV_ANGSTROM / (energy if energy > 1 else energy / JOULE_EV),
+        energy and wavelength_of(energy),
         polarization="x",
         steps=((1, 0, 0), (0, height / width if height and width else 1, 0)),
         center_pixels=((frames.shape[0] - 1) / 2, (frames.shape[-1] - 1) / 2),

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from semc_dask.emc.detector import Detector
+from semc_dask.formats.result_file import inverted
 from semc_dask.version import VERSION
 
 _FORMAT, _FORMAT_VERSION = "semc-dask truth", 1
@@ -31,9 +32,14 @@ def write_truth(
         fluences, first = file.create_dataset("patterns/fluence", (n_patterns,), np.float64), 0
         for turns, fluence in shots:
             part = slice(first, min(first + len(fluence), n_patterns))
-            # Dragonfly's quaternion turns the particle.
-            quaternions[part], fluences[part] = (
-                turns[: n_patterns - first] * [1, -1, -1, -1],
-                fluence[: n_patterns - first],
-            )
+            quaternions[part], fluences[part] = inverted(turns[: n_patterns - first]), fluence[: n_patterns - first]
             first = part.stop
+
+
+def is_truth(path: Path) -> bool:
+    """Whether `write_truth` wrote a file."""
+    try:
+        with h5py.File(path) as file:
+            return str(file.attrs.get("format")) == _FORMAT
+    except OSError:
+        return False

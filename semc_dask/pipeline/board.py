@@ -15,7 +15,7 @@ from distributed import Client
 
 from semc_dask.errors import InputError
 from semc_dask.pipeline import job_record, log_file, page, preview, status_file
-from semc_dask.pipeline.progress import heard_by, log
+from semc_dask.pipeline.progress import QUIET_SECONDS, heard_by, log
 from semc_dask.pipeline.state import State
 from semc_dask.version import VERSION
 
@@ -25,7 +25,6 @@ FILES = (status_file.NAME, log_file.NAME)
 _TICK_SECONDS = 0.5
 _UNWATCHED_SECONDS = 10
 """Between pictures, while nobody has the page open."""
-_QUIET_SECONDS = 30
 
 
 class Board(State):
@@ -37,7 +36,7 @@ class Board(State):
         self._keeps_status = output is not None and not status_file.is_foreign(output)
         self._head: dict[str, Any] = {
             "format": status_file.FORMAT,
-            "version": status_file.VERSION,
+            "format_version": status_file.FORMAT_VERSION,
             "output": str(output.absolute()) if output else "",
             "state": "running",
             "message": None,
@@ -62,7 +61,7 @@ class Board(State):
         if "client" in extra:
             self.attach(extra["client"])
         self._head.update({key: extra[key] for key in ("dashboard", "cluster") if key in extra})
-        overdue = "step" in extra and time.monotonic() - self._logged_at > _QUIET_SECONDS
+        overdue = "step" in extra and time.monotonic() - self._logged_at > QUIET_SECONDS
         if self._output and (level > logging.DEBUG or overdue):
             self._logged_at = time.monotonic()
             log_file.append(self._output, text)
@@ -118,6 +117,32 @@ class Board(State):
             with suppress(Exception):
                 page.show(self._client, self._run, self._text())
 
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """While this is entered, hear the log and keep the files and the page up to date. Then say how it ended."""
+        output, driver = self._output, self._head["driver"]
+        assert output
+        where = f"in {shlex.quote(str(output.absolute()))}, as process {driver['pid']} on {driver['host']}"
+        self._hear(logging.INFO, f"semc-dask {VERSION} started {where}", {})
+        self._write()
+        keeper = threading.Thread(target=self._keep_file, name="semc status", daemon=True)
+        failure = None
+        with heard_by(self._hear):
+            keeper.start()
+            try:
+                threading.Thread(target=self._keep_page, name="semc page", daemon=True).start()
+                if not self._keeps_status:
+                    taken = output / status_file.NAME
+                    log.warning("%s is not semc's and is left alone, so 'semc status' will not work", taken)
+                yield
+            except BaseException as error:
+                failure = error
+                raise
+            finally:
+                self._ended.set()
+                keeper.join()
+                self._end(failure)
+
 
 @contextmanager
 def watching(output: Path) -> Iterator[Board]:
@@ -126,24 +151,6 @@ def watching(output: Path) -> Iterator[Board]:
     Jobs that a killed run has left in the queue are cancelled first.
     """
     board = Board(output)
-    driver = board._head["driver"]
-    where = f"in {shlex.quote(str(output.absolute()))}, as process {driver['pid']} on {driver['host']}"
-    board._hear(logging.INFO, f"semc-dask {VERSION} started {where}", {})
-    board._write()
-    keeper = threading.Thread(target=board._keep_file, name="semc status", daemon=True)
-    failure = None
-    with heard_by(board._hear):
-        keeper.start()
-        try:
-            threading.Thread(target=board._keep_page, name="semc page", daemon=True).start()
-            if not board._keeps_status:
-                log.warning("%s is not semc's and is left alone, so 'semc status' will not work", output / FILES[0])
-            job_record.cancel_leftovers(output)
-            yield board
-        except BaseException as error:
-            failure = error
-            raise
-        finally:
-            board._ended.set()
-            keeper.join()
-            board._end(failure)
+    with board.kept():
+        job_record.cancel_leftovers(output)
+        yield board

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from semc_dask.checks import check_version
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.iteration import Model
 from semc_dask.emc.merge import Fits, Merged
@@ -65,8 +66,7 @@ def described_run(folder: Path) -> dict[str, Any] | None:
         version, run = int(found["format_version"]), dict(found["run"])
     except _DAMAGE:
         return None
-    if version > _FORMAT_VERSION:
-        raise InputError(path, f"has format version {version}, from a later semc", "Upgrade semc-dask")
+    check_version(path, version, _FORMAT_VERSION)
     return run
 
 

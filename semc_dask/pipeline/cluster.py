@@ -10,9 +10,9 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, Nanny, Scheduler, SpecCluster, Worker
 
+from semc_dask.checks import check_whole
 from semc_dask.pipeline import dashboard
 from semc_dask.pipeline.progress import counted
-from semc_dask.pipeline.settings import check_whole
 
 
 class Landmark(NamedTuple):
@@ -107,7 +107,7 @@ def local_client(n_cores: int | None) -> Iterator[Client]:
 def locally(n_cores: int | None, processes: bool = False) -> Connect:
     """Work on this machine's cores: all by default, and in several `processes` if they are many."""
     if n_cores is not None:
-        check_whole("workers", n_cores, 1)
+        check_whole("--workers", n_cores, 1)
 
     @contextmanager
     def connect(_landmark: Landmark, _output: Path) -> Iterator[Client]:

@@ -1,6 +1,5 @@
 """Reading and checking a cluster file, or the user's own Dask configuration of a batch system."""
 
-import difflib
 import re
 import signal
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import yaml
 from dask.utils import parse_bytes, parse_timedelta
 
 from semc_dask.errors import InputError
-from semc_dask.formats.text import read_text
+from semc_dask.formats.text import nearest, read_text
 from semc_dask.pipeline.batch import SYSTEMS
 from semc_dask.pipeline.cluster import THREADS_PER_PROCESS
 
@@ -98,8 +97,8 @@ def _merged(source: str, system: str, given: dict[str, Any]) -> dict[str, Any]:
         key = str(spelled).replace("_", "-")
         key = renamed.get(key, "name" if key == "job-name" else key)
         if key not in defaults:
-            close = difflib.get_close_matches(key, defaults, 1)
-            remedy = f"Did you mean '{close[0]}'? If not, remove it" if close else "Remove it"
+            close = nearest(key, defaults)
+            remedy = f"Did you mean '{close}'? If not, remove it" if close else "Remove it"
             raise InputError(source, f"dask-jobqueue has no key '{spelled}' for {system}", remedy)
         if value is not None and value != defaults[key]:
             settings[key] = [value] if isinstance(value, str) and isinstance(defaults[key], list) else value
@@ -129,7 +128,7 @@ def _check(recipe: Recipe) -> None:
     for key, parse, least, example in (("memory", parse_bytes, 1e6, "4GB"), ("death-timeout", parse_timedelta, 1, 60)):
         try:
             sound = parse(settings[key]) >= least
-        except (ValueError, KeyError, IndexError, TypeError, AttributeError):
+        except (ValueError, KeyError, IndexError, TypeError, AttributeError, OverflowError):
             sound = False
         if not sound:
             raise recipe.refusal(f"'{key}' is {settings[key]!r}", f"Give a value such as {example}")

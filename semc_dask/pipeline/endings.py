@@ -15,6 +15,7 @@ NETWORK = (
     "or run the driver as a job too (deploy/driver.sbatch)"
 )
 MORE = "Raise 'memory' if the jobs run out of it, or 'walltime' if they run out of time"
+_ASK = "If you did not cancel it, ask the cluster's administrators why"
 _MOST_BYTES = 1 << 16
 
 
@@ -52,7 +53,7 @@ def explain(log: Path, entry: Entry | None, joined: bool, scheduler: str) -> End
         remedy = "Lower 'walltime', 'cores' or 'memory', or choose another 'queue'"
         return Ending(f"can never start ({entry.reason or state})", remedy)
     if text is None and state == "CANCELLED":
-        return Ending("was cancelled in the queue", "If you did not cancel it, ask the cluster's administrators why")
+        return Ending("was cancelled in the queue", _ASK)
     if text is None:
         return Ending(f"ended without writing {log}", f"Unless somebody cancelled it, put that folder {SHARED}")
     if state == "OUT_OF_MEMORY" or re.search("oom.kill|TERM_MEMLIMIT|MemoryError", text):
@@ -64,7 +65,7 @@ def explain(log: Path, entry: Entry | None, joined: bool, scheduler: str) -> End
     if unfit := re.search(f"^{worker.UNFIT} (.*)", text, re.MULTILINE):
         return Ending(unfit[1], remedy_for(unfit[1]))
     if state in ("CANCELLED", "PREEMPTED") or re.search(r"\*\*\* JOB .* CANCELLED", text):
-        return Ending("was cancelled", "If you did not cancel it, ask the cluster's administrators why")
+        return Ending("was cancelled", _ASK)
     if joined:
         return Ending("was lost", f"Read {log}. {MORE}")
     if re.search("Timed out trying to connect|Timed out starting worker|start timed out|failed to start in", text):

@@ -53,3 +53,27 @@ def replacing(target: Path, durable: bool = False) -> Iterator[Path]:
             # Only a failure leaves these empty.
             with suppress(OSError):
                 folder.rmdir()
+
+
+def try_replacing(target: Path, text: str) -> None:
+    """Replace a small file in one move, or leave it as it is. Only one writer at a time may call this for a file."""
+    # With one name for the scratch file, killed runs leave no heap of them.
+    scratch = target.with_name(f".{target.name}.new")
+    try:
+        scratch.write_text(text, encoding="utf-8")
+        scratch.replace(target)
+    except OSError:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def check_name(target: Path, kind: str, *suffixes: str) -> None:
+    """Refuse a name that does not suit the `kind` of file that is to be written."""
+    if target.suffix.lower() not in suffixes or target.is_dir():
+        raise InputError(target, f"is not the name of {kind}", f"Give one that ends in {suffixes[0]}")
+
+
+def check_free(target: Path, overwrite: bool) -> None:
+    """Refuse to replace a file unasked."""
+    if os.path.lexists(target) and not overwrite:
+        raise InputError(target, "already exists", "Choose another name, or replace it with --overwrite")

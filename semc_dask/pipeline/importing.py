@@ -71,7 +71,7 @@ def import_patterns(
     options: InputOptions | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Stream the patterns that a Dragonfly config names into a Zarr store, and return its path."""
+    """Stream the patterns of a config, a file or a list of files into a Zarr store, and return its path."""
     with one_blas_thread, compile_notice(), open_input(Path(source), options) as data:
         if isinstance(data, Store):
             raise InputError(source, "is a store already", "Give it to 'semc run' as it is")

@@ -7,10 +7,11 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from semc_dask.pipeline.batch import SYSTEMS, BatchError, Entry
+from semc_dask.pipeline.files import try_replacing
 from semc_dask.pipeline.progress import counted, log
 
 FOLDER = "jobs"
-_FORMAT, _VERSION = "semc-jobs", 1
+_FORMAT, _FORMAT_VERSION = "semc-dask jobs", 1
 _LEAVING_SECONDS = 10
 
 
@@ -31,10 +32,7 @@ class Record:
 
     def save(self) -> None:
         """A full disk may refuse it. The first copy, with only the name, is then enough to find the jobs."""
-        scratch = self._path.with_suffix(".new")
-        with suppress(OSError):
-            scratch.write_text(json.dumps({"format": _FORMAT, "version": _VERSION, **asdict(self)}), encoding="utf-8")
-            scratch.replace(self._path)
+        try_replacing(self._path, json.dumps({"format": _FORMAT, "format_version": _FORMAT_VERSION, **asdict(self)}))
 
     def _in_queue(self, own: bool) -> dict[str, Entry]:
         """Numbers are used again in time, so those of an earlier run count only together with the name."""
@@ -81,7 +79,7 @@ def cancel_leftovers(output: Path) -> None:
     for path in sorted((output / FOLDER).glob("*.json")):
         try:
             fields = json.loads(path.read_bytes())
-            if (fields.pop("format"), fields.pop("version")) != (_FORMAT, _VERSION):
+            if (fields.pop("format"), fields.pop("format_version")) != (_FORMAT, _FORMAT_VERSION):
                 continue
             record = Record(**fields)
             # In a copy of a folder, the record may be that of a run that is alive.

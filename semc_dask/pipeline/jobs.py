@@ -188,11 +188,11 @@ class Fleet:
         queued = [job for job in idle if not job.started]
         cores, n_working = sum(threads for _, threads in present), len(self._jobs) - len(idle)
         reasons = ", ".join(sorted({job.entry.reason for job in queued if job.entry and job.entry.reason}))
-        words = [
-            f"{n_working} of {counted(self._wanted, 'job')} at work" + f" on {counted(cores, 'core')}" * bool(cores)
-        ]
-        words += [f"{len(idle) - len(queued)} starting"] * (len(idle) > len(queued))
-        words += [f"{len(queued)} queued" + (f" ({reasons})" if reasons else "")] * bool(queued)
-        words += [f"{self._n_lost} ended"] * bool(self._n_lost)
         jobs = {"working": n_working, "starting": len(idle) - len(queued), "queued": len(queued), "ended": self._n_lost}
+        words = [f"{n_working} of {counted(self._wanted, 'job')} at work"]
+        if cores:
+            words[0] += f" on {counted(cores, 'core')}"
+        for state, why in (("starting", ""), ("queued", reasons), ("ended", "")):
+            if jobs[state]:
+                words.append(f"{jobs[state]} {state} ({why})" if why else f"{jobs[state]} {state}")
         return {"workers": len(present), "cores": cores, "jobs": jobs, "text": "; ".join(words)}

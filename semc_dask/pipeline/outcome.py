@@ -38,8 +38,8 @@ def _assemble(field: Intensity, size: int) -> np.ndarray:
 
 def _of_every_pattern(fits: Fits, store: Store) -> Fits:
     """With a row for the patterns that the user left out, too."""
-    blanks = (np.zeros(1, np.float32) for _ in range(3))
-    absent = Fits(np.eye(1, 4, dtype=np.float32), *blanks, np.array([outliers.LEFT_OUT], np.uint8))  # type: ignore[call-arg]
+    zero = np.zeros(1, np.float32)
+    absent = Fits(np.eye(1, 4, dtype=np.float32), zero, zero, zero, np.array([outliers.LEFT_OUT], np.uint8))
     rows = np.full(store.header.n_patterns, store.n_patterns)
     rows[store.numbers()] = np.arange(store.n_patterns)
     return (fits + absent).take(rows)
@@ -55,14 +55,13 @@ def _examples(store: Store, fits: Fits) -> dict[str, np.ndarray]:
     photons, detector, background = store.patterns(numbers), store.pixels.detector, store.pixels.background
     seen, setups = detector.mask < IGNORED, 0 if photons.tags is None else photons.tags["setup"][:, None]
     counts = np.array([photons.view(row, row + 1).powder(len(detector)) for row in range(len(numbers))])
+    correction = np.broadcast_to(detector.correction * (detector.setups == setups), counts.shape)
     unwanted = photons.background_scales[:, None] * (np.zeros(len(detector)) if background is None else background)
     return {
         "pattern": numbers,
         "q_voxels": detector.q_voxels[seen].astype(np.float32),
         "counts": counts[:, seen].astype(np.float32),
-        "correction": np.broadcast_to(detector.correction * (detector.setups == setups), counts.shape)[:, seen].astype(
-            np.float32
-        ),
+        "correction": correction[:, seen].astype(np.float32),
         "background": unwanted[:, seen].astype(np.float32),
     }
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from semc_dask.analysis import planning
 from semc_dask.analysis.planning import ShellPlan
+from semc_dask.checks import check_between, check_whole
 from semc_dask.emc.detector import GOOD
 from semc_dask.emc.refinement import MOST_BANDLIMIT
 from semc_dask.errors import InputError
-from semc_dask.pipeline.progress import step
+from semc_dask.pipeline.progress import counted, step
 from semc_dask.pipeline.simulating import announced
 from semc_dask.simulate import beamline
 from semc_dask.simulate.beamline import Beamline
-from semc_dask.simulate.setup import Setup, check_between
+from semc_dask.simulate.setup import Setup
 from semc_dask.sphere import harmonics
 
 _MOST_SHELLS = 40
@@ -37,7 +38,8 @@ class Question:
 
     def __post_init__(self) -> None:
         check_between("--threshold", self.threshold, 1e-9, 0.1)
-        check_between("--bandlimit", self.bandlimit, 3)
+        if self.bandlimit is not None:
+            check_whole("--bandlimit", self.bandlimit, 3)
         check_between("--resolution-angstrom", self.resolution_angstrom, 0.01)
         check_between("--diameter-angstrom", self.diameter_angstrom, 1, 1e6)
         for count in self.counts or ():
@@ -127,5 +129,5 @@ def plan(setup: Setup, question: Question, curves: bool) -> list[ShellPlan]:
                 patterns[bandlimit] = planning.patterns_to_cover(points, count, bandlimit, rng)
             shares, limit = signal.energy_shares, signal.bandlimit
             plans.append(ShellPlan(shell, q, len(pixels), count, shares, limit, most, top, patterns))
-            progress.advance(len(plans), f"{len(plans)} shells")
+            progress.advance(len(plans), counted(len(plans), "shell"))
     return plans

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from semc_dask.emc.intensity import Intensity
+from semc_dask.report import colours
+from semc_dask.report.axis import Axis
 from semc_dask.sphere.harmonics import Mesh
 
 _HALF = 64
@@ -28,17 +30,13 @@ def plane(intensity: Intensity) -> np.ndarray:
 def picture(intensity: Intensity) -> dict[str, Any]:
     """The plane as a byte to a pixel: 0 where there is no value, and from 1 to 255 on a logarithmic scale."""
     values = plane(intensity)
-    known = np.isfinite(values)
-    lit = values[known & (values > 0)].astype(float)
-    high = lit.max() if len(lit) else 1.0
-    low = np.clip(np.quantile(lit, 0.02) if len(lit) else 0, 1e-7 * high, 0.5 * high)
-    levels = np.zeros(values.shape, np.uint8)
-    levels[known] = 1 + np.rint(254 * np.log(np.maximum(values[known], low) / low) / np.log(high / low))
+    scale = Axis.logarithmic(values, "intensity", dim_share=0.02)
+    levels = colours.levels(values, scale)
     return {
         "size": len(levels),
         "edge_voxels": float(intensity.radius_voxels[-1]),
         "bandlimit": intensity.bandlimit,
-        "low": float(low),
-        "high": float(high),
+        "low": scale.low,
+        "high": scale.high,
         "levels": base64.b64encode(levels.tobytes()).decode(),
     }

@@ -10,6 +10,9 @@ from typing import Any
 Listener = Callable[[int, str, dict[str, Any]], None]
 """Takes a record's level, its text and its `extra`."""
 
+QUIET_SECONDS = 30
+"""After so long without a message, a step's progress is worth a line of its own."""
+
 _listeners: list[Listener] = []
 
 

@@ -14,9 +14,8 @@ from distributed import Client
 
 from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats import result_file
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.result_file import Result
+from semc_dask.formats.result_file import Result, load_result
 from semc_dask.pipeline import folder
 from semc_dask.pipeline.board import FILES, Board, watching
 from semc_dask.pipeline.checkpoints import FOLDER as CHECKPOINTS
@@ -59,7 +58,7 @@ def _check_scheme(store: Store, settings: Settings) -> None:
         log.warning("The start model is not used, since independent shells begin from their own noise")
 
 
-class _Session(ExitStack):
+class _LateRun(ExitStack):
     """A run's cluster and checkpoints. They start as late as they can, so that bad input costs no jobs."""
 
     def __init__(self, where: Venue, output: Path, description: dict[str, Any], board: Board) -> None:
@@ -157,16 +156,16 @@ def carry_out(
         resuming = unfinished_run(output) == description
         board = stack.enter_context(watching(output))
         stack.callback(reading.forget)
-        with _Session(where, output, description, board) as session:
+        with _LateRun(where, output, description, board) as late:
             with _timed(timings, "import"):
                 store = _existing_store(data, output / folder.STORE, overwrite and not resuming)
                 if isinstance(store, Source):
                     origin = Origin(source, options or InputOptions(), facts.identity)
-                    spread = partial(session.spread, origin) if where.remote else None
+                    spread = partial(late.spread, origin) if where.remote else None
                     store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
             _check_scheme(store, settings)
-            run = session.started(store.path)
-            session.push(partial(_discard_on_damage, run.checkpoints))
+            run = late.started(store.path)
+            late.push(partial(_discard_on_damage, run.checkpoints))
             with _timed(timings, "reconstruct"):
                 found = reconstruct(run, store, settings, at_once=where.n_cores != 1)
             with _timed(timings, "assemble"):
@@ -179,8 +178,3 @@ def carry_out(
             if warning not in (*store.header.warnings, *store.header.doubts):
                 log.warning("Warning: %s", warning)
     return load_result(output)
-
-
-def load_result(output: str | PathLike[str]) -> Result:
-    """Open the output folder of a finished run, or its intensity.h5."""
-    return result_file.read_result(Path(output))[0]

@@ -8,25 +8,25 @@ from pathlib import Path
 
 import numpy as np
 
+from semc_dask.checks import check_whole
 from semc_dask.emc.detector import IGNORED
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats import simulated_project
-from semc_dask.formats.truth_file import write_truth
+from semc_dask.formats import project
+from semc_dask.formats.truth_file import is_truth, write_truth
 from semc_dask.pipeline.cluster import local_client
 from semc_dask.pipeline.compiling import compile_notice
-from semc_dask.pipeline.files import replacing
+from semc_dask.pipeline.files import check_free, replacing
 from semc_dask.pipeline.importing import import_source
 from semc_dask.pipeline.pattern_stream import PatternStream
 from semc_dask.pipeline.progress import log, step
-from semc_dask.pipeline.settings import check_whole
 from semc_dask.pipeline.threads import one_blas_thread
 from semc_dask.simulate import beamline
 from semc_dask.simulate.beamline import Beamline
 from semc_dask.simulate.molecule import Molecule
 from semc_dask.simulate.patterns import Experiment
-from semc_dask.simulate.setup import Setup, check_between
+from semc_dask.simulate.setup import Setup
 
 _MOST_COUNT = 1e9
 _SHANNON_PIXELS = 2
@@ -70,7 +70,7 @@ def _parameters(setup: Setup, line: Beamline) -> dict[str, object]:
     parameters: dict[str, object] = {"lambda": setup.wavelength_angstrom}
     if setup.detector == "square":
         edge = round(len(line.detector) ** 0.5)
-        parameters |= {"detd": setup.distance_mm, "pixsize": setup.pixel_mm, "detsize": edge}
+        parameters |= {"detd": setup.distance_mm, "pixsize": setup.pixel_size_mm, "detsize": edge}
         parameters |= {
             "stoprad": f"{line.off_axis_pixels[line.detector.mask < IGNORED].min():.4g}",
             "polarization": "x",
@@ -94,12 +94,14 @@ def _targets(output: Path, as_store: bool, with_background: bool, overwrite: boo
     elif output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder, or a store whose name ends in .zarr")
     else:
-        targets = [output / name for name in ("truth.h5", *simulated_project.file_names(with_background))]
+        targets = [output / name for name in ("truth.h5", *project.file_names(with_background))]
     for target in targets:
         if target.is_dir():
             raise InputError(target, "is a folder", "Choose another output")
-        if os.path.lexists(target) and not overwrite:
-            raise InputError(target, "already exists", "Choose another output, or replace it with --overwrite")
+        # Measured patterns may have the same names, and cannot be made again.
+        if os.path.lexists(target) and not is_truth(targets[0]):
+            raise InputError(target, "is not from 'semc simulate'", "Choose another output, or move it away")
+        check_free(target, overwrite)
     return targets
 
 
@@ -107,9 +109,9 @@ def simulate(
     setup: Setup, output: Path, n_patterns: int, seed: int = 0, workers: int | None = None, overwrite: bool = False
 ) -> tuple[Path, Path]:
     """Write a store if `output` ends in .zarr, and else a Dragonfly folder. Return what to run on, and the truth."""
-    check_between("--patterns", n_patterns, 1, 2**31 - 1)
-    check_whole("seed", seed, 0)
-    check_whole("workers", 1 if workers is None else workers, 1)
+    check_whole("--patterns", n_patterns, 1, 2**31 - 1)
+    check_whole("--seed", seed, 0)
+    check_whole("--workers", 1 if workers is None else workers, 1)
     line, as_store = beamline.beamline(setup), output.suffix == ".zarr"
     experiment = announced(setup, line)
     targets = _targets(output, as_store, experiment.background is not None, overwrite)
@@ -135,5 +137,5 @@ def simulate(
             import_source(source, output, overwrite, workers)
         else:
             parts = _reported(stream, n_patterns)
-            simulated_project.write_files(paths, source, parts, line.distance_pixels, _parameters(setup, line))
-    return output if as_store else output / simulated_project.CONFIG, targets[0]
+            project.write_files(paths, source, parts, line.distance_pixels, _parameters(setup, line))
+    return output if as_store else output / project.CONFIG, targets[0]

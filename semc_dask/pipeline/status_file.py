@@ -10,10 +10,12 @@ from typing import Any
 
 import psutil
 
+from semc_dask.checks import check_version
 from semc_dask.errors import InputError
+from semc_dask.pipeline.files import try_replacing
 
 NAME = "status.json"
-FORMAT, VERSION = "semc-status", 1
+FORMAT, FORMAT_VERSION = "semc-dask status", 1
 BEAT_SECONDS = 5
 """A live run writes the file at least this often."""
 # Network file systems may show an old file for a minute, and clocks differ.
@@ -65,14 +67,7 @@ def is_foreign(output: Path) -> bool:
 
 def write(output: Path, text: str) -> None:
     """Replace the file in one move, or leave it as it is: a run must not end for want of its status."""
-    # One name will do, since one run holds the folder. So killed runs leave no heap of these.
-    scratch = output / f".{NAME}.new"
-    try:
-        scratch.write_text(text, encoding="utf-8")
-        scratch.replace(output / NAME)
-    except OSError:
-        with suppress(OSError):
-            scratch.unlink()
+    try_replacing(output / NAME, text)
 
 
 def read(output: Path) -> dict[str, Any]:
@@ -82,8 +77,8 @@ def read(output: Path) -> dict[str, Any]:
         cause = f"holds no {NAME}" if output.is_dir() else "is not a folder"
         raise InputError(output, cause, "Give the folder that 'semc run' got with -o, once that run has started")
     status = _load(path)
-    if status and status.get("version") != VERSION:
-        raise InputError(path, f"has format version {status.get('version')}", "Upgrade semc-dask")
+    if status:
+        check_version(path, status["format_version"], FORMAT_VERSION)
     if not status or not status.keys() >= _KEYS:
         raise InputError(path, "is not a status that semc wrote", "Read run.log instead")
     if status["state"] == "running" and not _alive(status):

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.analysis.orientations import beam_directions
+from semc_dask.analysis.orientations import beam_directions, thinned
 from semc_dask.emc import outliers
-from semc_dask.formats.result_file import Datasets
+from semc_dask.formats.result_file import Datasets, inverted
 from semc_dask.report import colours, hemisphere, svg
 from semc_dask.report.axis import Axis
 from semc_dask.sphere import groups
 
-_MOST_DIRECTIONS = 200_000
 _PATTERNS_PER_CELL, _MOST_BANDS = 30, 16
 _BINS = 50
 _KINDS = {
@@ -33,7 +32,7 @@ def coverage(data: Datasets, summary: dict[str, Any]) -> dict[str, Any] | None:
     used = np.flatnonzero(data["patterns/flag"] == outliers.USED)
     if not len(used):
         return None
-    of_detector = data["patterns/quaternions"][used[:: len(used) // _MOST_DIRECTIONS + 1]] * [1, -1, -1, -1]
+    of_detector = inverted(data["patterns/quaternions"][thinned(used)])
     x, y, z = beam_directions(of_detector, summary["symmetry"]["imposed"] or groups.NONE).T
     n_bands = int(np.clip(np.sqrt(len(z) / (4 * _PATTERNS_PER_CELL)), 1, _MOST_BANDS))
     counts = np.bincount(_cells(z, np.arctan2(y, x), n_bands), minlength=4 * n_bands**2)

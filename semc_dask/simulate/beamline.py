@@ -8,6 +8,7 @@ import numpy as np
 from semc_dask.emc.detector import GOOD, IGNORED, Detector
 from semc_dask.errors import InputError
 from semc_dask.formats.detector_file import read_detector
+from semc_dask.formats.limits import LEAST_GOOD_PIXELS
 from semc_dask.formats.masks import read_mask
 from semc_dask.formats.structure_file import read_structure
 from semc_dask.formats.values import read_amounts
@@ -18,7 +19,6 @@ from semc_dask.simulate.setup import BUILT_IN_PHOTONS, SIZES, SQUARE_BEAMSTOP_PI
 
 _ELECTRON_RADIUS_UM = 2.8179403e-9
 _BUILT_IN_FRINGES = 5
-_LEAST_GOOD_PIXELS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ def _bare_detector(setup: Setup) -> tuple[Detector, float, float]:
     from scipy.spatial import KDTree
 
     if setup.detector in SIZES:
-        size, distance = setup.size or SIZES[setup.detector][1], setup.distance_mm / setup.pixel_mm
+        size, distance = setup.size or SIZES[setup.detector][1], setup.distance_mm / setup.pixel_size_mm
         made = ring_detector(size, distance) if setup.detector == "rings" else square_detector(size, distance, 0)
         return made, distance, distance
     if not Path(setup.detector).is_file():
@@ -64,7 +64,7 @@ def beamline(setup: Setup) -> Beamline:
     if setup.detector != "rings":
         # A file's correction has an arbitrary size. Near the beam, polarisation hardly matters and geometry fixes it.
         used = np.flatnonzero(detector.mask < IGNORED)
-        near = used[np.argsort(off_axis[used])[:_LEAST_GOOD_PIXELS]]
+        near = used[np.argsort(off_axis[used])[:LEAST_GOOD_PIXELS]]
         cosine = distance / np.hypot(distance, off_axis[near])
         solid_angle *= np.sum(cosine**3 * (1 + cosine**2) / 2) / detector.correction[near].sum()
 
@@ -73,7 +73,7 @@ def beamline(setup: Setup) -> Beamline:
     mask = np.where(off_axis < stop - 1e-6, np.uint8(IGNORED), detector.mask)
     if setup.mask:
         mask = np.maximum(mask, read_mask(setup.mask, setup.mask_dataset, setup.mask_polarity, (len(detector),)))
-    if np.sum(mask == GOOD) < _LEAST_GOOD_PIXELS:
+    if np.sum(mask == GOOD) < LEAST_GOOD_PIXELS:
         cause = f"only {np.sum(mask == GOOD)} pixels are left to orient a pattern by"
         raise InputError(setup.mask or "--beamstop-pixels", cause, "Mask fewer, or use a larger detector")
     voxel = 1 / (setup.wavelength_angstrom * radius)

@@ -1,22 +1,14 @@
 """What a user can say of an experiment. The command line reads this, so it imports no NumPy."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from semc_dask.errors import InputError
+from semc_dask.checks import check_between
 
 SIZES = {"square": (9, 81, 560), "rings": (3, 40, 400)}
 """The least, usual and greatest size of each made-up detector."""
 BUILT_IN_PHOTONS = 1000.0
 SQUARE_BEAMSTOP_PIXELS = 3.0
-
-
-def check_between(flag: str, value: float | None, low: float, high: float = math.inf) -> None:
-    """Refuse a value that was given and is not in the range."""
-    if value is not None and not (low <= value <= high and math.isfinite(value)):
-        wanted = f"from {low:g} to {high:g}" if high < math.inf else f"from {low:g} up"
-        raise InputError(flag, f"{value:g} is not allowed", f"Give a number {wanted}")
 
 
 @dataclass(frozen=True)
@@ -30,7 +22,7 @@ class Setup:
     """A key of `SIZES`, or a detector file."""
     size: int | None = None
     distance_mm: float = 100.0
-    pixel_mm: float = 0.338
+    pixel_size_mm: float = 0.338
     beamstop_pixels: float | None = None
     mask: Path | None = None
     mask_dataset: str | None = None
@@ -47,7 +39,7 @@ class Setup:
         if self.detector in SIZES:
             check_between("--size", self.size, *SIZES[self.detector][::2])
         check_between("--distance-mm", self.distance_mm, 1e-3, 1e5)
-        check_between("--pixel-size-mm", self.pixel_mm, self.distance_mm * 1e-6, self.distance_mm / 2)
+        check_between("--pixel-size-mm", self.pixel_size_mm, self.distance_mm * 1e-6, self.distance_mm / 2)
         check_between("--beamstop-pixels", self.beamstop_pixels, 0)
         check_between("--wavelength-angstrom", self.wavelength_angstrom, 0.01, 1000)
         check_between("--pulse-photons", self.pulse_photons, 1, 1e20)
