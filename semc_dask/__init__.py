@@ -11,7 +11,7 @@ from semc_dask.formats.options import InputOptions
 from semc_dask.version import VERSION
 
 if TYPE_CHECKING:
-    from semc_dask.formats.result_file import Result, load_result
+    from semc_dask.formats.volumes.result_file import Result, load_result
     from semc_dask.pipeline.describing import Info, info
     from semc_dask.pipeline.importing import import_patterns
     from semc_dask.pipeline.run import run
@@ -24,8 +24,8 @@ _HOMES = {
     "Info": "pipeline.describing",
     "import_patterns": "pipeline.importing",
     "info": "pipeline.describing",
-    "Result": "formats.result_file",
-    "load_result": "formats.result_file",
+    "Result": "formats.volumes.result_file",
+    "load_result": "formats.volumes.result_file",
     "run": "pipeline.run",
 }
 

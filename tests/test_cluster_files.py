@@ -12,12 +12,12 @@ import pytest
 
 from semc_dask.cli.main import main
 from semc_dask.errors import InputError
-from semc_dask.pipeline import endings, jobs, worker
-from semc_dask.pipeline.batch import SYSTEMS, Entry
-from semc_dask.pipeline.cluster_file import read_recipe
-from semc_dask.pipeline.job_record import Record
-from semc_dask.pipeline.job_script import Errand, make_job
-from semc_dask.pipeline.submitting import _scheduler_options
+from semc_dask.pipeline.remote import endings, jobs, worker
+from semc_dask.pipeline.remote.batch import SYSTEMS, Entry
+from semc_dask.pipeline.remote.cluster_file import read_recipe
+from semc_dask.pipeline.remote.job_record import Record
+from semc_dask.pipeline.remote.job_script import Errand, make_job
+from semc_dask.pipeline.remote.submitting import _scheduler_options
 from tests.commands import DEPLOY, cluster_file
 
 
@@ -79,7 +79,9 @@ def test_a_file_as_people_save_it_gives_the_same_script(dry, tmp_path):
 
 
 def test_reading_a_file_leaves_ctrl_c_alone():
-    program = "import signal, sys; from semc_dask.pipeline.cluster_file import read_recipe; read_recipe(sys.argv[1]); "
+    program = (
+        "import signal, sys; from semc_dask.pipeline.remote.cluster_file import read_recipe; read_recipe(sys.argv[1]); "
+    )
     program += "print(signal.getsignal(signal.SIGINT) is signal.default_int_handler)"
     heed = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     assert subprocess.check_output([sys.executable, "-c", program, DEPLOY / "slurm.yaml"], **heed) == b"True\n"

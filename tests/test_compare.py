@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
 from semc_dask.errors import InputError
-from semc_dask.formats.volume_file import read_volume
+from semc_dask.formats.volumes.volume_file import read_volume
 
 
 def saved(path, values, **attributes):

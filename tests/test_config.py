@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semc_dask import InputError
-from semc_dask.formats.config import read_config
+from semc_dask.formats.dragonfly.config import read_config
 from semc_dask.formats.trail import Trail
 
 CLEAN = """[parameters]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from semc_dask import InputOptions, import_patterns, info
 from semc_dask.cli.main import main
-from semc_dask.formats.blacklist import read_blacklist, write_blacklist
+from semc_dask.formats.dragonfly.blacklist import read_blacklist, write_blacklist
 from semc_dask.pipeline.inputs import open_input
 from tests import containers as c
 from tests.containers import CONTAINERS, load, recording, save

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from semc_dask import InputError, info
 from semc_dask.cli.main import main
 from semc_dask.emc.photons import Photons
-from semc_dask.formats.detector_file import read_detector
-from semc_dask.formats.photon_file import open_photons, write_photons
+from semc_dask.formats.dragonfly.detector_file import read_detector
+from semc_dask.formats.dragonfly.photon_file import open_photons, write_photons
 from tests.containers import binary, emcfile, ragged
 from tests.plain import dense
 from tests.test_photons import frames

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 import semc_dask
 from semc_dask.cli.main import main
 from semc_dask.emc.intensity import Intensity
-from semc_dask.formats.mrc_file import write_mrc
+from semc_dask.formats.volumes.mrc_file import write_mrc
 from semc_dask.pipeline import outputs
 from semc_dask.sphere import harmonics
 from tests import plain

@@ -17,11 +17,11 @@ from semc_dask.emc.paper_grids import Tomography, equiangular
 from semc_dask.emc.paper_scheme import Measurement, PaperFit, climb, maximise
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings
-from semc_dask.formats.project import write_project
-from semc_dask.pipeline.board import Board
+from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.pipeline.cluster import local_client
 from semc_dask.pipeline.settings import Settings
 from semc_dask.pipeline.shells import reconstruct_shells
+from semc_dask.pipeline.watching.board import Board
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, ring_detector, square_detector
 from semc_dask.sphere import harmonics, maps

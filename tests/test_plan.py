@@ -84,7 +84,7 @@ def test_the_table_and_the_picture(tmp_path, capsys, refusal):
         ("--counts 1 --shells 99", "from 3 to 40"),
         ("--counts 1 --resolution-angstrom 2", "beyond the detector's edge"),
         ("--counts 1 --threshold 0.01", "no effect"),
-        ("--counts 1 -o plan.txt", ".png"),
+        ("--counts 1 --plot plan.txt", ".png"),
     ],
 )
 def test_bad_questions_are_refused(refusal, flags, words):

@@ -13,7 +13,7 @@ from semc_dask.emc import background, binning, outliers
 from semc_dask.emc.photons import Photons, tags_of
 from semc_dask.emc.rings import Rings, ring_numbers
 from semc_dask.emc.screening import Screen
-from semc_dask.formats.project import write_project
+from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 from semc_dask.store.reading import Store

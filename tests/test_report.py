@@ -18,8 +18,8 @@ from selenium.webdriver import Keys
 
 import semc_dask
 from semc_dask.cli.main import main
-from semc_dask.formats.project import write_project
-from semc_dask.formats.result_file import read_datasets
+from semc_dask.formats.dragonfly.project import write_project
+from semc_dask.formats.volumes.result_file import read_datasets
 from semc_dask.report import colours, examples, hemisphere, pattern_views, volume_views
 from semc_dask.report.axis import Axis, Units, number
 from semc_dask.report.page import write_report

@@ -16,7 +16,7 @@ from semc_dask.emc.geometry import Geometry
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.merge import SharpModel
 from semc_dask.emc.photons import Photons
-from semc_dask.formats.project import write_project
+from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.pipeline import outputs
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector

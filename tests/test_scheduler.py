@@ -12,7 +12,7 @@ import numpy as np
 from distributed import Client, LocalCluster, Security
 
 import semc_dask
-from semc_dask.pipeline import worker
+from semc_dask.pipeline.remote import worker
 from tests.commands import driver
 
 

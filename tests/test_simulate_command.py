@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 import semc_dask
 from semc_dask.cli.main import main
-from semc_dask.formats.detector_file import read_detector, write_detector
-from semc_dask.formats.photon_file import open_photons
+from semc_dask.formats.dragonfly.detector_file import read_detector, write_detector
+from semc_dask.formats.dragonfly.photon_file import open_photons
 from semc_dask.formats.structure_file import FIRST_ASSEMBLY, read_structure
 from semc_dask.pipeline import pattern_stream
 from semc_dask.pipeline.cluster import local_client

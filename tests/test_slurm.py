@@ -18,11 +18,11 @@ import pytest
 from distributed import Client, Security
 
 import semc_dask
-from semc_dask.pipeline import status_file
-from semc_dask.pipeline.board import watching
 from semc_dask.pipeline.cluster import Landmark
-from semc_dask.pipeline.cluster_file import read_recipe
-from semc_dask.pipeline.submitting import submitting
+from semc_dask.pipeline.remote.cluster_file import read_recipe
+from semc_dask.pipeline.remote.submitting import submitting
+from semc_dask.pipeline.watching import status_file
+from semc_dask.pipeline.watching.board import watching
 from semc_dask.store.reading import Store
 from tests.commands import DEPLOY, cluster_file, driver
 from tests.slurm import listeners, until
@@ -172,7 +172,7 @@ HOPELESS = {
 def test_a_cluster_that_cannot_work_ends_the_run_with_the_remedy(slurm, stored, tmp_path, refusal, monkeypatch, case):
     (changes, message), output = HOPELESS[case], tmp_path / "out"
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("semc_dask.pipeline.jobs._MOST_FAILURES", 3 if case == "no python" else 1)
+    monkeypatch.setattr("semc_dask.pipeline.remote.jobs._MOST_FAILURES", 3 if case == "no python" else 1)
     if case == "unseen store":
         Path("here.zarr").symlink_to(stored)
         stored = ONLY_HERE / "here.zarr"

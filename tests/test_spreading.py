@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import semc_dask
-from semc_dask.pipeline import cluster, importing, spreading, worker
+from semc_dask.pipeline import cluster, importing, spreading
 from semc_dask.pipeline.checkpoints import Checkpoints
+from semc_dask.pipeline.remote import worker
 from semc_dask.store import planning, writing
 
 

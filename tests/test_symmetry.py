@@ -8,7 +8,7 @@ import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.emc import symmetry
 from semc_dask.emc.grid import orientation_grid
-from semc_dask.formats.project import write_project
+from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment
 from semc_dask.sphere import groups, harmonics

@@ -13,7 +13,7 @@ from semc_dask.analysis import halves, orientations
 from semc_dask.analysis.halves import HalfScores
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.photons import Photons
-from semc_dask.formats.project import write_project
+from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.pipeline.reconstruction import Reconstruction
 from semc_dask.sphere import harmonics
 from semc_dask.store.reading import Store

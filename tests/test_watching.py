@@ -19,10 +19,11 @@ from semc_dask.cli import display
 from semc_dask.cli.main import main
 from semc_dask.emc.intensity import Intensity
 from semc_dask.errors import InputError
-from semc_dask.pipeline import board as boards
-from semc_dask.pipeline import cluster, page, preview, status_file
-from semc_dask.pipeline.board import watching
+from semc_dask.pipeline import cluster
 from semc_dask.pipeline.progress import log, step
+from semc_dask.pipeline.watching import board as boards
+from semc_dask.pipeline.watching import page, preview, status_file
+from semc_dask.pipeline.watching.board import watching
 from semc_dask.sphere.harmonics import flat, random_coefficients
 from tests import plain
 from tests.slurm import until

@@ -18,7 +18,7 @@ import robustness
 import scaling
 from measuring import Case, Run, inner_loop, run_killed, run_peer, run_semc
 
-from semc_dask.formats.project import write_project
+from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 

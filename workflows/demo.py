@@ -9,7 +9,7 @@ import numpy as np
 import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main as semc
-from semc_dask.formats.project import write_project
+from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 

@@ -17,7 +17,7 @@ import psutil
 
 import semc_dask
 from semc_dask.analysis.compare import Agreement, compare
-from semc_dask.formats.config import read_config
+from semc_dask.formats.dragonfly.config import read_config
 
 # Dragonfly is an MPI program; these keep it on this machine.
 _LOCAL_MPI = {

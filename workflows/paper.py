@@ -21,7 +21,7 @@ from semc_dask.emc.assemble import assemble
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.paper import PaperSettings
 from semc_dask.errors import InputError
-from semc_dask.formats.volume_file import read_volume
+from semc_dask.formats.volumes.volume_file import read_volume
 from semc_dask.pipeline.cluster import local_client
 from semc_dask.pipeline.planning import Question, plan
 from semc_dask.pipeline.settings import Settings

@@ -35,7 +35,7 @@ def _compare(options: Namespace) -> str:
     import numpy as np
 
     from semc_dask.analysis.compare import compare, measured_radii
-    from semc_dask.formats.volume_file import read_volume, read_volume_facts
+    from semc_dask.formats.volumes.volume_file import read_volume, read_volume_facts
 
     paths = options.volume, options.reference
     (volume, reference), (ours, theirs) = map(read_volume, paths), map(read_volume_facts, paths)

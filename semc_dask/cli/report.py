@@ -17,8 +17,8 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _report(options: Namespace) -> str:
-    from semc_dask.formats import result_file
     from semc_dask.formats.hdf5 import reading
+    from semc_dask.formats.volumes import result_file
     from semc_dask.pipeline.files import check_name, replacing
     from semc_dask.report import page
 

@@ -44,11 +44,7 @@ def setup(options: Namespace) -> Setup:
     given = {field.name: value for field in fields(Setup) if (value := getattr(options, field.name, None)) is not None}
     from_file = given.get("detector", "square") not in SIZES
     idle = [
-        (
-            given.get("detector", "square") not in SIZES,
-            ("size", "distance_mm", "pixel_size_mm"),
-            "with a detector file",
-        ),
+        (from_file, ("size", "distance_mm", "pixel_size_mm"), "with a detector file"),
         ("mean_photons" in given, ("pulse_photons", "focus_um2"), "with --photons"),
         ("structure" not in given, ("assembly", "pulse_photons", "focus_um2"), "without a structure"),
         ("mask" not in given, ("mask_dataset", "mask_polarity"), "without --mask"),

@@ -97,7 +97,7 @@ def _slice(picture: dict[str, Any] | None) -> Iterator[str]:
 
 
 def _status(options: Namespace) -> str:
-    from semc_dask.pipeline import log_file, status_file
+    from semc_dask.pipeline.watching import log_file, status_file
 
     try:
         status = status_file.read(options.output)

@@ -9,14 +9,14 @@ import h5py
 
 from semc_dask.errors import InputError
 from semc_dask.formats import cxi, simulators
+from semc_dask.formats.crystfel.geom_file import Geom
+from semc_dask.formats.crystfel.geom_masks import frame_flags
+from semc_dask.formats.dragonfly.lists import Entry
+from semc_dask.formats.dragonfly.photon_file import PhotonFile, dense_binary, open_photons
 from semc_dask.formats.frames import NPY_MARK, Flags, Frames, hdf5_frames, map_npy, npy_frames
-from semc_dask.formats.geom_file import Geom
-from semc_dask.formats.geom_masks import frame_flags
 from semc_dask.formats.hdf5 import arrays, check_written, listing, reading
-from semc_dask.formats.lists import Entry
 from semc_dask.formats.masks import is_bad, mask_flags, polarity_of
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.photon_file import PhotonFile, dense_binary, open_photons
 from semc_dask.formats.placement import Placement
 from semc_dask.formats.trail import Trail
 

@@ -12,14 +12,14 @@ from semc_dask.checks import flag
 from semc_dask.emc.detector import IGNORED, Detector
 from semc_dask.emc.photons import offsets
 from semc_dask.errors import InputError
-from semc_dask.formats.config import Config
 from semc_dask.formats.containers import Patterns, stated_placement
 from semc_dask.formats.counting import Counter, Glimpse
-from semc_dask.formats.detector_file import check_mask, read_detector
+from semc_dask.formats.crystfel.geom_file import Geom, is_geom, read_geom
+from semc_dask.formats.crystfel.geom_masks import fixed_faults, frame_shape
+from semc_dask.formats.crystfel.geom_panels import geom_placement
+from semc_dask.formats.dragonfly.config import Config
+from semc_dask.formats.dragonfly.detector_file import check_mask, read_detector
 from semc_dask.formats.frames import Frames, check_order
-from semc_dask.formats.geom_file import Geom, is_geom, read_geom
-from semc_dask.formats.geom_masks import fixed_faults, frame_shape
-from semc_dask.formats.geom_panels import geom_placement
 from semc_dask.formats.hdf5 import reading
 from semc_dask.formats.masks import read_mask
 from semc_dask.formats.options import EV_ANGSTROM, given

@@ -13,19 +13,19 @@ from semc_dask.emc.detector import IGNORED, Detector
 from semc_dask.emc.photons import offsets
 from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats.blacklist import read_blacklist
-from semc_dask.formats.config import Config, read_config
 from semc_dask.formats.containers import Patterns, open_patterns
-from semc_dask.formats.geom_file import Geom, is_geom
+from semc_dask.formats.crystfel.geom_file import Geom, is_geom
+from semc_dask.formats.dragonfly.blacklist import read_blacklist
+from semc_dask.formats.dragonfly.config import Config, read_config
+from semc_dask.formats.dragonfly.lists import Entry, read_list
 from semc_dask.formats.instrument import Geometry, Instrument, assemble, expected_shape, read_geometry
 from semc_dask.formats.limits import check_patterns, check_pixels
-from semc_dask.formats.lists import Entry, read_list
 from semc_dask.formats.options import FILE_FIELDS, InputOptions, given
 from semc_dask.formats.shelf import Reader, Shelf
 from semc_dask.formats.text import head_text, uncommented
 from semc_dask.formats.trail import Trail
 from semc_dask.formats.values import read_amounts
-from semc_dask.formats.volume_file import read_volume
+from semc_dask.formats.volumes.volume_file import read_volume
 
 _Setting = tuple[Path | None, Entry | None]
 """A detector file and a background. Photon files that share both share a detector."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from semc_dask.emc.detector import GOOD, IGNORED, MERGE_ONLY, Detector
 from semc_dask.errors import InputError
-from semc_dask.formats.detector_file import checked_detector
+from semc_dask.formats.dragonfly.detector_file import checked_detector
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.trail import Trail
 

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.detector_file import sphere_radius
+from semc_dask.formats.dragonfly.detector_file import sphere_radius
 from semc_dask.formats.frames import Frames, check_order, squeezed
 from semc_dask.formats.metadata import scalar, typical, values_at, wavelength_of
 from semc_dask.formats.placement import Placement

@@ -11,8 +11,8 @@ from dask.system import CPU_COUNT
 from distributed import Client, Nanny, Scheduler, SpecCluster, Worker
 
 from semc_dask.checks import check_whole
-from semc_dask.pipeline import dashboard
 from semc_dask.pipeline.progress import counted
+from semc_dask.pipeline.watching import dashboard
 
 
 class Landmark(NamedTuple):

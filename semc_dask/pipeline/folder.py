@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from semc_dask.errors import InputError
-from semc_dask.formats import result_file
-from semc_dask.formats.result_file import Result
+from semc_dask.formats.volumes import result_file
+from semc_dask.formats.volumes.result_file import Result
 from semc_dask.pipeline import checkpoints
 from semc_dask.pipeline.files import unwritable
 from semc_dask.pipeline.outputs import NAMES

@@ -17,10 +17,10 @@ from distributed import Client, Future
 
 from semc_dask.emc.iteration import Model, Sums, Tally, accumulate
 from semc_dask.emc.merge import Merged, SharpModel, merge
-from semc_dask.pipeline.board import Board
 from semc_dask.pipeline.checkpoints import Checkpoints
 from semc_dask.pipeline.progress import Step
 from semc_dask.pipeline.threads import one_blas_thread
+from semc_dask.pipeline.watching.board import Board
 from semc_dask.store.reading import Store
 
 STAGES = ("Refine", "Sharpen", "Orient")

@@ -16,7 +16,7 @@ from semc_dask.emc.detector import IGNORED
 from semc_dask.emc.intensity import Intensity
 from semc_dask.emc.merge import Fits
 from semc_dask.errors import InputError
-from semc_dask.formats.result_file import Outcome
+from semc_dask.formats.volumes.result_file import Outcome
 from semc_dask.pipeline.halves import LEAST_PATTERNS, Validated
 from semc_dask.pipeline.inputs import voxel_per_angstrom
 from semc_dask.pipeline.progress import step

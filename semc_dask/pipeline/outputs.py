@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from semc_dask.emc import outliers
-from semc_dask.formats import result_file
-from semc_dask.formats.blacklist import write_blacklist
-from semc_dask.formats.mrc_file import write_mrc
-from semc_dask.formats.result_file import Datasets, Outcome
+from semc_dask.formats.dragonfly.blacklist import write_blacklist
+from semc_dask.formats.volumes import result_file
+from semc_dask.formats.volumes.mrc_file import write_mrc
+from semc_dask.formats.volumes.result_file import Datasets, Outcome
 from semc_dask.pipeline.files import replacing, unwritable
 from semc_dask.pipeline.progress import log
 from semc_dask.report.page import NAME as REPORT

@@ -15,9 +15,8 @@ from distributed import Client
 from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.result_file import Result, load_result
+from semc_dask.formats.volumes.result_file import Result, load_result
 from semc_dask.pipeline import folder
-from semc_dask.pipeline.board import FILES, Board, watching
 from semc_dask.pipeline.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.pipeline.checkpoints import Checkpoints, unfinished_run
 from semc_dask.pipeline.cluster import Connect, Landmark, Venue, locally
@@ -32,6 +31,7 @@ from semc_dask.pipeline.progress import log, step
 from semc_dask.pipeline.settings import Settings
 from semc_dask.pipeline.spreading import Origin, Spread
 from semc_dask.pipeline.threads import one_blas_thread
+from semc_dask.pipeline.watching.board import FILES, Board, watching
 from semc_dask.store import layout, reading
 from semc_dask.store.arrays import REIMPORT
 from semc_dask.store.reading import Store

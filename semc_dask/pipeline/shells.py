@@ -16,10 +16,10 @@ from semc_dask.emc.paper_scheme import PaperFit
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.shell import ShellFit
 from semc_dask.errors import InputError
-from semc_dask.pipeline.board import Board
 from semc_dask.pipeline.progress import Step, log, step
 from semc_dask.pipeline.settings import Settings
 from semc_dask.pipeline.threads import one_blas_thread
+from semc_dask.pipeline.watching.board import Board
 from semc_dask.store.reading import Store
 
 _SHELL_STREAM = 1

@@ -13,8 +13,8 @@ from semc_dask.emc.detector import IGNORED
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats import project
-from semc_dask.formats.truth_file import is_truth, write_truth
+from semc_dask.formats.dragonfly import project
+from semc_dask.formats.volumes.truth_file import is_truth, write_truth
 from semc_dask.pipeline.cluster import local_client
 from semc_dask.pipeline.compiling import compile_notice
 from semc_dask.pipeline.files import check_free, replacing

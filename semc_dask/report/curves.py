@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.formats.result_file import Datasets
+from semc_dask.formats.volumes.result_file import Datasets
 from semc_dask.report import svg
 from semc_dask.report.axis import Axis, Units, number
 from semc_dask.report.volume_views import measured_radii

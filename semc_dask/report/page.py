@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jinja2
 
-from semc_dask.formats.result_file import Datasets
+from semc_dask.formats.volumes.result_file import Datasets
 from semc_dask.report import curves, examples, pattern_views, volume_views
 from semc_dask.report.axis import Units
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from semc_dask.emc.detector import GOOD, IGNORED, Detector
 from semc_dask.errors import InputError
-from semc_dask.formats.detector_file import read_detector
+from semc_dask.formats.dragonfly.detector_file import read_detector
 from semc_dask.formats.limits import LEAST_GOOD_PIXELS
 from semc_dask.formats.masks import read_mask
 from semc_dask.formats.structure_file import read_structure

@@ -10,11 +10,11 @@ from typing import Any
 
 import dask
 
-from semc_dask.pipeline import worker
-from semc_dask.pipeline.batch import SYSTEMS
 from semc_dask.pipeline.cluster import WORKER_SETTINGS
-from semc_dask.pipeline.cluster_file import Recipe
-from semc_dask.pipeline.dashboard import HOST
+from semc_dask.pipeline.remote import worker
+from semc_dask.pipeline.remote.batch import SYSTEMS
+from semc_dask.pipeline.remote.cluster_file import Recipe
+from semc_dask.pipeline.watching.dashboard import HOST
 
 _MOST_MARGIN_SECONDS = 300
 _SECTION = "semc"

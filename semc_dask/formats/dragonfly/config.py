@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from semc_dask.errors import InputError
-from semc_dask.formats import parameters
-from semc_dask.formats.ini import Ini
-from semc_dask.formats.lists import Entry, read_list
+from semc_dask.formats.dragonfly import parameters
+from semc_dask.formats.dragonfly.ini import Ini
+from semc_dask.formats.dragonfly.lists import Entry, read_list
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.text import nearest, unknown_key
 from semc_dask.formats.trail import Trail, missing

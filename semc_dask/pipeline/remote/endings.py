@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from semc_dask.pipeline import worker
-from semc_dask.pipeline.batch import Entry
-from semc_dask.pipeline.log_file import plain
+from semc_dask.pipeline.remote import worker
+from semc_dask.pipeline.remote.batch import Entry
+from semc_dask.pipeline.watching.log_file import plain
 
 SHARED = "on a file system that the compute nodes share"
 SAME_CODE = "Install the same semc-dask for the workers, or let them use the driver's Python"

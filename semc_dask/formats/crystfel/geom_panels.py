@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.geom_file import Geom, Keys
+from semc_dask.formats.crystfel.geom_file import Geom, Keys
 from semc_dask.formats.metadata import typical, values_at
 from semc_dask.formats.options import EV_ANGSTROM
 from semc_dask.formats.placement import Panel, Placement

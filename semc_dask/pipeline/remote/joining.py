@@ -16,10 +16,11 @@ from distributed.versions import VersionMismatchWarning
 
 from semc_dask.errors import InputError
 from semc_dask.formats.text import read_text
-from semc_dask.pipeline import endings, page, worker
 from semc_dask.pipeline.cluster import Connect, Landmark
-from semc_dask.pipeline.minding import minded
 from semc_dask.pipeline.progress import counted, log
+from semc_dask.pipeline.remote import endings, worker
+from semc_dask.pipeline.remote.minding import minded
+from semc_dask.pipeline.watching import page
 
 _FORM = "Give an address such as tcp://node7:8786, or the file that 'dask scheduler --scheduler-file' wrote"
 _CERTIFICATES = "ca-file, client.cert and client.key under distributed.comm.tls in Dask's configuration"

@@ -14,9 +14,10 @@ from uuid import uuid4
 from distributed import Client
 
 from semc_dask.errors import InputError
-from semc_dask.pipeline import job_record, log_file, page, preview, status_file
 from semc_dask.pipeline.progress import QUIET_SECONDS, heard_by, log
-from semc_dask.pipeline.state import State
+from semc_dask.pipeline.remote import job_record
+from semc_dask.pipeline.watching import log_file, page, preview, status_file
+from semc_dask.pipeline.watching.state import State
 from semc_dask.version import VERSION
 
 FILES = (status_file.NAME, log_file.NAME)

@@ -8,8 +8,8 @@ import h5py
 from semc_dask.emc.detector import Detector
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.source import Source
-from semc_dask.formats.detector_file import write_detector
-from semc_dask.formats.photon_file import write_photons
+from semc_dask.formats.dragonfly.detector_file import write_detector
+from semc_dask.formats.dragonfly.photon_file import write_photons
 
 CONFIG = "config.ini"
 _PHOTONS, _DETECTOR, _BACKGROUND = "photons.emc", "detector.h5", "background.h5"

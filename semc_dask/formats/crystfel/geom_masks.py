@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from semc_dask.errors import InputError
+from semc_dask.formats.crystfel.geom_file import Geom, Keys
+from semc_dask.formats.crystfel.geom_panels import own_panel
 from semc_dask.formats.frames import Flags, Frames, check_order, squeezed
-from semc_dask.formats.geom_file import Geom, Keys
-from semc_dask.formats.geom_panels import own_panel
 from semc_dask.formats.masks import fails_bits, mask_flags
 from semc_dask.formats.trail import Trail, missing
 from semc_dask.formats.values import read_array

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from semc_dask.emc.detector import Detector
-from semc_dask.formats.result_file import inverted
+from semc_dask.formats.volumes.result_file import inverted
 from semc_dask.version import VERSION
 
 _FORMAT, _FORMAT_VERSION = "semc-dask truth", 1

@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from semc_dask.formats.result_file import Result
+from semc_dask.formats.volumes.result_file import Result
 from semc_dask.version import VERSION
 
 _CXI_VERSION = 160

@@ -8,7 +8,7 @@ import numpy as np
 
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import dataset, reading
-from semc_dask.formats.result_file import NAME
+from semc_dask.formats.volumes.result_file import NAME
 
 _GIVE = "Give an HDF5 file with the dataset 'intens', or a raw cube of float64"
 _LEAST_EDGE = 5

@@ -6,9 +6,9 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from semc_dask.pipeline.batch import SYSTEMS, BatchError, Entry
 from semc_dask.pipeline.files import try_replacing
 from semc_dask.pipeline.progress import counted, log
+from semc_dask.pipeline.remote.batch import SYSTEMS, BatchError, Entry
 
 FOLDER = "jobs"
 _FORMAT, _FORMAT_VERSION = "semc-dask jobs", 1

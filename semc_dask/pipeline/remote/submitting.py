@@ -16,14 +16,15 @@ import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
 from semc_dask.errors import InputError
-from semc_dask.pipeline import dashboard, endings, job_record
 from semc_dask.pipeline.cluster import WORKER_SETTINGS, Connect, Landmark, send_at_once
-from semc_dask.pipeline.cluster_file import Recipe
-from semc_dask.pipeline.job_record import Record
-from semc_dask.pipeline.job_script import Errand, make_job
-from semc_dask.pipeline.jobs import Fleet, Roll
-from semc_dask.pipeline.minding import minded
 from semc_dask.pipeline.progress import counted, log
+from semc_dask.pipeline.remote import endings, job_record
+from semc_dask.pipeline.remote.cluster_file import Recipe
+from semc_dask.pipeline.remote.job_record import Record
+from semc_dask.pipeline.remote.job_script import Errand, make_job
+from semc_dask.pipeline.remote.jobs import Fleet, Roll
+from semc_dask.pipeline.remote.minding import minded
+from semc_dask.pipeline.watching import dashboard
 
 # Tasks that merely wait on a worker are blamed for its loss too, and jobs are lost often.
 _SETTINGS = {**WORKER_SETTINGS, "distributed.scheduler.allowed-failures": 10}

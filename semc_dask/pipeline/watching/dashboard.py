@@ -13,8 +13,8 @@ from typing import Any
 from distributed import Client, Scheduler
 from tornado.web import Application
 
-from semc_dask.pipeline import page
 from semc_dask.pipeline.progress import log
+from semc_dask.pipeline.watching import page
 
 HOST = "127.0.0.1"
 _USUAL_PORT = 8787

@@ -12,12 +12,12 @@ from typing import Any
 from distributed import Scheduler, SchedulerPlugin
 
 from semc_dask.errors import InputError
-from semc_dask.pipeline import batch, endings, worker
-from semc_dask.pipeline.batch import BatchError, Entry
-from semc_dask.pipeline.cluster_file import Recipe
-from semc_dask.pipeline.job_record import Record
-from semc_dask.pipeline.job_script import Errand, make_job
 from semc_dask.pipeline.progress import counted, log
+from semc_dask.pipeline.remote import batch, endings, worker
+from semc_dask.pipeline.remote.batch import BatchError, Entry
+from semc_dask.pipeline.remote.cluster_file import Recipe
+from semc_dask.pipeline.remote.job_record import Record
+from semc_dask.pipeline.remote.job_script import Errand, make_job
 
 _MOST_FAILURES = 3
 """Jobs in a row that never join."""

@@ -6,12 +6,12 @@ from dask.system import CPU_COUNT
 
 from semc_dask.formats.options import InputOptions
 from semc_dask.pipeline.cluster import THREADS_PER_PROCESS
-from semc_dask.pipeline.cluster_file import Recipe
 from semc_dask.pipeline.folder import STORE
 from semc_dask.pipeline.inputs import open_input
-from semc_dask.pipeline.memory import GIB, driver_bytes, worker_bytes
 from semc_dask.pipeline.progress import counted
-from semc_dask.pipeline.submitting import example_job
+from semc_dask.pipeline.remote.cluster_file import Recipe
+from semc_dask.pipeline.remote.memory import GIB, driver_bytes, worker_bytes
+from semc_dask.pipeline.remote.submitting import example_job
 from semc_dask.store.reading import Store
 
 

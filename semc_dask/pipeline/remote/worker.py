@@ -22,15 +22,17 @@ NO_CERTIFICATE, OTHER_CODE, NO_STORE = "cannot read the certificate", "has anoth
 TOPIC = "semc"
 """Of the events that carry a worker's messages to the driver."""
 
+_PACKAGE = Path(__file__).parents[2]
 _kept: list[object] = []
 
 
 @cache
 def code_identity() -> str:
     """The version and a digest of the source, since two checkouts can differ under one version."""
-    digest, package = hashlib.sha256(), Path(__file__).parents[1]
-    for path in sorted([*package.glob("*.py"), *package.glob("*/*.py")]):
-        if not path.name.startswith("."):
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        # Editors and notebooks leave hidden copies about.
+        if not any(part.startswith(".") for part in path.relative_to(_PACKAGE).parts):
             digest.update(path.read_bytes())
     return f"{VERSION}+{digest.hexdigest()[:8]}"
 
@@ -38,7 +40,7 @@ def code_identity() -> str:
 def unfitness(store: str | None, data: str, code: str) -> str | None:
     """Why this process could not do a run's tasks, if there is a reason."""
     if code_identity() != code:
-        return f"{OTHER_CODE} ({code_identity()} in {Path(__file__).parents[1]}, where the driver has {code})"
+        return f"{OTHER_CODE} ({code_identity()} in {_PACKAGE}, where the driver has {code})"
     if store is None:
         return None
     from semc_dask.pipeline import checkpoints

@@ -13,8 +13,8 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from semc_dask.errors import InputError
 from semc_dask.formats.text import nearest, read_text
-from semc_dask.pipeline.batch import SYSTEMS
 from semc_dask.pipeline.cluster import THREADS_PER_PROCESS
+from semc_dask.pipeline.remote.batch import SYSTEMS
 
 _EXAMPLE = "See the files in deploy/ for examples"
 _RENAMED = {

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from semc_dask.errors import InputError
-from semc_dask.formats.ini import Ini
+from semc_dask.formats.dragonfly.ini import Ini
 from semc_dask.formats.limits import check_pixels
 from semc_dask.formats.options import POLARIZATIONS, InputOptions, given
 from semc_dask.formats.text import number

@@ -1,0 +1,1 @@
+"""CrystFEL's geometry file."""

@@ -1,0 +1,1 @@
+"""Dragonfly's config, and the files that it names."""

@@ -1,0 +1,1 @@
+"""Showing a run as it goes: the status file, the log file and the dashboard."""
