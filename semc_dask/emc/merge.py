@@ -91,7 +91,7 @@ class Merged(Tally):
     """(ring, degree, order): the same for an intensity of 1, with no noise."""
     fluence_moments: np.ndarray
     votes: np.ndarray
-    """(share,): how many patterns each of `outliers.SHARES` suits best."""
+    """(share,): the photons of the patterns that each of `outliers.SHARES` suits best."""
     fits: Fits
 
     @property
@@ -192,7 +192,7 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
         scales / rough,
         weights,
         profiles,
-        outliers.margins(photons.odd, signal),
+        outliers.margins(photons.odd, signal, model.n_tolerated),
         rng.random(count),
         noise,
     )
@@ -227,7 +227,7 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
         photons=seen,
         exposure=laid_out(rings.footprint(bandlimit), fluences),
         fluence_moments=fluence.moments(counts[kept, None], expected[kept, 1:], unwanted[kept, None]),
-        votes=np.bincount(found.mixtures[~blank].argmax(1), minlength=len(outliers.SHARES)),
+        votes=np.bincount(found.mixtures[~blank].argmax(1), signal[~blank], minlength=len(outliers.SHARES)),
         fits=Fits(
             rotations.to_quaternions(found.best).astype(np.float32),
             (np.ones(count) if steadiness == fluence.FIXED else signal / expected[:, 0]).astype(np.float32),

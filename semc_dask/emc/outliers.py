@@ -14,10 +14,11 @@ SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.75, 1], np.float32)
 """The shares of its own profile that are tried."""
 NO_FLAGS = 99
 """In place of the number of shares to tolerate: every pattern is to be used."""
-_MARGIN_NATS, _ODD_MARGIN_NATS = 1.0, 0.0
+_MARGIN_NATS, _ODD_MARGIN_NATS, _STRICT_NATS = 1.0, 0.0, 2.0
 """A misfit is likelier by this much with a share that is not tolerated than with any that is."""
 _FEW_PHOTONS = 60
 """A pattern of so few fits badly by mere chance too often, and needs twice the margin."""
+_MOST = 0.7
 _BLANK_SHARE, _SURE_SIGNAL_SHARE = 0.03, 0.25
 
 
@@ -28,9 +29,11 @@ def blank(signal: np.ndarray, background: np.ndarray, typical_signal: float) -> 
     )
 
 
-def margins(odd: np.ndarray, signal: np.ndarray) -> np.ndarray:
+def margins(odd: np.ndarray, signal: np.ndarray, n_tolerated: int) -> np.ndarray:
     """The margin of each pattern (pattern,). One that was odd from the start gets less benefit of the doubt."""
-    return np.where(odd, _ODD_MARGIN_NATS, _MARGIN_NATS * (1 + _FEW_PHOTONS / np.maximum(signal, 1)))
+    usual = _MARGIN_NATS * (1 + _FEW_PHOTONS / np.maximum(signal, 1))
+    # Where no share at all is tolerated, chance carries a pattern over the line more easily.
+    return np.where(odd, _ODD_MARGIN_NATS, usual) + _STRICT_NATS * (n_tolerated == 1)
 
 
 def own_profiles(signal: np.ndarray, flat: np.ndarray) -> np.ndarray:
@@ -43,5 +46,9 @@ def own_profiles(signal: np.ndarray, flat: np.ndarray) -> np.ndarray:
 
 
 def tolerated(votes: np.ndarray) -> int:
-    """How many of SHARES to tolerate, given how many patterns (share,) liked each best: to one past the usual."""
-    return int(np.searchsorted(np.cumsum(votes), 0.6 * votes.sum())) + 2
+    """How many of SHARES to tolerate, given the photons (share,) of the patterns that liked each best.
+
+    That is up to one past the usual share, unless the model is so good that nearly all need none.
+    """
+    usual = int(np.searchsorted(np.cumsum(votes), _MOST * votes.sum()))
+    return usual + 2 if usual else 1

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from semc_dask.checks import flag
 from semc_dask.errors import InputError
 
 GRIDS = {"full": 2, "half": 1}
@@ -64,8 +65,3 @@ class PaperSettings:
     def nside_for(self, bandlimit: int) -> int:
         """The resolution of the HEALPix grid."""
         return self.nside or 1 << (bandlimit // 2 - 1).bit_length()
-
-
-def flag(name: str) -> str:
-    """The flag that sets a field."""
-    return "--" + name.replace("_", "-")

@@ -11,6 +11,7 @@ import numpy as np
 import zarr
 from numpy.typing import DTypeLike
 
+from semc_dask.checks import check_version
 from semc_dask.emc.detector import Detector
 from semc_dask.emc.photons import Photons, offsets
 from semc_dask.emc.rings import Rings
@@ -119,15 +120,15 @@ def read_header(store: Path) -> Header:
         raise InputError(store, "is not a complete semc store", "Make one with 'semc import'")
     try:
         attributes = json.loads(json.dumps(zarr.open_group(store, mode="r").attrs.asdict()))
-        version = int(attributes["format_version"])
-        if version <= _FORMAT_VERSION:
-            fields = attributes["header"]
-            if _checksum(fields) != attributes["header_crc32"]:
-                raise ValueError("wrong checksum")
-            return Header(**{name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()})  # type: ignore[arg-type]
+        check_version(store, int(attributes["format_version"]), _FORMAT_VERSION)
+        fields = attributes["header"]
+        if _checksum(fields) != attributes["header_crc32"]:
+            raise ValueError("wrong checksum")
+        return Header(**fields | {name: tuple(value) for name, value in fields.items() if isinstance(value, list)})
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(store, f"has a damaged header ({error})", REIMPORT) from error
-    raise InputError(store, f"has format version {version}, from a later semc", "Upgrade semc-dask")
 
 
 def _write(store: Path, identity: str, node: str, fields: Sequence[np.ndarray | None]) -> str:
