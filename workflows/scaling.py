@@ -70,7 +70,8 @@ def _driver_seconds_per_task(client: Client, store: Store) -> float:
     """This process's CPU time, as client and scheduler, for a task with a merge's arguments and no work."""
     started, count = time.process_time(), 2000
     parts = np.array_split(np.arange(count * 5000, dtype=np.int32), count)
-    client.gather(client.map(lambda *_: None, [store] * count, parts, pure=False))
+    groups = (parts[first : first + 250] for first in range(0, count, 250))
+    client.gather([client.map(lambda *_: None, [store] * len(group), group, pure=False) for group in groups])
     return (time.process_time() - started) / count
 
 
