@@ -9,7 +9,7 @@
 #SBATCH --job-name=semc-driver
 #SBATCH --output=semc-driver-%j.log
 #SBATCH --open-mode=append
-# The import uses all of these cores. --dry-run estimates the memory.
+# A small import uses up to four cores; the workers do a large one. --dry-run estimates the memory.
 #SBATCH --cpus-per-task=2
 #SBATCH --mem=4G
 # This must cover the workers' wait in the queue too.

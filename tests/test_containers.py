@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 from semc_dask import InputOptions, import_patterns, info
 from semc_dask.cli.main import main
 from semc_dask.formats.dragonfly.blacklist import read_blacklist, write_blacklist
+from semc_dask.formats.opening import open_source
+from semc_dask.formats.trail import Trail
 from semc_dask.pipeline.inputs import open_input
 from tests import containers as c
 from tests.containers import CONTAINERS, load, recording, save
@@ -148,7 +150,7 @@ def test_memory_follows_the_photons_of_megapixel_frames(tmp_path):
 def test_identity_follows_the_files_and_options_but_not_the_working_folder(tmp_path, monkeypatch):
     path, options = CONTAINERS["npy"](tmp_path, recording())
     first = load(path, **options)[0].identity
-    with open_input(path, InputOptions(**options | {"mask": "mask.npy"}), tmp_path) as elsewhere:
+    with open_source(path, InputOptions(**options | {"mask": "mask.npy"}), Trail(tmp_path)) as elsewhere:
         assert elsewhere.identity == first
     monkeypatch.chdir(tmp_path)
     assert load(path.name, **options | {"mask": "mask.npy"})[0].identity == first

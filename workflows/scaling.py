@@ -17,6 +17,7 @@ from semc_dask.emc.annealing import batch_size
 from semc_dask.emc.merge import Fits
 from semc_dask.pipeline import cluster, joint
 from semc_dask.pipeline.progress import heard_by
+from semc_dask.pipeline.reconstruction import HALF_BATCH
 from semc_dask.pipeline.run import carry_out
 from semc_dask.pipeline.settings import Settings
 from semc_dask.store.reading import Store
@@ -140,7 +141,7 @@ def modelled(m: Measured, n_cores: int, import_on_driver: bool) -> dict[str, flo
     shells = tasks.of("fit_shell") + tasks.of("read_shell")
     merging = sum(tasks.of("merge")) / m.n_merged
     fitting = (m.steps["Sharpen"] - sum(tasks.of("merge"))) / m.n_passes
-    counts = [3 * batch_size(m.store.geometry.mean_photons)]
+    counts = [3 * int(HALF_BATCH * batch_size(m.store.geometry.mean_photons))]
     while 2 * counts[-1] <= N_PATTERNS / 2:
         counts.append(counts[-1] * (5 if len(counts) > 1 else 2))
     counts[-1] = N_PATTERNS // 2

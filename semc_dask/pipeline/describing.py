@@ -81,7 +81,7 @@ def info(
     """Read a data set from end to end, and describe it. `plot` is a PNG to draw its summed pattern in."""
     if plot is not None:
         _check_picture(Path(plot))
-    with compile_notice(), open_unchecked(Path(source), options, Path()) as data:
+    with compile_notice(), open_unchecked(Path(source), options) as data:
         if isinstance(data, Store):
             detector, powder, totals = data.as_given()
             warnings, background = [*data.header.warnings, *data.header.doubts], data.pixels.background

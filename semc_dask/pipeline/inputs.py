@@ -28,7 +28,7 @@ def voxel_per_angstrom(detector: Detector, wavelength_angstrom: float | None) ->
 
 
 @contextmanager
-def open_unchecked(path: Path, options: InputOptions | None, working_folder: Path) -> Iterator[Store | Source]:
+def open_unchecked(path: Path, options: InputOptions | None) -> Iterator[Store | Source]:
     """As `open_input`, for a reader that checks the geometry itself."""
     if not path.exists():
         error = missing(path, "Give a Dragonfly config.ini, a file of patterns, or a store made by 'semc import'")
@@ -39,7 +39,7 @@ def open_unchecked(path: Path, options: InputOptions | None, working_folder: Pat
             raise InputError(path, cause, "Leave that out, or give the original files as the input")
         yield Store.open(path)
         return
-    trail = Trail(working_folder)
+    trail = Trail(Path())
     with ExitStack() as stack:
         try:
             source = stack.enter_context(open_source(path, options or InputOptions(), trail))
@@ -51,12 +51,9 @@ def open_unchecked(path: Path, options: InputOptions | None, working_folder: Pat
 
 
 @contextmanager
-def open_input(path: Path, options: InputOptions | None, working_folder: Path = Path()) -> Iterator[Store | Source]:
-    """A store as it is, or patterns that are ready to import.
-
-    To open the same data in another process, give an absolute `path` and this process's working folder.
-    """
-    with open_unchecked(path, options, working_folder) as data:
+def open_input(path: Path, options: InputOptions | None) -> Iterator[Store | Source]:
+    """A store as it is, or patterns that are ready to import."""
+    with open_unchecked(path, options) as data:
         if isinstance(data, Store):
             yield data
         else:

@@ -21,7 +21,7 @@ from semc_dask.store import layout
 from semc_dask.store.reading import Store
 
 PARTS = {None: "all", 0: "half A", 1: "half B"}
-_HALF_BATCH = 0.55
+HALF_BATCH = 0.55
 """A half can risk noisier batches, since the other half shows up a wrong optimum."""
 
 
@@ -47,7 +47,7 @@ class Reconstruction:
         stream = [settings.seed, list(PARTS).index(store.half), attempt]
         self._settings = replace(settings, seed=int(np.random.default_rng(stream).integers(2**63)))
         self._passes = Passes(run, store, self._part, self._name, self._settings.seed)
-        self._batch_patterns = int(batch_size(store.geometry.mean_photons) * (1 if store.half is None else _HALF_BATCH))
+        self._batch_patterns = int(batch_size(store.geometry.mean_photons) * (1 if store.half is None else HALF_BATCH))
         self._symmetry = settings.symmetry or groups.NONE
 
     def _model(self, coefficients: np.ndarray) -> Model:

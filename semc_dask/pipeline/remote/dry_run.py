@@ -4,6 +4,7 @@ from pathlib import Path
 
 from dask.system import CPU_COUNT
 
+from semc_dask.emc.binning import coarsened
 from semc_dask.formats.options import InputOptions
 from semc_dask.pipeline.cluster import THREADS_PER_PROCESS
 from semc_dask.pipeline.folder import STORE
@@ -23,7 +24,7 @@ def describe(
         if isinstance(data, Store):
             detector, store, identity = data.pixels.detector, data.path, data.header.identity
         else:
-            detector, store, identity = data.detector, output / STORE, data.identity
+            detector, store, identity = coarsened(data.detector), output / STORE, data.identity
         driver, n_patterns = driver_bytes(detector, data.n_patterns), data.n_patterns
     lines = [f"Estimated memory for {n_patterns:,} patterns and a volume of {detector.cube_size} voxels a side:"]
     lines.append(f"  the driver: {driver / GIB:.1f} GiB")
