@@ -5,13 +5,16 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import dask
+import numpy as np
 import pytest
 
 from semc_dask.cli.main import main
 from semc_dask.errors import InputError
+from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.pipeline.remote import endings, jobs, worker
 from semc_dask.pipeline.remote.batch import SYSTEMS, Entry
 from semc_dask.pipeline.remote.cluster_file import read_recipe
@@ -56,6 +59,15 @@ def test_a_dry_run_warns_of_too_little_memory_and_also_works_without_a_cluster(d
     assert "too little" in dry("--cluster", cluster_file(tmp_path, memory="300MB", **{"log-directory": str(logs)}))
     assert not logs.exists()
     assert "workers on 2 cores: 1.0 GiB" in dry("--workers", 2)
+
+
+def test_a_dry_run_sizes_a_very_fine_detector_by_the_volume_that_it_would_get(simulation, tmp_path, capsys):
+    detector = simulation.experiment.detector
+    fine = replace(detector, q_voxels=20 * detector.q_voxels, ewald_radius_voxels=20 * detector.ewald_radius_voxels)
+    config = write_project(tmp_path / "fine", fine, 2.0, [simulation.photons.take(np.arange(40))])
+    assert main(["run", str(config), "-o", str(tmp_path / "out"), "--dry-run"]) == 0
+    side = int(re.search(r"(\d+) voxels a side", capsys.readouterr().out)[1])
+    assert side < 260 and fine.cube_size > 900
 
 
 def test_the_users_own_configuration_is_taken_by_the_systems_name(dry, refusal, project):
