@@ -10,6 +10,7 @@ import pytest
 import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.emc import background, binning, outliers
+from semc_dask.emc.grid import orientation_grid
 from semc_dask.emc.photons import Photons, tags_of
 from semc_dask.emc.rings import Rings, ring_numbers
 from semc_dask.emc.screening import Screen
@@ -71,6 +72,40 @@ def test_the_screen_finds_odd_patterns_and_spares_ordinary_ones(simulation, stra
     mixed = Photons.joined([simulation.photons, strangers])
     odd = Screen(simulation.experiment.detector, None, mixed).judge(mixed)[0]
     assert odd[:1200].mean() < 0.05 and odd[1200:1240].all() and odd[1280:].mean() > 0.9
+
+
+@pytest.mark.parametrize(("photons", "least", "most"), [(300, 0, 0.02), (5000, 0.09, 0.13)])
+def test_the_screen_holds_back_the_brightest_tenth_only_if_the_rest_are_bright(simulation, rng, photons, least, most):
+    patterns = replace(simulation.experiment, mean_photons=photons).record(600, rng)[0]
+    odd, signal, _ = Screen(simulation.experiment.detector, None, patterns).judge(patterns)
+    assert least <= odd.mean() < most
+    assert odd[signal > np.quantile(signal, 0.9)].all() == (least > 0)
+
+
+@pytest.mark.parametrize("symmetry", ["C1", "D5", "I"])
+def test_evenly_spread_patterns_keep_their_weight(symmetry, rng):
+    grid = orientation_grid(23, symmetry)
+    for count in (0, 1, 50, 5000):
+        weights = outliers.crowd_weights(rng.integers(grid.n_directions, size=count), grid.neighbours)
+        assert weights.shape == (count,) and weights.sum() >= 0.98 * count
+
+
+def test_a_crowd_loses_its_say_unless_it_is_most_of_the_data(rng):
+    grid = orientation_grid(23)
+    even = rng.integers(grid.n_directions, size=2000)
+    weights = outliers.crowd_weights(np.concatenate([even, np.full(250, 100)]), grid.neighbours)
+    apart = ~grid.neighbours[100, even]
+    in_a_usual_view = len(even) * grid.neighbours.mean()
+    assert weights[2000:].sum() < in_a_usual_view and weights[:2000][apart].mean() > 0.99
+    assert outliers.crowd_weights(np.concatenate([even, np.full(3000, 100)]), grid.neighbours).min() > 0.99
+
+
+def test_faint_patterns_of_a_similar_particle_do_not_spoil_the_volume(tmp_path, rng):
+    experiment = Experiment(built_in("helix"), square_detector(61, 250, 4), 7, 120, fluence_spread=0.5)
+    other = replace(experiment, particle=built_in("wheel"), fringe_voxels=10)
+    parts = [experiment.record(3600, rng)[0], other.record(400, rng)[0]]
+    result = semc_dask.run(write_project(tmp_path, experiment.detector, 2.0, parts), tmp_path / "out", halves=False)
+    assert compare(result.volume(), experiment.truth(), np.arange(6.0, 29)).mean_correlation > 0.985
 
 
 def test_strangers_are_flagged_and_do_not_spoil_the_volume(simulation, result, strangers, tmp_path):

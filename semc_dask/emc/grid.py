@@ -5,7 +5,7 @@ direction is its antipode. By inversion symmetry that sees the same rings backwa
 second expansion.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -54,10 +54,21 @@ class OrientationGrid:
         self._small_d = np.ascontiguousarray(small_d(bandlimit, tilts).transpose(2, 3, 0, 1))
         self._phases = np.exp(1j * self.alpha_rad[:, None] * np.arange(1 - bandlimit, bandlimit)).astype(np.complex64)
 
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """(direction, direction), bool: whether two are the same or next to each other, from either side."""
+        beams = _beams(self.alpha_rad, self.beta_rad)
+        return abs(beams @ beams.T) > np.cos(1.2 * self.spacing_rad)
+
+    def direction_of(self, points: np.ndarray) -> np.ndarray:
+        """The numbers of the directions of flat positions in a kernel's array."""
+        tile, _, _, lane = np.unravel_index(points, self.shape)
+        return tile * WIDEST + lane
+
     def euler_rad(self, points: np.ndarray) -> np.ndarray:
         """Euler angles (..., 3) of flat positions in a kernel's array."""
-        tile, angle, image, lane = np.unravel_index(points, self.shape)
-        direction, far = tile * WIDEST + lane, image & 1
+        _, angle, image, _ = np.unravel_index(points, self.shape)
+        direction, far = self.direction_of(points), image & 1
         alpha, beta = self.alpha_rad[direction], self.beta_rad[direction]
         gamma = self._gamma_rad[angle, image] + np.pi * far
         return np.stack([alpha + np.pi * far, np.where(far, np.pi - beta, beta), gamma], axis=-1)
@@ -118,11 +129,15 @@ class OrientationGrid:
         return (harmonics @ _on_both_sides(exposure)).transpose(1, 0, 2)
 
 
+def _beams(alpha_rad: np.ndarray, beta_rad: np.ndarray) -> np.ndarray:
+    return from_euler(np.stack([alpha_rad, beta_rad, 0 * beta_rad], axis=1))[:, :, 2]
+
+
 def _distinct(nside: int, symmetry: str) -> tuple[np.ndarray, np.ndarray]:
     """Directions in one asymmetric unit. They lie a little closer, since its border cuts the grid unevenly."""
     filling = np.sqrt(_FEWEST_DIRECTIONS * len(groups.elements(symmetry)) / 6)
     alpha, beta = hemisphere(max(round(1.15 * nside), round(filling)))
-    kept = groups.distinct(from_euler(np.stack([alpha, beta, 0 * beta], axis=1))[:, :, 2], symmetry)
+    kept = groups.distinct(_beams(alpha, beta), symmetry)
     return alpha[kept], beta[kept]
 
 

@@ -182,6 +182,7 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
     signal, rough = np.maximum(counts - unwanted, 0), background.rough_fluences(shells, photons, counts, steadiness)
     blank = outliers.blank(signal, unwanted, land.flat_photons) & (model.n_tolerated != outliers.NO_FLAGS)
     weights = _merging_weights(geometry, rough, scales) * ~blank
+    weights[~blank] *= outliers.crowd_weights(expansion.grid.direction_of(points[~blank, 0]), expansion.grid.neighbours)
     # Samples come in opposite pairs, so that their mean is the peak.
     noise = np.repeat(rng.normal(size=(count, N_SAMPLES // 2, 3)), 2, axis=1)
     noise[:, 1::2] *= -1

@@ -4,6 +4,9 @@ At its best orientation, a pattern is fitted as a mixture of the model and of it
 which is flat round each ring. A single hit needs none of the second. A double hit needs about half, and
 another particle more, since their photons fall where the model is dark. How much is usual is learnt
 from the data, so that an imperfect model or background does not condemn every pattern.
+
+Faint strangers may pass that test, by gathering in one view and teaching the model their own speckles.
+So patterns count for less where they crowd.
 """
 
 import numpy as np
@@ -20,6 +23,8 @@ _FEW_PHOTONS = 60
 """A pattern of so few fits badly by mere chance too often, and needs twice the margin."""
 _MOST = 0.7
 _BLANK_SHARE, _SURE_SIGNAL_SHARE = 0.03, 0.25
+_CROWD, _CROWD_SIGMAS = 1.5, 3.0
+"""A view is crowded with so many times the usual number of patterns, and so much Poisson noise on top."""
 
 
 def blank(signal: np.ndarray, background: np.ndarray, typical_signal: float) -> np.ndarray:
@@ -52,3 +57,18 @@ def tolerated(votes: np.ndarray) -> int:
     """
     usual = int(np.searchsorted(np.cumsum(votes), _MOST * votes.sum()))
     return usual + 2 if usual else 1
+
+
+def crowd_weights(views: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """How much each pattern counts (pattern,), from the number of its beam direction (pattern,).
+
+    `neighbours` (direction, direction) says which directions make one view. The usual crowd is that of the
+    median pattern, so a particle that mostly lies one way keeps its weight.
+    """
+    if not len(views):
+        return np.ones(0)
+    sizes = neighbours.sum(1)
+    crowds = (neighbours @ np.bincount(views, minlength=len(sizes)) * sizes.mean() / sizes)[views]
+    usual = np.median(crowds)
+    # The square leaves a great crowd less say than an ordinary view, since it is mostly strangers.
+    return np.minimum((_CROWD * usual + _CROWD_SIGMAS * np.sqrt(usual)) / crowds, 1) ** 2

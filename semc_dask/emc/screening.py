@@ -19,6 +19,8 @@ _CORE_SHARE = 0.7
 _MOST_ODD_SHARE = 0.3
 _STEPS = 6
 _DIM_SHARE, _BRIGHT_SIGMAS = 0.1, 3.5
+_BRIGHT_SHARE, _SPARE_PHOTONS = 0.1, 2000
+"""Most double hits are among the brightest patterns. If those have so many photons, the first model can spare them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,7 @@ class Screen:
                 distances, spread = usual.distances(counts[lit], unwanted[lit]), abs(levels - np.median(levels))
                 farthest = np.median(distances) * (1.5 + 4 * np.sqrt(2 / counts.shape[1]))
                 brightest = np.exp(np.median(levels) + _BRIGHT_SIGMAS * 1.48 * np.median(spread)) * 1.05
+                brightest = min(brightest, max(np.quantile(signal[lit], 1 - _BRIGHT_SHARE), _SPARE_PHOTONS))
                 self._limits[setup] = (
                     usual,
                     max(farthest, np.quantile(distances, 1 - _MOST_ODD_SHARE)),
