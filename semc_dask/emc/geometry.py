@@ -8,6 +8,7 @@ import numpy as np
 from semc_dask.emc.detector import GOOD, MERGE_ONLY, Detector
 from semc_dask.emc.intensity import Intensity, from_shells
 from semc_dask.emc.rings import Rings, ring_numbers
+from semc_dask.sphere.directions import unit_vectors
 from semc_dask.sphere.harmonics import odd_above
 
 _RINGS_PER_FRINGE = 8
@@ -69,9 +70,7 @@ class Geometry:
     @cached_property
     def directions(self) -> np.ndarray:
         """Unit vectors (pixel, 3)."""
-        polar, azimuth = self.detector.polar_rad, self.detector.azimuth_rad
-        parts = [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]
-        return np.stack(parts, axis=1).astype(np.float32)
+        return unit_vectors(self.detector.polar_rad, self.detector.azimuth_rad).astype(np.float32)
 
     def on_shells(self, on_rings: np.ndarray) -> np.ndarray:
         """The model relative to its profile (shell, degree, order), from the intensity on the thin rings."""

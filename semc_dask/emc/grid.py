@@ -11,7 +11,7 @@ import numpy as np
 
 from semc_dask.emc.simd import WIDEST, aligned_zeros, rounded_up
 from semc_dask.sphere import groups
-from semc_dask.sphere.directions import hemisphere, spacing_rad
+from semc_dask.sphere.directions import hemisphere, spacing_rad, unit_vectors
 from semc_dask.sphere.harmonics import both_signs, order_weights, waves
 from semc_dask.sphere.rotations import from_euler
 from semc_dask.sphere.wigner import small_d
@@ -57,7 +57,7 @@ class OrientationGrid:
     @cached_property
     def neighbours(self) -> np.ndarray:
         """(direction, direction), bool: whether two are the same or next to each other, from either side."""
-        beams = _beams(self.alpha_rad, self.beta_rad)
+        beams = unit_vectors(self.beta_rad, self.alpha_rad)
         return abs(beams @ beams.T) > np.cos(1.2 * self.spacing_rad)
 
     def direction_of(self, points: np.ndarray) -> np.ndarray:
@@ -129,15 +129,11 @@ class OrientationGrid:
         return (harmonics @ _on_both_sides(exposure)).transpose(1, 0, 2)
 
 
-def _beams(alpha_rad: np.ndarray, beta_rad: np.ndarray) -> np.ndarray:
-    return from_euler(np.stack([alpha_rad, beta_rad, 0 * beta_rad], axis=1))[:, :, 2]
-
-
 def _distinct(nside: int, symmetry: str) -> tuple[np.ndarray, np.ndarray]:
     """Directions in one asymmetric unit. They lie a little closer, since its border cuts the grid unevenly."""
     filling = np.sqrt(_FEWEST_DIRECTIONS * len(groups.elements(symmetry)) / 6)
     alpha, beta = hemisphere(max(round(1.15 * nside), round(filling)))
-    kept = groups.distinct(_beams(alpha, beta), symmetry)
+    kept = groups.distinct(from_euler(np.stack([alpha, beta, 0 * beta], axis=1))[:, :, 2], symmetry)
     return alpha[kept], beta[kept]
 
 

@@ -14,6 +14,7 @@ from semc_dask.emc.paper_grids import Tomography, equiangular, euler_axes
 from semc_dask.emc.photons import Photons
 from semc_dask.emc.rings import Rings
 from semc_dask.sphere import harmonics
+from semc_dask.sphere.directions import unit_vectors
 from semc_dask.sphere.maps import from_map, to_map
 from semc_dask.sphere.rotations import from_euler, rotated
 from semc_dask.sphere.so3 import overlap_harmonics
@@ -46,8 +47,7 @@ class Measurement:
             (photons.counts.astype(float), photons.pixels, photons.starts), (len(photons), len(detector))
         )
         polar, azimuth, level = detector.polar_rad[used], detector.azimuth_rad[used], float(ring.weight[used].mean())
-        directions = np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)], axis=1)
-        return cls(directions, ring.weight[used] / level, counts[:, used], level)
+        return cls(unit_vectors(polar, azimuth), ring.weight[used] / level, counts[:, used], level)
 
 
 @dataclass(frozen=True, eq=False)

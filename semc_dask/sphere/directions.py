@@ -1,8 +1,14 @@
-"""Beam directions: half of a HEALPix grid. The other half are their antipodes."""
+"""Directions on the sphere. Those of the beam are half of a HEALPix grid; the other half are their antipodes."""
 
 import numpy as np
 
 from semc_dask.sphere.tables import remembered
+
+
+def unit_vectors(polar_rad: np.ndarray, azimuth_rad: np.ndarray, axis: int = -1) -> np.ndarray:
+    """Unit vectors of angles (...), with x, y and z along a new `axis`."""
+    off_axis = np.sin(polar_rad)
+    return np.stack([off_axis * np.cos(azimuth_rad), off_axis * np.sin(azimuth_rad), np.cos(polar_rad)], axis=axis)
 
 
 def _first_half(nside: int) -> np.ndarray:

@@ -8,6 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from semc_dask.sphere.directions import unit_vectors
+
 ROOT_4PI = float(np.sqrt(4 * np.pi))
 
 
@@ -122,7 +124,7 @@ class Mesh:
     def directions(self) -> np.ndarray:
         """The nodes as unit vectors (3, row, column)."""
         polar, azimuth = np.meshgrid(self._polar_rad, self._azimuth_rad, indexing="ij")
-        return np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)])
+        return unit_vectors(polar, azimuth, axis=0)
 
     def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
         """Values (shell, row, column) from coefficients (shell, degree, order)."""
