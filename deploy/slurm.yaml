@@ -2,7 +2,7 @@
 #
 #   semc run config.ini -o out --cluster slurm.yaml --jobs 4 --dry-run
 #
-# The keys are dask-jobqueue's. docs/cluster.md says what semc does with them.
+# The keys are dask-jobqueue's. docs/how-to/cluster.md says what semc does with them.
 jobqueue:
   slurm:
     cores: 8                  # of each job

@@ -11,22 +11,22 @@ from semc_dask.formats.options import InputOptions
 from semc_dask.version import VERSION
 
 if TYPE_CHECKING:
+    from semc_dask.api.describing import Info, info
+    from semc_dask.api.importing import import_patterns
+    from semc_dask.api.run import run
     from semc_dask.formats.volumes.result_file import Result, load_result
-    from semc_dask.pipeline.describing import Info, info
-    from semc_dask.pipeline.importing import import_patterns
-    from semc_dask.pipeline.run import run
 
 __version__ = VERSION
 __all__ = ["Info", "InputError", "InputOptions", "Result", "import_patterns", "info", "load_result", "run"]
 
 # These load on first use, so that `semc --help` need not wait for Dask and numba.
 _HOMES = {
-    "Info": "pipeline.describing",
-    "import_patterns": "pipeline.importing",
-    "info": "pipeline.describing",
+    "Info": "api.describing",
+    "import_patterns": "api.importing",
+    "info": "api.describing",
     "Result": "formats.volumes.result_file",
     "load_result": "formats.volumes.result_file",
-    "run": "pipeline.run",
+    "run": "api.run",
 }
 
 

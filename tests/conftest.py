@@ -9,7 +9,7 @@ from hypothesis import settings
 import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
-from semc_dask.emc.photons import Photons
+from semc_dask.data.photons import Photons
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector

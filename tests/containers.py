@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from semc_dask import InputOptions
-from semc_dask.pipeline.inputs import open_input
+from semc_dask.api.inputs import open_input
 from tests.plain import dense
 
 PLANCK_LIGHT_JOULE_M = 6.62607015e-34 * 299792458

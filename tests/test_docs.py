@@ -10,7 +10,7 @@ import pytest
 from semc_dask.cli.main import _parser, main
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {str(path.relative_to(ROOT)): path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))}
 
 
 def blocks(page, language):
@@ -55,4 +55,4 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
             target = page.parent / file if file else page
             assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, file, anchor)
     readme = PAGES["README.md"].read_text(encoding="utf-8")
-    assert not [name for name in PAGES if name != "README.md" and f"(docs/{name})" not in readme]
+    assert not [name for name in PAGES if name != "README.md" and f"({name})" not in readme]

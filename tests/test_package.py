@@ -15,7 +15,23 @@ import pytest
 import semc_dask
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [["sphere"], ["emc"], ["formats", "store"], ["simulate", "analysis"], ["report"], ["pipeline"], ["cli"]]
+LAYERS = [
+    ["runtime"],
+    ["sphere"],
+    ["data"],
+    ["model"],
+    ["preprocess"],
+    ["emc"],
+    ["formats", "store"],
+    ["phasing", "simulate", "analysis"],
+    ["reconstruct"],
+    ["cluster"],
+    ["report"],
+    ["monitor"],
+    ["api"],
+    ["cli"],
+]
+HOMES = {"zarr": ["store"], "dask": ["cluster", "api"], "distributed": ["reconstruct", "cluster", "monitor", "api"]}
 SEMC = [sys.executable, "-m", "semc_dask"]
 
 
@@ -30,12 +46,12 @@ def imports(folder):
 
 def test_imports_point_only_down_and_dask_and_zarr_stay_in_their_folders():
     level = {folder: index for index, layer in enumerate(LAYERS) for folder in layer}
-    assert set(level) == {path.parent.name for path in ROOT.glob("semc_dask/*/__init__.py")}
+    assert set(level) >= {path.parent.name for path in ROOT.glob("semc_dask/*/__init__.py")}
     for folder in level:
         for name in imports(folder):
             if name[0] == "semc_dask" and name[1:] and name[1] in level and name[1] != folder:
                 assert level[name[1]] < level[folder], (folder, name)
-            assert {"dask": "pipeline", "distributed": "pipeline", "zarr": "store"}.get(name[0], folder) == folder
+            assert folder in HOMES.get(name[0], [folder]), (folder, name)
 
 
 def test_the_public_interface():

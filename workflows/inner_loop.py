@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 import semc_dask
-from semc_dask.emc import posterior
-from semc_dask.emc.intensity import Intensity
-from semc_dask.emc.iteration import CUTOFF, Expansion, Model, accumulate
-from semc_dask.emc.simd import LANES, aligned_zeros
-from semc_dask.pipeline.threads import one_blas_thread
+from semc_dask.emc.e_step import posterior
+from semc_dask.emc.e_step.grid_search import CUTOFF, Expansion, Model, accumulate
+from semc_dask.model.intensity import Intensity
+from semc_dask.runtime.simd import LANES, aligned_zeros
+from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.sphere.harmonics import resized
 from semc_dask.store.reading import Store
 

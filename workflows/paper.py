@@ -14,19 +14,19 @@ import paper_figures as figures
 from distributed import Client
 
 from semc_dask.analysis.compare import compare
+from semc_dask.api.planning import Question, plan
+from semc_dask.api.simulating import simulate
 from semc_dask.checks import check_whole
 from semc_dask.cli.main import main as semc
 from semc_dask.cli.plan import THRESHOLD
-from semc_dask.emc.assemble import assemble
-from semc_dask.emc.intensity import Intensity
-from semc_dask.emc.paper import PaperSettings
+from semc_dask.cluster.local import local_client
+from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.volume_file import read_volume
-from semc_dask.pipeline.cluster import local_client
-from semc_dask.pipeline.planning import Question, plan
-from semc_dask.pipeline.settings import Settings
-from semc_dask.pipeline.shells import shell_graph
-from semc_dask.pipeline.simulating import simulate
+from semc_dask.model.cube import assemble
+from semc_dask.model.intensity import Intensity
+from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.shells import shell_graph
 from semc_dask.simulate import beamline
 from semc_dask.simulate.patterns import Experiment
 from semc_dask.simulate.setup import Setup

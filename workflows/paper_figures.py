@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import affine_transform
 
 from semc_dask.analysis.planning import ShellPlan
-from semc_dask.emc.paper_scheme import PaperFit
+from semc_dask.emc.reference.paper_scheme import PaperFit
 from semc_dask.report import plan_plot
 from semc_dask.sphere import harmonics
 from semc_dask.sphere.correlation import best_rotation

@@ -8,10 +8,10 @@ import numpy as np
 from measuring import Case, run_semc
 
 import semc_dask
-from semc_dask.emc import outliers
-from semc_dask.emc.binning import voxel_factor
-from semc_dask.emc.photons import Photons
+from semc_dask.data.photons import Photons
+from semc_dask.emc.e_step import outliers
 from semc_dask.formats.dragonfly.project import write_project
+from semc_dask.preprocess.binning import voxel_factor
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 

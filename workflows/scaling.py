@@ -13,13 +13,14 @@ from pathlib import Path
 import numpy as np
 from distributed import Client, SchedulerPlugin
 
-from semc_dask.emc.annealing import batch_size
-from semc_dask.emc.merge import Fits
-from semc_dask.pipeline import cluster, joint
-from semc_dask.pipeline.progress import heard_by
-from semc_dask.pipeline.reconstruction import HALF_BATCH
-from semc_dask.pipeline.run import carry_out
-from semc_dask.pipeline.settings import Settings
+from semc_dask.api.run import carry_out
+from semc_dask.cluster import local
+from semc_dask.emc.e_step.local_search import Fits
+from semc_dask.emc.schedule.annealing import batch_size
+from semc_dask.reconstruct import passes
+from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.steps import HALF_BATCH
+from semc_dask.runtime.progress import heard_by
 from semc_dask.store.reading import Store
 
 N_PATTERNS = 10**7
@@ -89,22 +90,22 @@ def _tail_seconds(folder: Path) -> float:
 
 def measure(config: Path, folder: Path) -> Measured:
     tasks, steps, merged, sizes = Stopwatch(), defaultdict(float), [], []
-    note = joint.Passes._note
+    note = passes.Passes._note
 
-    def noted(passes: joint.Passes, progress: joint.Step, bandlimit: int, tally: joint.Tally) -> None:
-        if isinstance(tally, joint.Merged):
-            merged.append(len(tally.fits.flags))
-            sizes.append(tally.photons.nbytes + tally.exposure.nbytes)
-        note(passes, progress, bandlimit, tally)
+    def noted(passes: passes.Passes, progress: passes.Step, bandlimit: int, totals: passes.Totals) -> None:
+        if isinstance(totals, passes.Merged):
+            merged.append(len(totals.fits.flags))
+            sizes.append(totals.photons.nbytes + totals.exposure.nbytes)
+        note(passes, progress, bandlimit, totals)
 
     def hear(level: int, _: str, extra: dict) -> None:
         if level == logging.INFO and "step" in extra:
             steps[extra["step"].name] += extra["step"].seconds
 
-    joint.Passes._note = noted
-    with cluster.with_processes(1), cluster.local_client(2) as client:
+    passes.Passes._note = noted
+    with local.with_processes(1), local.local_client(2) as client:
         client.retire_workers(list(client.nthreads())[:1], close_workers=True)
-        venue = cluster.Venue(lambda *_: nullcontext(client), 1, True)
+        venue = local.ClusterOptions(lambda *_: nullcontext(client), 1, True)
         settings = Settings.checked(0, None, True, True, None, None)
         # The first run warms the worker's tables.
         carry_out(config, None, folder, replace(settings, halves=False, max_bandlimit=23), venue, True)
@@ -145,7 +146,7 @@ def modelled(m: Measured, n_cores: int, import_on_driver: bool) -> dict[str, flo
     while 2 * counts[-1] <= N_PATTERNS / 2:
         counts.append(counts[-1] * (5 if len(counts) > 1 else 2))
     counts[-1] = N_PATTERNS // 2
-    chunks = [2 * len(joint.chunks(np.arange(count), 1500, 5000, 1)) for count in counts]
+    chunks = [2 * len(passes.chunks(np.arange(count), 1500, 5000, 1)) for count in counts]
     moved = scale * (m.file_bytes + _size(m.store.path) * (1 + 2 * sum(counts) / N_PATTERNS))
     return {
         "Import": m.steps["Import"]

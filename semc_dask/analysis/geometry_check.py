@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semc_dask.emc.detector import IGNORED, Detector
+from semc_dask.data.detector import IGNORED, Detector
 
 _CELLS_TO_EDGE = 32
 _LEAST_CELLS = 100
@@ -135,7 +135,7 @@ def _dark_pixels(detector: Detector, powder: np.ndarray) -> int:
 def geometry_warnings(
     detector: Detector, powder: np.ndarray, n_patterns: int, background: np.ndarray | None = None
 ) -> list[str]:
-    """Doubts about one detector, from the sums (pixel,) of its patterns and of their background."""
+    """GeometryChecks about one detector, from the sums (pixel,) of its patterns and of their background."""
     if not powder[detector.mask < IGNORED].any():
         return []
     shape = _rectangle(detector)

@@ -1,13 +1,13 @@
-"""How well the intensities of two independent halves of the patterns agree. See docs/trust.md."""
+"""How well the intensities of two independent halves of the patterns agree. See docs/method/trust.md."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from semc_dask.emc.detector import MERGE_ONLY
-from semc_dask.emc.features import LEAST_CONTRAST, features
-from semc_dask.emc.geometry import MARGIN_VOXELS, Geometry
-from semc_dask.emc.intensity import Intensity
+from semc_dask.data.detector import MERGE_ONLY
+from semc_dask.model.contrast import LEAST_CONTRAST, features
+from semc_dask.model.geometry import MARGIN_VOXELS, Geometry
+from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
 from semc_dask.sphere.correlation import best_rotation
 

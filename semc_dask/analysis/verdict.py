@@ -1,4 +1,4 @@
-"""How far to trust a volume, in numbers and in plain words. docs/trust.md explains each."""
+"""How far to trust a volume, in numbers and in plain words. docs/method/trust.md explains each."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,12 +7,13 @@ import numpy as np
 
 from semc_dask.analysis import orientations
 from semc_dask.analysis.halves import PLACED_NATS, THRESHOLD, HalfScores
-from semc_dask.emc import outliers, symmetry
-from semc_dask.emc.features import contrast, top_share
-from semc_dask.emc.geometry import Geometry
-from semc_dask.emc.intensity import Intensity
-from semc_dask.emc.merge import Fits
-from semc_dask.emc.sharpening import FAINT
+from semc_dask.emc import symmetry
+from semc_dask.emc.e_step import outliers
+from semc_dask.emc.e_step.local_search import Fits
+from semc_dask.emc.schedule.sharpening import FAINT
+from semc_dask.model.contrast import contrast, top_share
+from semc_dask.model.geometry import Geometry
+from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import groups, harmonics
 
 _UNEVEN = 0.5

@@ -8,7 +8,7 @@ from semc_dask.cli.inputs import input_options
 from semc_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from semc_dask.pipeline.cluster import Connect
+    from semc_dask.cluster.local import Connect
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -40,8 +40,8 @@ def dry_run(options: Namespace) -> str | None:
     """What to print in place of running, if that is asked for."""
     if not options.dry_run:
         return None
-    from semc_dask.pipeline.remote.cluster_file import read_recipe
-    from semc_dask.pipeline.remote.dry_run import describe
+    from semc_dask.api.dry_run import describe
+    from semc_dask.cluster.batch.cluster_file import read_recipe
 
     n_jobs = _checked_jobs(options)
     recipe = None if options.cluster is None else read_recipe(options.cluster)
@@ -52,14 +52,14 @@ def connection(options: Namespace) -> "Connect":
     """Check the flags, and return what starts the cluster."""
     n_jobs = _checked_jobs(options)
     if options.cluster is not None:
-        from semc_dask.pipeline.remote.cluster_file import read_recipe
-        from semc_dask.pipeline.remote.submitting import submitting
+        from semc_dask.cluster.batch.cluster_file import read_recipe
+        from semc_dask.cluster.batch.submitting import submitting
 
         return submitting(read_recipe(options.cluster), n_jobs)
     if options.scheduler is not None:
-        from semc_dask.pipeline.remote.joining import joining
+        from semc_dask.cluster.existing import joining
 
         return joining(options.scheduler)
-    from semc_dask.pipeline.cluster import locally
+    from semc_dask.cluster.local import locally
 
     return locally(options.workers, processes=True)

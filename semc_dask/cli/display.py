@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from semc_dask.pipeline.progress import QUIET_SECONDS
+from semc_dask.runtime.progress import QUIET_SECONDS
 
 
 class _Lines(logging.Handler):

@@ -17,7 +17,7 @@ def add_commands(command: AddCommand) -> None:
 def _export(options: Namespace) -> str:
     from semc_dask.formats.volumes.cxi_export import write_cxi
     from semc_dask.formats.volumes.result_file import read_result
-    from semc_dask.pipeline.files import check_free, check_name, replacing
+    from semc_dask.runtime.files import check_free, check_name, replacing
 
     (result, _), target = read_result(options.result), options.output
     check_name(target, "a CXI file", ".cxi")

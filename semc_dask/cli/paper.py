@@ -6,7 +6,7 @@ from typing import Any
 
 from semc_dask.checks import flag
 from semc_dask.cli.arguments import number
-from semc_dask.emc.paper import GRIDS, PaperSettings
+from semc_dask.emc.reference.settings import GRIDS, PaperSettings
 from semc_dask.errors import InputError
 
 _FLAGS: dict[str, tuple[Callable[[str], object], str, str]] = {

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from semc_dask.cli import setup
 from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
-from semc_dask.pipeline.files import check_free, check_name, replacing
+from semc_dask.runtime.files import check_free, check_name, replacing
 
 if TYPE_CHECKING:
     from semc_dask.analysis.planning import ShellPlan
@@ -84,7 +84,7 @@ def _table(plans: list["ShellPlan"]) -> list[str]:
 
 
 def _plan(options: Namespace) -> str:
-    from semc_dask.pipeline.planning import Question, plan
+    from semc_dask.api.planning import Question, plan
     from semc_dask.report.plan_plot import draw_plan
 
     _check(options)

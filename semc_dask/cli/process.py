@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 
-from semc_dask.pipeline.tuning import tune_for_tasks
+from semc_dask.runtime.process_settings import tune_for_tasks
 
 
 def tune() -> None:

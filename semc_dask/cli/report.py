@@ -19,8 +19,8 @@ def add_commands(command: AddCommand) -> None:
 def _report(options: Namespace) -> str:
     from semc_dask.formats.hdf5 import reading
     from semc_dask.formats.volumes import result_file
-    from semc_dask.pipeline.files import check_name, replacing
     from semc_dask.report import page
+    from semc_dask.runtime.files import check_name, replacing
 
     result, _ = result_file.read_result(options.result)
     # A result under another name may lie beside a run's own, whose report has to stay.

@@ -23,10 +23,10 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _run(options: Namespace) -> str:
-    from semc_dask.pipeline.cluster import Venue
-    from semc_dask.pipeline.outputs import REPORT
-    from semc_dask.pipeline.run import carry_out
-    from semc_dask.pipeline.settings import Settings
+    from semc_dask.api.outputs import REPORT
+    from semc_dask.api.run import carry_out
+    from semc_dask.cluster.local import ClusterOptions
+    from semc_dask.reconstruct.settings import Settings
 
     settings = Settings.checked(
         options.seed,
@@ -43,7 +43,7 @@ def _run(options: Namespace) -> str:
         inputs.input_options(options),
         options.output,
         settings,
-        Venue(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler)),
+        ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler)),
         options.overwrite,
     )
     lines = [result.summary()["headline"], f"Volume: {result.path}"]

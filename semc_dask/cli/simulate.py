@@ -29,7 +29,7 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _simulate(options: Namespace) -> str:
-    from semc_dask.pipeline.simulating import simulate
+    from semc_dask.api.simulating import simulate
 
     data, truth = simulate(
         setup.setup(options), options.output, options.patterns, options.seed, options.workers, options.overwrite

@@ -10,6 +10,7 @@ from typing import Any
 
 from semc_dask.cli.arguments import AddCommand
 from semc_dask.errors import InputError
+from semc_dask.runtime.progress import plain
 
 _SHADES = " .:-=+*#%@"
 _SLICE_ROWS = 21
@@ -97,7 +98,7 @@ def _slice(picture: dict[str, Any] | None) -> Iterator[str]:
 
 
 def _status(options: Namespace) -> str:
-    from semc_dask.pipeline.watching import log_file, status_file
+    from semc_dask.monitor import status_file
 
     try:
         status = status_file.read(options.output)
@@ -110,4 +111,4 @@ def _status(options: Namespace) -> str:
         raise
     except (LookupError, TypeError, AttributeError, ValueError) as error:
         raise InputError(options.output, f"its {status_file.NAME} is damaged", "Read run.log instead") from error
-    return log_file.plain("\n\n".join(filter(None, texts)))
+    return plain("\n\n".join(filter(None, texts)))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from semc_dask.emc.detector import MERGE_ONLY
-from semc_dask.emc.geometry import MARGIN_VOXELS, Geometry
-from semc_dask.emc.intensity import Intensity, from_shells
-from semc_dask.emc.merge import Merged
+from semc_dask.data.detector import MERGE_ONLY
+from semc_dask.emc.e_step.local_search import Merged
+from semc_dask.model.geometry import MARGIN_VOXELS, Geometry
+from semc_dask.model.intensity import Intensity, from_shells
 from semc_dask.sphere import groups, harmonics
 
 _BANDLIMIT = 15

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semc_dask.emc.features import LEAST_CONTRAST, features
+from semc_dask.model.contrast import LEAST_CONTRAST, features
 from semc_dask.sphere import groups, harmonics
 from semc_dask.sphere.correlation import overlap_table, polished
 from semc_dask.sphere.rotations import from_euler, rotated, to_euler

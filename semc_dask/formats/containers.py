@@ -18,20 +18,22 @@ from semc_dask.formats.hdf5 import arrays, check_written, listing, reading
 from semc_dask.formats.masks import is_bad, mask_flags, polarity_of
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.placement import Placement
-from semc_dask.formats.trail import Trail
+from semc_dask.formats.provenance import Provenance
 
 Patterns = PhotonFile | Frames
 _AS_MASK = "Give it with --mask, and the patterns as the input"
 
 
-def _frames_name(file: h5py.File, geom: Geom | None, trail: Trail) -> str:
+def _frames_name(file: h5py.File, geom: Geom | None, provenance: Provenance) -> str:
     """The dataset of the frames, in a file for which the user names none."""
     if geom and geom.dataset and ("%" in geom.dataset or geom.dataset in file):
         return geom.dataset
     if simulators.is_singfel(file):
         return simulators.SINGFEL_FRAMES
     if "entry_2/data_1/data" in file:
-        trail.warnings.append("Only entry_1 is read; if each entry is one frame, give --dataset entry_%/data_1/data")
+        provenance.warnings.append(
+            "Only entry_1 is read; if each entry is one frame, give --dataset entry_%/data_1/data"
+        )
     usual = (*cxi.FRAMES, *(simulators.SKOPI_FRAMES if simulators.SKOPI_Q in file else ()))
     if found := [name for name in usual if name in file]:
         return found[0]
@@ -44,7 +46,7 @@ def _frames_name(file: h5py.File, geom: Geom | None, trail: Trail) -> str:
     images = [name for name, array in held.items() if array.ndim > 1 and array.dtype != bool and "mask" not in name]
     for names in (images, [name for name in images if held[name].ndim > 2]):
         if len(names) == 1:
-            trail.notes.append(f"The frames are taken from {names[0]}")
+            provenance.notes.append(f"The frames are taken from {names[0]}")
             return names[0]
     if held and all(array.dtype == bool for array in held.values()):
         raise InputError(file.filename, f"holds masks and no patterns: {listing(held)}", _AS_MASK)
@@ -52,7 +54,7 @@ def _frames_name(file: h5py.File, geom: Geom | None, trail: Trail) -> str:
     raise InputError(file.filename, cause, "Name the frames with --dataset")
 
 
-def _own_masks(frames: Frames, options: InputOptions, geom: Geom | None, trail: Trail) -> dict[str, str]:
+def _own_masks(frames: Frames, options: InputOptions, geom: Geom | None, provenance: Provenance) -> dict[str, str]:
     """The polarity of each mask to be read from the frames' own file."""
     assert frames.file is not None
     if simulators.is_singfel(frames.file):
@@ -64,23 +66,27 @@ def _own_masks(frames: Frames, options: InputOptions, geom: Geom | None, trail: 
     if options.mask is None and options.mask_polarity:
         return dict.fromkeys(known or ["mask"], options.mask_polarity)
     if not known and "mask" in frames.file and options.mask is None and options.detector is None:
-        trail.warnings.append(f"The dataset 'mask' of {frames.path.name} is not used; give --mask-polarity to use it")
+        provenance.warnings.append(
+            f"The dataset 'mask' of {frames.path.name} is not used; give --mask-polarity to use it"
+        )
     # A geometry that names masks says what their bits mean.
     return {} if geom and any("mask0_data" in panel.texts for panel in geom.panels) else known
 
 
-def _flagged(frames: Frames, options: InputOptions, geom: Geom | None, trail: Trail) -> Frames:
-    flags: list[Flags] = frame_flags(geom, frames, not (options.mask or options.mask_dataset), trail) if geom else []
+def _flagged(frames: Frames, options: InputOptions, geom: Geom | None, provenance: Provenance) -> Frames:
+    flags: list[Flags] = (
+        frame_flags(geom, frames, not (options.mask or options.mask_dataset), provenance) if geom else []
+    )
     if frames.file is not None:
-        for name, polarity in _own_masks(frames, options, geom, trail).items():
+        for name, polarity in _own_masks(frames, options, geom, provenance).items():
             test = partial(is_bad, polarity=polarity)
-            flags.append(mask_flags(frames, name, test, geom.frame_axis if geom else 0, trail))
+            flags.append(mask_flags(frames, name, test, geom.frame_axis if geom else 0, provenance))
     return replace(frames, flags=tuple(flags))
 
 
 @contextmanager
 def open_patterns(
-    entry: Entry, options: InputOptions, expected: tuple[int, ...] | None, geom: Geom | None, trail: Trail
+    entry: Entry, options: InputOptions, expected: tuple[int, ...] | None, geom: Geom | None, provenance: Provenance
 ) -> Iterator[Patterns]:
     """Open a file of patterns. `expected` is the detector's shape, if that is known."""
     path, name, axis = entry.path, options.dataset or entry.dataset, geom.frame_axis if geom else 0
@@ -91,7 +97,7 @@ def open_patterns(
     try:
         with reading(path):
             if file is not None and (name or "place_ones" not in file):
-                frames = hdf5_frames(file, name or _frames_name(file, geom, trail), expected, axis, trail)
+                frames = hdf5_frames(file, name or _frames_name(file, geom, provenance), expected, axis, provenance)
                 check_written([frames.array])
                 if frames.name == simulators.SINGFEL_FRAMES:
                     simulators.check_singfel_counts(frames)
@@ -105,7 +111,7 @@ def open_patterns(
                 raise InputError(path, "is an archive", "Unpack it, and give the file of the frames")
             elif file is None:
                 frames = dense_binary(path)
-            frames = frames and _flagged(frames, options, geom, trail)
+            frames = frames and _flagged(frames, options, geom, provenance)
         if frames:
             yield frames
         else:
@@ -116,20 +122,20 @@ def open_patterns(
             file.close()
 
 
-def stated_placement(patterns: Patterns, wavelength_angstrom: float | None, trail: Trail) -> Placement:
+def stated_placement(patterns: Patterns, wavelength_angstrom: float | None, provenance: Provenance) -> Placement:
     """What a file of patterns says of its detector, which may be nothing."""
     if isinstance(patterns, Frames) and (file := patterns.file) is not None:
         with reading(patterns.path):
             if simulators.is_condor(file):
-                return simulators.condor_placement(patterns, trail)
+                return simulators.condor_placement(patterns, provenance)
             if simulators.is_singfel(file):
-                return simulators.singfel_placement(patterns, trail)
+                return simulators.singfel_placement(patterns, provenance)
             if simulators.SKOPI_Q in file:
                 return simulators.skopi_placement(patterns, wavelength_angstrom)
             if "entry_1" in file:
-                return cxi.placement(patterns, trail)
+                return cxi.placement(patterns, provenance)
     if patterns.n_patterns == 1 and len(patterns.shape) == 2:
-        trail.notes.append(
+        provenance.notes.append(
             f"{patterns.path.name} is read as one frame. A mask goes with --mask; rows of patterns need --frame-shape"
         )
     return Placement(patterns.path, patterns.shape)

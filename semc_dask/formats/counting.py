@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semc_dask.emc.photons import Photons, offsets
+from semc_dask.data.photons import Photons, offsets
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import Frames
 from semc_dask.formats.hdf5 import reading

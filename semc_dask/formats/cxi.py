@@ -12,7 +12,7 @@ from semc_dask.formats.limits import MOST_PANELS
 from semc_dask.formats.metadata import JOULE_EV, scalar, values_at, wavelength_of
 from semc_dask.formats.options import EV_ANGSTROM
 from semc_dask.formats.placement import Panel, Placement
-from semc_dask.formats.trail import Trail
+from semc_dask.formats.provenance import Provenance
 
 FRAMES = ("entry_1/data_1/data", "entry_1/instrument_1/detector_1/data", "entry_1/detector_1/data")
 _OVERRULE = "Correct it, or give the geometry with --detector"
@@ -54,20 +54,22 @@ def masks(frames: Frames) -> dict[str, str]:
     return found
 
 
-def _wavelength_angstrom(frames: Frames, trail: Trail) -> float | None:
+def _wavelength_angstrom(frames: Frames, provenance: Provenance) -> float | None:
     assert frames.file is not None
     for place in ("instrument_1/source_1", "source_1", "instrument_1/beam_1", "sample_1/beam_1"):
         if isinstance(source := frames.file.get(f"{_entry(frames)}/{place}"), h5py.Group):
-            if energy := scalar(source, ("energy", "photon_energy", "incident_energy"), trail):
+            if energy := scalar(source, ("energy", "photon_energy", "incident_energy"), provenance):
                 if energy > 1:
-                    trail.notes.append(f"The photon energy, {energy:.6g}, cannot be in joules, and is taken as eV")
+                    provenance.notes.append(f"The photon energy, {energy:.6g}, cannot be in joules, and is taken as eV")
                 return wavelength_of(energy)
-            if wavelength := scalar(source, ("photon_wavelength", "wavelength"), trail, 1e10):
+            if wavelength := scalar(source, ("photon_wavelength", "wavelength"), provenance, 1e10):
                 return wavelength
     return None
 
 
-def _per_module(frames: Frames, name: str, values: np.ndarray, each: tuple[int, ...], trail: Trail) -> np.ndarray:
+def _per_module(
+    frames: Frames, name: str, values: np.ndarray, each: tuple[int, ...], provenance: Provenance
+) -> np.ndarray:
     """Vectors (module, *each), from ones that may be shared by the modules or repeated for each frame."""
     n_modules, size = math.prod(frames.shape[:-2]), math.prod(each)
     if values.shape[-len(each) :] != each or not (abs(values) < 1e6).all():
@@ -78,7 +80,7 @@ def _per_module(frames: Frames, name: str, values: np.ndarray, each: tuple[int, 
         raise InputError(frames.path, f"has a {name} {values.shape} for frames {frames.shape}", _OVERRULE)
     values = values.reshape(-1, n_modules, *each)
     if np.ptp(values, axis=0).max() > 1e-3 * abs(values).max():
-        trail.warnings.append(f"{name} varies between frames; all are given its median")
+        provenance.warnings.append(f"{name} varies between frames; all are given its median")
     return np.median(values, axis=0)
 
 
@@ -108,16 +110,16 @@ def _from_map(frames: Frames, points: np.ndarray, known: Placement) -> Placement
     )
 
 
-def placement(frames: Frames, trail: Trail) -> Placement:
+def placement(frames: Frames, provenance: Provenance) -> Placement:
     """What the file says of the detector."""
-    group, wavelength = _detector_group(frames), _wavelength_angstrom(frames, trail)
-    width_mm = scalar(group, ("x_pixel_size", "y_pixel_size"), trail, 1e3)
-    aspect = (scalar(group, ("y_pixel_size",), trail, 1e3) or width_mm or 1) / (width_mm or 1)
-    counts_per_joule = scalar(group, ("counts_per_joule",), trail)
+    group, wavelength = _detector_group(frames), _wavelength_angstrom(frames, provenance)
+    width_mm = scalar(group, ("x_pixel_size", "y_pixel_size"), provenance, 1e3)
+    aspect = (scalar(group, ("y_pixel_size",), provenance, 1e3) or width_mm or 1) / (width_mm or 1)
+    counts_per_joule = scalar(group, ("counts_per_joule",), provenance)
     known = Placement(
         frames.path,
         frames.shape,
-        scalar(group, ("distance",), trail, 1e3),
+        scalar(group, ("distance",), provenance, 1e3),
         width_mm,
         wavelength,
         polarization="x",
@@ -133,7 +135,7 @@ def placement(frames: Frames, trail: Trail) -> Placement:
     steps = np.broadcast_to(known.steps, (math.prod(frames.shape[:-2]), 2, 3))
     if (basis := values_at(group, "basis_vectors")) is not None:
         basis = basis.swapaxes(-1, -2) if basis.shape[-2:] == (3, 2) else basis
-        basis = _per_module(frames, "basis_vectors", basis, (2, 3), trail)
+        basis = _per_module(frames, "basis_vectors", basis, (2, 3), provenance)
         if not np.cross(basis[:, 0], basis[:, 1]).any(1).all():
             raise InputError(frames.path, "has basis_vectors that span no plane", _OVERRULE)
         width_mm = 1e3 * float(np.linalg.norm(basis[0, 1]))
@@ -143,7 +145,7 @@ def placement(frames: Frames, trail: Trail) -> Placement:
         return known
     if not width_mm:
         raise InputError(frames.path, "has a corner_position, but no x_pixel_size or basis_vectors", _OVERRULE)
-    corners = _per_module(frames, "corner_position", corners, (3,), trail)
+    corners = _per_module(frames, "corner_position", corners, (3,), provenance)
     heights = corners[:, 2] + np.array(frames.shape[-2:]) @ steps[:, :, 2].T * width_mm / 2e3
     distance = _distance_m(heights, known.distance_mm)
     corners = (corners - np.array([0, 0, heights.mean()])) * 1e3 / width_mm

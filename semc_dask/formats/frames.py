@@ -13,7 +13,7 @@ import numpy as np
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import REWRITE, check_real, dataset, files_behind
 from semc_dask.formats.limits import check_patterns, check_pixels
-from semc_dask.formats.trail import Trail
+from semc_dask.formats.provenance import Provenance
 
 NPY_MARK = b"\x93NUMPY"
 
@@ -136,14 +136,16 @@ def _is_one_modular_frame(array: h5py.Dataset) -> bool:
     return array.ndim == 3 and len(axes) > 0 and "module_identifier" in str(axes[0]).split(":")[0]
 
 
-def hdf5_frames(file: h5py.File, name: str, expected: tuple[int, ...] | None, axis: int, trail: Trail) -> Frames:
+def hdf5_frames(
+    file: h5py.File, name: str, expected: tuple[int, ...] | None, axis: int, provenance: Provenance
+) -> Frames:
     """The frames of a dataset, or with % in its name of many datasets that hold one each."""
     path, kind = Path(file.filename), "the right file, or name the dataset with --dataset or --mask-dataset"
     members = _members(file, name) if "%" in name else []
     array = dataset(file, members[0] if members else name, kind)
     check_real(path, name, array.dtype)
     for behind in files_behind(array):
-        trail.use(behind)
+        provenance.use(behind)
     if not members:
         found = None if _is_one_modular_frame(array) else _stack_axis(array.shape or (), expected, axis)
         together = array.chunks[found] if array.chunks and found is not None else 1

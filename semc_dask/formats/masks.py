@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from semc_dask.emc.detector import GOOD, IGNORED
+from semc_dask.data.detector import GOOD, IGNORED
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import Flags, Frames, check_order, hdf5_frames
-from semc_dask.formats.trail import Trail
+from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.values import read_array
 
 # Invalid, saturated, hot, dead, shadowed, to be ignored, untrusted, in a gap and noisy. The other bits are no faults.
@@ -56,9 +56,11 @@ def read_mask(path: Path, name: str | None, polarity: str | None, shape: tuple[i
     return levels.astype(np.uint8)
 
 
-def mask_flags(frames: Frames, name: str, bad: Callable[[np.ndarray], np.ndarray], axis: int, trail: Trail) -> Flags:
+def mask_flags(
+    frames: Frames, name: str, bad: Callable[[np.ndarray], np.ndarray], axis: int, provenance: Provenance
+) -> Flags:
     """The flags of a mask in the frames' own file, which is one for all or one for each."""
-    masks = hdf5_frames(frames.file, name, frames.shape, axis, trail)
+    masks = hdf5_frames(frames.file, name, frames.shape, axis, provenance)
     if math.prod(masks.shape) != math.prod(frames.shape) or masks.n_patterns not in (1, frames.n_patterns):
         cause = (
             f"has {masks.n_patterns:,} masks {masks.shape} in {name} for {frames.n_patterns:,} frames {frames.shape}"

@@ -6,7 +6,7 @@ import numpy as np
 from semc_dask.formats.hdf5 import numbers
 from semc_dask.formats.limits import MOST_PATTERNS
 from semc_dask.formats.options import EV_ANGSTROM
-from semc_dask.formats.trail import Trail
+from semc_dask.formats.provenance import Provenance
 
 JOULE_EV = 1.602176634e-19
 _SI = {
@@ -32,20 +32,24 @@ def values_at(group: h5py.Group | None, name: str, in_si: bool = True) -> np.nda
     return numbers(found, MOST_PATTERNS) * _SI.get(unit.strip().lower(), 1)
 
 
-def typical(values: np.ndarray | None, name: str, trail: Trail, tolerance: float | None = None) -> float | None:
+def typical(
+    values: np.ndarray | None, name: str, provenance: Provenance, tolerance: float | None = None
+) -> float | None:
     """The median over the frames, with a warning if they differ. Without a `tolerance`, 0 means unrecorded."""
     if values is None or not len(values := values[(abs(values) < 1e30) & ((values != 0) | (tolerance is not None))]):
         return None
     low, middle, high = np.quantile(values, (0.05, 0.5, 0.95)) if len(values) > 1 else 3 * [values[0]]
     if high - low > (tolerance or _STEADY * abs(middle)):
-        trail.warnings.append(f"{name} varies between frames, from {low:.4g} to {high:.4g}; all are given {middle:.4g}")
+        provenance.warnings.append(
+            f"{name} varies between frames, from {low:.4g} to {high:.4g}; all are given {middle:.4g}"
+        )
     return float(middle)
 
 
-def scalar(group: h5py.Group | None, names: tuple[str, ...], trail: Trail, factor: float = 1) -> float | None:
+def scalar(group: h5py.Group | None, names: tuple[str, ...], provenance: Provenance, factor: float = 1) -> float | None:
     """The typical value, times `factor`, of the first of some datasets that holds a positive one."""
     for name in names:
-        if (value := typical(values_at(group, name), name, trail)) and value > 0:
+        if (value := typical(values_at(group, name), name, provenance)) and value > 0:
             return value * factor
     return None
 

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from semc_dask.emc.detector import IGNORED, Detector
-from semc_dask.emc.photons import offsets
-from semc_dask.emc.source import Source
+from semc_dask.data.detector import IGNORED, Detector
+from semc_dask.data.photons import offsets
+from semc_dask.data.source import Source
 from semc_dask.errors import InputError
+from semc_dask.formats.concatenated_files import ConcatenatedFiles, Reader
 from semc_dask.formats.containers import Patterns, open_patterns
 from semc_dask.formats.crystfel.geom_file import Geom, is_geom
 from semc_dask.formats.dragonfly.blacklist import read_blacklist
@@ -21,9 +22,8 @@ from semc_dask.formats.dragonfly.lists import Entry, read_list
 from semc_dask.formats.instrument import Geometry, Instrument, assemble, expected_shape, read_geometry
 from semc_dask.formats.limits import check_patterns, check_pixels
 from semc_dask.formats.options import FILE_FIELDS, InputOptions, given
-from semc_dask.formats.shelf import Reader, Shelf
+from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.text import head_text, uncommented
-from semc_dask.formats.trail import Trail
 from semc_dask.formats.values import read_amounts
 from semc_dask.formats.volumes.volume_file import read_volume
 
@@ -31,24 +31,24 @@ _Setting = tuple[Path | None, Entry | None]
 """A detector file and a background. Photon files that share both share a detector."""
 
 
-def _config(path: Path, options: InputOptions, trail: Trail) -> Config:
+def _config(path: Path, options: InputOptions, provenance: Provenance) -> Config:
     """A config as it is; a file of patterns, or a list of them, as the config that would name it."""
     if path.is_dir() and not (path := path / "config.ini").exists():
         raise InputError(path.parent, "is a folder with no config.ini", "Give a config, a file of patterns or a store")
     text = uncommented(head_text(path, 1 << 18) or "")
     if path.suffix.lower() == ".ini" or re.search(r"(?m)^[^\S\n]*\[.*\][^\S\n]*$", text):
-        config = read_config(path, options, trail)
+        config = read_config(path, options, provenance)
     elif is_geom(text) or re.match(r"\s*\d+(?:[ \t]+[\d.]+){0,2}\s*\n\s*-?\d", text):
         remedy = "Give it with --detector, and the patterns as the input"
         raise InputError(path, "describes a detector, and holds no patterns", remedy)
     elif re.search(r"(?m)^[\w \t]+=", text):
-        config = read_config(path, options, trail)
+        config = read_config(path, options, provenance)
     elif text:
-        config = Config(tuple(entry for entry in read_list(path, path.parent, trail) if entry), options)
+        config = Config(tuple(entry for entry in read_list(path, path.parent, provenance) if entry), options)
     else:
-        config = Config((Entry(trail.use(path)),), options)
+        config = Config((Entry(provenance.use(path)),), options)
     detector, background, blacklist = (
-        trail.given(getattr(options, name), f"--{name}") for name in ("detector", "background", "blacklist")
+        provenance.given(getattr(options, name), f"--{name}") for name in ("detector", "background", "blacklist")
     )
     return replace(
         config,
@@ -101,7 +101,7 @@ def _left_out(path: Path, config: Config, n_patterns: int) -> np.ndarray:
     return left_out
 
 
-def _identity(config: Config, settings: list[_Setting], trail: Trail) -> str:
+def _identity(config: Config, settings: list[_Setting], provenance: Provenance) -> str:
     """It follows what the config means and not its text, so that a new comment does not redo a run."""
 
     def plain(item: object) -> object:
@@ -112,35 +112,35 @@ def _identity(config: Config, settings: list[_Setting], trail: Trail) -> str:
         return str(item.resolve()) if isinstance(item, Path) else item
 
     flags = [
-        (name, trail.working_folder / value if name in FILE_FIELDS else value)
+        (name, provenance.working_folder / value if name in FILE_FIELDS else value)
         for name, value in given(config.options).items()
     ]
     meaning = [*vars(replace(config, options=InputOptions())).values(), flags, settings]
-    return hashlib.sha256(ascii((plain(meaning), sorted(trail.stamps.items()))).encode()).hexdigest()[:32]
+    return hashlib.sha256(ascii((plain(meaning), sorted(provenance.stamps.items()))).encode()).hexdigest()[:32]
 
 
 @contextmanager
-def open_source(path: Path, options: InputOptions, trail: Trail) -> Iterator[Source]:
+def open_source(path: Path, options: InputOptions, provenance: Provenance) -> Iterator[Source]:
     """Open a config, its folder, a file of patterns or a list of them, and check that all fits together."""
-    config = _config(path, options, trail)
+    config = _config(path, options, provenance)
     settings = _settings(path, config)
     geometries: dict[Path | None, Geometry] = {None: None}
     for detector, _ in settings:
         if detector and detector not in geometries:
-            geometries[detector] = read_geometry(detector, config, trail)
+            geometries[detector] = read_geometry(detector, config, provenance)
 
     def opener(index: int) -> AbstractContextManager[Patterns]:
         geometry = geometries[settings[index][0]]
         geom = geometry if isinstance(geometry, Geom) else None
-        return open_patterns(config.photons[index], config.options, expected_shape(geometry, config), geom, trail)
+        return open_patterns(config.photons[index], config.options, expected_shape(geometry, config), geom, provenance)
 
-    with Shelf(opener) as shelf:
+    with ConcatenatedFiles(opener) as shelf:
         numbers = {setting: number for number, setting in enumerate(dict.fromkeys(settings))}
         owners, lengths = np.array([numbers[setting] for setting in settings]), np.zeros(len(settings), np.int64)
         instruments: list[Instrument] = []
         for (detector, _), number in numbers.items():
             files = np.flatnonzero(owners == number).tolist()
-            instruments.append(assemble(shelf, files, detector, geometries[detector], config, trail))
+            instruments.append(assemble(shelf, files, detector, geometries[detector], config, provenance))
             lengths[files] = instruments[-1].lengths
             check_pixels(path, sum(len(each.detector) for each in instruments))
         home = config.photons[0].path if len(settings) == 1 else path
@@ -159,10 +159,10 @@ def open_source(path: Path, options: InputOptions, trail: Trail) -> Iterator[Sou
             if config.background_scales:
                 scales = read_amounts(config.background_scales, None, "scale", (count,), "pattern", ~left_out)
         elif config.background_scales:
-            trail.notes.append("bgscale_file is passed over, since there is no background")
+            provenance.notes.append("bgscale_file is passed over, since there is no background")
         yield Source(
             path=home,
-            identity=_identity(config, settings, trail),
+            identity=_identity(config, settings, provenance),
             detector=_joined([each.detector for each in instruments]),
             n_patterns=count,
             read=reader.read,
@@ -174,6 +174,6 @@ def open_source(path: Path, options: InputOptions, trail: Trail) -> Iterator[Sou
             left_out=left_out if left_out.any() else None,
             start_model=read_volume(config.start_model) if config.start_model else None,
             symmetry=config.symmetry,
-            files=tuple(map(Path, trail.stamps)),
-            warnings=lambda: [*dict.fromkeys(trail.warnings), *reader.warnings()],
+            files=tuple(map(Path, provenance.stamps)),
+            warnings=lambda: [*dict.fromkeys(provenance.warnings), *reader.warnings()],
         )

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.emc.detector import GOOD, IGNORED, MERGE_ONLY, Detector
+from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY, Detector
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.detector_file import checked_detector
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.trail import Trail
+from semc_dask.formats.provenance import Provenance
 
 _ROUNDING = 1e-6
 _LEAST_GOOD_SHARE = 0.25
@@ -80,7 +80,7 @@ def _distance_pixels(placement: Placement, options: InputOptions) -> float:
     raise InputError(placement.path, f"has no {', no '.join(names)}", remedy)
 
 
-def _with_panels(placement: Placement, options: InputOptions, trail: Trail) -> Placement:
+def _with_panels(placement: Placement, options: InputOptions, provenance: Provenance) -> Placement:
     """A rectangle as one panel, and a lone panel moved to the centre that the user gives."""
     center, panels = options.center_pixels, placement.panels
     if placement.points is not None or len(panels) > 1:
@@ -93,7 +93,7 @@ def _with_panels(placement: Placement, options: InputOptions, trail: Trail) -> P
             raise InputError(placement.path, cause, "Give a CrystFEL .geom or Dragonfly detector file with --detector")
         if not (center := center or placement.center_pixels):
             center = (placement.shape[0] - 1) / 2, (placement.shape[1] - 1) / 2
-            trail.notes.append(f"No beam centre is given, so it is the middle: pixel {center[0]:g} {center[1]:g}")
+            provenance.notes.append(f"No beam centre is given, so it is the middle: pixel {center[0]:g} {center[1]:g}")
         panels = [Panel(np.s_[:, :], np.zeros(3), *np.array(placement.steps, float))]
     if center:
         (panel,) = panels
@@ -118,13 +118,15 @@ def positions(placement: Placement, distance_pixels: float) -> tuple[np.ndarray,
     return points.reshape(3, -1), facing.ravel()
 
 
-def _rim_pixels(points: np.ndarray, off_axis: np.ndarray, used: np.ndarray, as_dragonfly: bool, trail: Trail) -> float:
+def _rim_pixels(
+    points: np.ndarray, off_axis: np.ndarray, used: np.ndarray, as_dragonfly: bool, provenance: Provenance
+) -> float:
     """How far from the beam pixels help to orient patterns: as far as the detector reaches on two of its sides."""
     if as_dragonfly:
         rim = -points[:2, 0].max()
         if np.count_nonzero(used & (off_axis <= rim)) >= _LEAST_GOOD_SHARE * np.count_nonzero(used):
             return rim
-        trail.notes.append("The beam is far off the middle, so more pixels orient the patterns than in Dragonfly")
+        provenance.notes.append("The beam is far off the middle, so more pixels orient the patterns than in Dragonfly")
     reaches = [(axis.max(where=used, initial=0), -axis.min(where=used, initial=0)) for axis in points[:2]]
     second, first = np.sort(reaches, axis=None)[-2:]
     # A detector that stands to one side of the beam reaches far in one direction only.
@@ -135,18 +137,18 @@ def build_detector(
     placement: Placement,
     options: InputOptions,
     levels: np.ndarray,
-    trail: Trail,
+    provenance: Provenance,
     as_dragonfly: bool = False,
     ewald_radius_voxels: float | None = None,
 ) -> Detector:
     """The detector with the mask `levels` (pixel,). Near the beam a voxel is one pixel, unless a radius is given."""
     distance = _distance_pixels(placement, options)
-    points, correction = positions(_with_panels(placement, options, trail), distance)
+    points, correction = positions(_with_panels(placement, options, provenance), distance)
     if points[2].min() <= 0:
         raise InputError(placement.path, "puts pixels behind the sample", "Check the distance and the panels' offsets")
     off_axis = np.hypot(points[0], points[1])
     mask = np.where((correction == 0) | (off_axis < (options.beamstop_pixels or 0) - _ROUNDING), IGNORED, levels)
-    rim = _rim_pixels(points, off_axis, mask < IGNORED, as_dragonfly, trail)
+    rim = _rim_pixels(points, off_axis, mask < IGNORED, as_dragonfly, provenance)
     mask[(mask == GOOD) & (off_axis > rim * (1 + _ROUNDING))] = MERGE_ONLY
 
     length = np.hypot(off_axis, points[2], out=off_axis)

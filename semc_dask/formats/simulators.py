@@ -10,7 +10,7 @@ from semc_dask.formats.dragonfly.detector_file import sphere_radius
 from semc_dask.formats.frames import Frames, check_order, squeezed
 from semc_dask.formats.metadata import scalar, typical, values_at, wavelength_of
 from semc_dask.formats.placement import Placement
-from semc_dask.formats.trail import Trail
+from semc_dask.formats.provenance import Provenance
 
 SKOPI_Q = "pixel_position_reciprocal"
 SKOPI_FRAMES = ("photons", "intensities")
@@ -28,32 +28,32 @@ def is_singfel(file: h5py.File) -> bool:
     return "params/geom" in file and "data" in file
 
 
-def condor_placement(frames: Frames, trail: Trail) -> Placement:
+def condor_placement(frames: Frames, provenance: Provenance) -> Placement:
     """A rectangle whose fast axis is x. Its `data_2` is a binned copy, with a centre of its own."""
     file = frames.file
-    binning = max(round((scalar(file, ("detector/nx",), trail) or 0) / frames.shape[-1]), 1)
+    binning = max(round((scalar(file, ("detector/nx",), provenance) or 0) / frames.shape[-1]), 1)
     names = (f"detector/{axis}{'_xxx' if binning > 1 else ''}" for axis in ("cy", "cx"))
-    slow, fast = (typical(values_at(file, name), name, trail, tolerance=1) for name in names)
+    slow, fast = (typical(values_at(file, name), name, provenance, tolerance=1) for name in names)
     return Placement(
         frames.path,
         frames.shape,
-        scalar(file, ("detector/distance",), trail, 1e3),
-        scalar(file, ("detector/pixel_size",), trail, 1e3 * binning),
-        scalar(file, ("source/wavelength",), trail, 1e10),
+        scalar(file, ("detector/distance",), provenance, 1e3),
+        scalar(file, ("detector/pixel_size",), provenance, 1e3 * binning),
+        scalar(file, ("source/wavelength",), provenance, 1e10),
         steps=((0, 1, 0), (1, 0, 0)),
         center_pixels=None if slow is None or fast is None else (slow, fast),
     )
 
 
-def singfel_placement(frames: Frames, trail: Trail) -> Placement:
+def singfel_placement(frames: Frames, provenance: Provenance) -> Placement:
     """A rectangle about the beam, whose slow axis is x."""
     file = frames.file
-    width, height = (scalar(file, (f"params/geom/pixel{name}",), trail, 1e3) for name in ("Width", "Height"))
-    energy = scalar(file, ("params/beam/photonEnergy",), trail)
+    width, height = (scalar(file, (f"params/geom/pixel{name}",), provenance, 1e3) for name in ("Width", "Height"))
+    energy = scalar(file, ("params/beam/photonEnergy",), provenance)
     return Placement(
         frames.path,
         frames.shape,
-        scalar(file, ("params/geom/detectorDist",), trail, 1e3),
+        scalar(file, ("params/geom/detectorDist",), provenance, 1e3),
         width,
         energy and wavelength_of(energy),
         polarization="x",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.emc import outliers
+from semc_dask.emc.e_step import outliers
 from semc_dask.formats.volumes.result_file import Datasets
 from semc_dask.report import colours, svg
 from semc_dask.report.axis import Axis, Units

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis.geometry_check import pixel_pitch_voxels
-from semc_dask.emc.detector import IGNORED, MERGE_ONLY, Detector
+from semc_dask.data.detector import IGNORED, MERGE_ONLY, Detector
 
 _MARK = "semc info"
 _MOST_CELLS_ACROSS = 400

@@ -1,4 +1,4 @@
-"""report.html: one page that needs no other file. It is made from what intensity.h5 holds. See docs/report.md."""
+"""report.html: one page that needs no other file, made from what intensity.h5 holds. See docs/how-to/report.md."""
 
 import base64
 import hashlib

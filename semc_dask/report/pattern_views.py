@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis.orientations import beam_directions, thinned
-from semc_dask.emc import outliers
+from semc_dask.emc.e_step import outliers
 from semc_dask.formats.volumes.result_file import Datasets, inverted
 from semc_dask.report import colours, hemisphere, svg
 from semc_dask.report.axis import Axis

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.emc.intensity import Intensity
 from semc_dask.formats.volumes.result_file import Datasets
+from semc_dask.model.intensity import Intensity
 from semc_dask.report import colours, hemisphere, svg
 from semc_dask.report.axis import Axis, Units
 from semc_dask.report.slices import PLANES, central_slices

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from semc_dask.emc.detector import GOOD, IGNORED, Detector
+from semc_dask.data.detector import GOOD, IGNORED, Detector
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.detector_file import read_detector
 from semc_dask.formats.limits import LEAST_GOOD_PIXELS

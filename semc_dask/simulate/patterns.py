@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.emc.detector import GOOD, IGNORED, MERGE_ONLY, Detector
-from semc_dask.emc.photons import Photons
-from semc_dask.emc.simd import kernel
+from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY, Detector
+from semc_dask.data.photons import Photons
+from semc_dask.runtime.simd import kernel
 from semc_dask.simulate.molecule import Molecule
 from semc_dask.simulate.particles import Particle
 from semc_dask.sphere import maps

@@ -1,7 +1,7 @@
 """Spherical harmonics of real functions with inversion symmetry.
 
 Coefficients are complex arrays of shape (..., (L + 1) // 2, L) for an odd bandlimit L. Entry [i, m]
-belongs to degree 2i and order m >= 0, and is zero where m > 2i. See docs/conventions.md.
+belongs to degree 2i and order m >= 0, and is zero where m > 2i. See docs/method/conventions.md.
 """
 
 from functools import lru_cache

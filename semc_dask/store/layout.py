@@ -1,4 +1,4 @@
-"""What a store holds, and where. See docs/store.md."""
+"""What a store holds, and where. See docs/reference/store.md."""
 
 import json
 import re
@@ -12,9 +12,9 @@ import zarr
 from numpy.typing import DTypeLike
 
 from semc_dask.checks import check_version
-from semc_dask.emc.detector import Detector
-from semc_dask.emc.photons import Photons, offsets
-from semc_dask.emc.rings import Rings
+from semc_dask.data.detector import Detector
+from semc_dask.data.photons import Photons, offsets
+from semc_dask.data.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store.arrays import REIMPORT, read_sections, write_sections
 

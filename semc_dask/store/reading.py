@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from semc_dask.emc import fluence
-from semc_dask.emc.detector import Detector
-from semc_dask.emc.geometry import Geometry
-from semc_dask.emc.photons import Photons, tags_of
+from semc_dask.data.detector import Detector
+from semc_dask.data.photons import Photons, tags_of
 from semc_dask.errors import InputError
+from semc_dask.model import fluence
+from semc_dask.model.geometry import Geometry
 from semc_dask.store import layout
 
 _POOL_BLOCKS = 4

@@ -8,19 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
-from semc_dask.emc import binning, fluence, refinement, strays, survey
-from semc_dask.emc.detector import GOOD
-from semc_dask.emc.photons import Photons, tags_of
-from semc_dask.emc.source import Source
+from semc_dask.data.detector import GOOD
+from semc_dask.data.photons import Photons, tags_of
+from semc_dask.data.source import Source
+from semc_dask.emc.schedule import refinement
 from semc_dask.errors import InputError
+from semc_dask.model import fluence
+from semc_dask.preprocess import binning, hot_pixels, survey
 from semc_dask.store import layout
-from semc_dask.store.planning import Plan, pieces
+from semc_dask.store.import_plan import Plan, pieces
 
 _MOST_THREADS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Totals:
+class ImportTotals:
     """What consecutive blocks add to the store's totals."""
 
     kinds: tuple[np.ndarray, ...]
@@ -34,16 +36,18 @@ class Totals:
     count_moments: tuple[np.ndarray, ...]
     """Of each block, so that their sum does not depend on who wrote which."""
 
-    def __add__(self, other: "Totals") -> "Totals":
-        return Totals(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+    def __add__(self, other: "ImportTotals") -> "ImportTotals":
+        return ImportTotals(
+            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
 
-def copy_block(store: Path, source: Source, plan: Plan, block: int) -> Totals:
+def copy_block(store: Path, source: Source, plan: Plan, block: int) -> ImportTotals:
     """Write one block. Doing it twice does no harm."""
     first, detector, n_pixels = block * plan.block_patterns, plan.bins.detector, len(source.detector)
     parts, stray_parts, uses, powder = [], [], [], np.zeros(n_pixels, np.int64)
     for photons, in_use in pieces(source, first, first + plan.block_patterns, plan.read_patterns):
-        photons, stray = strays.separate(photons, plan.wide_rings)
+        photons, stray = hot_pixels.separate(photons, plan.wide_rings)
         powder += (photons if in_use.all() else photons.take(np.flatnonzero(in_use))).powder(n_pixels)
         parts.append(plan.bins.photons(photons))
         stray_parts.append(plan.bins.photons(stray))
@@ -55,7 +59,7 @@ def copy_block(store: Path, source: Source, plan: Plan, block: int) -> Totals:
     kinds = np.select([~np.concatenate(uses), odd], [layout.LEFT_OUT, layout.ODD], layout.ORDINARY).astype(np.uint8)
     moments = fluence.moments(counts[kinds == layout.ORDINARY], 1.0, (counts - signal)[kinds == layout.ORDINARY])
     odd_powder = photons.take(np.flatnonzero(kinds == layout.ODD)).powder(len(detector))
-    return Totals((kinds,), len(photons), len(stray.pixels), powder, odd_powder, (moments,))
+    return ImportTotals((kinds,), len(photons), len(stray.pixels), powder, odd_powder, (moments,))
 
 
 def with_one_reader(source: Source) -> Source:
@@ -71,7 +75,7 @@ def with_one_reader(source: Source) -> Source:
 
 def copy_blocks(
     store: Path, source: Source, plan: Plan, n_threads: int, blocks: range | None = None
-) -> Generator[Totals, None, None]:
+) -> Generator[ImportTotals, None, None]:
     """Write some blocks, or all, from threads of this process."""
     shared, pool = with_one_reader(source), ThreadPoolExecutor(min(n_threads, _MOST_THREADS))
     try:
@@ -80,7 +84,7 @@ def copy_blocks(
         pool.shutdown(cancel_futures=True)
 
 
-def _pixels(source: Source, plan: Plan, totals: Totals, kinds: np.ndarray) -> layout.Pixels:
+def _pixels(source: Source, plan: Plan, totals: ImportTotals, kinds: np.ndarray) -> layout.Pixels:
     """The bins, with what the ordinary patterns put in them."""
     bins, setups = plan.bins, plan.bins.detector.setups
     tags = tags_of(np.flatnonzero(kinds == layout.ORDINARY), source.detector_of_pattern, source.background_scales)
@@ -98,7 +102,7 @@ def _pixels(source: Source, plan: Plan, totals: Totals, kinds: np.ndarray) -> la
     return layout.Pixels(detector, plan.shell_of, powder, survey.expected_pattern(detector, mean, unwanted), background)
 
 
-def finish(store: Path, source: Source, plan: Plan, totals: Totals, warnings: list[str]) -> None:
+def finish(store: Path, source: Source, plan: Plan, totals: ImportTotals, warnings: list[str]) -> None:
     """Write all but the blocks, and last of all the header."""
     given, identity, kinds = source.detector, source.identity, np.concatenate(totals.kinds)
     if not totals.powder.any():

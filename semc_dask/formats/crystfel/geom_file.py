@@ -11,8 +11,8 @@ import numpy as np
 
 from semc_dask.errors import InputError
 from semc_dask.formats.limits import MOST_PANELS, check_pixels
+from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.text import content_lines, nearest, number, unknown_key, unquoted
-from semc_dask.formats.trail import Trail
 
 _RANGES = ("min_fs", "max_fs", "min_ss", "max_ss")
 _OLD_NAMES = {
@@ -123,7 +123,7 @@ def is_geom(text: str) -> bool:
     return bool(re.search(r"(?i)/(?:corner_[xy]|min_[fs]s)\s*=", text))
 
 
-def _parsed(path: Path, trail: Trail) -> tuple[Keys, dict[str, Keys]]:
+def _parsed(path: Path, provenance: Provenance) -> tuple[Keys, dict[str, Keys]]:
     top, named, unknown = Keys(path, "", {}), dict[str, Keys](), dict[str, None]()
     for place, line in content_lines(path, "a CrystFEL geometry"):
         label, equals, text = line.split(";")[0].partition("=")
@@ -147,13 +147,13 @@ def _parsed(path: Path, trail: Trail) -> tuple[Keys, dict[str, Keys]]:
             texts.pop(key, None)
         else:
             texts[key] = value
-    trail.notes += [unknown_key(key, path.name, _KEYS) for key in unknown]
+    provenance.notes += [unknown_key(key, path.name, _KEYS) for key in unknown]
     return top, named
 
 
-def read_geom(path: Path, trail: Trail) -> Geom:
+def read_geom(path: Path, provenance: Provenance) -> Geom:
     """Parse a geometry file, and check that its panels share one array."""
-    top, named = _parsed(path, trail)
+    top, named = _parsed(path, provenance)
     panels = [keys for name, keys in named.items() if not name.startswith("bad")]
     if not panels:
         raise InputError(path, "has no panels", "Check that it is a CrystFEL geometry")

@@ -13,7 +13,7 @@ from semc_dask.formats.crystfel.geom_file import Geom, Keys
 from semc_dask.formats.crystfel.geom_panels import own_panel
 from semc_dask.formats.frames import Flags, Frames, check_order, squeezed
 from semc_dask.formats.masks import fails_bits, mask_flags
-from semc_dask.formats.trail import Trail, missing
+from semc_dask.formats.provenance import Provenance, missing
 from semc_dask.formats.values import read_array
 
 _TESTS = {"flag_lessthan": operator.lt, "flag_morethan": operator.gt, "flag_equal": operator.eq}
@@ -75,7 +75,7 @@ def _mark_region(region: Keys, geom: Geom, bad: np.ndarray) -> None:
             view[*(slice(max(span.start - first, 0), max(span.stop - first, 0)) for span, first in spans)] = True
 
 
-def fixed_faults(geom: Geom, shape: tuple[int, ...], has_other_mask: bool, trail: Trail) -> np.ndarray:
+def fixed_faults(geom: Geom, shape: tuple[int, ...], has_other_mask: bool, provenance: Provenance) -> np.ndarray:
     """The pixels that are bad in every frame: (pixel,), bool."""
     bad = np.ones(shape, bool)
     for panel in geom.panels:
@@ -89,11 +89,13 @@ def fixed_faults(geom: Geom, shape: tuple[int, ...], has_other_mask: bool, trail
     for (file, name, good_bits, bad_bits), panels in _masks(geom).items():
         if file is None:
             continue
-        if path := trail.look(file, [geom.path.parent]):
-            values, _ = read_array(trail.use(path), name, (), "u1", shape, "pixel")
+        if path := provenance.look(file, [geom.path.parent]):
+            values, _ = read_array(provenance.use(path), name, (), "u1", shape, "pixel")
             faults |= fails_bits(values, good_bits, bad_bits) & _covered(panels, shape)
         elif has_other_mask:
-            trail.notes.append(f"There is no {file}, which {geom.path.name} names as its mask; --mask takes its place")
+            provenance.notes.append(
+                f"There is no {file}, which {geom.path.name} names as its mask; --mask takes its place"
+            )
         else:
             remedy = f"{geom.path.name} names it as its mask: put it there, remove that line, or give --mask"
             raise missing(geom.path.parent / file, remedy)
@@ -108,7 +110,7 @@ def _value_flags(covered: np.ndarray, key: str, limit: float) -> Flags:
     return lambda first, values: _TESTS[key](values, np.float64(limit)) & covered
 
 
-def frame_flags(geom: Geom, frames: Frames, with_masks: bool, trail: Trail) -> list[Flags]:
+def frame_flags(geom: Geom, frames: Frames, with_masks: bool, provenance: Provenance) -> list[Flags]:
     """What rules out the pixels of single frames: their values, and masks in their own file."""
     shape, limits = frame_shape(geom, str(frames.path), frames.shape), defaultdict(list)
     for panel in geom.panels:
@@ -119,8 +121,8 @@ def frame_flags(geom: Geom, frames: Frames, with_masks: bool, trail: Trail) -> l
         if file is not None or not with_masks:
             continue
         if frames.file is None or ("%" not in name and name not in frames.file):
-            trail.warnings.append(f"{geom.path.name} names the mask {name}, which {frames.path.name} lacks")
+            provenance.warnings.append(f"{geom.path.name} names the mask {name}, which {frames.path.name} lacks")
             continue
         test = partial(_within, _covered(panels, shape), partial(fails_bits, good_bits=good_bits, bad_bits=bad_bits))
-        flags.append(mask_flags(frames, name, test, geom.frame_axis, trail))
+        flags.append(mask_flags(frames, name, test, geom.frame_axis, provenance))
     return flags

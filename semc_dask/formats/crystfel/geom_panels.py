@@ -11,8 +11,8 @@ from semc_dask.formats.crystfel.geom_file import Geom, Keys
 from semc_dask.formats.metadata import typical, values_at
 from semc_dask.formats.options import EV_ANGSTROM
 from semc_dask.formats.placement import Panel, Placement
+from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.text import number
-from semc_dask.formats.trail import Trail
 
 # For each key, the factors of its units. The first is the unit of a bare number, and the last that of a dataset.
 _METRES = {"m": 1, "mm": 1e-3}
@@ -31,7 +31,7 @@ class _Quantities:
 
     geom: Geom
     file: h5py.File | None
-    trail: Trail
+    provenance: Provenance
 
     def __post_init__(self) -> None:
         self._looked_up: dict[str, float | None] = {}
@@ -49,7 +49,7 @@ class _Quantities:
         if not in_file:
             return factor * number(self.geom.path, key, body, may_be_thousands=key == "photon_energy" and factor == 1)
         if body not in self._looked_up:
-            self._looked_up[body] = typical(values_at(self.file, body, in_si=False), body, self.trail)
+            self._looked_up[body] = typical(values_at(self.file, body, in_si=False), body, self.provenance)
         return (value := self._looked_up[body]) and factor * value
 
 
@@ -85,10 +85,10 @@ def geom_placement(
     file: h5py.File | None,
     distance_mm: float | None,
     wavelength_angstrom: float | None,
-    trail: Trail,
+    provenance: Provenance,
 ) -> Placement:
     """The panels on frames of `shape`. `file` holds the frames; a distance or wavelength overrules the geometry's."""
-    stated, first = _Quantities(geom, file, trail), geom.panels[0]
+    stated, first = _Quantities(geom, file, provenance), geom.panels[0]
     lengths = [stated.get("clen", panel) for panel in geom.panels]
     if None in lengths and not distance_mm:
         text = stated.text("clen", geom.panels[lengths.index(None)])
@@ -102,7 +102,9 @@ def geom_placement(
     shift = [stated.get(f"detector_shift_{axis}", first) for axis in "xy"]
     for axis, value in zip("xy", shift, strict=True):
         if value is None and stated.text(key := f"detector_shift_{axis}", first):
-            trail.warnings.append(f"{geom.path.name} takes {key} from a dataset that is missing or 0; it is taken as 0")
+            provenance.warnings.append(
+                f"{geom.path.name} takes {key} from a dataset that is missing or 0; it is taken as 0"
+            )
 
     size, panels = pixel_size_m(first), []
     for keys, height in zip(geom.panels, heights - heights.mean(), strict=True):

@@ -8,8 +8,8 @@ from semc_dask.formats.dragonfly import parameters
 from semc_dask.formats.dragonfly.ini import Ini
 from semc_dask.formats.dragonfly.lists import Entry, read_list
 from semc_dask.formats.options import InputOptions
+from semc_dask.formats.provenance import Provenance, missing
 from semc_dask.formats.text import nearest, unknown_key
-from semc_dask.formats.trail import Trail, missing
 
 _OLD_SYMMETRIES = {"sym_icosahedral": "I", "sym_octahedral": "O", "sym_cubic": "O"}
 _READ = (
@@ -55,27 +55,27 @@ class Config:
     ewald_radius_voxels: float | None = None
 
 
-def _file(ini: Ini, key: str, trail: Trail) -> Path | None:
+def _file(ini: Ini, key: str, provenance: Provenance) -> Path | None:
     """The existing file that a key of [emc] names."""
     if (name := ini.value("emc", key)) is None:
         return None
     # Only lists are ever relative to the working folder, in Dragonfly.
-    finder = trail if key.endswith("_list") else Trail(ini.path.parent)
+    finder = provenance if key.endswith("_list") else Provenance(ini.path.parent)
     if path := finder.look(name, [ini.path.parent]):
-        return path if key.endswith("_list") else trail.use(path)
+        return path if key.endswith("_list") else provenance.use(path)
     remedy = f"Correct {key} in {ini.path}; it is relative to that file's folder"
     if ini.value("make_data", "out_photons_file") == name:
         remedy = f"Simulate the photons first, or correct {key} in {ini.path}"
     raise missing(ini.path.parent / name, remedy)
 
 
-def _files(ini: Ini, stem: str, trail: Trail) -> list[Entry | None]:
+def _files(ini: Ini, stem: str, provenance: Provenance) -> list[Entry | None]:
     """Those that `stem`_file or `stem`_list names."""
     if ini.value("emc", f"{stem}_file") and ini.value("emc", f"{stem}_list"):
         raise InputError(ini.path, f"sets both {stem}_file and {stem}_list", "Comment one of them out")
-    if listed := _file(ini, f"{stem}_list", trail):
-        return read_list(listed, ini.path.parent, trail)
-    return [Entry(path)] if (path := _file(ini, f"{stem}_file", trail)) else []
+    if listed := _file(ini, f"{stem}_list", provenance):
+        return read_list(listed, ini.path.parent, provenance)
+    return [Entry(path)] if (path := _file(ini, f"{stem}_file", provenance)) else []
 
 
 def _lacking(ini: Ini, key: str, remedy: str) -> InputError:
@@ -83,13 +83,13 @@ def _lacking(ini: Ini, key: str, remedy: str) -> InputError:
     return InputError(ini.path, f"[emc] has no {key}", f"Correct the spelling of {near}" if near else remedy)
 
 
-def _detectors(ini: Ini, n_files: int, trail: Trail) -> tuple[Path, ...]:
+def _detectors(ini: Ini, n_files: int, provenance: Provenance) -> tuple[Path, ...]:
     name = ini.value("emc", "in_detector_file")
     unmade = name and name == ini.value("make_detector", "out_detector_file") and ini.value("parameters", "detsize")
-    if name and unmade and not Trail(ini.path.parent).look(name, [ini.path.parent]):
-        trail.notes.append(f"There is no {name}, so the detector is made from [parameters]")
+    if name and unmade and not Provenance(ini.path.parent).look(name, [ini.path.parent]):
+        provenance.notes.append(f"There is no {name}, so the detector is made from [parameters]")
         return ()
-    paths = tuple(entry.path for entry in _files(ini, "in_detector", trail) if entry)
+    paths = tuple(entry.path for entry in _files(ini, "in_detector", provenance) if entry)
     if not paths and nearest("in_detector_file", set(ini.sections["emc"]) - set(_KEYS["emc"]), 0.8):
         raise _lacking(ini, "in_detector_file", "Add it")
     if len(paths) not in (0, 1, n_files):
@@ -111,7 +111,7 @@ def _symmetry(ini: Ini) -> str | None:
     return asked[0] if asked else None
 
 
-def _check_keys(ini: Ini, trail: Trail) -> None:
+def _check_keys(ini: Ini, provenance: Provenance) -> None:
     if "emc" not in ini.sections:
         near = nearest("emc", ini.sections)
         remedy = f"Correct the spelling of [{near}]" if near else "Add one with in_photons_file and in_detector_file"
@@ -121,34 +121,34 @@ def _check_keys(ini: Ini, trail: Trail) -> None:
             cause = f"[emc] sets {key} = {value}, which would change the result, but semc {instead}"
             raise InputError(ini.path, cause, "Comment that out to reconstruct without it")
     if tuning := [key for key, value in ini.sections["emc"].items() if key in _TUNING and value]:
-        trail.notes.append(f"Not needed, since semc tunes itself: {', '.join(tuning)}")
+        provenance.notes.append(f"Not needed, since semc tunes itself: {', '.join(tuning)}")
     for section, keys in ini.sections.items():
         if section in _KEYS:
-            trail.notes += [
+            provenance.notes += [
                 unknown_key(key, f"[{section}]", _KEYS[section]) for key in keys if key not in _KEYS[section]
             ]
         elif near := nearest(section, _KEYS, 0.85):
-            trail.notes.append(f"Unknown section, passed over: [{section}] (is it [{near}]?)")
+            provenance.notes.append(f"Unknown section, passed over: [{section}] (is it [{near}]?)")
 
 
-def read_config(path: Path, options: InputOptions | None = None, trail: Trail | None = None) -> Config:
+def read_config(path: Path, options: InputOptions | None = None, provenance: Provenance | None = None) -> Config:
     """Read a config, and refuse one that asks for more than semc does."""
-    ini, options, trail = Ini(path), options or InputOptions(), trail or Trail()
-    _check_keys(ini, trail)
-    photons = tuple(entry for entry in _files(ini, "in_photons", trail) if entry)
+    ini, options, provenance = Ini(path), options or InputOptions(), provenance or Provenance()
+    _check_keys(ini, provenance)
+    photons = tuple(entry for entry in _files(ini, "in_photons", provenance) if entry)
     if not photons:
         raise _lacking(ini, "in_photons_file", "Add 'in_photons_file = FILE', or in_photons_list")
-    detectors = () if options.detector else _detectors(ini, len(photons), trail)
+    detectors = () if options.detector else _detectors(ini, len(photons), provenance)
     made = not (options.detector or detectors)
     return Config(
         photons=photons,
-        options=parameters.with_parameters(ini, options, trail) if made else options,
+        options=parameters.with_parameters(ini, options, provenance) if made else options,
         detectors=detectors,
-        backgrounds=() if options.background else tuple(_files(ini, "background", trail)),
-        background_scales=_file(ini, "bgscale_file", trail),
-        blacklist=None if options.blacklist else _file(ini, "blacklist_file", trail),
+        backgrounds=() if options.background else tuple(_files(ini, "background", provenance)),
+        background_scales=_file(ini, "bgscale_file", provenance),
+        blacklist=None if options.blacklist else _file(ini, "blacklist_file", provenance),
         selection=ini.choice("emc", "selection", ("odd_only", "even_only")),
-        start_model=_file(ini, "start_model_file", trail),
+        start_model=_file(ini, "start_model_file", provenance),
         symmetry=_symmetry(ini),
         fit_fluence=ini.switch("emc", "need_scaling", True),
         wavelength_angstrom=ini.positive("parameters", "lambda"),

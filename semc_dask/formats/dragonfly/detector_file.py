@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from semc_dask.emc.detector import GOOD, IGNORED, MERGE_ONLY, Detector
+from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY, Detector
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import dataset, numbers, reading
 from semc_dask.formats.limits import LEAST_GOOD_PIXELS, MOST_PIXELS, RADIUS_RANGE_VOXELS, check_pixels

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from semc_dask.errors import InputError
+from semc_dask.formats.provenance import Provenance, missing
 from semc_dask.formats.text import content_lines, unquoted
-from semc_dask.formats.trail import Trail, missing
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Entry:
     dataset: str | None = None
 
 
-def read_list(path: Path, config_folder: Path, trail: Trail) -> list[Entry | None]:
+def read_list(path: Path, config_folder: Path, provenance: Provenance) -> list[Entry | None]:
     """The files of a list, with None for a line that says so.
 
     Generations of Dragonfly take them to be relative to the list or to the config, so both are tried.
@@ -27,10 +27,10 @@ def read_list(path: Path, config_folder: Path, trail: Trail) -> list[Entry | Non
         name, words = unquoted(line), line.rsplit(None, 1)
         if name is None:
             entries.append(None)
-        elif found := trail.look(name, folders):
-            entries.append(Entry(trail.use(found)))
-        elif len(words) == 2 and (found := trail.look(unquoted(words[0]) or "", folders)):
-            entries.append(Entry(trail.use(found), unquoted(words[1])))
+        elif found := provenance.look(name, folders):
+            entries.append(Entry(provenance.use(found)))
+        elif len(words) == 2 and (found := provenance.look(unquoted(words[0]) or "", folders)):
+            entries.append(Entry(provenance.use(found), unquoted(words[1])))
         else:
             remedy = f"Correct line {number} of {path}; it is relative to that file's folder or the config's"
             raise missing(path.parent / name[:300], remedy)

@@ -7,8 +7,8 @@ from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.ini import Ini
 from semc_dask.formats.limits import check_pixels
 from semc_dask.formats.options import POLARIZATIONS, InputOptions, given
+from semc_dask.formats.provenance import Provenance, missing
 from semc_dask.formats.text import number
-from semc_dask.formats.trail import Trail, missing
 
 KEYS = {
     "parameters": ("detd", "lambda", "detsize", "pixsize", "stoprad", "polarization", "ewald_rad"),
@@ -40,7 +40,7 @@ def _center(ini: Ini) -> tuple[float, float] | None:
     return values[0], values[-1]
 
 
-def with_parameters(ini: Ini, options: InputOptions, trail: Trail) -> InputOptions:
+def with_parameters(ini: Ini, options: InputOptions, provenance: Provenance) -> InputOptions:
     """`options`, with what they leave open taken from the config."""
     stated: dict[str, Any] = {
         "distance_mm": ini.positive("parameters", "detd", may_be_thousands=True),
@@ -53,7 +53,7 @@ def with_parameters(ini: Ini, options: InputOptions, trail: Trail) -> InputOptio
     if (name := ini.value("make_detector", "in_mask_file")) is None:
         stated["beamstop_pixels"] = max(number(ini.path, "stoprad", ini.value("parameters", "stoprad") or "0"), 0)
     elif options.mask is None:
-        if (mask := trail.look(name, [ini.path.parent])) is None:
+        if (mask := provenance.look(name, [ini.path.parent])) is None:
             raise missing(ini.path.parent / name, f"Correct in_mask_file in {ini.path}, or give --mask")
         stated |= {"mask": mask.absolute(), "mask_polarity": "dragonfly"}
     return InputOptions(**stated | given(options))

@@ -15,7 +15,7 @@ from typing import BinaryIO
 import h5py
 import numpy as np
 
-from semc_dask.emc.photons import Photons, offsets
+from semc_dask.data.photons import Photons, offsets
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import Frames, raw_frames
 from semc_dask.formats.hdf5 import REWRITE, check_written, dataset, numbers, reading

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import h5py
 
-from semc_dask.emc.detector import Detector
-from semc_dask.emc.photons import Photons
-from semc_dask.emc.source import Source
+from semc_dask.data.detector import Detector
+from semc_dask.data.photons import Photons
+from semc_dask.data.source import Source
 from semc_dask.formats.dragonfly.detector_file import write_detector
 from semc_dask.formats.dragonfly.photon_file import write_photons
 

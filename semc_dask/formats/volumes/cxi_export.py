@@ -1,4 +1,4 @@
-"""A result as a CXI file, by version 1.6 of the specification. See docs/output.md."""
+"""A result as a CXI file, by version 1.6 of the specification. See docs/reference/output.md."""
 
 import json
 from datetime import UTC, datetime

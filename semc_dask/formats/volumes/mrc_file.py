@@ -1,4 +1,4 @@
-"""A cube as an MRC2014 map, for viewers and phasing programs. See docs/output.md."""
+"""A cube as an MRC2014 map, for viewers and phasing programs. See docs/reference/output.md."""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""intensity.h5: Dragonfly's two volumes, and what else a run found. See docs/output.md."""
+"""intensity.h5: Dragonfly's two volumes, and what else a run found. See docs/reference/output.md."""
 
 import json
 from dataclasses import dataclass
@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from semc_dask.checks import check_version
-from semc_dask.emc.assemble import assemble
-from semc_dask.emc.intensity import Intensity
-from semc_dask.emc.merge import Fits
+from semc_dask.emc.e_step.local_search import Fits
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import reading
+from semc_dask.model.cube import assemble
+from semc_dask.model.intensity import Intensity
 from semc_dask.version import VERSION
 
 NAME = "intensity.h5"

@@ -1,4 +1,4 @@
-"""What a simulation knows and a reconstruction must not. See docs/simulate.md."""
+"""What a simulation knows and a reconstruction must not. See docs/how-to/simulate.md."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from semc_dask.emc.detector import Detector
+from semc_dask.data.detector import Detector
 from semc_dask.formats.volumes.result_file import inverted
 from semc_dask.version import VERSION
 

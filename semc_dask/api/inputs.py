@@ -1,0 +1,61 @@
+"""Opening what the user points at."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from semc_dask.api.geometry_checks import GeometryChecks
+from semc_dask.checks import flag
+from semc_dask.data.detector import Detector
+from semc_dask.data.source import Source
+from semc_dask.errors import InputError
+from semc_dask.formats.opening import open_source
+from semc_dask.formats.options import InputOptions, given
+from semc_dask.formats.provenance import Provenance, missing
+from semc_dask.runtime.progress import log
+from semc_dask.store import layout
+from semc_dask.store.reading import Store
+
+_CHECKED_ENTRIES = 1 << 21
+"""An import's check of the geometry sums no more lit pixels than this."""
+
+
+def voxel_per_angstrom(detector: Detector, wavelength_angstrom: float | None) -> float | None:
+    """The edge of a voxel in q, without 2 pi."""
+    radius = detector.ewald_radius_voxels
+    return 1 / (wavelength_angstrom * radius) if wavelength_angstrom and radius else None
+
+
+@contextmanager
+def open_unchecked(path: Path, options: InputOptions | None) -> Iterator[Store | Source]:
+    """As `open_input`, for a reader that checks the geometry itself."""
+    if not path.exists():
+        error = missing(path, "Give a Dragonfly config.ini, a file of patterns, or a store made by 'semc import'")
+        raise InputError(path, error.cause.replace("no such file", "no such file or folder"), error.remedy)
+    if layout.is_store(path):
+        if flags := ", ".join(map(flag, given(options or InputOptions()))):
+            cause = f"is a store, whose patterns have been read already, so {flags} cannot apply"
+            raise InputError(path, cause, "Leave that out, or give the original files as the input")
+        yield Store.open(path)
+        return
+    provenance = Provenance(Path())
+    with ExitStack() as stack:
+        try:
+            source = stack.enter_context(open_source(path, options or InputOptions(), provenance))
+        finally:
+            # A note on a misspelt key may explain an error.
+            for note in dict.fromkeys(provenance.notes):
+                log.info("%s", note)
+        yield source
+
+
+@contextmanager
+def open_input(path: Path, options: InputOptions | None) -> Iterator[Store | Source]:
+    """A store as it is, or patterns that are ready to import."""
+    with open_unchecked(path, options) as data:
+        if isinstance(data, Store):
+            yield data
+        else:
+            doubts = GeometryChecks(data, _CHECKED_ENTRIES)
+            yield replace(data, read=doubts.read, doubts=doubts.warnings)

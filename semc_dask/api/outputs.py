@@ -1,0 +1,78 @@
+"""Writing a run's output files."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from semc_dask.emc.e_step import outliers
+from semc_dask.formats.dragonfly.blacklist import write_blacklist
+from semc_dask.formats.volumes import result_file
+from semc_dask.formats.volumes.mrc_file import write_mrc
+from semc_dask.formats.volumes.result_file import Datasets, Outcome
+from semc_dask.report.page import NAME as REPORT
+from semc_dask.report.page import write_report
+from semc_dask.report.slices import draw_slices
+from semc_dask.runtime.files import replacing, unwritable
+from semc_dask.runtime.progress import log
+
+PICTURE, SUMMARY, BLACKLIST = "slices.png", "summary.json", "outliers_blacklist.txt"
+MAP, MASK, HALF_MAPS = "intensity.mrc", "intensity_mask.mrc", ("intensity_half_a.mrc", "intensity_half_b.mrc")
+NAMES = (result_file.NAME, SUMMARY, BLACKLIST, MAP, MASK, *HALF_MAPS, REPORT, PICTURE)
+"""Every file that a run may write as its result."""
+
+_Writer = Callable[[Path], object]
+
+
+def _data_writers(outcome: Outcome, datasets: Datasets, description: dict[str, Any]) -> dict[str, _Writer]:
+    maps = {MAP: (outcome.volume, "intensity"), MASK: (outcome.weights > 0, "1 is measured and 0 is not")}
+    for name, half, cube in zip(HALF_MAPS, "AB", outcome.half_volumes, strict=False):
+        maps[name] = cube, f"intensity of half {half}"
+    voxel = outcome.summary["voxel_per_angstrom"]
+    return {
+        result_file.NAME: lambda path: result_file.write_result(path, datasets, description),
+        SUMMARY: lambda path: path.write_text(datasets["summary"], encoding="utf-8"),
+        BLACKLIST: lambda path: write_blacklist(path, outcome.fits.flags != outliers.USED),
+        **{
+            name: partial(write_mrc, cube=cube, voxel_per_angstrom=voxel, content=content)
+            for name, (cube, content) in maps.items()
+        },
+    }
+
+
+def _drawn(target: Path, draw: _Writer, pending: ExitStack) -> bool:
+    """Draw a file that takes its place when `pending` closes. A failure only warns, to spare the volume."""
+    try:
+        with ExitStack() as attempt:
+            draw(attempt.enter_context(replacing(target)))
+            pending.enter_context(attempt.pop_all())
+    except Exception as error:
+        log.warning("%s could not be drawn (%s: %s). The volume is not affected.", target, type(error).__name__, error)
+        return False
+    return True
+
+
+def write_outputs(output: Path, outcome: Outcome, description: dict[str, Any]) -> None:
+    """Write them all, and remove an earlier run's that this one lacks. Nothing is replaced until all are whole."""
+    datasets, voxel = result_file.datasets_of(outcome), outcome.summary["voxel_per_angstrom"]
+    writers = _data_writers(outcome, datasets, description)
+    drawers: dict[str, _Writer] = {
+        REPORT: lambda path: write_report(path, datasets),
+        PICTURE: lambda path: draw_slices(path, outcome.volume, outcome.weights, voxel),
+    }
+    # These close in reverse: the other data, then the result file, by which a finished run is known, then pictures.
+    with ExitStack() as pictures, ExitStack() as data:
+        paths = {name: data.enter_context(replacing(output / name)) for name in writers}
+        with ThreadPoolExecutor(2) as pool:
+            writing = {name: pool.submit(write, paths[name]) for name, write in writers.items()}
+            drawn = [name for name, draw in drawers.items() if _drawn(output / name, draw, pictures)]
+        for name, written in writing.items():
+            try:
+                written.result()
+            except OSError as error:
+                raise unwritable(output / name, error) from error
+        for name in set(NAMES) - {*writers, *drawn}:
+            if not (output / name).is_dir():
+                (output / name).unlink(missing_ok=True)

@@ -1,0 +1,133 @@
+"""A plan for each shell, from a structure or from photon counts."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from semc_dask.analysis import planning
+from semc_dask.analysis.planning import ShellPlan
+from semc_dask.api.simulating import announced
+from semc_dask.checks import check_between, check_whole
+from semc_dask.data.detector import GOOD
+from semc_dask.emc.schedule.refinement import MOST_BANDLIMIT
+from semc_dask.errors import InputError
+from semc_dask.runtime.progress import counted, step
+from semc_dask.simulate import beamline
+from semc_dask.simulate.beamline import Beamline
+from semc_dask.simulate.setup import Setup
+from semc_dask.sphere import harmonics
+
+_MOST_SHELLS = 40
+_COUNT_RANGE = (1e-9, 1e12)
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is to be planned for."""
+
+    threshold: float
+    """Of `planning.particle_bandlimit`."""
+    bandlimit: int | None = None
+    resolution_angstrom: float | None = None
+    shells: Sequence[int] | None = None
+    counts: Sequence[float] | None = None
+    """Photons per pixel, in place of a structure: one for all shells, or one for each of `shells`."""
+    diameter_angstrom: float | None = None
+    """With `counts`, this bounds the particle's bandlimits."""
+
+    def __post_init__(self) -> None:
+        check_between("--threshold", self.threshold, 1e-9, 0.1)
+        if self.bandlimit is not None:
+            check_whole("--bandlimit", self.bandlimit, 3)
+        check_between("--resolution-angstrom", self.resolution_angstrom, 0.01)
+        check_between("--diameter-angstrom", self.diameter_angstrom, 1, 1e6)
+        for count in self.counts or ():
+            check_between("--counts", count, *_COUNT_RANGE)
+        if self.counts and len(self.counts) not in (1, len(self.shells or ())):
+            raise InputError("--counts", f"has {len(self.counts)} values", "Give one, or one for each of --shells")
+        if self.shells and self.resolution_angstrom:
+            raise InputError("--shells", "was given together with --resolution-angstrom", "Give one or the other")
+
+
+def _rings(line: Beamline, question: Question) -> dict[int, np.ndarray]:
+    """The good pixels of each shell that is asked about, from the inside out."""
+    numbers = np.where(line.detector.mask == GOOD, np.rint(line.off_axis_pixels), 0).astype(int)
+    present = np.unique(numbers[numbers > 0])
+    if question.shells:
+        if missing := sorted(set(question.shells) - set(present.tolist())):
+            raise InputError(
+                "--shells", f"shell {missing[0]} has no good pixel", f"Choose from {present[0]} to {present[-1]}"
+            )
+        present = np.unique(question.shells)
+    else:
+        if wanted := question.resolution_angstrom:
+            radii = np.bincount(numbers, line.detector.radius_voxels)[present] / np.bincount(numbers)[present]
+            resolutions = 1 / (line.voxel_per_angstrom * radii)
+            if resolutions[-1] > 1.01 * wanted:
+                cause = f"{wanted:g} Å is beyond the detector's edge, at {resolutions[-1]:.1f} Å"
+                raise InputError(
+                    "--resolution-angstrom", cause, "Shorten --distance-mm or --wavelength-angstrom, or raise --size"
+                )
+            present = present[: np.sum(resolutions > wanted) + 1]
+        present = present[np.unique(np.linspace(0, len(present) - 1, _MOST_SHELLS).round().astype(int))]
+    return {shell: np.flatnonzero(numbers == shell) for shell in present.tolist()}
+
+
+@dataclass(frozen=True, eq=False)
+class _Signal:
+    """What is known of the particle on one shell."""
+
+    photons_per_pixel: float
+    energy_shares: np.ndarray | None
+    bandlimit: int | None
+
+
+def _radius_voxels(line: Beamline, pixels: np.ndarray) -> float:
+    return float(line.detector.radius_voxels[pixels].mean())
+
+
+def _from_counts(line: Beamline, rings: dict[int, np.ndarray], question: Question) -> Iterator[_Signal]:
+    counts, diameter = question.counts or (), question.diameter_angstrom
+    by_shell = dict(zip(question.shells or (), counts, strict=False))
+    for shell, pixels in rings.items():
+        q = _radius_voxels(line, pixels) * line.voxel_per_angstrom
+        bandlimit = harmonics.odd_above(2 * np.pi * q * diameter + 1) if diameter else None
+        yield _Signal(by_shell.get(shell, counts[0]), None, bandlimit)
+
+
+def _from_structure(setup: Setup, line: Beamline, rings: dict[int, np.ndarray], threshold: float) -> Iterator[_Signal]:
+    radii = np.array([_radius_voxels(line, pixels) for pixels in rings.values()])
+    for pixels, sphere in zip(rings.values(), announced(setup, line).on_spheres(radii), strict=True):
+        count, energies = harmonics.means(sphere) * line.detector.correction[pixels].mean(), harmonics.energies(sphere)
+        if count < _COUNT_RANGE[0]:
+            raise InputError(
+                "the beam", f"gives only {count:.0e} photons a pixel", "Check --pulse-photons and --focus-um2"
+            )
+        shares = energies / energies.sum()
+        yield _Signal(float(count), shares, planning.particle_bandlimit(shares, threshold))
+
+
+def plan(setup: Setup, question: Question, curves: bool) -> list[ShellPlan]:
+    """Plan each shell at its bandlimit, and with `curves` at some lower ones too."""
+    line = beamline.beamline(setup)
+    rings, plans = _rings(line, question), []
+    if question.counts:
+        signals = list(_from_counts(line, rings, question))
+    else:
+        signals = list(_from_structure(setup, line, rings, question.threshold))
+    with step("Plan", len(rings)) as progress:
+        for (shell, pixels), signal in zip(rings.items(), signals, strict=True):
+            q, count = _radius_voxels(line, pixels) * line.voxel_per_angstrom, signal.photons_per_pixel
+            most = planning.detector_bandlimit(q * setup.wavelength_angstrom * line.distance_pixels)
+            top = max(3, (min(filter(None, (most, signal.bandlimit, question.bandlimit, MOST_BANDLIMIT))) - 1) | 1)
+            # The paper's grids, whose nside is a power of two.
+            lower = [2**power + 1 for power in range(1, top.bit_length()) if curves and 2**power + 1 < top]
+            points, patterns = line.detector.q_voxels[pixels], {}
+            for bandlimit in (*lower, top):
+                rng = np.random.default_rng([shell, bandlimit])
+                patterns[bandlimit] = planning.patterns_to_cover(points, count, bandlimit, rng)
+            shares, limit = signal.energy_shares, signal.bandlimit
+            plans.append(ShellPlan(shell, q, len(pixels), count, shares, limit, most, top, patterns))
+            progress.advance(len(plans), counted(len(plans), "shell"))
+    return plans

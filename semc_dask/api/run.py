@@ -1,0 +1,180 @@
+"""A whole run, from the user's files to the output folder."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import asdict, replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from distributed import Client
+
+from semc_dask.api import folder
+from semc_dask.api.importing import import_source
+from semc_dask.api.inputs import open_input
+from semc_dask.api.outputs import write_outputs
+from semc_dask.cluster.distributed_import import DistributedImport, Origin
+from semc_dask.cluster.local import ClusterOptions, Connect, Landmark, locally
+from semc_dask.data.source import Source
+from semc_dask.errors import InputError
+from semc_dask.formats.options import InputOptions
+from semc_dask.formats.volumes.result_file import Result, load_result
+from semc_dask.monitor.board import FILES, Board, watching
+from semc_dask.reconstruct.checkpoints import FOLDER as CHECKPOINTS
+from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
+from semc_dask.reconstruct.halves import reconstruct
+from semc_dask.reconstruct.outcome import conclude
+from semc_dask.reconstruct.passes import Run
+from semc_dask.reconstruct.settings import Settings
+from semc_dask.runtime.compiling import compile_notice
+from semc_dask.runtime.progress import log, step
+from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.store import layout, reading
+from semc_dask.store.arrays import REIMPORT
+from semc_dask.store.reading import Store
+
+
+def _existing_store(data: Store | Source, target: Path, overwrite: bool) -> Store | Source:
+    """The store of an earlier try on the same data, if it may be used again."""
+    if isinstance(data, Store) or overwrite or not layout.is_ours(target):
+        return data
+    store = Store.open(target)
+    return store if store.header.identity == data.identity else data
+
+
+def _check_scheme(store: Store, settings: Settings) -> None:
+    header = store.header
+    unknown = {
+        "a background": store.pixels.background is not None,
+        "several detectors": len(header.setup_patterns) > 1,
+        "a symmetry": settings.symmetry is not None,
+    }
+    if settings.paper and (found := [name for name, given in unknown.items() if given]):
+        raise InputError("--scheme paper", f"knows nothing of {' or '.join(found)}", "Use the default scheme")
+    if not settings.refine and "start" in header.optional_nodes:
+        log.warning("The start model is not used, since independent shells begin from their own noise")
+
+
+class _LateRun(ExitStack):
+    """A run's cluster and checkpoints. They start as late as they can, so that bad input costs no jobs."""
+
+    def __init__(self, where: ClusterOptions, output: Path, description: dict[str, Any], board: Board) -> None:
+        super().__init__()
+        self._where, self._output, self._description, self._board = where, output, description, board
+        self._run: Run | None = None
+
+    def started(self, landmark: Path) -> Run:
+        """Start them if need be, with workers that see the `landmark`."""
+        if self._run is None:
+            checkpoints = Checkpoints(self._output, self._description)
+            client = self.enter_context(
+                self._where.connect(Landmark(landmark, self._description["data"]), self._output)
+            )
+            self._board.attach(client)
+            self._run = Run(client, self._board, self.enter_context(closing(checkpoints)))
+        return self._run
+
+    def spread(self, origin: Origin) -> DistributedImport:
+        """Start them for an import."""
+        return DistributedImport(self.started(self._output.absolute() / CHECKPOINTS).client, origin)
+
+
+def _discard_on_damage(checkpoints: Checkpoints, _kind: object, error: BaseException | None, _trace: object) -> None:
+    """Otherwise --overwrite would resume on the damaged store, and not import it again."""
+    if isinstance(error, InputError) and error.remedy == REIMPORT:
+        checkpoints.close()
+        checkpoints.discard()
+
+
+@contextmanager
+def _timed(timings: dict[str, float], name: str) -> Iterator[None]:
+    started = time.perf_counter()
+    yield
+    timings[name] = round(time.perf_counter() - started, 3)
+
+
+def run(
+    source: str | PathLike[str],
+    output: str | PathLike[str],
+    *,
+    options: InputOptions | None = None,
+    seed: int = 0,
+    max_bandlimit: int | None = None,
+    refine: bool = True,
+    halves: bool = True,
+    symmetry: str | None = None,
+    workers: int | None = None,
+    client: Client | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Reconstruct the 3D intensity from a data set or a store, into the folder `output`.
+
+    `max_bandlimit` keeps all degrees below it. Without `refine`, the result is the aligned shells, and
+    without `halves` it is not checked. `symmetry` is a point group such as "C5", "D2", "T", "O" or "I". Work
+    runs on `workers` local cores, all by default, or on your own Dask `client`, which is left open and
+    whose workers must see the store. A run that was stopped resumes, and one that is finished is not redone;
+    a folder that holds another run needs `overwrite`. Raises `InputError` for anything that the user can put right.
+    """
+    settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None)
+    if workers is not None and client is not None:
+        raise InputError("workers", "was given together with a client", "Give one or the other")
+    connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
+    return carry_out(
+        Path(source), options, Path(output), settings, ClusterOptions(connect, workers, client is not None), overwrite
+    )
+
+
+def carry_out(
+    source: Path,
+    options: InputOptions | None,
+    output: Path,
+    settings: Settings,
+    where: ClusterOptions,
+    overwrite: bool,
+) -> Result:
+    """`run`, with its settings checked and the way to its cluster given."""
+    if output.exists() and not output.is_dir():
+        raise InputError(output, "is a file", "Give a folder for the output")
+    timings: dict[str, float] = {}
+    with one_blas_thread, compile_notice(), ExitStack() as stack:
+        data = stack.enter_context(open_input(source, options))
+        if isinstance(data, Source):
+            folder.check_inputs(output, data.files)
+        facts = data.header if isinstance(data, Store) else data
+        settings = settings.with_symmetry_of_data(facts.symmetry)
+        description = json.loads(json.dumps({"data": facts.identity, **asdict(settings)}))
+        # Looking first lets a finished folder be read-only, and looking again closes the gap before the lock.
+        for hold in (nullcontext(), folder.locked(output, FILES)):
+            stack.enter_context(hold)
+            if not overwrite and (result := folder.finished(output, description)):
+                log.info("This run is already finished. Use --overwrite to do it again.")
+                return result
+
+        resuming = unfinished_run(output) == description
+        board = stack.enter_context(watching(output))
+        stack.callback(reading.forget)
+        with _LateRun(where, output, description, board) as late:
+            with _timed(timings, "import"):
+                store = _existing_store(data, output / folder.STORE, overwrite and not resuming)
+                if isinstance(store, Source):
+                    origin = Origin(source, options or InputOptions(), facts.identity)
+                    spread = partial(late.spread, origin) if where.remote else None
+                    store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
+            _check_scheme(store, settings)
+            run = late.started(store.path)
+            late.push(partial(_discard_on_damage, run.checkpoints))
+            with _timed(timings, "reconstruct"):
+                found = reconstruct(run, store, settings, at_once=where.n_cores != 1)
+            with _timed(timings, "assemble"):
+                outcome = conclude(run.client, store, settings, found)
+        about = {"input": str(source), "settings": asdict(settings), "timings_seconds": timings}
+        with step("Write"):
+            write_outputs(output, replace(outcome, summary=outcome.summary | about), description)
+            run.checkpoints.discard()
+        for warning in outcome.summary["warnings"]:
+            if warning not in (*store.header.warnings, *store.header.doubts):
+                log.warning("Warning: %s", warning)
+    return load_result(output)

@@ -1,0 +1,141 @@
+"""A whole simulation, from the user's setup to a store or a Dragonfly folder, and the truth."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from semc_dask.api.importing import import_source
+from semc_dask.api.pattern_stream import PatternStream
+from semc_dask.checks import check_whole
+from semc_dask.cluster.local import local_client
+from semc_dask.data.detector import IGNORED
+from semc_dask.data.photons import Photons
+from semc_dask.data.source import Source
+from semc_dask.errors import InputError
+from semc_dask.formats.dragonfly import project
+from semc_dask.formats.volumes.truth_file import is_truth, write_truth
+from semc_dask.runtime.compiling import compile_notice
+from semc_dask.runtime.files import check_free, replacing
+from semc_dask.runtime.progress import log, step
+from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.simulate import beamline
+from semc_dask.simulate.beamline import Beamline
+from semc_dask.simulate.molecule import Molecule
+from semc_dask.simulate.patterns import Experiment
+from semc_dask.simulate.setup import Setup
+
+_MOST_COUNT = 1e9
+_SHANNON_PIXELS = 2
+
+
+def announced(setup: Setup, line: Beamline) -> Experiment:
+    """The experiment, of which the user hears what was understood."""
+    experiment = beamline.experiment(setup, line)
+    if isinstance(particle := experiment.particle, Molecule):
+        log.info("%s atoms, %.0f Å across", f"{len(particle.atoms.elements):,}", particle.diameter_angstrom)
+        for note in particle.atoms.notes:
+            log.info("%s", note)
+        fringe_pixels = line.distance_pixels * setup.wavelength_angstrom / particle.diameter_angstrom
+        if fringe_pixels < _SHANNON_PIXELS:
+            log.warning(
+                "A fringe spans only %.1f pixels, too few to phase: raise --distance-mm or --wavelength-angstrom",
+                fringe_pixels,
+            )
+    return experiment
+
+
+def _check_counts(experiment: Experiment, truth: np.ndarray) -> None:
+    """Counts are 32-bit numbers. No intensity is above that at q = 0."""
+    peak = float(truth.max()) * experiment.detector.correction.max() * np.exp(5 * experiment.fluence_spread)
+    if experiment.background is not None:
+        peak += experiment.background.max()
+    if not peak < _MOST_COUNT:
+        cause = f"a pixel could get {peak:.0e} photons, more than a file can hold"
+        raise InputError("the beam", cause, "Lower --pulse-photons, --photons or --background")
+
+
+def _identity(experiment: Experiment, truth: np.ndarray, *numbers: float) -> str:
+    detector, digest = experiment.detector, hashlib.sha256(repr(numbers).encode())
+    for values in (truth, detector.q_voxels, detector.correction, detector.mask, experiment.background):
+        digest.update(b"" if values is None else values.tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _parameters(setup: Setup, line: Beamline) -> dict[str, object]:
+    """Enough for Dragonfly's viewers, which want a square detector's sizes."""
+    parameters: dict[str, object] = {"lambda": setup.wavelength_angstrom}
+    if setup.detector == "square":
+        edge = round(len(line.detector) ** 0.5)
+        parameters |= {"detd": setup.distance_mm, "pixsize": setup.pixel_size_mm, "detsize": edge}
+        parameters |= {
+            "stoprad": f"{line.off_axis_pixels[line.detector.mask < IGNORED].min():.4g}",
+            "polarization": "x",
+        }
+    return parameters
+
+
+def _reported(stream: PatternStream, n_patterns: int) -> Iterator[Photons]:
+    with step("Simulate", n_patterns) as progress:
+        n_photons = 0
+        for part in stream.parts():
+            n_photons, done = n_photons + int(part.counts.sum(dtype=np.int64)), progress.done + len(part)
+            progress.advance(done, f"{done:,} patterns of {n_photons / done:,.1f} photons")
+            yield part
+
+
+def _targets(output: Path, as_store: bool, with_background: bool, overwrite: bool) -> list[Path]:
+    """The files to write, the truth first. A store is not among them."""
+    if as_store:
+        targets = [output.with_suffix(".truth.h5")]
+    elif output.exists() and not output.is_dir():
+        raise InputError(output, "is a file", "Give a folder, or a store whose name ends in .zarr")
+    else:
+        targets = [output / name for name in ("truth.h5", *project.file_names(with_background))]
+    for target in targets:
+        if target.is_dir():
+            raise InputError(target, "is a folder", "Choose another output")
+        # Measured patterns may have the same names, and cannot be made again.
+        if os.path.lexists(target) and not is_truth(targets[0]):
+            raise InputError(target, "is not from 'semc simulate'", "Choose another output, or move it away")
+        check_free(target, overwrite)
+    return targets
+
+
+def simulate(
+    setup: Setup, output: Path, n_patterns: int, seed: int = 0, workers: int | None = None, overwrite: bool = False
+) -> tuple[Path, Path]:
+    """Write a store if `output` ends in .zarr, and else a Dragonfly folder. Return what to run on, and the truth."""
+    check_whole("--patterns", n_patterns, 1, 2**31 - 1)
+    check_whole("--seed", seed, 0)
+    check_whole("--workers", 1 if workers is None else workers, 1)
+    line, as_store = beamline.beamline(setup), output.suffix == ".zarr"
+    experiment = announced(setup, line)
+    targets = _targets(output, as_store, experiment.background is not None, overwrite)
+
+    with one_blas_thread, compile_notice(), ExitStack() as stack:
+        paths = {target.name: stack.enter_context(replacing(target)) for target in targets}
+        stream = PatternStream(stack.enter_context(local_client(workers)), experiment, n_patterns, seed)
+        truth = stream.truth()
+        _check_counts(experiment, truth)
+        source = Source(
+            path=output,
+            identity=_identity(experiment, truth, n_patterns, seed, setup.fluence_spread, setup.wavelength_angstrom),
+            detector=line.detector,
+            n_patterns=n_patterns,
+            read=stream.read,
+            # Dragonfly heeds a background only when it fits the fluence.
+            fit_fluence=setup.fluence_spread > 0 or experiment.background is not None,
+            wavelength_angstrom=setup.wavelength_angstrom,
+            background=experiment.background,
+        )
+        write_truth(paths[targets[0].name], truth, line.detector, line.voxel_per_angstrom, n_patterns, stream.shots())
+        if as_store:
+            import_source(source, output, overwrite, workers)
+        else:
+            parts = _reported(stream, n_patterns)
+            project.write_files(paths, source, parts, line.distance_pixels, _parameters(setup, line))
+    return output if as_store else output / project.CONFIG, targets[0]

@@ -1,0 +1,1 @@
+"""Jobs that a run submits to a batch system."""

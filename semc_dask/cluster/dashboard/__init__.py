@@ -1,0 +1,1 @@
+"""Dask's dashboard, and our page in it."""

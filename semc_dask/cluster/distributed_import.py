@@ -1,0 +1,129 @@
+"""Importing on a cluster's workers, each of which opens the user's files for itself."""
+
+import re
+import threading
+from collections.abc import Generator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+from pathlib import Path
+from typing import TYPE_CHECKING
+from uuid import uuid4
+
+import numpy as np
+
+from semc_dask.data.source import Source
+from semc_dask.errors import InputError
+from semc_dask.formats.opening import open_source
+from semc_dask.formats.options import InputOptions
+from semc_dask.formats.provenance import Provenance
+from semc_dask.runtime.progress import log
+from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.store import writing
+from semc_dask.store.import_plan import Plan
+from semc_dask.store.writing import ImportTotals
+
+if TYPE_CHECKING:
+    # `semc import` has no use for Dask, which is slow to load.
+    from distributed import Client
+
+LEAST_BLOCKS = 16
+"""A smaller import is over before a cluster has started."""
+_MOST_TASKS = 2000
+_PARTIAL = " (counted in a part of the patterns)"
+
+
+class _Unseen(Exception):
+    """This worker does not see the files that the driver sees."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How to open a source again."""
+
+    path: Path
+    options: InputOptions
+    identity: str
+    working_folder: Path = field(default_factory=Path.cwd)
+
+
+_lock, _files = threading.Lock(), ExitStack()
+_sources: dict[str, Source] = {}
+
+
+def _close() -> None:
+    with _lock:
+        _sources.clear()
+        _files.close()
+
+
+def _opened(origin: Origin) -> Source:
+    """Opening reads an index of every pattern, so a process does it once, and its threads take turns to read."""
+    with _lock:
+        if origin.identity not in _sources:
+            try:
+                opening = open_source(
+                    origin.working_folder / origin.path, origin.options, Provenance(origin.working_folder)
+                )
+                source = _files.enter_context(opening)
+            except (InputError, OSError) as error:
+                raise _Unseen(str(error)) from None
+            if source.identity != origin.identity:
+                raise _Unseen(f"{origin.path} is another file there")
+            _sources[origin.identity] = writing.with_one_reader(source)
+        return _sources[origin.identity]
+
+
+@one_blas_thread
+def _copy(origin: Origin, store: Path, plan: Plan, blocks: list[int]) -> tuple[ImportTotals, list[str]]:
+    source = _opened(origin)
+    if not store.parent.is_dir():
+        raise _Unseen(f"{store.parent} is not there")
+    return reduce(add, (writing.copy_block(store, source, plan, block) for block in blocks)), source.warnings()
+
+
+class DistributedImport:
+    """One import on a cluster."""
+
+    def __init__(self, client: "Client", origin: Origin) -> None:
+        self._client, self._origin = client, origin
+        self._warnings: list[str] = []
+
+    def copy_blocks(
+        self, store: Path, source: Source, plan: Plan, n_threads: int
+    ) -> Generator[ImportTotals, None, None]:
+        """As `writing.copy_blocks`, which takes over if the workers cannot read the files."""
+        client, token = self._client, uuid4().hex
+        groups = np.array_split(np.arange(plan.n_blocks), min(plan.n_blocks, _MOST_TASKS))
+        shared = client.submit(lambda value: value, plan, key=f"plan-{token}")
+        futures = [
+            client.submit(_copy, self._origin, store, shared, group.tolist(), key=(f"import-{token}", n), priority=-n)
+            for n, group in enumerate(groups)
+        ]
+        unseen, rest = None, range(0)
+        try:
+            for group in groups:
+                try:
+                    totals, warnings = futures[0].result()
+                except _Unseen as error:
+                    unseen, rest = error, range(group[0], plan.n_blocks)
+                    break
+                del futures[0]
+                self._warnings += warnings
+                yield totals
+            if unseen:
+                log.warning("A worker cannot read the input (%s), so this process imports it", unseen)
+                # Workers that can read it must be done before the same blocks are written from here.
+                for future in futures:
+                    future.exception()
+                yield from writing.copy_blocks(store, source, plan, n_threads, rest)
+        finally:
+            with suppress(Exception):
+                client.cancel(futures)
+                client.run(_close, on_error="ignore")
+
+    def warnings(self, own: list[str]) -> list[str]:
+        """The driver's, and one of each further kind that workers found."""
+        kinds = {re.sub(r"[\d,]+", "", text): text + _PARTIAL for text in self._warnings if text not in own}
+        return [*(text for text in own if re.sub(r"[\d,]+", "", text) not in kinds), *kinds.values()]

@@ -1,0 +1,115 @@
+"""A Dask cluster on this machine's cores."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, Nanny, Scheduler, SpecCluster, Worker
+
+from semc_dask.checks import check_whole
+from semc_dask.cluster.dashboard import server
+from semc_dask.runtime.progress import counted
+
+
+class Landmark(NamedTuple):
+    """What a worker must see to be of use: the store or, while that is still to be made, the checkpoints."""
+
+    path: Path
+    identity: str
+    """Of the data."""
+
+
+Connect = Callable[[Landmark, Path], AbstractContextManager[Client]]
+"""Takes a landmark and the output folder to a client whose workers can do the run."""
+
+
+class ClusterOptions(NamedTuple):
+    """Where a run's work is done."""
+
+    connect: Connect
+    n_cores: int | None
+    """That this machine may use; None for all."""
+    remote: bool
+    """Whether the workers are other than this machine's own cores."""
+
+
+THREADS_PER_PROCESS = 8
+WORKER_SETTINGS = {
+    # Watching the tasks takes the GIL from them.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # Compiling holds up the event loop, which is no cause for alarm.
+    "distributed.admin.tick.limit": "10 minutes",
+}
+_SETTINGS = {
+    **WORKER_SETTINGS,
+    # Trimming after every large free makes NumPy several times slower.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.scheduler.worker-ttl": None,
+}
+_THREADS_KEY = "semc.threads-per-process"
+
+
+def with_processes(n_threads: int = THREADS_PER_PROCESS) -> AbstractContextManager:
+    """While this is entered, a local cluster starts a process for every `n_threads` cores.
+
+    Only the command line asks for it: new processes run their caller's script again unless it is guarded.
+    """
+    return dask.config.set({_THREADS_KEY: n_threads})
+
+
+def _cluster(n_cores: int) -> SpecCluster:
+    """The kernels release the GIL, so a few cores are best used as threads of this process.
+
+    They share its imports, compiled code and patterns.
+    """
+    n_processes = -(-n_cores // dask.config.get(_THREADS_KEY, n_cores))
+    link: dict[str, Any] = {"protocol": "tcp://", "host": server.HOST} if n_processes > 1 else {"protocol": "inproc://"}
+    options = {**link, "dashboard": False, "dashboard_address": f"{server.HOST}:0"}
+    # A process of its own does not inherit the cluster's silence.
+    limits = {"memory_limit": None} | ({"silence_logs": logging.CRITICAL} if n_processes > 1 else {})
+    workers = {
+        index: {
+            "cls": Nanny if n_processes > 1 else Worker,
+            "options": {**options, **limits, "nthreads": len(range(index, n_cores, n_processes))},
+        }
+        for index in range(n_processes)
+    }
+    scheduler = {"cls": Scheduler, "options": {**options, "port": 0, "dashboard_address": server.free_address()}}
+    return SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL)
+
+
+def send_at_once(client: Client, cluster: SpecCluster) -> None:
+    """Dask holds messages back for up to 10 ms to batch them, which is as long as an early iteration takes."""
+    scheduler = cluster.scheduler
+    streams = [client.scheduler_comm, *scheduler.client_comms.values(), *scheduler.stream_comms.values()]
+    streams += [worker.batched_stream for worker in cluster.workers.values() if isinstance(worker, Worker)]
+    for stream in streams:
+        stream.interval = 0
+
+
+@contextmanager
+def local_client(n_cores: int | None) -> Iterator[Client]:
+    """A client of a new cluster that listens on loopback only."""
+    n_cores = n_cores or CPU_COUNT
+    with dask.config.set(_SETTINGS), _cluster(n_cores) as cluster, Client(cluster, set_as_default=False) as client:
+        send_at_once(client, cluster)
+        server.offer(client, cluster.scheduler, counted(n_cores, "core"))
+        yield client
+
+
+def locally(n_cores: int | None, processes: bool = False) -> Connect:
+    """Work on this machine's cores: all by default, and in several `processes` if they are many."""
+    if n_cores is not None:
+        check_whole("--workers", n_cores, 1)
+
+    @contextmanager
+    def connect(_landmark: Landmark, _output: Path) -> Iterator[Client]:
+        with with_processes() if processes else nullcontext(), local_client(n_cores) as client:
+            yield client
+
+    return connect

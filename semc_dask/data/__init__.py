@@ -1,0 +1,1 @@
+"""What was measured: the detector, the photons, and the table of patterns."""

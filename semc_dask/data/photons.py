@@ -1,0 +1,183 @@
+"""Sparse photon counts of a set of patterns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from semc_dask.runtime.simd import kernel
+
+WHOLE = 1 << 16
+"""The count in `Photons.missing` of a pixel that is missing altogether."""
+TAGS = np.dtype([("setup", "<i4"), ("background_scale", "<f4"), ("odd", "?")])
+"""What may differ from pattern to pattern: its detector, its background's scale, and what screening.py made of it."""
+
+
+def tags_of(numbers: np.ndarray, setups: np.ndarray | None, background_scales: np.ndarray | None) -> np.ndarray:
+    """The TAGS of some patterns, none odd, from what is known (pattern,) of all."""
+    tags = np.zeros(len(numbers), TAGS)
+    tags["setup"] = 0 if setups is None else setups[numbers]
+    tags["background_scale"] = 1 if background_scales is None else background_scales[numbers]
+    return tags
+
+
+def offsets(lengths: np.ndarray) -> np.ndarray:
+    """Where runs of these lengths start, and where the last one ends: int64."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+@kernel
+def _copy_runs(source: np.ndarray, starts: np.ndarray, stops: np.ndarray, target: np.ndarray, at: np.ndarray) -> None:
+    for run in range(len(starts)):
+        part, room = source[starts[run] : stops[run]], target[at[run] :]
+        for entry in range(len(part)):
+            room[entry] = part[entry]
+
+
+@kernel
+def _sum_counts(starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    totals = np.zeros(len(starts) - 1, np.int64)
+    for pattern in range(len(totals)):
+        for entry in range(starts[pattern], starts[pattern + 1]):
+            totals[pattern] += counts[entry] * chosen[pixels[entry]]
+    return totals
+
+
+@kernel
+def _sum_patterns(pixels: np.ndarray, counts: np.ndarray, n_pixels: int) -> np.ndarray:
+    powder = np.zeros(n_pixels, np.int64)
+    for entry in range(len(pixels)):
+        powder[pixels[entry]] += counts[entry]
+    return powder
+
+
+@kernel
+def _sort_by_group(
+    starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, group_of: np.ndarray, n_groups: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    lengths = np.zeros((n_groups, len(starts) - 1), np.int64)
+    for pattern in range(len(starts) - 1):
+        for entry in range(starts[pattern], starts[pattern + 1]):
+            lengths[group_of[pixels[entry]], pattern] += 1
+    at = np.zeros(n_groups, np.int64)
+    for group in range(1, n_groups):
+        at[group] = at[group - 1] + lengths[group - 1].sum()
+    sorted_pixels, sorted_counts = np.empty_like(pixels), np.empty_like(counts)
+    for entry in range(len(pixels)):
+        group = group_of[pixels[entry]]
+        sorted_pixels[at[group]], sorted_counts[at[group]] = pixels[entry], counts[entry]
+        at[group] += 1
+    return lengths, sorted_pixels, sorted_counts
+
+
+@dataclass(frozen=True, eq=False)
+class Photons:
+    """Pattern k has `counts[i]` photons in pixel `pixels[i]`, for i from `starts[k]` to `starts[k + 1]`.
+
+    Pixels come in any order, and one that comes twice adds up.
+    """
+
+    starts: np.ndarray
+    """(pattern + 1,), int64."""
+    pixels: np.ndarray
+    """(entry,), int32."""
+    counts: np.ndarray
+    """(entry,), int32."""
+    tags: np.ndarray | None = None
+    """(pattern,), of TAGS; None stands for setup 0, scale 1 and not odd."""
+    missing: "Photons | None" = None
+    """The pixels that have no value in each pattern, and so no entry above; None if no pattern lacks any.
+
+    Each count is the share of its pixel that is missing, in units of 1 / WHOLE. Only a bin can be partly missing.
+    """
+
+    @classmethod
+    def from_dense(cls, frames: np.ndarray) -> "Photons":
+        """From whole counts (pattern, pixel)."""
+        patterns, pixels = np.nonzero(frames)
+        lengths = np.bincount(patterns, minlength=len(frames))
+        return cls(offsets(lengths), pixels.astype(np.int32), frames[patterns, pixels].astype(np.int32))
+
+    @classmethod
+    def empty(cls, n_patterns: int) -> "Photons":
+        """Patterns with no photon."""
+        return cls(np.zeros(n_patterns + 1, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int32))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Photons"]) -> "Photons":
+        """The patterns of each part, one part after another."""
+        if len(parts) == 1:
+            return parts[0]
+        missing = None
+        if any(part.missing is not None for part in parts):
+            missing = cls.joined([cls.empty(len(part)) if part.missing is None else part.missing for part in parts])
+        tags = [part.tags for part in parts if part.tags is not None]
+        return cls(
+            offsets(np.concatenate([np.diff(part.starts) for part in parts])),
+            np.concatenate([part.pixels for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+            np.concatenate(tags) if tags else None,
+            missing,
+        )
+
+    @classmethod
+    def added(cls, parts: Sequence["Photons"]) -> "Photons":
+        """The sum of parts that each hold some photons of the same patterns."""
+        starts = np.sum([part.starts for part in parts], axis=0)
+        pixels, counts = np.empty((2, starts[-1]), np.int32)
+        at = starts[:-1].copy()
+        for part in parts:
+            _copy_runs(part.pixels, part.starts[:-1], part.starts[1:], pixels, at)
+            _copy_runs(part.counts, part.starts[:-1], part.starts[1:], counts, at)
+            at += np.diff(part.starts)
+        return cls(starts, pixels, counts)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def view(self, first: int, stop: int) -> "Photons":
+        """A range of patterns, with no copy of their photons."""
+        starts = self.starts[first : stop + 1]
+        entries, tags = slice(starts[0], starts[-1]), None if self.tags is None else self.tags[first:stop]
+        missing = None if self.missing is None else self.missing.view(first, stop)
+        return Photons(starts - starts[0], self.pixels[entries], self.counts[entries], tags, missing)
+
+    def take(self, patterns: np.ndarray) -> "Photons":
+        """A copy of the patterns with these numbers."""
+        firsts, stops = self.starts[patterns], self.starts[patterns + 1]
+        starts = offsets(stops - firsts)
+        pixels, counts = np.empty((2, starts[-1]), np.int32)
+        _copy_runs(self.pixels, firsts, stops, pixels, starts)
+        _copy_runs(self.counts, firsts, stops, counts, starts)
+        missing = None if self.missing is None else self.missing.take(patterns)
+        return Photons(starts, pixels, counts, None if self.tags is None else self.tags[patterns], missing)
+
+    @property
+    def background_scales(self) -> np.ndarray:
+        """(pattern,), float32."""
+        return np.ones(len(self), np.float32) if self.tags is None else self.tags["background_scale"]
+
+    @property
+    def odd(self) -> np.ndarray:
+        """(pattern,), bool."""
+        return np.zeros(len(self), bool) if self.tags is None else self.tags["odd"]
+
+    def by_setup(self) -> list[tuple[int, np.ndarray, "Photons"]]:
+        """Each setup that occurs, the numbers of its patterns, and those patterns."""
+        setups = np.zeros(len(self), int) if self.tags is None else self.tags["setup"]
+        groups = [(int(setup), np.flatnonzero(setups == setup)) for setup in np.unique(setups)]
+        return [(setup, numbers, self if len(groups) == 1 else self.take(numbers)) for setup, numbers in groups]
+
+    def split(self, group_of: np.ndarray, n_groups: int) -> list["Photons"]:
+        """The inverse of `added`: one part for each group of pixels. `group_of` is (pixel,), int32."""
+        lengths, pixels, counts = _sort_by_group(self.starts, self.pixels, self.counts, group_of, n_groups)
+        cuts = np.cumsum(lengths.sum(1))[:-1]
+        return list(map(Photons, map(offsets, lengths), np.split(pixels, cuts), np.split(counts, cuts)))
+
+    def totals(self, chosen: np.ndarray) -> np.ndarray:
+        """The photons of each pattern in the pixels where `chosen` (pixel,) is true."""
+        return _sum_counts(self.starts, self.pixels, self.counts, chosen)
+
+    def powder(self, n_pixels: int) -> np.ndarray:
+        """The sum of all patterns, (pixel,), int64."""
+        return _sum_patterns(self.pixels, self.counts, n_pixels)

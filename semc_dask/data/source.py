@@ -1,0 +1,44 @@
+"""A data set as it arrives, whatever files it came from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from semc_dask.data.detector import Detector
+from semc_dask.data.photons import Photons
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Patterns, and all that is known of them. What is optional is None if it was not given."""
+
+    path: Path
+    identity: str
+    """Changes whenever the data, or the way they are read, do."""
+    detector: Detector
+    """With several detectors, the pixels of one after those of another."""
+    n_patterns: int
+    read: Callable[[int, int], Photons]
+    """Takes the first pattern and the one after the last, which may lie past the end."""
+    fit_fluence: bool
+    wavelength_angstrom: float | None
+    detector_of_pattern: np.ndarray | None = None
+    """(pattern,), from 0."""
+    background: np.ndarray | None = None
+    """(pixel,): the photons expected with no particle."""
+    background_scales: np.ndarray | None = None
+    """(pattern,): what multiplies the background."""
+    left_out: np.ndarray | None = None
+    """(pattern,), bool: by a blacklist or a selection."""
+    start_model: np.ndarray | None = None
+    """An intensity (qx, qy, qz) in the detector's voxels, with q = 0 in the middle."""
+    symmetry: str | None = None
+    """As `--symmetry` names it."""
+    warnings: Callable[[], list[str]] = field(default=list)
+    """What was amiss and has been dealt with. Ask for this and the next once every pattern has been read."""
+    doubts: Callable[[], list[str]] = field(default=list)
+    """What may be wrong with the geometry or the units. Both halves would share such an error."""
+    files: tuple[Path, ...] = ()
+    """All that it is read from."""

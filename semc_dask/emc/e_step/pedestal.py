@@ -1,0 +1,36 @@
+"""A background that is fixed to the detector, in an iteration that needs rings to shift as a whole.
+
+Each pattern loses the ring harmonics of its background and gains a pedestal of the same mean size,
+which is flat round each ring and grows with its fluence. The model carries that pedestal while it
+orients and back-projects. Off the grid, polish.py uses the exact likelihood instead.
+"""
+
+import numpy as np
+
+from semc_dask.data.photons import Photons
+from semc_dask.data.rings import Rings
+
+
+def pedestals(rings: Rings) -> np.ndarray:
+    """The background over the signal of a featureless particle, for each ring (ring,), float32."""
+    return (rings.backgrounds / np.maximum(rings.weights, 1e-30)).astype(np.float32)
+
+
+def expected_photons(rings: Rings, photons: Photons) -> np.ndarray:
+    """The background in all the rings, for each pattern (pattern,)."""
+    return rings.backgrounds.sum() * photons.background_scales
+
+
+def rough_fluences(rings: Rings, photons: Photons, counts: np.ndarray, steadiness: float) -> np.ndarray:
+    """Fluences (pattern,) before any orientation is known, from the `counts` of photons in the rings."""
+    signal = np.maximum(counts - expected_photons(rings, photons), 0)
+    return (signal + steadiness) / (rings.weights.sum() + steadiness)
+
+
+def flatten(moments: np.ndarray, rings: Rings, photons: Photons, steadiness: float) -> None:
+    """Replace the background by the pedestal in the patterns' harmonics (pattern, 2, ring, order)."""
+    own, n_orders = moments[: len(photons)], moments.shape[3]
+    fluences = rough_fluences(rings, photons, own[:, 0, :, 0].sum(1), steadiness)
+    pair = np.stack([pedestals(rings)[:, None] * rings.exposure(n_orders), -rings.of_background.exposure(n_orders)])
+    amounts = np.stack([fluences, photons.background_scales], axis=1).astype(np.float32)
+    own += np.tensordot(amounts, np.stack([pair.real, -pair.imag], axis=1), 1)

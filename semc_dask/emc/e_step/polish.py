@@ -1,0 +1,434 @@
+"""Orientations off the grid, and photons merged at their exact q.
+
+Each grid point drawn from a pattern's posterior is the centre of a small Gaussian window. Together the
+windows of a grid cover SO(3) evenly, so the posterior is the sum of its windowed parts. Gauss-Newton
+steps fit a Gaussian to each drawn part, and its integral over the chance of drawing it is its weight.
+A sharp posterior thus becomes its peak, and a broad one stays broad.
+
+A turn is a rotation vector in the model's frame. Maps lie on `harmonics.chart`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semc_dask.runtime.simd import (
+    LANES,
+    arctan2,
+    floor,
+    gather_pairs,
+    helper,
+    if_less,
+    kernel,
+    load,
+    log,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    to_integers,
+    total,
+)
+
+_MOST_STEPS = 5
+_SETTLED_NATS = 0.3
+_HOPELESS_NATS = 6.0
+
+
+class LikelihoodTables(NamedTuple):
+    """What the likelihood of any orientation is read from."""
+
+    maps: np.ndarray
+    """(ring, row, column), float32: the model over the radial profile. Positive."""
+    cost: np.ndarray
+    """(beta, alpha, gamma), float32: what an orientation subtracts, per unit of a pattern's weight."""
+    directions: np.ndarray
+    """(pixel, 3), float32: unit vectors."""
+    ring_of: np.ndarray
+    """(pixel,), int32."""
+    shell_of: np.ndarray
+    """(pixel,), int32."""
+    mask: np.ndarray
+    """(pixel,)."""
+    background_ratio: np.ndarray
+    """(pixel,), float32: the background over the signal of a featureless particle of unit fluence."""
+    steadiness: float
+    """Of the fluence; see fluence.py."""
+    flat_photons: float
+    """What that particle gives the good pixels."""
+
+
+class Candidates(NamedTuple):
+    """What the kernel is told of each pattern."""
+
+    centres: np.ndarray
+    """(pattern, candidate, 3, 3): grid points, each also standing for its twin."""
+    log_chances: np.ndarray
+    """(pattern, candidate): how likely each was to be drawn; infinite for a repeat."""
+    backgrounds: np.ndarray
+    """(pattern,): its background scale over its fluence."""
+    weights: np.ndarray
+    """(pattern,): how much it counts in the merge."""
+    profiles: np.ndarray
+    """(pattern, shell), float32: from `outliers.own_profiles`."""
+    margins_nats: np.ndarray
+    """(pattern,): from `outliers.margins`."""
+    offsets: np.ndarray
+    """(pattern,): uniform random numbers."""
+    noise: np.ndarray
+    """(pattern, sample, 3): normal ones."""
+
+
+class PosteriorFits(NamedTuple):
+    """What the kernel writes for each pattern."""
+
+    best: np.ndarray
+    """(pattern, 3, 3): the likeliest orientation."""
+    samples: np.ndarray
+    """(pattern, sample, 3, 3): the orientations at which it was merged."""
+    costs: np.ndarray
+    """(pattern, 1 + sample): the cost at the likeliest orientation and at each sample."""
+    log_evidence: np.ndarray
+    """(pattern,): the log of the sum of the parts' weights."""
+    roots: np.ndarray
+    """(pattern, 3, 3): in its lower half, the Cholesky factor of the windowed precision at the likeliest."""
+    mixtures: np.ndarray
+    """(pattern, share): the log-likelihood there with each of `outliers.SHARES`, up to a constant."""
+    misfit: np.ndarray
+    """(pattern,), bool: whether it was therefore kept out of the merge."""
+
+
+class _Spots(NamedTuple):
+    """One pattern's lit pixels. The good ones come first, padded to whole vectors."""
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    photons: np.ndarray
+    background: np.ndarray
+    """In the unit of the maps, where the orientation's cost is 0."""
+    profile: np.ndarray
+    merging: np.ndarray
+    """The photons, times the pixel's weight in the merge."""
+    map_start: np.ndarray
+    node: np.ndarray
+
+
+@helper
+def _collect(
+    tables: LikelihoodTables, pixels: Any, counts: Any, background: float, profile: Any, spots: _Spots
+) -> tuple[int, int]:
+    """Fill `spots`. Return where the good pixels end, and where all end."""
+    at, good_end = 0, 0
+    for level in range(2):
+        for entry in range(len(pixels)):
+            pixel = pixels[entry]
+            if tables.mask[pixel] == level:
+                spots.x[at], spots.y[at] = tables.directions[pixel, 0], tables.directions[pixel, 1]
+                spots.z[at], spots.photons[at] = tables.directions[pixel, 2], counts[entry]
+                spots.map_start[at] = tables.ring_of[pixel] * tables.maps.shape[1] * tables.maps.shape[2]
+                spots.background[at] = background * tables.background_ratio[pixel]
+                spots.profile[at] = profile[tables.shell_of[pixel]]
+                spots.merging[at] = np.float32(counts[entry]) / (np.float32(1) + tables.background_ratio[pixel])
+                at += 1
+        while at % LANES:
+            spots.x[at], spots.y[at], spots.z[at], spots.photons[at], spots.map_start[at] = 1, 0, 0, 0, 0
+            spots.background[at], spots.profile[at], spots.merging[at] = 0, 1, 0
+            at += 1
+        if level == 0:
+            good_end = at
+    return good_end, at
+
+
+@helper
+def _on_chart(r: Any, spots: _Spots, at: int, n_steps: int) -> Any:
+    """A vector of pixels, turned by r and folded north: x, y, z, distance from the axis, row, column."""
+    px, py, pz = load(spots.x, at), load(spots.y, at), load(spots.z, at)
+    z = px * r[2, 0] + py * r[2, 1] + pz * r[2, 2]
+    sign = if_less(z, 0.0, -1.0, 1.0)
+    x = (px * r[0, 0] + py * r[0, 1] + pz * r[0, 2]) * sign
+    y = (px * r[1, 0] + py * r[1, 1] + pz * r[1, 2]) * sign
+    z = z * sign
+    off_axis, per_rad = sqrt(x * x + y * y), 2 * n_steps / np.pi
+    row = minimum(maximum(arctan2(off_axis, z) * per_rad, 0.0), n_steps - 1e-3)
+    column = minimum(maximum((arctan2(y, x) + np.pi) * per_rad, 0.0), 4 * n_steps - 1e-3)
+    return x, y, z, off_axis, row, column
+
+
+@helper
+def _cost(table: Any, r: Any) -> tuple[float, float, float, float]:
+    """The cost at an orientation, and its gradient by the turn."""
+    alpha = np.arctan2(r[1, 2], r[0, 2])
+    sin_beta = np.sqrt(r[0, 2] ** 2 + r[1, 2] ** 2)
+    cosine, sine = (r[0, 2] / sin_beta, r[1, 2] / sin_beta) if sin_beta > 0 else (np.cos(alpha), 0.0)
+    gamma = np.arctan2(cosine * r[1, 0] - sine * r[0, 0], cosine * r[1, 1] - sine * r[0, 1])
+    b_rate, a_rate, g_rate = (
+        (table.shape[0] - 1) / np.pi,
+        (table.shape[1] - 1) / (2 * np.pi),
+        (table.shape[2] - 1) / (2 * np.pi),
+    )
+    b, a, g = np.arctan2(sin_beta, r[2, 2]) * b_rate, (alpha + np.pi) * a_rate, (gamma + np.pi) * g_rate
+    i, j, k = _cell(b, table.shape[0]), _cell(a, table.shape[1]), _cell(g, table.shape[2])
+    value = by_beta = by_alpha = by_gamma = 0.0
+    for corner in range(8):
+        di, dj, dk = corner >> 2, corner >> 1 & 1, corner & 1
+        wb, wa, wg = (b - i if di else 1 + i - b), (a - j if dj else 1 + j - a), (g - k if dk else 1 + k - g)
+        node = table[i + di, j + dj, k + dk]
+        value += node * wb * wa * wg
+        by_beta += node * (2 * di - 1) * wa * wg * b_rate
+        by_alpha += node * wb * (2 * dj - 1) * wg * a_rate
+        by_gamma += node * wb * wa * (2 * dk - 1) * g_rate
+    outward = (by_gamma - r[2, 2] * by_alpha) / max(sin_beta, 0.5 / b_rate)
+    return value, outward * cosine - by_beta * sine, outward * sine + by_beta * cosine, by_alpha
+
+
+@helper
+def _cell(position: float, n_nodes: int) -> int:
+    return min(max(int(position), 0), n_nodes - 2)
+
+
+@helper
+def _look_up(maps: Any, spots: _Spots, at: int, row: Any, column: Any) -> Any:
+    """A vector of the model's values, and their slopes per row and per column."""
+    down, along = row - floor(row), column - floor(column)
+    node = load(spots.map_start, at) + to_integers(row) * maps.shape[2] + to_integers(column)
+    a, b = gather_pairs(maps, node)
+    c, d = gather_pairs(maps, node + maps.shape[2])
+    upper, lower = a + (b - a) * along, c + (d - c) * along
+    return upper + (lower - upper) * down, lower - upper, (b - a) + ((d - c) - (b - a)) * down
+
+
+@helper
+def _evaluate(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, gradient: Any, fisher: Any) -> float:
+    """The log-likelihood at r. Its gradient (3,) and the lower half of its Fisher matrix are written out."""
+    n_steps, cost = tables.maps.shape[1] - 1, _cost(tables.cost, r)
+    # An orientation that expects more photons implies a lower fluence, beside which the background is higher.
+    per_rad, dimming = 2 * n_steps / np.pi, np.exp(cost[0])
+    value = photons = signal = gx = gy = gz = xx = yx = yy = zx = zy = zz = splat(0.0)
+    for at in range(0, end, LANES):
+        x, y, z, off_axis, row, column = _on_chart(r, spots, at, n_steps)
+        model, by_row, by_column = _look_up(tables.maps, spots, at, row, column)
+        both = model + load(spots.background, at) * dimming
+        inverse, relative = 1.0 / maximum(off_axis, 1e-4), per_rad / both
+        by_polar, by_azimuth = by_row * relative * inverse, by_column * relative
+        sideways = by_azimuth * z * inverse * inverse
+        tx, ty, tz = 0.0 - by_polar * y - sideways * x, by_polar * x - sideways * y, by_azimuth
+        count = load(spots.photons, at)
+        value, photons, signal = value + count * log(both), photons + count, signal + count * model * relative
+        wx, wy, wz = count * tx, count * ty, count * tz
+        gx, gy, gz = gx + wx, gy + wy, gz + wz
+        xx, yx, yy, zx, zy, zz = xx + wx * tx, yx + wy * tx, yy + wy * ty, zx + wz * tx, zy + wz * ty, zz + wz * tz
+    gradient[0], gradient[1], gradient[2] = total(gx), total(gy), total(gz)
+    fisher[0, 0], fisher[1, 0], fisher[1, 1] = total(xx), total(yx), total(yy)
+    fisher[2, 0], fisher[2, 1], fisher[2, 2] = total(zx), total(zy), total(zz)
+    weight = total(signal) / per_rad + tables.steadiness
+    # A change in the total that can be put down to the fluence says nothing of the orientation.
+    for i in range(3):
+        for j in range(i + 1):
+            fisher[i, j] -= gradient[i] * gradient[j] / weight
+    for axis in range(3):
+        gradient[axis] -= weight * cost[1 + axis]
+    return total(value) - (total(photons) + tables.steadiness) * cost[0]
+
+
+@helper
+def _mix(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, cost: float, shares: Any, mixtures: Any) -> float:
+    """Write the log-likelihoods (share,) of mixtures with its own profile, and return a featureless particle's."""
+    dimming = np.exp(cost)
+    level = 1 + (1 + tables.steadiness / tables.flat_photons) * np.expm1(cost)
+    featureless = splat(0.0)
+    mixtures[:] = 0
+    for at in range(0, end, LANES):
+        _, _, _, _, row, column = _on_chart(r, spots, at, tables.maps.shape[1] - 1)
+        model = _look_up(tables.maps, spots, at, row, column)[0]
+        count, background = load(spots.photons, at), load(spots.background, at)
+        featureless += count * log(background + 1.0)
+        both, change = model + background * dimming, load(spots.profile, at) * level - model
+        for index in range(len(shares)):
+            mixtures[index] += total(count * log(both + change * shares[index]))
+    return total(featureless)
+
+
+@helper
+def _turn(turn: Any, centre: Any, out: Any) -> None:
+    """out = the rotation `centre` followed by a small turn, by Cayley's formula."""
+    x, y, z = turn[0] / 2, turn[1] / 2, turn[2] / 2
+    scale = 2 / (1 + x * x + y * y + z * z)
+    for column in range(3):
+        a, b, c = centre[0, column], centre[1, column], centre[2, column]
+        p, q, r = y * c - z * b, z * a - x * c, x * b - y * a
+        out[0, column] = a + scale * (p + y * r - z * q)
+        out[1, column] = b + scale * (q + z * p - x * r)
+        out[2, column] = c + scale * (r + x * q - y * p)
+
+
+@helper
+def _factor(fisher: Any, stiffness: float, root: Any) -> None:
+    """The Cholesky factor of fisher + stiffness, which rounding must not take below the stiffness."""
+    for i in range(3):
+        for j in range(i + 1):
+            rest = fisher[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            root[i, j] = np.sqrt(max(rest, 0.0) + stiffness) if i == j else rest / root[j, j]
+
+
+@helper
+def _unwhiten(root: Any, a: float, b: float, c: float) -> tuple[float, float, float]:
+    """Solve root^T x = (a, b, c)."""
+    z = c / root[2, 2]
+    y = (b - root[2, 1] * z) / root[1, 1]
+    return (a - root[1, 0] * y - root[2, 0] * z) / root[0, 0], y, z
+
+
+@helper
+def _climb(
+    tables: LikelihoodTables,
+    spots: _Spots,
+    end: int,
+    centre: Any,
+    window_rad: float,
+    to_beat: float,
+    turn: Any,
+    root: Any,
+    work: Any,
+) -> tuple[float, float]:
+    """Fit the posterior in one window, from `turn` on, and leave its peak there and its precision in `root`.
+
+    Returns the log of its integral and the log-likelihood at the peak. It gives
+    up early on a window that cannot come near the log-integral `to_beat`.
+    """
+    r, fisher, gradient, trial = work[0], work[1], work[2, 0], work[2, 1]
+    stiffness = 1 / window_rad**2
+    height, gain, spread = -np.inf, 0.0, 0.0
+    for axis in range(3):
+        trial[axis] = turn[axis]
+    for _ in range(_MOST_STEPS):
+        _turn(trial, centre, r)
+        value = _evaluate(tables, spots, end, r, gradient, fisher)
+        value -= stiffness * (trial[0] ** 2 + trial[1] ** 2 + trial[2] ** 2) / 2
+        if value < height:
+            for axis in range(3):
+                trial[axis] = (trial[axis] + turn[axis]) / 2
+            gain /= 2
+        else:
+            height = value
+            _factor(fisher, stiffness, root)
+            a = (gradient[0] - stiffness * trial[0]) / root[0, 0]
+            b = (gradient[1] - stiffness * trial[1] - root[1, 0] * a) / root[1, 1]
+            c = (gradient[2] - stiffness * trial[2] - root[2, 0] * a - root[2, 1] * b) / root[2, 2]
+            gain = (a * a + b * b + c * c) / 2
+            spread = np.log(window_rad**3 * root[0, 0] * root[1, 1] * root[2, 2])
+            step = _unwhiten(root, a, b, c)
+            for axis in range(3):
+                turn[axis] = trial[axis]
+                trial[axis] += step[axis]
+        if gain < _SETTLED_NATS or height + 2 * gain - spread < to_beat - _HOPELESS_NATS:
+            break
+    for axis in range(3):
+        turn[axis] = trial[axis]
+    peak = height + min(gain, _SETTLED_NATS)
+    return peak - spread, peak + stiffness * (turn[0] ** 2 + turn[1] ** 2 + turn[2] ** 2) / 2
+
+
+@helper
+def _deposit(spots: _Spots, end: int, r: Any, share: float, merged: Any) -> None:
+    n_steps, n_columns = merged.shape[1] - 1, merged.shape[2]
+    for at in range(0, end, LANES):
+        _, _, _, _, row, column = _on_chart(r, spots, at, n_steps)
+        store(
+            spots.node, at, load(spots.map_start, at) + to_integers(row + 0.5) * n_columns + to_integers(column + 0.5)
+        )
+    for at in range(end):
+        merged.flat[np.uint32(spots.node[at])] += spots.merging[at] * np.float32(share)
+
+
+@kernel
+def polish_and_merge(
+    tables: LikelihoodTables,
+    starts: Any,
+    pixels: Any,
+    counts: Any,
+    given: Candidates,
+    window_rad: float,
+    shares: Any,
+    n_tolerated: int,
+    merged: Any,
+    found: PosteriorFits,
+) -> None:
+    """Polish each pattern's candidates, and add its photons to `merged` at samples of its posterior.
+
+    `merged` is shaped like the maps. The two arguments before it judge misfits; see outliers.py.
+    """
+    centres, log_chances, offsets, noise = given.centres, given.log_chances, given.offsets, given.noise
+    n_parts, n_samples = 2 * centres.shape[1], noise.shape[1]
+    room = np.max(starts[1:] - starts[:-1]) + 2 * LANES
+    reals, wholes = np.empty((7, room), np.float32), np.empty((2, room), np.int32)
+    spots = _Spots(reals[0], reals[1], reals[2], reals[3], reals[4], reals[5], reals[6], wholes[0], wholes[1])
+    bases, roots, turns = np.empty((n_parts, 3, 3)), np.empty((n_parts, 3, 3)), np.empty((n_parts, 3))
+    weights, work, sample = np.empty(n_parts), np.empty((3, 3, 3)), np.empty(3)
+    for pattern in range(len(starts) - 1):
+        entries = slice(starts[pattern], starts[pattern + 1])
+        good_end, end = _collect(
+            tables, pixels[entries], counts[entries], given.backgrounds[pattern], given.profiles[pattern], spots
+        )
+        heaviest = likeliest = -np.inf
+        for part in range(n_parts):
+            log_chance, twin = log_chances[pattern, part // 2], part % 2
+            weights[part] = -np.inf
+            if log_chance == np.inf:
+                continue
+            for i in range(3):
+                turns[part, i] = turns[part - 1, i] if twin else 0.0
+                for j in range(3):
+                    bases[part, i, j] = centres[pattern, part // 2, i, j] * (-1 if twin and j < 2 else 1)
+            integral, peak = _climb(
+                tables,
+                spots,
+                good_end,
+                bases[part],
+                window_rad,
+                heaviest + log_chance,
+                turns[part],
+                roots[part],
+                work,
+            )
+            weights[part] = integral - log_chance
+            heaviest = max(heaviest, weights[part])
+            if peak > likeliest:
+                likeliest = peak
+                _turn(turns[part], bases[part], found.best[pattern])
+                for i in range(3):
+                    for j in range(i + 1):
+                        found.roots[pattern, i, j] = roots[part, i, j]
+        mass = 0.0
+        for part in range(n_parts):
+            weights[part] = np.exp(weights[part] - heaviest)
+            mass += weights[part]
+        cost, mixtures = _cost(tables.cost, found.best[pattern])[0], found.mixtures[pattern]
+        featureless = _mix(tables, spots, good_end, found.best[pattern], cost, shares, mixtures)
+        found.costs[pattern, 0], found.log_evidence[pattern] = cost, heaviest + np.log(mass) - featureless
+        usual = -np.inf
+        for index in range(len(shares)):
+            if index < n_tolerated:
+                usual = max(usual, mixtures[index])
+            elif mixtures[index] > usual + given.margins_nats[pattern]:
+                found.misfit[pattern] = True
+
+        part, ahead = -1, offsets[pattern] * mass / n_samples
+        for index in range(n_samples):
+            while ahead >= 0 and part < n_parts - 1:
+                part += 1
+                ahead -= weights[part]
+            ahead += mass * (1 - 1e-9) / n_samples
+            jitter = _unwhiten(
+                roots[part], noise[pattern, index, 0], noise[pattern, index, 1], noise[pattern, index, 2]
+            )
+            for axis in range(3):
+                sample[axis] = turns[part, axis] + jitter[axis]
+            r = found.samples[pattern, index]
+            _turn(sample, bases[part], r)
+            found.costs[pattern, 1 + index] = _cost(tables.cost, r)[0]
+            if not found.misfit[pattern]:
+                _deposit(spots, end, r, given.weights[pattern] / n_samples, merged)

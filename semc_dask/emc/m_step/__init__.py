@@ -1,0 +1,1 @@
+"""The M-step: the next model, given the sums of the E-step."""

@@ -1,0 +1,84 @@
+"""EMC on all shells at once, with one orientation on the grid for each pattern."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semc_dask.emc import symmetry
+from semc_dask.emc.e_step.grid_search import Model
+from semc_dask.emc.schedule.annealing import START_BUDGET, Accumulate, Stage, converge, ladder, widened
+from semc_dask.model.contrast import contrast, top_share
+from semc_dask.sphere import groups, harmonics
+from semc_dask.sphere.rotations import rotated
+
+MOST_BANDLIMIT = 127
+_JOINT_WIDTHS = {7: 28.0, 11: 28.0, 15: 20.0, 23: 15.0, 31: 15.0, 47: 15.0, 63: 15.0}
+_LEAST_SEARCH_BANDLIMIT = 23
+_START_BANDLIMIT = 11
+
+
+@dataclass(frozen=True, eq=False)
+class Refining:
+    """A climb, between two rungs."""
+
+    model: Model
+    rungs: tuple[int, ...]
+    """The bandlimits still to come."""
+    symmetry: str
+    """What the model is to have in the end."""
+    support: float | None = None
+    """How well the model had it before it was imposed; see `symmetry.Axes`."""
+
+    @classmethod
+    def start(cls, model: Model, top: int, group: str) -> "Refining":
+        """From a model's own bandlimit up to at most `top`."""
+        rungs = ladder(tuple(_JOINT_WIDTHS), top)
+        return cls(model, tuple(rung for rung in rungs if rung >= min(model.bandlimit, rungs[-1])), group)
+
+    @property
+    def done(self) -> bool:
+        """Whether the model holds nearly all that orients a pattern."""
+        return not self.rungs and self.model.symmetry == self.symmetry
+
+
+def imposed(model: Model, group: str) -> tuple[Model, float]:
+    """The model turned into a group's frame and averaged over it, and how well it agreed with the group."""
+    axes = symmetry.find_axes(model.coefficients, group)
+    coefficients = groups.symmetrised(rotated(model.coefficients, axes.matrix), group)
+    return replace(model, coefficients=coefficients, symmetry=group), axes.support
+
+
+def climb(state: Refining, n_patterns: int, on_batch: Accumulate, rng: np.random.Generator) -> Refining:
+    """One rung, on batches of `n_patterns`. After the last, the symmetry is imposed and that rung climbed again."""
+    if not state.rungs:
+        model, support = imposed(state.model, state.symmetry)
+        state = Refining(model, (model.bandlimit,), state.symmetry, support)
+    bandlimit = state.rungs[0]
+    width = next(width for rung, width in _JOINT_WIDTHS.items() if rung >= bandlimit)
+    # The optimum is chosen on the cheap early rungs, and the passes off the grid finish what the late ones leave.
+    stage = Stage(bandlimit, width, n_patterns, 15 if bandlimit <= 15 else 2)
+    model, sums = converge(widened(state.model, bandlimit, rng), stage, on_batch)
+    energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
+    enough = bandlimit >= _LEAST_SEARCH_BANDLIMIT and top_share(energies) < 0.05
+    return replace(state, model=model, rungs=() if enough else state.rungs[1:])
+
+
+def searcher(model: Model) -> Model:
+    """A model that was never refined, made fit to search all orientations with."""
+    bandlimit = min(model.bandlimit, _LEAST_SEARCH_BANDLIMIT)
+    return replace(
+        model, coefficients=harmonics.resized(model.coefficients, bandlimit), budget_photons=5 * START_BUDGET
+    )
+
+
+def from_volume(cube: np.ndarray, radius_voxels: np.ndarray) -> np.ndarray:
+    """Shells (shell, degree, order) to start from: only the coarse features of a centred cube (qx, qy, qz)."""
+    from scipy.ndimage import map_coordinates
+
+    mesh = harmonics.quadrature(3 * _START_BANDLIMIT)
+    points = len(cube) // 2 + mesh.directions()[:, None] * radius_voxels[:, None, None]
+    values = np.maximum(map_coordinates(cube, points, order=1), 0)
+    # A shell that the cube does not reach starts flat.
+    values = values / (values.max() or 1) + 1e-20
+    coefficients = harmonics.resized(mesh.analyse(values / values.mean((1, 2), keepdims=True)), _START_BANDLIMIT)
+    return (coefficients / harmonics.means(coefficients)[:, None, None]).astype(np.complex64)

@@ -1,0 +1,151 @@
+"""The schedule of the passes off the grid: over ever more patterns, and then over all until the model settles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semc_dask.emc.e_step import outliers
+from semc_dask.emc.e_step.grid_search import Model
+from semc_dask.emc.e_step.local_search import Merged, SharpModel
+from semc_dask.emc.m_step import radial_basis
+from semc_dask.emc.schedule.annealing import steered
+from semc_dask.model import fluence
+from semc_dask.model.contrast import contrast
+from semc_dask.model.geometry import Geometry
+from semc_dask.model.intensity import Intensity
+from semc_dask.sphere import harmonics
+
+_SHARP_WIDTH = 15.0
+_MOST_FULL_PASSES = 6
+_SETTLED = 0.003
+_MOMENTUM = 0.7
+_SHEDDING, _FEW_MISFITS = 1.03, 0.003
+FAINT = 4 * np.pi * 0.2**2
+"""Changes to a ring with less contrast than this energy are judged as if it had that much."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sharp:
+    """An intensity, and the pass over all patterns that it was fitted to."""
+
+    intensity: Intensity
+    merged: Merged
+    search: Model
+
+
+@dataclass(frozen=True, eq=False)
+class Sharpening:
+    """The state between two passes."""
+
+    on_rings: np.ndarray
+    """(ring, degree, order): what the next pass orients by."""
+    last_fit: np.ndarray
+    """The same without momentum."""
+    search: Model
+    n_patterns: int
+    """In the next pass."""
+    n_passes: int = 0
+    n_tolerated: int = outliers.NO_FLAGS
+    misfit_share: float = 0.0
+    """In the last pass."""
+    changes: tuple[float, ...] = ()
+    """What each pass over all patterns did to the model."""
+    result: Sharp | None = None
+
+    @classmethod
+    def start(cls, search: Model, geometry: Geometry, bandlimit: int, batch_patterns: int) -> "Sharpening":
+        """From the shells that refinement left, with its size of batch."""
+        on_rings = geometry.from_shells(search.coefficients).at(geometry.rings.radius_voxels)
+        on_rings = harmonics.resized(on_rings, bandlimit)
+        return cls(on_rings, on_rings, search, 3 * batch_patterns)
+
+    @classmethod
+    def after(cls, sharp: Sharp, geometry: Geometry) -> "Sharpening":
+        """To go on from a result with passes over all patterns."""
+        on_rings, merged = sharp.intensity.at(geometry.rings.radius_voxels), sharp.merged
+        tolerated = outliers.tolerated(merged.votes)
+        return cls(on_rings, on_rings, sharp.search, len(merged.fits.flags), 1, tolerated, merged.misfit_share)
+
+    @property
+    def done(self) -> bool:
+        """Whether the model has settled."""
+        return self.result is not None
+
+
+def _change(before: np.ndarray, after: np.ndarray) -> float:
+    """About one less the correlation of two models (ring, degree, order), averaged over the rings."""
+    a, b = contrast(before), contrast(after)
+    size = np.maximum(harmonics.energies(b).sum(1), FAINT)
+    return float(np.mean(harmonics.energies(a - b).sum(1) / size) / 2)
+
+
+def _needs_more_degrees(on_rings: np.ndarray) -> bool:
+    """Whether the filter, which removes what is only noise, has left much in the two highest degrees."""
+    energies = harmonics.energies(contrast(on_rings))
+    return bool(np.quantile(energies[:, -2:].sum(1) / np.maximum(energies.sum(1), FAINT), 0.9) > 0.004)
+
+
+def one_pass(
+    state: Sharpening,
+    geometry: Geometry,
+    n_patterns: int,
+    most_bandlimit: int,
+    on_batch: Callable[[SharpModel, int, bool], Merged],
+) -> tuple[Sharpening, Intensity]:
+    """Merge a batch of the `n_patterns` and fit the intensity. Return what comes next, and that intensity.
+
+    `on_batch` takes a model, a number of patterns, and whether to pass over the odd ones.
+    """
+    count = n_patterns if 2 * state.n_patterns > n_patterns else state.n_patterns
+    merged = on_batch(
+        SharpModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count, not state.n_passes
+    )
+    if merged.n_patterns <= merged.misfit_share * len(merged.fits.flags):
+        # A model that most patterns do not fit is no judge of them.
+        merged = on_batch(SharpModel.of(state.on_rings, geometry, state.search), count, False)
+    intensity = radial_basis.fit(geometry, state.on_rings, merged, state.search.symmetry)
+    on_rings = fit = intensity.at(geometry.rings.radius_voxels)
+    search = steered(state.search, merged.width, _SHARP_WIDTH, geometry.mean_photons)
+    if search.steadiness != fluence.FIXED:
+        search = replace(search, steadiness=fluence.fitted_steadiness(merged.fluence_moments))
+    bandlimit, changes, result = intensity.bandlimit, state.changes, None
+    growing = bandlimit < most_bandlimit and _needs_more_degrees(fit)
+
+    # Misfits that the model had learnt lose their hold one after another.
+    shedding = merged.misfit_share > _SHEDDING * state.misfit_share + _FEW_MISFITS
+
+    if count == n_patterns:
+        oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
+        changes = (*changes, _change(state.on_rings[oriented], fit[oriented]))
+        # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
+        slowness = max(merged.width / _SHARP_WIDTH, 1)
+        at_noise = len(changes) > 2 and changes[-1] > 0.9 * changes[-2]
+        # The first pass is without the odd patterns, and learns what a misfit is.
+        settled = (changes[-1] * slowness < _SETTLED or at_noise) and not (growing or shedding) and state.n_passes > 0
+        if settled or len(changes) == _MOST_FULL_PASSES:
+            result = Sharp(intensity, merged, search)
+        elif slowness > 2 and len(changes) > 1:
+            on_rings = fit + _MOMENTUM * (fit - state.last_fit)
+    bandlimit = min(bandlimit + 8 * growing, most_bandlimit)
+    state = Sharpening(
+        harmonics.resized(on_rings, bandlimit),
+        harmonics.resized(fit, bandlimit),
+        search,
+        count * (5 if state.n_passes else 2),
+        state.n_passes + 1,
+        outliers.tolerated(merged.votes),
+        merged.misfit_share,
+        changes,
+        result,
+    )
+    return state, intensity
+
+
+def joined(first: Sharp, second: Sharp, geometry: Geometry) -> Sharp:
+    """One intensity from two sets of patterns that were merged in one frame. Its fits are in that order."""
+    bandlimit = min(first.intensity.bandlimit, second.intensity.bandlimit)
+    merged = first.merged.resized(bandlimit) + second.merged.resized(bandlimit)
+    both = (harmonics.resized(part.intensity.at(geometry.rings.radius_voxels), bandlimit) for part in (first, second))
+    guess = np.add(*both) / np.float32(2 * merged.mean_fluence)
+    return Sharp(radial_basis.fit(geometry, guess, merged, first.search.symmetry), merged, first.search)

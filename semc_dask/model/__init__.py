@@ -1,0 +1,1 @@
+"""The model of the data: its equation, its priors and the intensity."""

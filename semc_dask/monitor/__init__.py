@@ -1,0 +1,1 @@
+"""Showing a run as it goes: the status file, the log file and what the dashboard is told."""

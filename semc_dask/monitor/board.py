@@ -1,0 +1,158 @@
+"""Passing a run's state on to those who watch it: the status file, the log file and the dashboard's page."""
+
+import json
+import logging
+import shlex
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from distributed import Client
+
+from semc_dask.cluster.batch import job_record
+from semc_dask.cluster.dashboard import page
+from semc_dask.errors import InputError
+from semc_dask.monitor import log_file, preview, status_file
+from semc_dask.monitor.state import State
+from semc_dask.runtime.progress import QUIET_SECONDS, heard_by, log
+from semc_dask.version import VERSION
+
+FILES = (status_file.NAME, log_file.NAME)
+"""What `watching` writes into the output folder."""
+
+_TICK_SECONDS = 0.5
+_UNWATCHED_SECONDS = 10
+"""Between pictures, while nobody has the page open."""
+
+
+class Board(State):
+    """The state of one run. Telling it something costs next to nothing: a thread of its own does the writing."""
+
+    def __init__(self, output: Path | None = None) -> None:
+        super().__init__()
+        self._output, self._run = output, uuid4().hex[:8]
+        self._keeps_status = output is not None and not status_file.is_foreign(output)
+        self._head: dict[str, Any] = {
+            "format": status_file.FORMAT,
+            "format_version": status_file.FORMAT_VERSION,
+            "output": str(output.absolute()) if output else "",
+            "state": "running",
+            "message": None,
+            "started": time.time(),
+            "driver": status_file.this_driver(),
+            "dashboard": None,
+            "cluster": None,
+            "slice": None,
+        }
+        self._client: Client | None = None
+        self._drawn: object = None
+        self._watched, self._ended = False, threading.Event()
+        self._drawn_at = self._logged_at = time.monotonic()
+
+    def attach(self, client: Client) -> None:
+        """Also show the state on this client's dashboard."""
+        self._client = client
+
+    def _hear(self, level: int, text: str, extra: dict[str, Any]) -> None:
+        if "step" in extra:
+            self._stepped(extra["step"])
+        if "client" in extra:
+            self.attach(extra["client"])
+        self._head.update({key: extra[key] for key in ("dashboard", "cluster") if key in extra})
+        overdue = "step" in extra and time.monotonic() - self._logged_at > QUIET_SECONDS
+        if self._output and (level > logging.DEBUG or overdue):
+            self._logged_at = time.monotonic()
+            log_file.append(self._output, text)
+
+    def _text(self) -> str:
+        return json.dumps({**self._head, "updated": time.time(), **self._progress()})
+
+    def _write(self) -> None:
+        if self._output and self._keeps_status:
+            status_file.write(self._output, self._text())
+
+    def _draw(self) -> None:
+        model = self._model
+        due = self._watched or time.monotonic() - self._drawn_at > _UNWATCHED_SECONDS
+        if due and model and model is not self._drawn:
+            self._drawn, self._drawn_at = model, time.monotonic()
+            self._head["slice"] = {"part": model[0], **preview.picture(model[1])}
+
+    def _keep_file(self) -> None:
+        written_at = time.monotonic()
+        while not self._ended.wait(_TICK_SECONDS):
+            # A model that has diverged is the run's to report.
+            with suppress(Exception):
+                self._draw()
+            # Young runs may be short. Old ones should spare a shared file system.
+            pause = min((time.time() - self._head["started"]) / 10, status_file.BEAT_SECONDS - 1)
+            if time.monotonic() - written_at >= pause:
+                written_at = time.monotonic()
+                self._write()
+
+    def _keep_page(self) -> None:
+        """Apart from the file, since a scheduler may be slow to answer or gone."""
+        while not self._ended.wait(_TICK_SECONDS):
+            if self._client and self._client.status == "running":
+                with suppress(Exception):
+                    self._watched = page.show(self._client, self._run, self._text())
+
+    def _end(self, error: BaseException | None) -> None:
+        if error is None:
+            state, message = "finished", None
+        elif isinstance(error, KeyboardInterrupt | SystemExit):
+            state, message = "interrupted", None
+        else:
+            state, message = "failed", str(error) if isinstance(error, InputError) else repr(error)
+        self._head.update(state=state, message=message, dashboard=None)
+        if error is None:
+            # The result has better pictures.
+            self._model = self._head["slice"] = None
+        self._write()
+        took = f"{state.capitalize()} after {time.time() - self._head['started']:.1f} s"
+        self._hear(logging.INFO, f"{took}: {message}" if message else took, {})
+        if self._client and self._client.status == "running":
+            with suppress(Exception):
+                page.show(self._client, self._run, self._text())
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """While this is entered, hear the log and keep the files and the page up to date. Then say how it ended."""
+        output, driver = self._output, self._head["driver"]
+        assert output
+        where = f"in {shlex.quote(str(output.absolute()))}, as process {driver['pid']} on {driver['host']}"
+        self._hear(logging.INFO, f"semc-dask {VERSION} started {where}", {})
+        self._write()
+        keeper = threading.Thread(target=self._keep_file, name="semc status", daemon=True)
+        failure = None
+        with heard_by(self._hear):
+            keeper.start()
+            try:
+                threading.Thread(target=self._keep_page, name="semc page", daemon=True).start()
+                if not self._keeps_status:
+                    taken = output / status_file.NAME
+                    log.warning("%s is not semc's and is left alone, so 'semc status' will not work", taken)
+                yield
+            except BaseException as error:
+                failure = error
+                raise
+            finally:
+                self._ended.set()
+                keeper.join()
+                self._end(failure)
+
+
+@contextmanager
+def watching(output: Path) -> Iterator[Board]:
+    """The board of the run that holds the lock on this existing folder.
+
+    Jobs that a killed run has left in the queue are cancelled first.
+    """
+    board = Board(output)
+    with board.kept():
+        job_record.cancel_leftovers(output)
+        yield board

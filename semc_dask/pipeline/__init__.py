@@ -1,1 +1,0 @@
-"""Task graphs and the clusters that run them."""

@@ -1,1 +1,0 @@
-"""Work on other machines: jobs that a run submits, or a Dask cluster that it joins."""

@@ -1,0 +1,112 @@
+"""Patterns that look odd before any is oriented: by their radial profile, or by their number of photons.
+
+Left in, a few patterns of another particle take over some views of the young model, which then
+vouches for them. So the model is first made without the odd ones. Many are only unusual views, and
+the finished model lets those back in; see outliers.py.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semc_dask.data.detector import GOOD, Detector
+from semc_dask.data.photons import Photons
+from semc_dask.data.rings import Rings, ring_numbers
+
+_MOST_RINGS = 32
+_LEAST_PATTERNS = 40
+_CORE_SHARE = 0.7
+_MOST_ODD_SHARE = 0.3
+_STEPS = 6
+_DIM_SHARE, _BRIGHT_SIGMAS = 0.1, 3.5
+_BRIGHT_SHARE, _SPARE_PHOTONS = 0.1, 2000
+"""Most double hits are among the brightest patterns. If those have so many photons, the first model can spare them."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Usual:
+    """The radial profiles of one detector's ordinary patterns."""
+
+    shares: np.ndarray
+    """(ring,): of the signal."""
+    axes: np.ndarray
+    """(ring, axis): the ways in which the orientation changes a profile."""
+    variances: np.ndarray
+    """(axis,): of that change, per photon, in units of the Poisson noise."""
+
+    def deviations(self, counts: np.ndarray, background: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each pattern's departure (pattern, ring) with a Poisson noise of about 1, and its signal (pattern, 1)."""
+        signal = np.maximum((counts - background).sum(1, keepdims=True), 1)
+        return 2 * (np.sqrt(counts + 0.375) - np.sqrt(signal * self.shares + background + 0.375)), signal
+
+    def distances(self, counts: np.ndarray, background: np.ndarray) -> np.ndarray:
+        """(pattern,): about the number of rings for an ordinary pattern."""
+        deviations, signal = self.deviations(counts, background)
+        return ((deviations @ self.axes) ** 2 / (1 + signal * self.variances)).sum(1)
+
+    @classmethod
+    def of(cls, counts: np.ndarray, background: np.ndarray) -> "_Usual":
+        """Fitted again and again to the patterns that fit best, so that odd ones have no say."""
+        n_rings, net = counts.shape[1], counts - background
+        fractions = net / np.maximum(net.sum(1, keepdims=True), 1)
+        first = cls(np.maximum(np.median(fractions, axis=0), 0), np.eye(n_rings), np.zeros(n_rings))
+        deviations, signal = first.deviations(counts, background)
+        usual = cls(first.shares, first.axes, np.median(deviations**2 / signal, axis=0) * 2)
+        for _ in range(_STEPS):
+            distances = usual.distances(counts, background)
+            core = distances <= np.quantile(distances, _CORE_SHARE)
+            shares = np.maximum(fractions[core].mean(0), 0)
+            deviations, signal = cls(shares, usual.axes, usual.variances).deviations(counts[core], background[core])
+            scaled = deviations / np.sqrt(signal)
+            variances, axes = np.linalg.eigh(scaled.T @ scaled / len(scaled))
+            # Few patterns make the smallest variances look smaller than they are.
+            least = np.median(variances) * n_rings / len(scaled)
+            usual = cls(shares, axes, np.maximum(variances - np.mean(1 / signal), 0) + least)
+        return usual
+
+
+class Screen:
+    """What is usual in a data set, learnt from a sample of it."""
+
+    def __init__(self, detector: Detector, background: np.ndarray | None, sample: Photons) -> None:
+        inner, outer = detector.range_voxels()
+        numbers = ring_numbers(detector, max(detector.pitch_voxels, (outer - inner) / _MOST_RINGS), GOOD)
+        self._rings = Rings(detector, numbers, detector.correction, background)
+        self._limits: dict[int, tuple[_Usual, float, float, float]] = {}
+        for setup, _, part in sample.by_setup():
+            counts, unwanted = self._profiles(setup, part)
+            signal = (counts - unwanted).sum(1)
+            # The pattern that the median photon is in, which any number of blanks leaves where it is.
+            ranked = np.sort(np.maximum(signal, 0))
+            typical = min(ranked[np.searchsorted(np.cumsum(ranked), ranked.sum() / 2)], np.quantile(ranked, 0.9))
+            dimmest = _DIM_SHARE * min(typical, np.median(signal[signal >= _DIM_SHARE * typical]) if typical else 0)
+            lit = signal > dimmest
+            if lit.sum() >= _LEAST_PATTERNS:
+                usual, levels = _Usual.of(counts[lit], unwanted[lit]), np.log(signal[lit])
+                distances, spread = usual.distances(counts[lit], unwanted[lit]), abs(levels - np.median(levels))
+                farthest = np.median(distances) * (1.5 + 4 * np.sqrt(2 / counts.shape[1]))
+                brightest = np.exp(np.median(levels) + _BRIGHT_SIGMAS * 1.48 * np.median(spread)) * 1.05
+                brightest = min(brightest, max(np.quantile(signal[lit], 1 - _BRIGHT_SHARE), _SPARE_PHOTONS))
+                self._limits[setup] = (
+                    usual,
+                    max(farthest, np.quantile(distances, 1 - _MOST_ODD_SHARE)),
+                    dimmest,
+                    brightest,
+                )
+
+    def _profiles(self, setup: int, photons: Photons) -> tuple[np.ndarray, np.ndarray]:
+        """Photons and expected background, both (pattern, ring)."""
+        rings = self._rings.setup(setup)
+        return rings.counts(photons), np.outer(photons.background_scales, rings.backgrounds)
+
+    def judge(self, photons: Photons) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each pattern (pattern,): whether it is odd, its signal in the good pixels, and all its photons there."""
+        odd, signal, totals = np.zeros(len(photons), bool), np.zeros(len(photons)), np.zeros(len(photons))
+        for setup, numbers, part in photons.by_setup():
+            counts, unwanted = self._profiles(setup, part)
+            totals[numbers], signal[numbers] = counts.sum(1), (counts - unwanted).sum(1)
+            if setup in self._limits:
+                usual, farthest, dimmest, brightest = self._limits[setup]
+                unusual = (signal[numbers] <= dimmest) | (signal[numbers] > brightest)
+                odd[numbers] = unusual | (usual.distances(counts, unwanted) > farthest)
+        return odd, signal, totals

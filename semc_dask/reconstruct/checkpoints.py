@@ -1,0 +1,166 @@
+"""What a run has worked out so far, kept so that the same command can go on after any kind of end.
+
+A checkpoint is a NumPy archive: its arrays, and JSON that says how they fit together. Nothing is
+unpickled, and the archive's own checksums show damage.
+"""
+
+import json
+import os
+import shutil
+import threading
+import zipfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from semc_dask.checks import check_version
+from semc_dask.emc.e_step.grid_search import Model
+from semc_dask.emc.e_step.local_search import Fits, Merged
+from semc_dask.emc.schedule.refinement import Refining
+from semc_dask.emc.schedule.sharpening import Sharp, Sharpening
+from semc_dask.errors import InputError
+from semc_dask.model.intensity import Intensity
+from semc_dask.reconstruct.shells import AlignedShells
+from semc_dask.runtime.files import replacing
+from semc_dask.runtime.progress import log
+
+FOLDER = "checkpoints"
+_FORMAT, _FORMAT_VERSION = "semc-dask checkpoint", 1
+_RUN = "run.json"
+_CLASSES = {
+    kind.__name__: kind for kind in (AlignedShells, Fits, Intensity, Merged, Model, Refining, Sharp, Sharpening)
+}
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
+T = TypeVar("T")
+
+
+def _packed(value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        arrays[name := f"array{len(arrays)}"] = value
+        return {"array": name}
+    if is_dataclass(value):
+        parts = {field.name: _packed(getattr(value, field.name), arrays) for field in fields(value)}
+        return {"class": type(value).__name__, "fields": parts}
+    return [_packed(part, arrays) for part in value] if isinstance(value, tuple) else value
+
+
+def _unpacked(value: Any, arrays: Any) -> Any:
+    if isinstance(value, dict) and "array" in value:
+        return arrays[value["array"]][()]
+    if isinstance(value, dict):
+        return _CLASSES[value["class"]](**{name: _unpacked(part, arrays) for name, part in value["fields"].items()})
+    return tuple(_unpacked(part, arrays) for part in value) if isinstance(value, list) else value
+
+
+def described_run(folder: Path) -> dict[str, Any] | None:
+    """What a folder of checkpoints says of their run; None if it is no such folder."""
+    path = folder / _RUN
+    try:
+        found = json.loads(path.read_bytes())
+        if found["format"] != _FORMAT:
+            return None
+        version, run = int(found["format_version"]), dict(found["run"])
+    except _DAMAGE:
+        return None
+    check_version(path, version, _FORMAT_VERSION)
+    return run
+
+
+def unfinished_run(output: Path) -> dict[str, Any] | None:
+    """The run that has saved some work in an output folder, if there is one."""
+    return (described_run(output / FOLDER) or None) if any((output / FOLDER).glob("*.npz")) else None
+
+
+class Stopped(Exception):
+    """The run has ended while this thread was still at work."""
+
+
+class Checkpoints:
+    """The checkpoints of the run that holds the folder's lock. Any thread may use them."""
+
+    def __init__(self, output: Path, run: dict[str, Any]) -> None:
+        self._folder, self._open, self._lock = output / FOLDER, True, threading.Lock()
+        found = described_run(self._folder)
+        if found == run:
+            self._say_where()
+            return
+        if found is None and (os.path.lexists(self._folder / _RUN) or any(self._folder.glob("*.npz"))):
+            remedy = "Move it away, or choose another output folder"
+            raise InputError(self._folder, "holds files that are not semc's checkpoints", remedy)
+        self._empty()
+        self._describe(run)
+
+    def _describe(self, run: dict[str, Any]) -> None:
+        with replacing(self._folder / _RUN, durable=True) as path:
+            path.write_text(json.dumps({"format": _FORMAT, "format_version": _FORMAT_VERSION, "run": run}))
+
+    def _read(self, path: Path, whole: bool) -> Any:
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                contents = json.loads(str(archive["contents"]))
+                return _unpacked(contents["value"], archive) if whole else contents["place"]
+        except FileNotFoundError:
+            return None
+        except _DAMAGE as error:
+            if whole:
+                log.warning("The checkpoint %s is damaged (%s), so that step is done again", path, error)
+            return None
+
+    def _say_where(self) -> None:
+        paths = sorted(self._folder.glob("*.npz"), key=lambda path: path.stat().st_mtime_ns)
+        places = dict(place for path in paths if (place := self._read(path, whole=False)))
+        if places:
+            log.info("Resuming from the checkpoint: %s", "; ".join(f"{p} after {places[p]}" for p in sorted(places)))
+
+    def check_open(self) -> None:
+        """End the calling thread's work if the run is over."""
+        if not self._open:
+            raise Stopped
+
+    def load(self, name: str) -> Any:
+        """What was saved under this name, or None."""
+        return self._read(self._folder / f"{name}.npz", whole=True)
+
+    def save(self, name: str, value: object, part: str, place: str) -> None:
+        """Replace a checkpoint in one step. `place` tells the user how far this `part` of the patterns has come."""
+        arrays: dict[str, Any] = {}
+        contents = json.dumps({"value": _packed(value, arrays), "place": [part, place]})
+        with self._lock:
+            self.check_open()
+            with replacing(self._folder / f"{name}.npz", durable=True) as path, path.open("wb") as file:
+                np.savez(file, contents=contents, **arrays)
+
+    def remember(self, name: str, compute: Callable[[], T], part: str, place: str) -> T:
+        """The saved value, or else a new one, which is saved."""
+        if (value := self.load(name)) is None:
+            self.save(name, value := compute(), part, place)
+        return value
+
+    def drop(self, prefix: str) -> None:
+        """Delete those whose names start so."""
+        for path in self._folder.glob(f"{prefix}*.npz"):
+            path.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        """Wait for a save that is under way, and allow no more."""
+        with self._lock:
+            self._open = False
+
+    def _empty(self) -> None:
+        if any(self._folder.glob("*.npz")):
+            # From here on they belong to no run, so an end in the middle leaves nothing that would be resumed.
+            self._describe({})
+        self.drop("")
+        for path in self._folder.glob(".*.partial"):
+            shutil.rmtree(path, ignore_errors=True)
+
+    def discard(self) -> None:
+        """Delete them all, once they are of no further use."""
+        self._empty()
+        (self._folder / _RUN).unlink(missing_ok=True)
+        with suppress(OSError):
+            self._folder.rmdir()

@@ -1,0 +1,152 @@
+"""Two independent reconstructions, their comparison, and the one volume that comes of both."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, as_completed
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+
+from semc_dask.analysis import halves
+from semc_dask.analysis.halves import HalfScores
+from semc_dask.emc.e_step.local_search import Fits
+from semc_dask.emc.schedule import sharpening
+from semc_dask.emc.schedule.sharpening import Sharp, Sharpening
+from semc_dask.model.geometry import Geometry
+from semc_dask.model.intensity import Intensity
+from semc_dask.reconstruct.passes import Run
+from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.steps import PARTS, Reconstruction, Solution
+from semc_dask.runtime.progress import log, step
+from semc_dask.store.reading import Store
+
+LEAST_PATTERNS = 50
+"""Fewer are not split."""
+_MOST_RETRIES = 2
+_CLOSE, _VERY_CLOSE, _FAINT_NATS = 0.97, 0.99, 50.0
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Validated:
+    """The reconstruction of all patterns in use, and what is known of its worth."""
+
+    whole: Solution
+    halves: tuple[Intensity, ...] = ()
+    """In the frame of the whole."""
+    scores: HalfScores | None = None
+    traces: dict[str, np.ndarray] = field(default_factory=dict)
+    """Of the halves."""
+    n_retries: int = 0
+    is_sum_of_halves: bool = False
+
+
+def _side_by_side(work: Callable[[Store], T], stores: tuple[Store, Store], at_once: bool) -> list[T]:
+    """Each half waits for its own tasks in a thread of its own. The first failure is raised at once."""
+    if not at_once:
+        return [work(store) for store in stores]
+
+    def carry_out(store: Store, future: Future) -> None:
+        try:
+            future.set_result(work(store))
+        except BaseException as error:
+            future.set_exception(error)
+
+    futures: list[Future] = [Future() for _ in stores]
+    for arguments in zip(stores, futures, strict=True):
+        # A pool's threads would hold up the exit after Ctrl-C.
+        threading.Thread(target=carry_out, args=arguments, daemon=True).start()
+    for future in as_completed(futures):
+        future.result()
+    return [future.result() for future in futures]
+
+
+def _compared(first: Intensity, second: Intensity, store: Store, fits: Fits) -> tuple[np.ndarray, HalfScores]:
+    """The rotation that turns the second half onto the first, and their scores then."""
+    with step("Compare") as progress:
+        matrix = halves.rotation_onto(second, first, store.geometry)
+        scores = halves.scores(
+            first, second.turned(matrix), store.geometry, store.n_ordinary // 2, fits.usual_log_likelihood
+        )
+        progress.advance(1, f"the halves correlate by {scores.agreement:.3f} where the photons are")
+    return matrix, scores
+
+
+def _gain(found: Solution) -> float:
+    """Log-likelihood per photon, which the right optimum has most of. Flagged patterns count too."""
+    merged = found.sharp.merged
+    return float(merged.fits.log_likelihood.mean(dtype=float) * merged.n_patterns / max(merged.n_photons, 1))
+
+
+def _could_gain(joined: Sharp, scores: HalfScores, geometry: Geometry) -> bool:
+    """Whether the joined volume would orient the patterns better than the halves did. Faint ones need more of it."""
+    typical = scores.cc_half[
+        scores.radius_voxels <= max(geometry.detector.range_voxels()[1], scores.radius_voxels[0])
+    ].mean()
+    faint = joined.merged.fits.usual_log_likelihood < _FAINT_NATS
+    return bool(scores.agreement < _CLOSE or (faint and typical < _VERY_CLOSE))
+
+
+def _in_frame_of(whole: Solution, pair: list[Intensity], leader: int, geometry: Geometry) -> tuple[Intensity, ...]:
+    """Turn two halves that share a frame so that one of them lies on the whole."""
+    matrix = halves.rotation_onto(pair[leader], whole.sharp.intensity, geometry)
+    return tuple(half.turned(matrix) for half in pair)
+
+
+def _unrefined(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
+    """Chains of shells drift apart, so the halves only check the volume, which comes from all patterns."""
+    pair = _side_by_side(lambda half: Reconstruction(run, half, settings).shells_alone(), store.halves(), at_once)
+    whole = Reconstruction(run, store, settings).unrefined()
+    matrix, scores = _compared(pair[0], pair[1], store, whole.sharp.merged.fits)
+    turned = _in_frame_of(whole, [pair[0], pair[1].turned(matrix)], 0, store.geometry)
+    # The volume is a third try, which may have gone astray where both halves did not.
+    own = halves.scores(turned[0], whole.sharp.intensity, store.geometry, store.n_ordinary // 2, np.inf).cc_half
+    return Validated(whole, turned, replace(scores, cc_half=np.minimum(scores.cc_half, own)))
+
+
+def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
+    stores, geometry, n_retries = store.halves(), store.geometry, 0
+    pair = _side_by_side(lambda half: Reconstruction(run, half, settings).refined(), stores, at_once)
+
+    def compared() -> tuple[np.ndarray, HalfScores]:
+        first, second = (found.sharp for found in pair)
+        return _compared(first.intensity, second.intensity, store, first.merged.fits + second.merged.fits)
+
+    matrix, scores = compared()
+    while (scores.disagree or scores.lopsided) and n_retries < _MOST_RETRIES:
+        worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])), n_retries + 1
+        log.info("The halves disagree more than their noise explains, so %s starts again", PARTS[worse])
+        pair[worse] = max(pair[worse], Reconstruction(run, stores[worse], settings, n_retries).refined(), key=_gain)
+        matrix, scores = compared()
+
+    first, second = (found.sharp for found in pair)
+    intensities, better = [first.intensity, second.intensity.turned(matrix)], max(pair, key=_gain)
+    traces = {PARTS[half]: found.trace for half, found in enumerate(pair)}
+    together = Reconstruction(run, store, settings)
+    if not scores.agree:
+        # Adding two different volumes would blur both. All the patterns may do what half could not.
+        whole = replace(together.refined(better.sharp.search), shells=better.shells, support=better.support)
+        return Validated(
+            whole, _in_frame_of(whole, intensities, pair.index(better), geometry), scores, traces, n_retries
+        )
+
+    with step("Join"):
+        sharp = sharpening.joined(first, Sharp(intensities[1], second.merged.turned(matrix), second.search), geometry)
+        order = np.argsort(np.concatenate([half.numbers() for half in stores]))
+        sharp = replace(sharp, merged=replace(sharp.merged, fits=sharp.merged.fits.take(order)))
+    if _could_gain(sharp, scores, geometry):
+        sharp = together.sharpened(Sharpening.after(sharp, geometry))
+    run.board.model(PARTS[None], sharp.intensity)
+    support = None if better.support is None else max(found.support or 0 for found in pair)
+    return Validated(
+        Solution(sharp, better.shells, support, together.trace), tuple(intensities), scores, traces, n_retries, True
+    )
+
+
+def reconstruct(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
+    """Reconstruct the patterns in use, by halves unless that is turned off or they are too few."""
+    if settings.halves and store.n_ordinary >= LEAST_PATTERNS:
+        return (_refined if settings.refine else _unrefined)(run, store, settings, at_once)
+    whole = Reconstruction(run, store, settings)
+    return Validated(whole.refined() if settings.refine else whole.unrefined())

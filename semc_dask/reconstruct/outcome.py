@@ -1,0 +1,123 @@
+"""From a finished reconstruction to all that its output files hold."""
+
+from importlib.metadata import version
+from platform import python_version
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+from distributed import Client
+
+from semc_dask.analysis import verdict
+from semc_dask.api.inputs import voxel_per_angstrom
+from semc_dask.data.detector import IGNORED
+from semc_dask.emc.coverage import coverage
+from semc_dask.emc.e_step import outliers
+from semc_dask.emc.e_step.local_search import Fits
+from semc_dask.errors import InputError
+from semc_dask.formats.volumes.result_file import Outcome
+from semc_dask.model.cube import assemble
+from semc_dask.model.intensity import Intensity
+from semc_dask.reconstruct.halves import LEAST_PATTERNS, Validated
+from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.steps import PARTS
+from semc_dask.runtime.progress import step
+from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.sphere import groups
+from semc_dask.store.reading import Store
+from semc_dask.version import VERSION
+
+_LIBRARIES = ("dask", "distributed", "healpy", "numba", "numpy", "spherical", "zarr")
+_EXAMPLE_QUANTILES = (0.98, 0.75, 0.4)
+
+
+@one_blas_thread
+def _assemble(field: Intensity, size: int) -> np.ndarray:
+    return assemble(field, size)
+
+
+def _of_every_pattern(fits: Fits, store: Store) -> Fits:
+    """With a row for the patterns that the user left out, too."""
+    zero = np.zeros(1, np.float32)
+    absent = Fits(np.eye(1, 4, dtype=np.float32), zero, zero, zero, np.array([outliers.LEFT_OUT], np.uint8))
+    rows = np.full(store.header.n_patterns, store.n_patterns)
+    rows[store.numbers()] = np.arange(store.n_patterns)
+    return (fits + absent).take(rows)
+
+
+def _examples(store: Store, fits: Fits) -> dict[str, np.ndarray]:
+    """A few patterns in use, from the well explained to the ordinary, and the brightest misfit of their blocks."""
+    near = store.numbers(store.pool(1))
+    used, misfits = (near[fits.flags[near] == flag] for flag in (outliers.USED, outliers.MISFIT))
+    ranked = used[np.argsort(fits.log_likelihood[used])]
+    chosen = [ranked[int(quantile * len(ranked))] for quantile in _EXAMPLE_QUANTILES if len(ranked)]
+    numbers = np.unique([*chosen, *misfits[np.argsort(-fits.fluence[misfits])[:1]]] or near[:1])
+    photons, detector, background = store.patterns(numbers), store.pixels.detector, store.pixels.background
+    seen, setups = detector.mask < IGNORED, 0 if photons.tags is None else photons.tags["setup"][:, None]
+    counts = np.array([photons.view(row, row + 1).powder(len(detector)) for row in range(len(numbers))])
+    correction = np.broadcast_to(detector.correction * (detector.setups == setups), counts.shape)
+    unwanted = photons.background_scales[:, None] * (np.zeros(len(detector)) if background is None else background)
+    return {
+        "pattern": numbers,
+        "q_voxels": detector.q_voxels[seen].astype(np.float32),
+        "counts": counts[:, seen].astype(np.float32),
+        "correction": correction[:, seen].astype(np.float32),
+        "background": unwanted[:, seen].astype(np.float32),
+    }
+
+
+def _summary(store: Store, settings: Settings, found: Validated, fits: Fits) -> dict[str, Any]:
+    header, voxel = store.header, voxel_per_angstrom(store.pixels.detector, store.header.wavelength_angstrom)
+    why_unchecked = "The halves were turned off, so the volume is unchecked."
+    if settings.halves:
+        why_unchecked = f"There are too few patterns to split: {store.n_ordinary} ordinary ones, where "
+        why_unchecked += f"{LEAST_PATTERNS} are needed. They were used whole, and the volume is unchecked."
+    summary = verdict.summarise(
+        verdict.Evidence(
+            geometry=store.geometry,
+            intensity=found.whole.sharp.intensity,
+            fits=fits,
+            scores=found.scores,
+            why_unchecked=why_unchecked,
+            most_bandlimit=settings.max_bandlimit,
+            symmetry=settings.symmetry or groups.NONE,
+            support=found.whole.support,
+            from_start_model=found.whole.shells is None,
+            is_sum_of_halves=found.is_sum_of_halves,
+            is_refined=settings.refine,
+            doubts=header.doubts,
+            voxel_per_angstrom=voxel,
+        )
+    )
+    summary["warnings"] += header.warnings
+    versions = {"semc-dask": VERSION, "python": python_version(), **{name: version(name) for name in _LIBRARIES}}
+    return summary | {"voxel_factor": header.voxel_factor, "retries": found.n_retries, "versions": versions}
+
+
+def conclude(client: Client, store: Store, settings: Settings, found: Validated) -> Outcome:
+    """Assemble the volumes, and judge them meanwhile."""
+    geometry, sharp, shells = store.geometry, found.whole.sharp, found.whole.shells
+    if not (np.isfinite(sharp.intensity.coefficients).all() and 0.05 < sharp.merged.mean_fluence < 20):
+        cause = "gives no stable volume, as when a few pixels or patterns outweigh all the rest"
+        raise InputError(store.path, cause, "Mask hot pixels, and check that the data are photon counts")
+    with step("Assemble") as progress:
+        size, radii = geometry.detector.cube_size, sharp.intensity.radius_voxels
+        fields = [coverage(geometry, sharp.merged, radii, sharp.search.symmetry), sharp.intensity, *found.halves]
+        futures = client.map(_assemble, fields, size=size, key=f"assemble-{uuid4().hex}")
+        fits = _of_every_pattern(sharp.merged.fits, store)
+        summary, examples = _summary(store, settings, found, fits), _examples(store, fits)
+        weights, *volumes = client.gather(futures)
+        volume, *half_volumes = (np.where(weights > 0, cube, 0) for cube in volumes)
+        progress.advance(1, f"{size} x {size} x {size} voxels")
+
+    arrays = {f"examples/{name}": values for name, values in examples.items()}
+    arrays["shells/radius_voxels"] = geometry.shells.radius_voxels
+    if shells:
+        arrays |= {"shells/bandlimit": shells.bandlimits, "shells/alignment": shells.correlations}
+    for part, trace in (found.traces | {PARTS[None]: found.whole.trace}).items():
+        arrays[f"convergence/{part.replace(' ', '_').lower()}"] = trace
+    if found.halves:
+        arrays["patterns/half"] = np.full(len(fits.flags), -1, np.int8)
+        for number, half in enumerate(store.halves()):
+            arrays["patterns/half"][half.numbers()] = number
+    return Outcome(sharp.intensity, volume, weights, found.halves, tuple(half_volumes), fits, summary, arrays)

@@ -1,0 +1,183 @@
+"""Iterations on all shells at once, each a map over chunks of patterns and a tree of sums.
+
+Chunks, random streams and the order of the sums depend on the data and the seed alone, so the result
+depends neither on the workers nor on where a run was stopped.
+"""
+
+import operator
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Protocol, TypeVar
+from uuid import uuid4
+
+import numpy as np
+from distributed import Client, Future
+
+from semc_dask.emc.e_step.grid_search import Model, Sums, Totals, accumulate
+from semc_dask.emc.e_step.local_search import Merged, SharpModel, merge
+from semc_dask.monitor.board import Board
+from semc_dask.reconstruct.checkpoints import Checkpoints
+from semc_dask.runtime.progress import Step
+from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.store.reading import Store
+
+STAGES = ("Refine", "Sharpen", "Orient")
+_JOINT_STREAM = 2
+_FAN_IN = 8
+# A task first expands the model, which costs as much as a few hundred patterns.
+_GRID_CHUNK = 500
+_SHARP_CHUNK = 1500
+_MOST_CHUNK = 5000
+_UNSAVED_SECONDS = 2.0
+"""A pass that has taken this long saves each of its branches as it comes in."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """What all parts of one run share."""
+
+    client: Client
+    board: Board
+    checkpoints: Checkpoints
+
+
+class _State(Protocol):
+    @property
+    def done(self) -> bool: ...
+
+
+S = TypeVar("S", bound=_State)
+
+
+def chunks(numbers: np.ndarray, least: int, most: int, fewest: int = 2) -> list[np.ndarray]:
+    """Split pattern numbers evenly: in `fewest` chunks at least, and in a power of two while they are few."""
+    count = 2 ** int(np.log2(np.clip(len(numbers) / least, fewest, 16 * fewest)))
+    return np.array_split(numbers.astype(np.int32), min(max(count, -(-len(numbers) // most)), len(numbers)))
+
+
+@one_blas_thread
+def _orient(store: Store, model: Model, numbers: np.ndarray, _seed: int) -> Sums:
+    return accumulate(model, store.geometry.shells, store.patterns(numbers))
+
+
+@one_blas_thread
+def _merge(store: Store, model: SharpModel, numbers: np.ndarray, seed: int) -> Merged:
+    return merge(model, store.geometry, store.patterns(numbers), np.random.default_rng(seed))
+
+
+def _add(*parts: Any) -> Any:
+    return reduce(operator.add, parts)
+
+
+def _same(value: object) -> object:
+    return value
+
+
+class Passes:
+    """Runs the passes of one reconstruction, each over a fresh batch of one set of patterns."""
+
+    def __init__(self, run: Run, store: Store, part: str, name: str, seed: int) -> None:
+        self._run, self._store, self._part, self._name, self._seed = run, store, part, name, seed
+        self.rng = np.random.default_rng(seed)
+        self._step, self._n_maps = name, 0
+        self.trace: list[tuple[float, ...]] = []
+        """For each iteration: its stage, bandlimit, patterns, and log-likelihood per pattern."""
+
+    def repeat(self, progress: Step, state: S, advance: Callable[[S], S], place: Callable[[S], str]) -> S:
+        """Advance a state until it is done, with a checkpoint after each step. `place` words one for the user."""
+        checkpoints, name, index = self._run.checkpoints, f"{self._name}-{progress.name.lower()}", 0
+        if saved := checkpoints.load(name):
+            index, state, trace = saved
+            self.trace = list(trace)
+            progress.advance(0, "from the checkpoint")
+        while not state.done:
+            self.rng = np.random.default_rng([self._seed, _JOINT_STREAM, STAGES.index(progress.name), index])
+            self._step, self._n_maps = f"{name}-{index}-", 0
+            state, index = advance(state), index + 1
+            checkpoints.save(name, (index, state, tuple(self.trace)), self._part, f"{progress.name}, {place(state)}")
+            checkpoints.drop(self._step)
+        return state
+
+    def _branch(self, name: str, task: Callable, model: object, work: list[tuple], priority: int) -> Future:
+        """One sum over chunks. `work` holds each one's pattern numbers and seed."""
+        client, token = self._run.client, uuid4().hex
+        keys = [(f"{name}-{token}", index) for index in range(len(work))]
+        shared = [self._store] * len(work), [model] * len(work)
+        level = client.map(task, *shared, *zip(*work, strict=True), key=keys, priority=priority)
+        while len(level) > 1:
+            groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
+            level = [client.submit(_add, *group, key=f"sum-{uuid4().hex}", priority=1) for group in groups]
+            # Dask frees a result only once nothing here refers to it.
+            del groups
+        return level[0]
+
+    def _map_reduce(
+        self, name: str, task: Callable, model: object, numbers: np.ndarray, least: int, progress: Step | None
+    ) -> Any:
+        """The sum of a task over a batch. A pass with a `progress` may be long, and is saved piece by piece."""
+        client, checkpoints, store = self._run.client, self._run.checkpoints, self._store
+        checkpoints.check_open()
+        # A block holds a set number of photons, so this bounds the memory of a task.
+        most = min(_MOST_CHUNK, 3 * store.header.block_patterns)
+        # Two halves keep two cores busy between them.
+        parts = chunks(numbers, least, most, 2 if store.half is None else 1)
+        work = list(zip(parts, self.rng.integers(2**63, size=len(parts)).tolist(), strict=True))
+        if len(parts) > 2 * _FAN_IN:
+            # One copy for all tasks. Unlike scattered data, it can be made again if its worker is lost.
+            model = client.submit(_same, model, key=f"model-{uuid4().hex}")
+        self._n_maps += 1
+        saved_as = f"{self._step}{self._n_maps}-"
+        bounds = np.linspace(0, len(work), min(len(work), _FAN_IN) + 1).astype(int)
+        # Earlier branches go first, so that there is something whole to save.
+        branches = [
+            (progress and checkpoints.load(f"{saved_as}{index}"))
+            or self._branch(name, task, model, work[bounds[index] : bounds[index + 1]], -index)
+            for index in range(len(bounds) - 1)
+        ]
+        if not progress:
+            return _add(*client.gather(branches))
+        started, progress.total = time.monotonic(), len(branches)
+        for index, branch in enumerate(branches):
+            if isinstance(branch, Future):
+                branches[index] = branch.result()
+            progress.advance(index + 1)
+            if (
+                isinstance(branch, Future)
+                and index + 1 < len(branches)
+                and time.monotonic() - started > _UNSAVED_SECONDS
+            ):
+                place = f"{progress.name}, {(index + 1) / len(branches):.0%} of a pass over {len(numbers):,} patterns"
+                checkpoints.save(f"{saved_as}{index}", branches[index], self._part, place)
+        return _add(*branches)
+
+    def _note(self, progress: Step, bandlimit: int, totals: Totals) -> None:
+        per_pattern = totals.log_likelihood / max(totals.n_patterns, 1)
+        self.trace.append((STAGES.index(progress.name), bandlimit, totals.n_patterns, per_pattern))
+        self._run.board.iterated(self._part, progress.name, bandlimit, totals.n_patterns, per_pattern)
+
+    def on_grid(self, progress: Step) -> Callable[[Model, int], Sums]:
+        """The iteration that `refinement.climb` calls."""
+
+        def run(model: Model, n_patterns: int) -> Sums:
+            numbers = replace(self._store, screened=True).batch(n_patterns, self.rng)
+            sums = self._map_reduce(f"refine_L{model.bandlimit:02d}", _orient, model, numbers, _GRID_CHUNK, None)
+            self._note(progress, model.bandlimit, sums)
+            progress.advance(len(self.trace), f"{len(self.trace)} iterations, up to bandlimit {model.bandlimit}")
+            return sums
+
+        return run
+
+    def off_grid(self, progress: Step) -> Callable[[SharpModel, int, bool], Merged]:
+        """The pass that `sharpening.one_pass` calls."""
+
+        def run(model: SharpModel, n_patterns: int, screened: bool) -> Merged:
+            number, bandlimit = 1 + sum(row[0] > 0 for row in self.trace), model.on_rings.shape[-1]
+            progress.advance(0, f"pass {number}: {n_patterns:,} patterns at bandlimit {bandlimit}")
+            numbers = replace(self._store, screened=screened).batch(n_patterns, self.rng)
+            merged = self._map_reduce("merge", _merge, model, numbers, _SHARP_CHUNK, progress)
+            self._note(progress, bandlimit, merged)
+            return merged
+
+        return run

@@ -1,0 +1,54 @@
+"""What decides a run's result, apart from its data."""
+
+from dataclasses import dataclass, replace
+
+from semc_dask.checks import check_whole
+from semc_dask.emc.reference.settings import PaperSettings
+from semc_dask.emc.schedule.refinement import MOST_BANDLIMIT
+from semc_dask.errors import InputError
+from semc_dask.sphere import groups
+
+
+def _group(source: str, text: str) -> str:
+    if name := groups.named(str(text)):
+        return name
+    remedy = f"Give Cn or Dn with n up to {groups.MOST_FOLD}, as in C5, or T, O or I"
+    raise InputError(source, f"{text!r} is not a point group", remedy)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked settings."""
+
+    seed: int
+    max_bandlimit: int
+    """Odd."""
+    refine: bool
+    halves: bool
+    symmetry: str | None
+    paper: PaperSettings | None
+    """Given for the paper's own scheme."""
+
+    @classmethod
+    def checked(
+        cls,
+        seed: int,
+        max_bandlimit: int | None,
+        refine: bool,
+        halves: bool,
+        symmetry: str | None,
+        paper: PaperSettings | None,
+    ) -> "Settings":
+        """From what a user gave."""
+        check_whole("--seed", seed, 0)
+        if max_bandlimit is not None:
+            check_whole("--max-bandlimit", max_bandlimit, 3, MOST_BANDLIMIT)
+        # Odd degrees are empty, so an even bandlimit holds what the odd one below it does.
+        bandlimit = int((max_bandlimit or (paper.bandlimit if paper else MOST_BANDLIMIT)) - 1) | 1
+        group = None if symmetry is None else _group("--symmetry", symmetry)
+        return cls(int(seed), bandlimit, bool(refine) and not paper, bool(halves), group, paper)
+
+    def with_symmetry_of_data(self, symmetry: str | None) -> "Settings":
+        """With the symmetry that a config names, unless the user gave another. Having none is then None."""
+        group = self.symmetry or (symmetry and _group("axial_sym", symmetry))
+        return replace(self, symmetry=None if group in (None, groups.NONE) else group)

@@ -1,0 +1,1 @@
+"""What every step needs of the machine: compiled kernels, threads, safe writes and the log."""

@@ -1,0 +1,84 @@
+"""Progress, as records of the `semc_dask` logger. The command line draws them as bars."""
+
+import logging
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+Listener = Callable[[int, str, dict[str, Any]], None]
+"""Takes a record's level, its text and its `extra`."""
+
+QUIET_SECONDS = 30
+"""After so long without a message, a step's progress is worth a line of its own."""
+
+_CONTROL = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_listeners: list[Listener] = []
+
+
+class _Log(logging.LoggerAdapter):
+    """Listeners get every record, whatever level the caller has given the logger."""
+
+    def log(self, level: int, msg: object, *args: object, **options: Any) -> None:
+        for listener in tuple(_listeners):
+            listener(level, str(msg) % args if args else str(msg), options.get("extra") or {})
+        self.logger.log(level, msg, *args, **options)
+
+
+log = _Log(logging.getLogger("semc_dask"))
+
+
+@contextmanager
+def heard_by(listener: Listener) -> Iterator[None]:
+    """While this is entered, pass it all that `log` is told, from any thread."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
+
+
+def plain(text: str) -> str:
+    """Without control codes, but for the ends of lines."""
+    return _CONTROL.sub(" ", text)
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 job" or "2 jobs"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@dataclass
+class Step:
+    """One part of a run. A record that carries it has it as the attribute `step`."""
+
+    name: str
+    total: float | None
+    part: str = "all"
+    """Which patterns it works on: "all", or one half."""
+    done: float = 0
+    detail: str = ""
+    seconds: float | None = None
+    """Set when the step has ended."""
+
+    @property
+    def text(self) -> str:
+        """The detail, after the half that it is about."""
+        return ": ".join(filter(None, ["" if self.part == "all" else self.part, self.detail]))
+
+    def advance(self, done: float, detail: str = "") -> None:
+        """Say how far the step has come."""
+        self.done, self.detail = done, detail or self.detail
+        log.debug("%s: %s", self.name, self.text, extra={"step": self})
+
+
+@contextmanager
+def step(name: str, total: float | None = None, part: str = "all") -> Iterator[Step]:
+    """Report a step's start and, with its time, its end."""
+    started, current = time.perf_counter(), Step(name, total, part)
+    current.advance(0)
+    yield current
+    current.seconds = time.perf_counter() - started
+    log.info("%-8s %6.1f s  %s", name, current.seconds, current.text, extra={"step": current})

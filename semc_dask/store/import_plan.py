@@ -1,0 +1,91 @@
+"""What is decided from a sample of the patterns before any is written."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semc_dask.data.photons import Photons, tags_of
+from semc_dask.data.source import Source
+from semc_dask.errors import InputError
+from semc_dask.preprocess import binning, hot_pixels, survey
+from semc_dask.preprocess.screening import Screen
+
+_BLOCK_ENTRIES = 1 << 21
+_BLOCK_PATTERNS = (64, 16384)
+_SURVEY_PLACES = 16
+_SURVEY_ENTRIES = 600_000
+_SURVEY_PATTERNS = (256, 16384)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """With this, any process that can read the source can write any block."""
+
+    fringe_voxels: float
+    bins: binning.Bins
+    shell_of: np.ndarray
+    """(bin,)."""
+    wide_rings: np.ndarray
+    """(pixel,), for `hot_pixels.separate`."""
+    screen: Screen
+    """For patterns on the bins."""
+    block_patterns: int
+    n_blocks: int
+    read_patterns: int
+    """How many to read at once, before binning has shrunk them."""
+
+
+def pieces(source: Source, first: int, stop: int, size: int) -> Iterator[tuple[Photons, np.ndarray]]:
+    """A range of patterns with their tags, `size` at a time, and which of them (pattern,) are in use."""
+    stop = min(stop, source.n_patterns)
+    for at in range(first, stop, size):
+        numbers = np.arange(at, min(at + size, stop))
+        tags = tags_of(numbers, source.detector_of_pattern, source.background_scales)
+        in_use = np.ones(len(numbers), bool) if source.left_out is None else ~source.left_out[numbers]
+        yield replace(source.read(at, at + len(numbers)), tags=tags), in_use
+
+
+def _sample(source: Source, count: int, size: int) -> Iterator[Photons]:
+    """About `count` patterns in use from all through the source, whose beginning may not be typical."""
+    numbers = np.arange(source.n_patterns) if source.left_out is None else np.flatnonzero(~source.left_out)
+    length = len(numbers) if count >= len(numbers) else count // _SURVEY_PLACES
+    middles = (np.arange(_SURVEY_PLACES) + 0.5) / _SURVEY_PLACES
+    for first in np.unique((middles * (len(numbers) - length)).astype(int)):
+        for photons, in_use in pieces(source, int(numbers[first]), int(numbers[first + length - 1]) + 1, size):
+            yield photons if in_use.all() else photons.take(np.flatnonzero(in_use))
+
+
+def planned(source: Source) -> Plan:
+    """Look at a sample, and choose the bins, the shells, what counts as odd, and the size of a block."""
+    if source.left_out is not None and source.left_out.all():
+        raise InputError(source.path, "has every pattern left out", "Check the blacklist, where 1 means leave out")
+    detector, wide_rings = binning.coarsened(source.detector), hot_pixels.wide_rings(source.detector)
+    glimpse = [(len(part.pixels), len(part)) for part in _sample(source, 2 * _SURVEY_PLACES, 2)]
+    entries = max(np.divide(*np.sum(glimpse, axis=0)), 1)
+    read_patterns = int(np.clip(_BLOCK_ENTRIES / entries, 1, _BLOCK_PATTERNS[1]))
+    count = int(np.clip(_SURVEY_ENTRIES / entries, *_SURVEY_PATTERNS))
+
+    def looked_at(bins: binning.Bins) -> tuple[Photons, Screen]:
+        parts = _sample(source, count, read_patterns)
+        sample = Photons.joined([bins.photons(hot_pixels.separate(part, wide_rings)[0]) for part in parts])
+        background = None if source.background is None else bins.sums(source.background)
+        return sample, Screen(bins.detector, background, sample)
+
+    coarse = binning.for_survey(detector)
+    sample, screen = looked_at(coarse)
+    fringe_voxels = survey.fringe_period(coarse.detector, sample.take(np.flatnonzero(~screen.judge(sample)[0])))
+    bins = binning.for_fringe(detector, fringe_voxels)
+    if bins.bin_of is not None or coarse.bin_of is not None:
+        sample, screen = looked_at(bins)
+    block_patterns = int(np.clip(_BLOCK_ENTRIES * len(sample) / max(len(sample.pixels), 1), *_BLOCK_PATTERNS))
+    return Plan(
+        fringe_voxels,
+        bins,
+        survey.choose_shells(bins.detector, fringe_voxels),
+        wide_rings,
+        screen,
+        block_patterns,
+        -(-source.n_patterns // block_patterns),
+        block_patterns if bins.bin_of is None else read_patterns,
+    )

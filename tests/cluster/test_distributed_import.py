@@ -1,0 +1,54 @@
+"""A large import on a cluster's workers."""
+
+import os
+
+import numpy as np
+import pytest
+
+import semc_dask
+from semc_dask.api import importing
+from semc_dask.cluster import distributed_import, local, worker
+from semc_dask.reconstruct.checkpoints import Checkpoints
+from semc_dask.store import import_plan, writing
+
+
+@pytest.fixture
+def many_blocks(monkeypatch):
+    monkeypatch.setattr(import_plan, "_BLOCK_PATTERNS", (7, 7))
+    monkeypatch.setattr(importing, "LEAST_BLOCKS", 2)
+
+
+def contents(store):
+    return {path.relative_to(store): path.read_bytes() for path in store.rglob("*") if path.is_file()}
+
+
+def test_worker_processes_write_the_very_same_store_and_the_driver_none_of_it(
+    project, tmp_path, many_blocks, monkeypatch
+):
+    monkeypatch.chdir(project.parent)
+    np.savetxt("mine.txt", np.arange(40) % 9 == 0, "%d")
+    options = semc_dask.InputOptions(blacklist="mine.txt")
+    alone = semc_dask.import_patterns("config.ini", tmp_path / "alone.zarr", options=options)
+    monkeypatch.delattr(writing, "copy_block")
+    with local.with_processes(1), local.local_client(2) as client:
+        client.run(os.chdir, "/")
+        semc_dask.run("config.ini", "out", options=options, max_bandlimit=3, client=client)
+    assert contents(project.parent / "out" / "patterns.zarr") == contents(alone)
+
+
+def test_the_driver_imports_what_the_workers_cannot_read(project, tmp_path, many_blocks, monkeypatch, caplog):
+    def absent(path, *_):
+        raise semc_dask.InputError(path, "no such file", "Look")
+
+    monkeypatch.setattr(distributed_import, "open_source", absent)
+    with local.local_client(1) as client:
+        semc_dask.run(project, tmp_path / "out", max_bandlimit=3, client=client)
+    assert "A worker cannot read the input" in caplog.text
+    assert semc_dask.info(tmp_path / "out" / "patterns.zarr") == semc_dask.info(project)
+
+
+def test_before_there_is_a_store_a_worker_must_see_the_checkpoints(tmp_path):
+    Checkpoints(tmp_path, {"data": "these"})
+    landmark, code = str(tmp_path / "checkpoints"), worker.code_identity()
+    assert worker.unfitness(landmark, "these", code) is None
+    assert "other patterns" in worker.unfitness(landmark, "those", code)

@@ -1,0 +1,156 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+from semc_dask.data.photons import Photons
+from semc_dask.data.rings import Rings, ring_numbers
+from semc_dask.emc.e_step import posterior
+from semc_dask.emc.e_step.grid import orientation_grid
+from semc_dask.emc.e_step.grid_search import CUTOFF, Expansion, Model, accumulate, compress
+from semc_dask.model import fluence
+from semc_dask.simulate.patterns import square_detector
+from semc_dask.sphere import harmonics, rotations
+from tests import plain
+
+
+@pytest.fixture
+def rings(rng):
+    """A strongly curved detector with a gap and uneven weights."""
+    detector = square_detector(11, 9, 1.5)
+    numbers = ring_numbers(detector, 1.1, 0)
+    numbers[44:52] = -1
+    return Rings(detector, numbers, rng.uniform(1, 4, len(detector)))
+
+
+def gentle_model(rings, bandlimit, rng, steadiness=2.0, budget=np.inf):
+    """Smooth enough that its logarithm, too, fits in the bandlimit."""
+    features = harmonics.resized(harmonics.random_coefficients(len(rings), 3, rng), bandlimit)
+    features[:, 0] = 0
+    coefficients = harmonics.flat(len(rings), bandlimit) + 0.25 * features
+    return Model(coefficients, np.full(len(rings), bandlimit), steadiness, budget)
+
+
+def patterns_of(model, rings, count, rng):
+    points, used = plain.ring_points(rings)
+    turned = np.einsum("rij,pj->rpi", rotations.from_quaternions(rng.normal(size=(count, 4))), points)
+    frames = rng.poisson(1, (count, len(rings.detector)))
+    frames[:, used] = rng.poisson(
+        rings.weight[used] * np.maximum(plain.evaluate(model.coefficients[rings.ring_of[used]], turned), 0)
+    )
+    frames[0] = 0
+    return Photons.from_dense(frames)
+
+
+def grid_points(grid):
+    tile, _, _, lane = np.indices(grid.shape).reshape(4, -1)
+    return np.flatnonzero(tile * grid.shape[3] + lane < grid.n_directions)
+
+
+@pytest.mark.parametrize(
+    ("steadiness", "budget", "one_shell"), [(2.0, np.inf, False), (fluence.FIXED, 40, False), (1e-3, 60, True)]
+)
+def test_an_iteration_matches_every_pixel_at_every_rotation(rings, rng, steadiness, budget, one_shell):
+    rings = rings.only(1) if one_shell else rings
+    model = gentle_model(rings, 9, rng, steadiness, budget)
+    photons, grid = patterns_of(model, rings, 13, rng), orientation_grid(9)
+    matrices = rotations.from_euler(grid.euler_rad(grid_points(grid)))
+    chances, log_likelihood, residual, exposure = plain.iterate(model, rings, photons, matrices)
+
+    sums = accumulate(model, rings, photons)
+    counts = photons.totals(rings.ring_of >= 0)
+    assert sums.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
+    assert sums.log_width == pytest.approx(-counts @ np.log(chances.max(1)), rel=1e-3)
+    np.testing.assert_allclose(sums.exposure, exposure, atol=2e-4 * abs(exposure).max())
+    np.testing.assert_allclose(sums.residual, residual, atol=5e-3 * abs(residual).max())
+
+
+def test_the_grid_is_even_and_has_no_repeats():
+    grid = orientation_grid(7)
+    matrices = rotations.from_euler(grid.euler_rad(grid_points(grid)))
+    assert len(matrices) == grid.size
+    np.testing.assert_allclose(matrices.mean(0), 0, atol=1e-9)
+    flat = matrices.reshape(-1, 9)
+    assert KDTree(flat).query(flat, 2)[0][:, 1].min() > 0.2
+
+
+def test_expansion_and_its_adjoint(rings, rng):
+    grid, legendre = orientation_grid(11), rings.legendre(11)
+    coefficients = harmonics.random_coefficients(len(rings), 11, rng)
+    masses = (rng.normal(size=(grid.n_directions, 11, len(rings), 2)) @ [1, 1j]).astype(np.complex64)
+    weights = harmonics.order_weights(11)
+    on_rings = np.vdot(masses, grid.expand(coefficients, legendre) * weights[:, None]).real
+    assert np.vdot(grid.adjoint(masses, legendre), coefficients * weights).real == pytest.approx(on_rings, rel=1e-4)
+
+
+def test_sums_add_up_over_chunks(rings, rng):
+    model = gentle_model(rings, 7, rng)
+    photons = patterns_of(model, rings, 300, rng)
+    whole = accumulate(model, rings, photons)
+    parts = accumulate(model, rings, photons.take(np.arange(3))) + accumulate(
+        model, rings, photons.take(np.arange(3, 300))
+    )
+    for name, value in vars(whole).items():
+        np.testing.assert_allclose(getattr(parts, name), value, atol=1e-4 * np.abs(value).max(), err_msg=name)
+
+
+def test_photons_are_conserved(rings, rng):
+    """With a free fluence each pattern is expected to hold just the photons that it does."""
+    model = gentle_model(rings, 7, rng, steadiness=1e-6)
+    sums = accumulate(model, rings, patterns_of(model, rings, 50, rng))
+    assert abs(4 * np.pi * harmonics.means(sums.residual).sum()) < 1e-4 * sums.n_photons
+
+
+def test_pruning_drops_next_to_no_probability(rings, rng):
+    bright = replace(rings, weight=30 * rings.weight)
+    model = gentle_model(bright, 15, rng)
+    photons = patterns_of(model, bright, 40, rng).take(np.arange(1, 40))
+    pruned, full = (accumulate(model, bright, photons, cutoff) for cutoff in (CUTOFF, 1e9))
+    assert 0 < (full.log_likelihood - pruned.log_likelihood) / len(photons) < 1e-3
+
+
+def test_iterating_raises_the_likelihood_and_keeps_each_shells_bandlimit(rings, rng):
+    truth = gentle_model(rings, 7, rng)
+    photons = patterns_of(truth, rings, 400, rng)
+    model = replace(gentle_model(rings, 7, rng), shell_bandlimits=np.array([3, 5, 7, 7][: len(rings)]))
+    history = []
+    for _ in range(6):
+        sums = accumulate(model, rings, photons)
+        history.append(sums.log_likelihood)
+        model = replace(model, coefficients=compress(model, sums))
+    assert (np.diff(history) > 0).all()
+    assert not model.coefficients[0, 2:].any()
+
+
+def test_draws_follow_the_posterior(rings, rng):
+    model = gentle_model(rings, 7, rng, budget=30)
+    one = patterns_of(model, rings, 2, rng).take(np.array([1]))
+    expansion = Expansion(model, rings)
+    grid, points = expansion.grid, grid_points(expansion.grid)
+    chance = np.zeros(grid.shape)
+    chance.flat[points] = plain.iterate(model, rings, one, rotations.from_euler(grid.euler_rad(points)))[0][0]
+    with_twin = chance + chance[:, :, np.arange(8) ^ 2]
+
+    drawn, chances = np.zeros((1, 5000), np.int64), np.zeros((1, 5000))
+    ((_, patterns),) = expansion.slabs(one)
+    posterior.draw(
+        expansion.likelihood,
+        posterior.scratch(expansion.likelihood),
+        patterns,
+        CUTOFF,
+        np.array([0.5]),
+        drawn,
+        chances,
+        np.zeros(1),
+    )
+    np.testing.assert_allclose(chances[0], with_twin.flat[drawn[0]], rtol=0.02)
+    hits = np.bincount(drawn[0], minlength=chance.size).reshape(grid.shape)
+    np.testing.assert_allclose(hits + hits[:, :, np.arange(8) ^ 2], 5000 * with_twin, atol=1.5, rtol=0.02)
+
+
+@pytest.mark.parametrize("steadiness", [1.5, 20])
+def test_steadiness_is_recovered(steadiness, rng):
+    expected = rng.uniform(10, 50, 50_000)
+    counts = rng.poisson(3 * expected * rng.gamma(steadiness, 1 / steadiness, len(expected)))
+    assert fluence.fitted_steadiness(fluence.moments(counts, expected)) == pytest.approx(steadiness, rel=0.1)

@@ -1,0 +1,180 @@
+"""The off-grid pass, on a particle whose orientations and intensity are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+from scipy.special import logsumexp, spherical_jn
+
+from semc_dask.data.photons import Photons
+from semc_dask.data.rings import Rings
+from semc_dask.emc.e_step.grid_search import FLOOR, Model
+from semc_dask.emc.e_step.local_search import SharpModel, merge
+from semc_dask.emc.m_step import radial_basis, wiener
+from semc_dask.model import fluence
+from semc_dask.model.geometry import Geometry
+from semc_dask.preprocess import survey
+from semc_dask.sphere import harmonics, rotations
+from tests import plain
+
+BANDLIMIT = 23
+
+
+def exact_coefficients(experiment, radius_voxels, bandlimit):
+    """From direct sums over the beads."""
+    heights, weights = np.polynomial.legendre.leggauss(bandlimit + 3)
+    azimuth = np.linspace(0, 2 * np.pi, 2 * bandlimit + 6, endpoint=False)
+    across = np.sqrt(1 - heights**2)[:, None]
+    points = np.stack(np.broadcast_arrays(across * np.cos(azimuth), across * np.sin(azimuth), heights[:, None]), -1)
+    particle, scale = experiment.particle, experiment.truth().max()
+    phases = np.float32(points @ particle.positions.T)
+    maps = [
+        (np.cos(q * phases).mean(-1) ** 2 + np.sin(q * phases).mean(-1) ** 2)
+        * np.exp(-((q * particle.bead_radius) ** 2))
+        for q in np.float32(2 * np.pi * radius_voxels / experiment.fringe_voxels)
+    ]
+    masses = scale * np.array(maps) * weights[:, None] * 2 * np.pi / len(azimuth)
+    return harmonics.Mesh(bandlimit, np.arccos(heights), azimuth).project(masses)
+
+
+@pytest.fixture(scope="module")
+def geometry(simulation):
+    detector = simulation.experiment.detector
+    expected = survey.expected_pattern(detector, simulation.photons.powder(len(detector)) / len(simulation.photons))
+    return Geometry(Rings(detector, survey.choose_shells(detector, 7), expected), 7)
+
+
+@pytest.fixture(scope="module")
+def model(simulation, geometry):
+    search = Model(harmonics.flat(1, 15), geometry.shell_bandlimits, 6.0, 100.0)
+    return SharpModel.of(
+        exact_coefficients(simulation.experiment, geometry.rings.radius_voxels, BANDLIMIT), geometry, search
+    )
+
+
+@pytest.fixture(scope="module")
+def merged(simulation, geometry, model):
+    return merge(model, geometry, simulation.photons, np.random.default_rng(0))
+
+
+def errors_rad(found, true):
+    return (
+        Rotation.from_quat(found, scalar_first=True) * Rotation.from_quat(true, scalar_first=True).inv()
+    ).magnitude()
+
+
+def test_bright_patterns_are_oriented_well_within_a_grid_step(simulation, geometry, model, rng):
+    true = simulation.quaternions[:300]
+    photons = Photons.from_dense(rng.poisson(100 * simulation.experiment.expected(true)))
+    searching = replace(model, coarse=replace(model.coarse, budget_photons=1000))
+    errors = errors_rad(merge(searching, geometry, photons, rng).fits.quaternions, true)
+    assert np.median(errors) < 0.03  # The grid's step is 0.2.
+    assert np.mean(errors < 0.2) > 0.9
+
+
+def test_fluences_are_found(simulation, merged):
+    assert np.median(abs(merged.fits.fluence / simulation.fluence - 1)) < 0.05
+
+
+def test_every_photon_is_merged_once_on_its_own_ring(simulation, geometry, merged):
+    counts = geometry.rings.sums(simulation.photons.powder(len(geometry.detector)))
+    np.testing.assert_allclose(4 * np.pi * harmonics.means(merged.photons), counts, rtol=1e-4)
+
+
+def test_exposure_counts_every_pixel_of_every_pattern(geometry, merged):
+    weights = geometry.rings.sums(geometry.rings.weight)
+    np.testing.assert_allclose(4 * np.pi * harmonics.means(merged.exposure), merged.fluence * weights, rtol=1e-4)
+
+
+def test_the_likelihood_of_faint_patterns_matches_a_plain_integral(simulation, geometry, model, rng):
+    """Their posteriors are broad, so a few thousand random rotations integrate them."""
+    frames = rng.binomial(plain.dense(simulation.photons.take(np.arange(300)), len(geometry.detector)), 0.03)
+    free = SharpModel(model.on_rings, Model(model.coarse.coefficients, geometry.shell_bandlimits, 1e-3, 100.0))
+    found = merge(free, geometry, Photons.from_dense(frames), rng).fits.log_likelihood
+
+    good = geometry.detector.mask == 0
+    experiment, featureless = simulation.experiment, geometry.shells.weight[good]
+    relative = np.maximum(experiment.expected(rng.normal(size=(20_000, 4)))[:, good] / featureless, FLOOR)
+    exact = logsumexp(plain.log_likelihoods(frames[:, good], featureless, relative, 1e-3), axis=1) - np.log(
+        len(relative)
+    )
+    assert np.mean(found - exact) == pytest.approx(0, abs=0.25)
+    assert np.corrcoef(found, exact)[0, 1] > 0.97
+
+
+def test_the_likelihood_with_a_background_matches_a_plain_integral(simulation, geometry, model, rng):
+    good, experiment = geometry.detector.mask == 0, simulation.experiment
+    unwanted = 0.01 * (1 + 20 * (abs(geometry.detector.q_voxels[:, 0]) < 1))
+    frames = rng.poisson(0.05 * experiment.expected(simulation.quaternions[:300]) + unwanted)
+    faint = Geometry(replace(geometry.shells, weight=0.05 * geometry.shells.weight, background=unwanted), 7)
+    fixed = Model(model.coarse.coefficients, geometry.shell_bandlimits, fluence.FIXED, 100.0)
+    found = merge(SharpModel(0.05 * model.on_rings, fixed), faint, Photons.from_dense(frames), rng).fits.log_likelihood
+
+    featureless = faint.shells.weight[good]
+    signal = np.maximum(0.05 * experiment.expected(rng.normal(size=(20_000, 4)))[:, good], FLOOR * featureless)
+    both = featureless + unwanted[good]
+    scores = plain.log_likelihoods(frames[:, good], both, (signal + unwanted[good]) / both, fluence.FIXED)
+    exact = logsumexp(scores, axis=1) - np.log(len(signal))
+    assert np.mean(found - exact) == pytest.approx(0, abs=0.25)
+    assert np.corrcoef(found, exact)[0, 1] > 0.95
+
+
+def test_blank_and_blinding_patterns_give_finite_results(simulation, geometry, model, rng):
+    frames = plain.dense(simulation.photons.take(np.arange(3)), len(geometry.detector)) * [[0], [1], [1_000_000]]
+    merged = merge(model, geometry, Photons.from_dense(frames), rng)
+    assert all(np.isfinite(part).all() for part in (merged.photons, merged.exposure, *vars(merged.fits).values()))
+    assert merged.fits.fluence[0] == 0
+    assert errors_rad(merged.fits.quaternions[2], simulation.quaternions[2]) < 0.2
+
+
+def test_the_fit_recovers_the_intensity_from_a_featureless_guess(geometry, model, merged):
+    start = harmonics.resized(harmonics.resized(model.on_rings, 1), BANDLIMIT)
+    fitted = radial_basis.fit(geometry, start, merged).at(geometry.rings.radius_voxels)
+    bright = geometry.rings.radius_voxels < 14
+    error, size = (harmonics.energies(part[bright]).sum(1) for part in (fitted - model.on_rings, model.on_rings))
+    assert np.sqrt(error / size).mean() < 0.06
+
+
+def test_the_fit_copes_with_preferred_orientations(simulation, geometry, model, rng):
+    beams = rotations.from_quaternions(simulation.quaternions)[:, 2, 2]
+    lopsided = simulation.photons.take(np.flatnonzero(rng.random(len(beams)) < 0.15 + beams**2))
+    fitted = radial_basis.fit(geometry, model.on_rings, merge(model, geometry, lopsided, rng)).at(
+        geometry.rings.radius_voxels
+    )
+    bright = geometry.rings.radius_voxels < 14
+    error, size = (harmonics.energies(part[bright]).sum(1) for part in (fitted - model.on_rings, model.on_rings))
+    assert np.sqrt(error / size).mean() < 0.08
+
+
+def test_bessel_matches_scipy():
+    x, degrees = np.linspace(0, 150, 301), harmonics.degrees(101)[:, None]
+    np.testing.assert_allclose(
+        radial_basis.bessel(101, x), (-1) ** (degrees // 2) * spherical_jn(degrees, x), atol=1e-8
+    )
+
+
+def filtered_error(amplitudes, design, variance, rng):
+    data = design @ amplitudes + rng.normal(size=(len(design), amplitudes.shape[1]))
+    textbook = np.linalg.solve(design.T @ design + np.diag(1 / variance), design.T @ data)
+    return [np.mean((found - amplitudes) ** 2) for found in (wiener.Filter(design, variance, data)(data), textbook)]
+
+
+def test_the_filter_is_wieners_for_a_particle_without_structure_and_better_with_it(rng):
+    design, variance = np.linalg.qr(rng.normal(size=(40, 24)))[0], np.geomspace(0.2, 100, 24)
+    amplitudes = np.sqrt(variance)[:, None] * rng.normal(size=(24, 41))
+    ours, textbook = filtered_error(amplitudes, design, variance, rng)
+    assert ours == pytest.approx(textbook, rel=0.03)
+    few = np.linalg.qr(rng.normal(size=(41, 3)))[0]
+    ours, textbook = filtered_error(amplitudes @ few @ few.T * np.sqrt(41 / 3), design, variance, rng)
+    assert ours < 0.6 * textbook
+
+
+def test_the_prior_is_learnt(rng):
+    design = rng.normal(size=(6, 30, 5))
+    variance = np.outer([4, 1, 0.5, 2, 1, 3], [1, 2, 0.3, 5, 0.1])
+    data = [
+        d @ (np.sqrt(v)[:, None] * rng.normal(size=(5, 400))) + rng.normal(size=(30, 400))
+        for d, v in zip(design, variance, strict=True)
+    ]
+    np.testing.assert_allclose(wiener.learn_variance(design, data), variance, rtol=0.2)

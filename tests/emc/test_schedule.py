@@ -1,0 +1,81 @@
+"""What is chosen from the data: shells, annealing, when to stop, and the common frame."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from semc_dask.data.photons import Photons
+from semc_dask.data.rings import Rings
+from semc_dask.emc import align
+from semc_dask.emc.e_step.grid_search import Model, accumulate
+from semc_dask.emc.schedule import shell
+from semc_dask.emc.schedule.annealing import ROUND, Stage, converge, widened
+from semc_dask.preprocess import survey
+from semc_dask.simulate.particles import SHAPES, built_in
+from semc_dask.simulate.patterns import Experiment, square_detector
+from semc_dask.sphere import harmonics
+from semc_dask.sphere.rotations import rotated
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("fringe_voxels", [5, 9])
+def test_the_survey_sizes_a_particle(shape, fringe_voxels, rng):
+    detector = square_detector(61, 200, 3)
+    photons, _, _ = Experiment(built_in(shape), detector, fringe_voxels, 3000, 0.5).record(500, rng)
+    assert 1 / 1.55 < survey.fringe_period(detector, photons) / fringe_voxels < 1.55
+
+
+def test_the_survey_sizes_a_perfect_sphere_from_its_profile(rng):
+    detector = square_detector(101, 300, 4)
+    x = np.pi * np.maximum(detector.radius_voxels, 0.1) / 4
+    pattern = 1e4 * detector.correction * ((np.sin(x) - x * np.cos(x)) / x**3) ** 2
+    photons = Photons.from_dense(rng.poisson(pattern, (300, len(detector))))
+    assert survey.fringe_period(detector, photons) == pytest.approx(4, rel=0.1)
+
+
+@pytest.fixture
+def shells(simulation):
+    detector = simulation.experiment.detector
+    expected = survey.expected_pattern(detector, simulation.photons.powder(len(detector)) / len(simulation.photons))
+    return Rings(detector, survey.choose_shells(detector, 7), expected)
+
+
+@pytest.mark.parametrize("budget", [2.0, 5000.0])
+def test_annealing_reaches_its_width_from_either_side_and_then_stops(simulation, shells, budget, rng):
+    calls = []
+
+    def on_batch(model, count):
+        calls.append(count)
+        return accumulate(model, shells, simulation.photons.take(rng.permutation(1200)[:count]))
+
+    start = widened(Model(harmonics.flat(len(shells), 1), np.full(len(shells), 7), 3.0, budget), 7, rng)
+    _, sums = converge(start, Stage(7, 28, 600, 30), on_batch)
+    assert sums.width == pytest.approx(28, rel=0.25)
+    assert ROUND < len(calls) < 15 * ROUND
+
+
+def test_a_shell_climbs_while_it_has_signal_and_stops_when_it_has_none(simulation, shells, rng):
+    ring = shells.only(3)
+    noise = Photons.from_dense(rng.poisson(ring.weight, (1200, len(ring.weight))))
+    reached = []
+    for photons in (simulation.photons, noise):
+        fit = shell.featureless(23, 3.0)
+        for stage in shell.stages(23, 600, thorough=True):
+            fit = shell.climb(fit, replace(stage, most_rounds=3), ring, photons, rng)
+        reached.append(fit.model.bandlimit)
+    assert reached[0] > reached[1] == 7
+
+
+def test_a_chain_of_shells_is_aligned_across_an_empty_one(rng):
+    common = harmonics.random_coefficients(1, 7, rng)
+    truth = [common + 0.3 * harmonics.random_coefficients(1, 7, rng) for _ in range(5)]
+    truth[2] = harmonics.flat(1, 3)
+    chain = [align.anchor(truth[0])]
+    for part, turn in zip(truth[1:], Rotation.random(4, random_state=3).as_matrix(), strict=True):
+        chain.append(align.align(rotated(part, turn), chain[-1]))
+    found = align.stacked(chain)
+    assert chain[2].correlation == 0
+    for index in (1, 3, 4):
+        assert harmonics.energies(found[index] - truth[index]).sum() < 0.03 * harmonics.energies(truth[index]).sum()
