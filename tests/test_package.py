@@ -16,7 +16,7 @@ import semc_dask
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    ["runtime"],
+    ["constants", "runtime"],
     ["sphere"],
     ["data"],
     ["model"],
@@ -31,7 +31,7 @@ LAYERS = [
     ["api"],
     ["cli"],
 ]
-HOMES = {"zarr": ["store"], "dask": ["cluster", "api"], "distributed": ["reconstruct", "cluster", "monitor", "api"]}
+HOMES = {"zarr": ["store"], "dask": ["cluster", "api"], "distributed": ["cluster", "monitor", "api"]}
 SEMC = [sys.executable, "-m", "semc_dask"]
 
 

@@ -13,9 +13,11 @@ from pathlib import Path
 import numpy as np
 
 import semc_dask
-from semc_dask.emc.e_step import posterior
-from semc_dask.emc.e_step.grid_search import CUTOFF, Expansion, Model, accumulate
+from semc_dask.constants.e_step import CUTOFF
+from semc_dask.emc.e_step import grid_search, posterior
+from semc_dask.emc.e_step.grid_search import Expansion
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.runtime.simd import LANES, aligned_zeros
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.sphere.harmonics import resized
@@ -32,7 +34,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 def rates(store: Store, coefficients: np.ndarray) -> dict[str, float]:
     shells, photons = store.geometry.shells, store.patterns(np.arange(min(1000, store.header.n_patterns)))
-    model = Model(coefficients, store.geometry.shell_bandlimits, store.steadiness, BUDGET_PHOTONS)
+    model = ShellModel(coefficients, store.geometry.shell_bandlimits, store.fluence_shape, BUDGET_PHOTONS)
     expansion = Expansion(model, shells)
     grid, likelihood, slabs = expansion.grid, expansion.likelihood, list(expansion.slabs(photons))
     work, sums = posterior.scratch(likelihood), (aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape))
@@ -48,7 +50,8 @@ def rates(store: Store, coefficients: np.ndarray) -> dict[str, float]:
     pairs = [(flops / seconds(loop), 2 * len(matrix) ** 3 / seconds(lambda: matrix @ matrix)) for _ in range(41)]
     ours, blas = np.array(pairs).T
     dropped = (
-        accumulate(model, shells, photons, np.inf).log_likelihood - accumulate(model, shells, photons).log_likelihood
+        grid_search.e_step(model, shells, photons, np.inf).log_likelihood
+        - grid_search.e_step(model, shells, photons).log_likelihood
     )
     return {
         "gflops": np.median(ours) / 1e9,

@@ -8,8 +8,8 @@ import numpy as np
 from measuring import Case, run_semc
 
 import semc_dask
+from semc_dask.data.pattern_table import USED
 from semc_dask.data.photons import Photons
-from semc_dask.emc.e_step import outliers
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.preprocess.binning import voxel_factor
 from semc_dask.simulate.particles import built_in
@@ -82,7 +82,7 @@ def strangers(folder: Path) -> Rows:
         }
         for kind, added in kinds.items():
             run = run_semc(_case(folder, experiment, [singles, *added]), folder)
-            flagged = semc_dask.load_result(folder / "out").flags() != outliers.USED
+            flagged = semc_dask.load_result(folder / "out").flags() != USED
             shares = (
                 f"{part.mean():.1%}" if len(part) else "" for part in (flagged[n_patterns:], flagged[:n_patterns])
             )

@@ -15,11 +15,11 @@ from distributed import Client, SchedulerPlugin
 
 from semc_dask.api.run import carry_out
 from semc_dask.cluster import local
-from semc_dask.emc.e_step.local_search import Fits
+from semc_dask.constants.schedule import HALF_BATCH
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.reconstruct import passes
 from semc_dask.reconstruct.settings import Settings
-from semc_dask.reconstruct.steps import HALF_BATCH
 from semc_dask.runtime.progress import heard_by
 from semc_dask.store.reading import Store
 
@@ -80,7 +80,7 @@ def _driver_seconds_per_task(client: Client, store: Store) -> float:
 def _tail_seconds(folder: Path) -> float:
     """Turning, joining, ordering and saving what was found for each of N_PATTERNS patterns."""
     values, rng = np.ones(N_PATTERNS // 2, np.float32), np.random.default_rng(0)
-    fits = Fits(rng.random((len(values), 4), np.float32), values, values, values, values.astype(np.uint8))
+    fits = PatternTable(rng.random((len(values), 4), np.float32), values, values, values, values.astype(np.uint8))
     started = time.perf_counter()
     whole = (fits + fits.turned(np.eye(3))).take(np.argsort(np.arange(N_PATTERNS) % len(values)))
     for name in ("checkpoint", "result"):
@@ -94,7 +94,7 @@ def measure(config: Path, folder: Path) -> Measured:
 
     def noted(passes: passes.Passes, progress: passes.Step, bandlimit: int, totals: passes.Totals) -> None:
         if isinstance(totals, passes.Merged):
-            merged.append(len(totals.fits.flags))
+            merged.append(len(totals.fits))
             sizes.append(totals.photons.nbytes + totals.exposure.nbytes)
         note(passes, progress, bandlimit, totals)
 

@@ -4,23 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from semc_dask.constants.sampling import MARGIN_VOXELS
+from semc_dask.constants.verdict import (
+    CC_HALF_THRESHOLD,
+    DOUBTED_MODES,
+    LEAST_CONTRAST,
+    LOPSIDED,
+    PLACED_NATS,
+    SAME_VOLUME,
+    UNEXPLAINED,
+)
 from semc_dask.data.detector import MERGE_ONLY
-from semc_dask.model.contrast import LEAST_CONTRAST, features
-from semc_dask.model.geometry import MARGIN_VOXELS, Geometry
+from semc_dask.model.contrast import features
+from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
 from semc_dask.sphere.correlation import best_rotation
 
-THRESHOLD = 0.5
-"""The CC1/2 at which the resolution is read."""
-PLACED_NATS = 2.0
-"""A pattern that the volume explains less well than this is hardly oriented."""
 _ALIGNING_BANDLIMIT = 27
-_DOUBTED_MODES = 3.0
 _BAND = 32
-_LOPSIDED = 4.0
-_SAME_VOLUME = 0.8
-_UNEXPLAINED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +44,18 @@ class HalfScores:
     @property
     def agree(self) -> bool:
         """Whether the halves are one volume, but for noise."""
-        return self.agreement > _SAME_VOLUME and not self.disagree
+        return self.agreement > SAME_VOLUME and not self.disagree
 
     @property
     def disagree(self) -> bool:
         """Whether they differ by much more than their noise explains, as when one is in a wrong optimum."""
-        return self.attainable > _SAME_VOLUME and 1 - self.agreement > _UNEXPLAINED + 2 * (1 - self.attainable)
+        return self.attainable > SAME_VOLUME and 1 - self.agreement > UNEXPLAINED + 2 * (1 - self.attainable)
 
     def resolved_voxels(self, fringe_voxels: float) -> float | None:
-        """Where CC1/2, averaged over a fringe, first sinks below THRESHOLD after having held for a fringe."""
+        """Where CC1/2, averaged over a fringe, first sinks below CC_HALF_THRESHOLD after having held for a fringe."""
         radii = self.radius_voxels
         window = np.maximum(1 - abs(radii[:, None] - radii) / max(fringe_voxels / 2, 1), 0)
-        excess = window @ self.cc_half / window.sum(1) - THRESHOLD
+        excess = window @ self.cc_half / window.sum(1) - CC_HALF_THRESHOLD
         edges = np.flatnonzero(np.diff([0, *(excess >= 0), 0])).reshape(-1, 2)
         for first, stop in edges:
             if stop - first >= min(fringe_voxels, len(radii) / 2):
@@ -92,8 +94,7 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
     # The filter fits about two values to a fringe, each from the photons that near.
     photons = n_patterns * np.maximum(1 - apart / max(fringe / 2, 1), 0) @ geometry.ring_photons
     mode_noise = 4 * np.pi / np.maximum(photons, 1)
-    # What the filter leaves of pure noise is a few weak harmonics, which would often correlate by chance.
-    doubt = _DOUBTED_MODES * mode_noise
+    doubt = DOUBTED_MODES * mode_noise
     # Patterns too faint to be placed leave out the same fine detail in both halves. Unfiltered, it would be noise.
     all_noise = mode_noise * np.minimum(geometry.bandlimits(radii), bandlimit) ** 2 / 2
     unseen = doubt + all_noise * np.exp(-max(gain_nats, 0) / PLACED_NATS)
@@ -103,7 +104,7 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
     noise = np.minimum(all_noise, size + doubt)
     total = max(float(say @ (size + doubt)), 1e-30)
     weaker, stronger = sorted(say @ own for own in (own_a, own_b))
-    lopsided = bool(stronger > _LOPSIDED * (weaker + say @ doubt))
+    lopsided = bool(stronger > LOPSIDED * (weaker + say @ doubt))
     bands = (radii[at : at + _BAND] for at in range(0, len(radii), _BAND))
     r_split = np.concatenate([_r_split(first.at(band), second.at(band)) for band in bands])
     return HalfScores(radii, cc_half, r_split, float(say @ cross) / total, 1 - float(say @ noise) / total, lopsided)

@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis import orientations
-from semc_dask.analysis.halves import PLACED_NATS, THRESHOLD, HalfScores
+from semc_dask.analysis.halves import HalfScores
+from semc_dask.constants.verdict import (
+    CC_HALF_THRESHOLD,
+    CUT_OFF_SHARE,
+    FAINT_CONTRAST,
+    MANY_MISFITS,
+    PLACED_NATS,
+    SUPPORTED_SYMMETRY,
+    UNEVEN,
+)
+from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc import symmetry
-from semc_dask.emc.e_step import outliers
-from semc_dask.emc.e_step.local_search import Fits
-from semc_dask.emc.schedule.sharpening import FAINT
 from semc_dask.model.contrast import contrast, top_share
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import groups, harmonics
 
-_UNEVEN = 0.5
-_MANY_MISFITS = 0.2
-_CUT_OFF_SHARE = 0.15
 _LIMITS = {"edge": "the edge of the detector", "photons": "the number of photons", "bandlimit": "the bandlimit"}
 
 
@@ -28,7 +32,7 @@ class Evidence:
 
     geometry: Geometry
     intensity: Intensity
-    fits: Fits
+    fits: PatternTable
     """Of every pattern in the files."""
     scores: HalfScores | None
     why_unchecked: str
@@ -54,8 +58,8 @@ def _resolution(evidence: Evidence) -> tuple[float | None, str | None]:
         # Halves that were cut off alike agree on what is left.
         radii = scores.radius_voxels[scores.radius_voxels <= radius]
         energies = harmonics.energies(contrast(intensity.at(radii)))
-        cut_off = (top_share(energies) > _CUT_OFF_SHARE) & (geometry.bandlimits(radii) > intensity.bandlimit)
-        cut_off &= energies.sum(1) > FAINT / 10
+        cut_off = (top_share(energies) > CUT_OFF_SHARE) & (geometry.bandlimits(radii) > intensity.bandlimit)
+        cut_off &= energies.sum(1) > FAINT_CONTRAST / 10
         if cut_off.sum() > geometry.fringe_voxels / 4:
             radius = float(radii[cut_off][0]) - 1
             return radius if radius - radii[0] >= geometry.fringe_voxels / 4 else None, "bandlimit"
@@ -98,17 +102,17 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
         )
     if scores and evidence.from_start_model:
         found.append("Both halves began from the start model, so CC1/2 cannot show errors that came from it.")
-    if evidence.support is not None and evidence.support < symmetry.SUPPORTED:
+    if evidence.support is not None and evidence.support < SUPPORTED_SYMMETRY:
         found.append(
             f"The data do not support the symmetry {evidence.symmetry}: before it was imposed, the model correlated "
             f"with a turned copy of itself by only {evidence.support:.2f}. Run without it to see what they show."
         )
-    if summary["verdict"] != "unresolved" and (evenness := summary["orientations"]["evenness"]) < _UNEVEN:
+    if summary["verdict"] != "unresolved" and (evenness := summary["orientations"]["evenness"]) < UNEVEN:
         found.append(
             f"The orientations are uneven, as if they covered {evenness:.0%} of the sphere. The particle may have a "
             "preferred orientation, and some directions are then known less well than the resolution says."
         )
-    if counts["misfit"] > _MANY_MISFITS * (counts["used"] + counts["misfit"]):
+    if counts["misfit"] > MANY_MISFITS * (counts["used"] + counts["misfit"]):
         found.append(
             f"{counts['misfit']:,} patterns do not fit the volume and were kept out of it. So many suggest more than "
             "one kind of particle."
@@ -138,24 +142,24 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
     """The findings of summary.json."""
     scores, fits, voxel = evidence.scores, evidence.fits, evidence.voxel_per_angstrom
     radius, limit = _resolution(evidence)
-    counts = np.bincount(fits.flags, minlength=4).tolist()
-    used = np.flatnonzero(fits.flags == outliers.USED)
+    counts = np.bincount(fits.flag, minlength=4).tolist()
+    used = np.flatnonzero(fits.flag == USED)
     some = fits.take(orientations.thinned(used) if len(used) else np.arange(1))
     summary: dict[str, Any] = {
         "verdict": "unchecked" if not scores else "resolved" if radius else "unresolved",
         "resolution_angstrom": 1 / (radius * voxel) if radius and voxel else None,
         "resolution_voxels": radius,
         "limited_by": limit,
-        "cc_half_threshold": THRESHOLD,
+        "cc_half_threshold": CC_HALF_THRESHOLD,
         "voxel_per_angstrom": voxel,
         "edge_voxels": evidence.geometry.detector.range_voxels()[1],
         "bandlimit": evidence.intensity.bandlimit,
         "patterns": {
-            "total": len(fits.flags),
+            "total": len(fits),
             **dict(zip(("used", "left_out", "blank", "misfit"), counts, strict=True)),
         },
         "orientations": {
-            "evenness": orientations.evenness(orientations.beam_directions(some.quaternions, evidence.symmetry)),
+            "evenness": orientations.evenness(orientations.beam_directions(some.quaternion, evidence.symmetry)),
             "median_spread_degrees": float(np.degrees(np.median(some.spread_rad))),
             "median_log_likelihood": fits.usual_log_likelihood,
         },

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.api.geometry_checks import GeometryChecks
-from semc_dask.api.inputs import open_unchecked, voxel_per_angstrom
+from semc_dask.api.inputs import open_unchecked
 from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY
+from semc_dask.data.pattern_table import LEFT_OUT
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
@@ -84,11 +85,11 @@ def info(
     with compile_notice(), open_unchecked(Path(source), options) as data:
         if isinstance(data, Store):
             detector, powder, totals = data.as_given()
-            warnings, background = [*data.header.warnings, *data.header.doubts], data.pixels.background
+            warnings, background = [*data.header.warnings, *data.header.input_doubts], data.pixels.background
             left_out = data.header.n_patterns - sum(data.header.setup_patterns)
         else:
             detector, background = data.detector, data.background
-            left_out = 0 if data.left_out is None else int(data.left_out.sum())
+            left_out = int(np.count_nonzero(data.table.flag == LEFT_OUT))
             powder, totals, warnings = _read_through(data)
         photons = int(totals.sum())
     for warning in warnings:
@@ -99,7 +100,7 @@ def info(
         with replacing(Path(plot)) as path:
             draw_overview(path, detector, powder, totals, warnings)
     facts = data.header if isinstance(data, Store) else data
-    voxel = voxel_per_angstrom(detector, facts.wavelength_angstrom)
+    voxel = detector.voxel_per_angstrom(facts.wavelength_angstrom)
     (inner, outer), edge = detector.range_voxels(MERGE_ONLY), detector.range_voxels()[1]
     levels = np.bincount(detector.mask, minlength=3).tolist()
     return Info(

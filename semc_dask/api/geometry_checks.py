@@ -42,12 +42,12 @@ class GeometryChecks:
     def _of_setup(self, setup: int) -> list[str]:
         source, whole, chosen = self._source, self._source.detector, self._seen
         detector, pixels = whole, np.s_[:]
-        if source.detector_of_pattern is not None:
-            chosen = chosen & (source.detector_of_pattern == setup)
+        if whole.setup_of is not None:
+            chosen = chosen & (source.table.setup == setup)
             pixels = slice(*np.searchsorted(whole.setups, (setup, setup + 1)))
             detector = Detector(whole.q_voxels[pixels], whole.correction[pixels], whole.mask[pixels])
         count = int(np.count_nonzero(chosen))
-        scale = count if source.background_scales is None else source.background_scales[chosen].sum()
+        scale = source.table.background_scale[chosen].sum(dtype=float)
         background = None if source.background is None else scale * source.background[pixels]
         return geometry_warnings(detector, self.powder[pixels], count, background)
 

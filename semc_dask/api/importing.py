@@ -59,7 +59,7 @@ def import_source(
         log.info(
             "A voxel of the volume is %d of the detector's, which would make a huge cube", store.header.voxel_factor
         )
-    for warning in (*store.header.warnings, *store.header.doubts):
+    for warning in (*store.header.warnings, *store.header.input_doubts):
         log.warning("Warning: %s", warning)
     return store
 

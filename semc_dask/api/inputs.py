@@ -7,7 +7,6 @@ from pathlib import Path
 
 from semc_dask.api.geometry_checks import GeometryChecks
 from semc_dask.checks import flag
-from semc_dask.data.detector import Detector
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.opening import open_source
@@ -19,12 +18,6 @@ from semc_dask.store.reading import Store
 
 _CHECKED_ENTRIES = 1 << 21
 """An import's check of the geometry sums no more lit pixels than this."""
-
-
-def voxel_per_angstrom(detector: Detector, wavelength_angstrom: float | None) -> float | None:
-    """The edge of a voxel in q, without 2 pi."""
-    radius = detector.ewald_radius_voxels
-    return 1 / (wavelength_angstrom * radius) if wavelength_angstrom and radius else None
 
 
 @contextmanager

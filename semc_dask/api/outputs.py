@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from semc_dask.emc.e_step import outliers
+from semc_dask.data.pattern_table import USED
 from semc_dask.formats.dragonfly.blacklist import write_blacklist
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.mrc_file import write_mrc
@@ -34,7 +34,7 @@ def _data_writers(outcome: Outcome, datasets: Datasets, description: dict[str, A
     return {
         result_file.NAME: lambda path: result_file.write_result(path, datasets, description),
         SUMMARY: lambda path: path.write_text(datasets["summary"], encoding="utf-8"),
-        BLACKLIST: lambda path: write_blacklist(path, outcome.fits.flags != outliers.USED),
+        BLACKLIST: lambda path: write_blacklist(path, outcome.fits.flag != USED),
         **{
             name: partial(write_mrc, cube=cube, voxel_per_angstrom=voxel, content=content)
             for name, (cube, content) in maps.items()

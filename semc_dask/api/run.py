@@ -1,10 +1,9 @@
 """A whole run, from the user's files to the output folder."""
 
-import json
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -17,6 +16,7 @@ from semc_dask.api.importing import import_source
 from semc_dask.api.inputs import open_input
 from semc_dask.api.outputs import write_outputs
 from semc_dask.cluster.distributed_import import DistributedImport, Origin
+from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import ClusterOptions, Connect, Landmark, locally
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
@@ -25,9 +25,9 @@ from semc_dask.formats.volumes.result_file import Result, load_result
 from semc_dask.monitor.board import FILES, Board, watching
 from semc_dask.reconstruct.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
+from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import reconstruct
 from semc_dask.reconstruct.outcome import conclude
-from semc_dask.reconstruct.passes import Run
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.progress import log, step
@@ -74,12 +74,14 @@ class _LateRun(ExitStack):
                 self._where.connect(Landmark(landmark, self._description["data"]), self._output)
             )
             self._board.attach(client)
-            self._run = Run(client, self._board, self.enter_context(closing(checkpoints)))
+            self._client = client
+            self._run = Run(DaskExecutor(client), self._board, self.enter_context(closing(checkpoints)))
         return self._run
 
     def spread(self, origin: Origin) -> DistributedImport:
         """Start them for an import."""
-        return DistributedImport(self.started(self._output.absolute() / CHECKPOINTS).client, origin)
+        self.started(self._output.absolute() / CHECKPOINTS)
+        return DistributedImport(self._client, origin)
 
 
 def _discard_on_damage(checkpoints: Checkpoints, _kind: object, error: BaseException | None, _trace: object) -> None:
@@ -145,7 +147,7 @@ def carry_out(
             folder.check_inputs(output, data.files)
         facts = data.header if isinstance(data, Store) else data
         settings = settings.with_symmetry_of_data(facts.symmetry)
-        description = json.loads(json.dumps({"data": facts.identity, **asdict(settings)}))
+        description = {"data": facts.identity, **settings.stored()}
         # Looking first lets a finished folder be read-only, and looking again closes the gap before the lock.
         for hold in (nullcontext(), folder.locked(output, FILES)):
             stack.enter_context(hold)
@@ -169,12 +171,12 @@ def carry_out(
             with _timed(timings, "reconstruct"):
                 found = reconstruct(run, store, settings, at_once=where.n_cores != 1)
             with _timed(timings, "assemble"):
-                outcome = conclude(run.client, store, settings, found)
-        about = {"input": str(source), "settings": asdict(settings), "timings_seconds": timings}
+                outcome = conclude(run.executor, store, settings, found)
+        about = {"input": str(source), "settings": settings.stored(), "timings_seconds": timings}
         with step("Write"):
             write_outputs(output, replace(outcome, summary=outcome.summary | about), description)
             run.checkpoints.discard()
         for warning in outcome.summary["warnings"]:
-            if warning not in (*store.header.warnings, *store.header.doubts):
+            if warning not in (*store.header.warnings, *store.header.input_doubts):
                 log.warning("Warning: %s", warning)
     return load_result(output)

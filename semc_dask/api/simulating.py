@@ -13,6 +13,7 @@ from semc_dask.api.pattern_stream import PatternStream
 from semc_dask.checks import check_whole
 from semc_dask.cluster.local import local_client
 from semc_dask.data.detector import IGNORED
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
@@ -127,6 +128,7 @@ def simulate(
             detector=line.detector,
             n_patterns=n_patterns,
             read=stream.read,
+            table=PatternTable(n_patterns),
             # Dragonfly heeds a background only when it fits the fluence.
             fit_fluence=setup.fluence_spread > 0 or experiment.background is not None,
             wavelength_angstrom=setup.wavelength_angstrom,

@@ -45,6 +45,11 @@ class Detector:
         """The angle between q and the beam: a right angle, but for the curve of the Ewald sphere."""
         return np.pi / 2 - np.arctan2(self.q_voxels[:, 2], np.hypot(*self.q_voxels[:, :2].T))
 
+    def voxel_per_angstrom(self, wavelength_angstrom: float | None) -> float | None:
+        """The edge of a voxel in q, without 2 pi."""
+        radius = self.ewald_radius_voxels
+        return 1 / (wavelength_angstrom * radius) if wavelength_angstrom and radius else None
+
     def range_voxels(self, level: int = GOOD) -> tuple[float, float]:
         """The least and greatest |q| of the pixels whose mask is at most `level`."""
         radii = self.radius_voxels[self.mask <= level]

@@ -5,20 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.runtime.simd import kernel
 
 WHOLE = 1 << 16
 """The count in `Photons.missing` of a pixel that is missing altogether."""
-TAGS = np.dtype([("setup", "<i4"), ("background_scale", "<f4"), ("odd", "?")])
-"""What may differ from pattern to pattern: its detector, its background's scale, and what screening.py made of it."""
-
-
-def tags_of(numbers: np.ndarray, setups: np.ndarray | None, background_scales: np.ndarray | None) -> np.ndarray:
-    """The TAGS of some patterns, none odd, from what is known (pattern,) of all."""
-    tags = np.zeros(len(numbers), TAGS)
-    tags["setup"] = 0 if setups is None else setups[numbers]
-    tags["background_scale"] = 1 if background_scales is None else background_scales[numbers]
-    return tags
 
 
 def offsets(lengths: np.ndarray) -> np.ndarray:
@@ -83,8 +74,8 @@ class Photons:
     """(entry,), int32."""
     counts: np.ndarray
     """(entry,), int32."""
-    tags: np.ndarray | None = None
-    """(pattern,), of TAGS; None stands for setup 0, scale 1 and not odd."""
+    rows: PatternTable | None = None
+    """Their rows of the table of patterns, if anything is known of them."""
     missing: "Photons | None" = None
     """The pixels that have no value in each pattern, and so no entry above; None if no pattern lacks any.
 
@@ -111,12 +102,12 @@ class Photons:
         missing = None
         if any(part.missing is not None for part in parts):
             missing = cls.joined([cls.empty(len(part)) if part.missing is None else part.missing for part in parts])
-        tags = [part.tags for part in parts if part.tags is not None]
+        rows = PatternTable.joined([part.table for part in parts])
         return cls(
             offsets(np.concatenate([np.diff(part.starts) for part in parts])),
             np.concatenate([part.pixels for part in parts]),
             np.concatenate([part.counts for part in parts]),
-            np.concatenate(tags) if tags else None,
+            rows,
             missing,
         )
 
@@ -138,9 +129,9 @@ class Photons:
     def view(self, first: int, stop: int) -> "Photons":
         """A range of patterns, with no copy of their photons."""
         starts = self.starts[first : stop + 1]
-        entries, tags = slice(starts[0], starts[-1]), None if self.tags is None else self.tags[first:stop]
+        entries, rows = slice(starts[0], starts[-1]), self.table.take(slice(first, stop))
         missing = None if self.missing is None else self.missing.view(first, stop)
-        return Photons(starts - starts[0], self.pixels[entries], self.counts[entries], tags, missing)
+        return Photons(starts - starts[0], self.pixels[entries], self.counts[entries], rows, missing)
 
     def take(self, patterns: np.ndarray) -> "Photons":
         """A copy of the patterns with these numbers."""
@@ -150,21 +141,16 @@ class Photons:
         _copy_runs(self.pixels, firsts, stops, pixels, starts)
         _copy_runs(self.counts, firsts, stops, counts, starts)
         missing = None if self.missing is None else self.missing.take(patterns)
-        return Photons(starts, pixels, counts, None if self.tags is None else self.tags[patterns], missing)
+        return Photons(starts, pixels, counts, self.table.take(patterns), missing)
 
     @property
-    def background_scales(self) -> np.ndarray:
-        """(pattern,), float32."""
-        return np.ones(len(self), np.float32) if self.tags is None else self.tags["background_scale"]
-
-    @property
-    def odd(self) -> np.ndarray:
-        """(pattern,), bool."""
-        return np.zeros(len(self), bool) if self.tags is None else self.tags["odd"]
+    def table(self) -> PatternTable:
+        """What is known of each of them."""
+        return PatternTable(len(self)) if self.rows is None else self.rows
 
     def by_setup(self) -> list[tuple[int, np.ndarray, "Photons"]]:
         """Each setup that occurs, the numbers of its patterns, and those patterns."""
-        setups = np.zeros(len(self), int) if self.tags is None else self.tags["setup"]
+        setups = self.table.setup
         groups = [(int(setup), np.flatnonzero(setups == setup)) for setup in np.unique(setups)]
         return [(setup, numbers, self if len(groups) == 1 else self.take(numbers)) for setup, numbers in groups]
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.data.detector import Detector
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 
 
@@ -24,14 +25,10 @@ class Source:
     """Takes the first pattern and the one after the last, which may lie past the end."""
     fit_fluence: bool
     wavelength_angstrom: float | None
-    detector_of_pattern: np.ndarray | None = None
-    """(pattern,), from 0."""
+    table: PatternTable
+    """What the files say of each pattern: its setup, its background's scale, and whether it is to be left out."""
     background: np.ndarray | None = None
     """(pixel,): the photons expected with no particle."""
-    background_scales: np.ndarray | None = None
-    """(pattern,): what multiplies the background."""
-    left_out: np.ndarray | None = None
-    """(pattern,), bool: by a blacklist or a selection."""
     start_model: np.ndarray | None = None
     """An intensity (qx, qy, qz) in the detector's voxels, with q = 0 in the middle."""
     symmetry: str | None = None

@@ -22,6 +22,18 @@ class Aligned:
     correlation: float
 
 
+@dataclass(frozen=True, eq=False)
+class AlignedShells:
+    """All shells in one frame."""
+
+    coefficients: np.ndarray
+    """(shell, degree, order)."""
+    bandlimits: np.ndarray
+    """(shell,): how far each climbed by itself."""
+    correlations: np.ndarray
+    """(shell,): with its neighbour; 1 for the shell that set the frame."""
+
+
 def anchor(coefficients: np.ndarray) -> Aligned:
     """The shell that sets the frame."""
     return Aligned(coefficients, coefficients, 1.0)

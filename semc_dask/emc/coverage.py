@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from semc_dask.constants.sampling import MARGIN_VOXELS
 from semc_dask.data.detector import MERGE_ONLY
-from semc_dask.emc.e_step.local_search import Merged
-from semc_dask.model.geometry import MARGIN_VOXELS, Geometry
+from semc_dask.emc.sums import Merged
+from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity, from_shells
 from semc_dask.sphere import groups, harmonics
 

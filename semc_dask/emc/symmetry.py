@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semc_dask.model.contrast import LEAST_CONTRAST, features
+from semc_dask.constants.verdict import APPARENT_SYMMETRY, LEAST_CONTRAST
+from semc_dask.model.contrast import features
 from semc_dask.sphere import groups, harmonics
 from semc_dask.sphere.correlation import overlap_table, polished
 from semc_dask.sphere.rotations import from_euler, rotated, to_euler
 
 CYLINDRICAL = "cylindrical"
-SUPPORTED = 0.65
-"""A model that correlates less than this with some turned copy of itself does not show the symmetry."""
-_APPARENT = 0.8
 _BANDLIMIT = 27
 _TABLE_STEPS = 120
 _N_AXES, _N_SPINS = 2500, 120
@@ -110,7 +108,7 @@ def _fold_about_z(mixtures: np.ndarray) -> int | None:
     if varying < _ROUND:
         return None
     shares = [(by_order[fold::fold].sum() / varying - 1 / fold) / (1 - 1 / fold) for fold in range(2, len(by_order))]
-    return max((fold for fold, share in enumerate(shares, 2) if share > _APPARENT), default=1)
+    return max((fold for fold, share in enumerate(shares, 2) if share > APPARENT_SYMMETRY), default=1)
 
 
 def apparent(coefficients: np.ndarray) -> str:
@@ -118,8 +116,8 @@ def apparent(coefficients: np.ndarray) -> str:
     search = _Search(coefficients)
 
     def held(name: str) -> Axes | None:
-        found = search.exact(name) if search.rough(name)[1] > 0.85 * _APPARENT else None
-        return found if found and found.support > _APPARENT else None
+        found = search.exact(name) if search.rough(name)[1] > 0.85 * APPARENT_SYMMETRY else None
+        return found if found and found.support > APPARENT_SYMMETRY else None
 
     for name in "IOT":
         if held(name):

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.data.detector import IGNORED, Detector
+from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.photons import offsets
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
@@ -168,10 +169,13 @@ def open_source(path: Path, options: InputOptions, provenance: Provenance) -> It
             read=reader.read,
             fit_fluence=config.fit_fluence,
             wavelength_angstrom=instruments[0].wavelength_angstrom,
-            detector_of_pattern=np.repeat(owners.astype(np.int32), lengths) if several else None,
+            table=PatternTable(
+                count,
+                setup=np.repeat(owners, lengths) if several else None,
+                background_scale=scales,
+                flag=np.where(left_out, LEFT_OUT, USED),
+            ),
             background=background,
-            background_scales=scales,
-            left_out=left_out if left_out.any() else None,
             start_model=read_volume(config.start_model) if config.start_model else None,
             symmetry=config.symmetry,
             files=tuple(map(Path, provenance.stamps)),

@@ -4,9 +4,6 @@ import numpy as np
 
 from semc_dask.sphere import harmonics
 
-LEAST_CONTRAST = 4 * np.pi * 0.05**2
-"""When shells are given an equal say, one whose features have less than this energy gets less."""
-
 
 def contrast(coefficients: np.ndarray) -> np.ndarray:
     """The features alone: each shell (shell, degree, order) over its mean, less 1."""

@@ -5,16 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from semc_dask.constants.sampling import MARGIN_VOXELS, RINGS_PER_FRINGE, SPHERES_PER_FRINGE
 from semc_dask.data.detector import GOOD, MERGE_ONLY, Detector
 from semc_dask.data.rings import Rings, ring_numbers
 from semc_dask.model.intensity import Intensity, from_shells
 from semc_dask.sphere.directions import unit_vectors
 from semc_dask.sphere.harmonics import odd_above
-
-_RINGS_PER_FRINGE = 8
-_SPHERES_PER_FRINGE = 8
-MARGIN_VOXELS = 1.0
-"""A pixel counts as measuring the voxels this near to it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +32,7 @@ class Geometry:
     def rings(self) -> Rings:
         """Thin rings of all pixels in use. A weight is the correction times the radial slope in its ring."""
         detector, expected = self.detector, self.shells.weight + 1e-30 * self.detector.correction
-        numbers = ring_numbers(detector, self.fringe_voxels / _RINGS_PER_FRINGE, MERGE_ONLY)
+        numbers = ring_numbers(detector, self.fringe_voxels / RINGS_PER_FRINGE, MERGE_ONLY)
         plain = Rings(detector, numbers, detector.correction)
         scale = plain.sums(detector.correction) / plain.sums(expected)
         return Rings(detector, numbers, np.where(numbers >= 0, expected * scale[numbers], 0), self.shells.background)
@@ -102,14 +98,14 @@ class Geometry:
 
     def bandlimit(self, n_patterns: int) -> int:
         """The highest bandlimit that any radius both needs and has the photons for."""
-        photons = n_patterns * _RINGS_PER_FRINGE * self.ring_photons
+        photons = n_patterns * RINGS_PER_FRINGE * self.ring_photons
         return max(3, odd_above(np.minimum(self.bandlimits(self.rings.radius_voxels), np.sqrt(photons / 2)).max()))
 
     def sphere_radii(self, level: int = MERGE_ONLY) -> np.ndarray:
         """Where an `Intensity` is kept that covers the pixels whose mask is at most `level`."""
         inner, outer = self.detector.range_voxels(level)
         inner, outer = max(inner - MARGIN_VOXELS, 0), outer + MARGIN_VOXELS
-        return np.linspace(inner, outer, 4 + int(_SPHERES_PER_FRINGE * (outer - inner) / self.fringe_voxels))
+        return np.linspace(inner, outer, 4 + int(SPHERES_PER_FRINGE * (outer - inner) / self.fringe_voxels))
 
     def from_shells(self, coefficients: np.ndarray, level: int = MERGE_ONLY) -> Intensity:
         """The intensity whose shells, relative to the radial profile, are (shell, degree, order)."""

@@ -4,14 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from semc_dask.constants.sampling import BINS_PER_FRINGE
 from semc_dask.data.detector import IGNORED, MERGE_ONLY, Detector
 from semc_dask.data.photons import Photons
 from semc_dask.runtime.simd import kernel
 
 _MOST_RADIUS_VOXELS, _COARSENED_RADIUS_VOXELS = 256, 128
 _FEW_PIXELS = 30_000
-_BINS_PER_FRINGE = 10
-"""A bin this wide dims the finest fringes by less than 2 %."""
 _BINS_TO_EDGE = (60, 200)
 _SURVEY_BINS_TO_EDGE = 128
 _LEAST_PIXELS_ACROSS = 1.5
@@ -63,7 +62,7 @@ class Bins:
         if self.bin_of is None:
             return photons
         starts, bins, sums = _joined(photons.starts, photons.pixels, photons.counts, self.bin_of, len(self.detector))
-        return Photons(starts, bins, sums, photons.tags)
+        return Photons(starts, bins, sums, photons.rows)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sum of values (pixel,) over each bin."""
@@ -102,4 +101,4 @@ def for_survey(detector: Detector) -> Bins:
 def for_fringe(detector: Detector, fringe_voxels: float) -> Bins:
     """Bins that lose nothing of a particle with this fringe."""
     outer = detector.range_voxels(MERGE_ONLY)[1]
-    return _polar_bins(detector, outer / np.clip(_BINS_PER_FRINGE * outer / fringe_voxels, *_BINS_TO_EDGE))
+    return _polar_bins(detector, outer / np.clip(BINS_PER_FRINGE * outer / fringe_voxels, *_BINS_TO_EDGE))

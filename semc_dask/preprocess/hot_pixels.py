@@ -6,42 +6,41 @@ does would print itself on the volume, however many patterns there are.
 
 import numpy as np
 
+from semc_dask.constants.outliers import HOT_LEAST_COUNT, HOT_LEAST_PIXELS, HOT_RING_SHARE
 from semc_dask.data.detector import MERGE_ONLY, Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import ring_numbers
 from semc_dask.runtime.simd import kernel
-
-_LEAST_COUNT = 30
-_MOST_SHARE = 0.75
-_LEAST_PIXELS = 24
 
 
 def wide_rings(detector: Detector) -> np.ndarray:
     """The ring of each pixel (pixel,) for `separate`; -1 where there are too few pixels to judge by."""
     width_voxels = max(2 * detector.pitch_voxels, detector.range_voxels(MERGE_ONLY)[1] / 40)
     numbers = ring_numbers(detector, width_voxels, MERGE_ONLY)
-    return np.where(np.bincount(numbers + 1)[numbers + 1] < _LEAST_PIXELS, -1, numbers).astype(np.int32)
+    return np.where(np.bincount(numbers + 1)[numbers + 1] < HOT_LEAST_PIXELS, -1, numbers).astype(np.int32)
 
 
 @kernel
 def _find(starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, ring_of: np.ndarray) -> np.ndarray:
-    stray, totals = np.zeros(len(pixels), np.bool_), np.zeros(ring_of.max() + 2, np.int64)
+    hot, totals = np.zeros(len(pixels), np.bool_), np.zeros(ring_of.max() + 2, np.int64)
     for pattern in range(len(starts) - 1):
         totals[:] = 0
         for entry in range(starts[pattern], starts[pattern + 1]):
             totals[ring_of[pixels[entry]]] += counts[entry]
         for entry in range(starts[pattern], starts[pattern + 1]):
-            if counts[entry] >= _LEAST_COUNT:
+            if counts[entry] >= HOT_LEAST_COUNT:
                 ring = ring_of[pixels[entry]]
-                stray[entry] = ring >= 0 and counts[entry] > _MOST_SHARE * totals[ring]
-    return stray
+                hot[entry] = ring >= 0 and counts[entry] > HOT_RING_SHARE * totals[ring]
+    return hot
 
 
 def separate(photons: Photons, ring_of: np.ndarray) -> tuple[Photons, Photons]:
-    """The photons without their strays, and the strays."""
-    stray = _find(photons.starts, photons.pixels, photons.counts, ring_of)
-    entries = np.flatnonzero(stray)
-    strays = Photons(np.searchsorted(entries, photons.starts), photons.pixels[entries], photons.counts[entries])
+    """The photons without their hot pixels, and those."""
+    hot = _find(photons.starts, photons.pixels, photons.counts, ring_of)
+    entries = np.flatnonzero(hot)
+    hot_counts = Photons(np.searchsorted(entries, photons.starts), photons.pixels[entries], photons.counts[entries])
     if not len(entries):
-        return photons, strays
-    return Photons(photons.starts - strays.starts, photons.pixels[~stray], photons.counts[~stray], photons.tags), strays
+        return photons, hot_counts
+    return Photons(
+        photons.starts - hot_counts.starts, photons.pixels[~hot], photons.counts[~hot], photons.rows
+    ), hot_counts

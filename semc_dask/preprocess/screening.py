@@ -1,7 +1,7 @@
-"""Patterns that look odd before any is oriented: by their radial profile, or by their number of photons.
+"""Patterns that look unusual before any is oriented: by their radial profile, or by their number of photons.
 
 Left in, a few patterns of another particle take over some views of the young model, which then
-vouches for them. So the model is first made without the odd ones. Many are only unusual views, and
+vouches for them. So the model is first made without those. Many are only unusual views, and
 the finished model lets those back in; see outliers.py.
 """
 
@@ -9,23 +9,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from semc_dask.constants.outliers import (
+    BRIGHT_SHARE,
+    BRIGHT_SIGMAS,
+    DIM_SHARE,
+    MOST_SCREENED_SHARE,
+    SCREEN_CORE_SHARE,
+    SPARE_PHOTONS,
+)
 from semc_dask.data.detector import GOOD, Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, ring_numbers
 
 _MOST_RINGS = 32
 _LEAST_PATTERNS = 40
-_CORE_SHARE = 0.7
-_MOST_ODD_SHARE = 0.3
 _STEPS = 6
-_DIM_SHARE, _BRIGHT_SIGMAS = 0.1, 3.5
-_BRIGHT_SHARE, _SPARE_PHOTONS = 0.1, 2000
-"""Most double hits are among the brightest patterns. If those have so many photons, the first model can spare them."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Usual:
-    """The radial profiles of one detector's ordinary patterns."""
+    """The radial profiles of one detector's inliers."""
 
     shares: np.ndarray
     """(ring,): of the signal."""
@@ -40,13 +43,13 @@ class _Usual:
         return 2 * (np.sqrt(counts + 0.375) - np.sqrt(signal * self.shares + background + 0.375)), signal
 
     def distances(self, counts: np.ndarray, background: np.ndarray) -> np.ndarray:
-        """(pattern,): about the number of rings for an ordinary pattern."""
+        """(pattern,): about the number of rings for an inlier."""
         deviations, signal = self.deviations(counts, background)
         return ((deviations @ self.axes) ** 2 / (1 + signal * self.variances)).sum(1)
 
     @classmethod
     def of(cls, counts: np.ndarray, background: np.ndarray) -> "_Usual":
-        """Fitted again and again to the patterns that fit best, so that odd ones have no say."""
+        """Fitted again and again to the patterns that fit best, so that outliers have no say."""
         n_rings, net = counts.shape[1], counts - background
         fractions = net / np.maximum(net.sum(1, keepdims=True), 1)
         first = cls(np.maximum(np.median(fractions, axis=0), 0), np.eye(n_rings), np.zeros(n_rings))
@@ -54,7 +57,7 @@ class _Usual:
         usual = cls(first.shares, first.axes, np.median(deviations**2 / signal, axis=0) * 2)
         for _ in range(_STEPS):
             distances = usual.distances(counts, background)
-            core = distances <= np.quantile(distances, _CORE_SHARE)
+            core = distances <= np.quantile(distances, SCREEN_CORE_SHARE)
             shares = np.maximum(fractions[core].mean(0), 0)
             deviations, signal = cls(shares, usual.axes, usual.variances).deviations(counts[core], background[core])
             scaled = deviations / np.sqrt(signal)
@@ -79,17 +82,17 @@ class Screen:
             # The pattern that the median photon is in, which any number of blanks leaves where it is.
             ranked = np.sort(np.maximum(signal, 0))
             typical = min(ranked[np.searchsorted(np.cumsum(ranked), ranked.sum() / 2)], np.quantile(ranked, 0.9))
-            dimmest = _DIM_SHARE * min(typical, np.median(signal[signal >= _DIM_SHARE * typical]) if typical else 0)
+            dimmest = DIM_SHARE * min(typical, np.median(signal[signal >= DIM_SHARE * typical]) if typical else 0)
             lit = signal > dimmest
             if lit.sum() >= _LEAST_PATTERNS:
                 usual, levels = _Usual.of(counts[lit], unwanted[lit]), np.log(signal[lit])
                 distances, spread = usual.distances(counts[lit], unwanted[lit]), abs(levels - np.median(levels))
                 farthest = np.median(distances) * (1.5 + 4 * np.sqrt(2 / counts.shape[1]))
-                brightest = np.exp(np.median(levels) + _BRIGHT_SIGMAS * 1.48 * np.median(spread)) * 1.05
-                brightest = min(brightest, max(np.quantile(signal[lit], 1 - _BRIGHT_SHARE), _SPARE_PHOTONS))
+                brightest = np.exp(np.median(levels) + BRIGHT_SIGMAS * 1.48 * np.median(spread)) * 1.05
+                brightest = min(brightest, max(np.quantile(signal[lit], 1 - BRIGHT_SHARE), SPARE_PHOTONS))
                 self._limits[setup] = (
                     usual,
-                    max(farthest, np.quantile(distances, 1 - _MOST_ODD_SHARE)),
+                    max(farthest, np.quantile(distances, 1 - MOST_SCREENED_SHARE)),
                     dimmest,
                     brightest,
                 )
@@ -97,16 +100,16 @@ class Screen:
     def _profiles(self, setup: int, photons: Photons) -> tuple[np.ndarray, np.ndarray]:
         """Photons and expected background, both (pattern, ring)."""
         rings = self._rings.setup(setup)
-        return rings.counts(photons), np.outer(photons.background_scales, rings.backgrounds)
+        return rings.counts(photons), np.outer(photons.table.background_scale, rings.backgrounds)
 
     def judge(self, photons: Photons) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each pattern (pattern,): whether it is odd, its signal in the good pixels, and all its photons there."""
-        odd, signal, totals = np.zeros(len(photons), bool), np.zeros(len(photons)), np.zeros(len(photons))
+        """For each pattern (pattern,): whether it is screened out, and its signal and photons in the good pixels."""
+        screened_out, signal, totals = np.zeros(len(photons), bool), np.zeros(len(photons)), np.zeros(len(photons))
         for setup, numbers, part in photons.by_setup():
             counts, unwanted = self._profiles(setup, part)
             totals[numbers], signal[numbers] = counts.sum(1), (counts - unwanted).sum(1)
             if setup in self._limits:
                 usual, farthest, dimmest, brightest = self._limits[setup]
                 unusual = (signal[numbers] <= dimmest) | (signal[numbers] > brightest)
-                odd[numbers] = unusual | (usual.distances(counts, unwanted) > farthest)
-        return odd, signal, totals
+                screened_out[numbers] = unusual | (usual.distances(counts, unwanted) > farthest)
+        return screened_out, signal, totals

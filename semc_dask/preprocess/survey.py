@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from semc_dask.constants.sampling import (
+    CLEAR_RIPPLE,
+    LEAST_SIGNAL_SHARE,
+    MOST_SHELLS,
+    POWER_QUANTILE,
+    SHARE_OF_HIGHEST_ORDER,
+    SHELLS_PER_FRINGE,
+)
 from semc_dask.data.detector import GOOD, IGNORED, Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, radial_profile, ring_numbers
 
 _SURVEY_RINGS = 36
 _SURVEY_ORDERS = 64
-_SHELLS_PER_FRINGE = 4
-_MOST_SHELLS = 40
-_CLEAR_RIPPLE = 0.3
-_LEAST_SIGNAL = 0.02
-"""As a share of the background, where the difference of the two is mostly noise."""
-# On rings through simulated rods, discs, cubes, capsids and proteins, four fifths of the angular power lies below
-# 0.25 to 0.5 of the highest order that the particle's diameter allows.
-_QUANTILE, _SHARE_OF_HIGHEST_ORDER = 0.8, 0.38
 
 
 def expected_pattern(detector: Detector, mean_pattern: np.ndarray, background: np.ndarray | None = None) -> np.ndarray:
@@ -26,7 +26,7 @@ def expected_pattern(detector: Detector, mean_pattern: np.ndarray, background: n
     radii, profile = radial_profile(detector, mean_pattern, step_voxels)
     if background is not None:
         level = radial_profile(detector, background, step_voxels)[1]
-        profile = np.maximum(profile - level, _LEAST_SIGNAL * level)
+        profile = np.maximum(profile - level, LEAST_SIGNAL_SHARE * level)
     return detector.correction * np.interp(detector.radius_voxels, radii, profile)
 
 
@@ -78,8 +78,8 @@ def _period_round_rings(detector: Detector, photons: Photons) -> float | None:
         faint = (even < error) | (even < 0.01 * even.max())
         ends = np.flatnonzero(faint[:-1] & faint[1:] & np.maximum.accumulate(clear)[:-1])
         running = np.cumsum([0, *np.maximum(even[: ends[0] if len(ends) else None], 0)])
-        slopes.append((2 * np.interp(_QUANTILE * running[-1], running, np.arange(len(running))) + 0.5) / radius)
-    return float(2 * np.pi * _SHARE_OF_HIGHEST_ORDER / np.median(slopes[len(slopes) // 2 :])) if slopes else None
+        slopes.append((2 * np.interp(POWER_QUANTILE * running[-1], running, np.arange(len(running))) + 0.5) / radius)
+    return float(2 * np.pi * SHARE_OF_HIGHEST_ORDER / np.median(slopes[len(slopes) // 2 :])) if slopes else None
 
 
 def _period_of_profile(detector: Detector, photons: Photons) -> float | None:
@@ -99,7 +99,7 @@ def _period_of_profile(detector: Detector, photons: Photons) -> float | None:
     ripple = level - np.polynomial.Polynomial.fit(np.log(radii), level, 3)(np.log(radii))
     periods = np.geomspace(2 * detector.pitch_voxels, np.ptp(radii) / 2.5, 200)
     amplitudes = 2 * abs(np.exp(2j * np.pi * radii / periods[:, None]) @ ripple) / len(radii)
-    return float(periods[np.argmax(amplitudes)]) if amplitudes.max() > _CLEAR_RIPPLE else None
+    return float(periods[np.argmax(amplitudes)]) if amplitudes.max() > CLEAR_RIPPLE else None
 
 
 def fringe_period(detector: Detector, photons: Photons) -> float:
@@ -119,8 +119,8 @@ def choose_shells(detector: Detector, fringe_voxels: float) -> np.ndarray:
     radii = np.sort(detector.radius_voxels[good])
     gaps = np.diff(radii) / detector.pitch_voxels
     ends = radii[:-1][gaps > 0.01]
-    if len(ends) < 2 * _MOST_SHELLS and (gaps[gaps > 0.01] > 0.5).all():
+    if len(ends) < 2 * MOST_SHELLS and (gaps[gaps > 0.01] > 0.5).all():
         return np.where(good, np.searchsorted(ends, detector.radius_voxels), -1).astype(np.int32)
     inner, outer = detector.range_voxels()
-    width_voxels = max(fringe_voxels / _SHELLS_PER_FRINGE, detector.pitch_voxels, (outer - inner) / _MOST_SHELLS)
+    width_voxels = max(fringe_voxels / SHELLS_PER_FRINGE, detector.pitch_voxels, (outer - inner) / MOST_SHELLS)
     return ring_numbers(detector, width_voxels, GOOD)

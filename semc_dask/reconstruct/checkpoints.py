@@ -11,49 +11,22 @@ import threading
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from semc_dask.checks import check_version
-from semc_dask.emc.e_step.grid_search import Model
-from semc_dask.emc.e_step.local_search import Fits, Merged
-from semc_dask.emc.schedule.refinement import Refining
-from semc_dask.emc.schedule.sharpening import Sharp, Sharpening
 from semc_dask.errors import InputError
-from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.shells import AlignedShells
+from semc_dask.reconstruct.checkpoint_schema import packed, unpacked
 from semc_dask.runtime.files import replacing
 from semc_dask.runtime.progress import log
 
 FOLDER = "checkpoints"
 _FORMAT, _FORMAT_VERSION = "semc-dask checkpoint", 1
 _RUN = "run.json"
-_CLASSES = {
-    kind.__name__: kind for kind in (AlignedShells, Fits, Intensity, Merged, Model, Refining, Sharp, Sharpening)
-}
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
 T = TypeVar("T")
-
-
-def _packed(value: Any, arrays: dict[str, Any]) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        arrays[name := f"array{len(arrays)}"] = value
-        return {"array": name}
-    if is_dataclass(value):
-        parts = {field.name: _packed(getattr(value, field.name), arrays) for field in fields(value)}
-        return {"class": type(value).__name__, "fields": parts}
-    return [_packed(part, arrays) for part in value] if isinstance(value, tuple) else value
-
-
-def _unpacked(value: Any, arrays: Any) -> Any:
-    if isinstance(value, dict) and "array" in value:
-        return arrays[value["array"]][()]
-    if isinstance(value, dict):
-        return _CLASSES[value["class"]](**{name: _unpacked(part, arrays) for name, part in value["fields"].items()})
-    return tuple(_unpacked(part, arrays) for part in value) if isinstance(value, list) else value
 
 
 def described_run(folder: Path) -> dict[str, Any] | None:
@@ -102,13 +75,15 @@ class Checkpoints:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 contents = json.loads(str(archive["contents"]))
-                return _unpacked(contents["value"], archive) if whole else contents["place"]
+                value, place, arrays = contents["value"], contents["place"], dict(archive) if whole else {}
         except FileNotFoundError:
             return None
         except _DAMAGE as error:
             if whole:
                 log.warning("The checkpoint %s is damaged (%s), so that step is done again", path, error)
             return None
+        # The checksums have held, so an error from here on is the program's and must be seen.
+        return unpacked(value, arrays) if whole else place
 
     def _say_where(self) -> None:
         paths = sorted(self._folder.glob("*.npz"), key=lambda path: path.stat().st_mtime_ns)
@@ -128,7 +103,7 @@ class Checkpoints:
     def save(self, name: str, value: object, part: str, place: str) -> None:
         """Replace a checkpoint in one step. `place` tells the user how far this `part` of the patterns has come."""
         arrays: dict[str, Any] = {}
-        contents = json.dumps({"value": _packed(value, arrays), "place": [part, place]})
+        contents = json.dumps({"value": packed(value, arrays), "place": [part, place]})
         with self._lock:
             self.check_open()
             with replacing(self._folder / f"{name}.npz", durable=True) as path, path.open("wb") as file:

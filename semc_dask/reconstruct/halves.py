@@ -10,26 +10,23 @@ import numpy as np
 
 from semc_dask.analysis import halves
 from semc_dask.analysis.halves import HalfScores
-from semc_dask.emc.e_step.local_search import Fits
+from semc_dask.constants.schedule import CLOSE_HALVES, FAINT_NATS, LEAST_PATTERNS, MOST_RETRIES, VERY_CLOSE_HALVES
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.schedule import sharpening
-from semc_dask.emc.schedule.sharpening import Sharp, Sharpening
+from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.passes import Run
+from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.steps import PARTS, Reconstruction, Solution
 from semc_dask.runtime.progress import log, step
 from semc_dask.store.reading import Store
 
-LEAST_PATTERNS = 50
-"""Fewer are not split."""
-_MOST_RETRIES = 2
-_CLOSE, _VERY_CLOSE, _FAINT_NATS = 0.97, 0.99, 50.0
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Validated:
+class CheckedSolution:
     """The reconstruction of all patterns in use, and what is known of its worth."""
 
     whole: Solution
@@ -62,12 +59,12 @@ def _side_by_side(work: Callable[[Store], T], stores: tuple[Store, Store], at_on
     return [future.result() for future in futures]
 
 
-def _compared(first: Intensity, second: Intensity, store: Store, fits: Fits) -> tuple[np.ndarray, HalfScores]:
+def _compared(first: Intensity, second: Intensity, store: Store, fits: PatternTable) -> tuple[np.ndarray, HalfScores]:
     """The rotation that turns the second half onto the first, and their scores then."""
     with step("Compare") as progress:
         matrix = halves.rotation_onto(second, first, store.geometry)
         scores = halves.scores(
-            first, second.turned(matrix), store.geometry, store.n_ordinary // 2, fits.usual_log_likelihood
+            first, second.turned(matrix), store.geometry, store.n_passed // 2, fits.usual_log_likelihood
         )
         progress.advance(1, f"the halves correlate by {scores.agreement:.3f} where the photons are")
     return matrix, scores
@@ -75,78 +72,80 @@ def _compared(first: Intensity, second: Intensity, store: Store, fits: Fits) -> 
 
 def _gain(found: Solution) -> float:
     """Log-likelihood per photon, which the right optimum has most of. Flagged patterns count too."""
-    merged = found.sharp.merged
+    merged = found.estimate.merged
     return float(merged.fits.log_likelihood.mean(dtype=float) * merged.n_patterns / max(merged.n_photons, 1))
 
 
-def _could_gain(joined: Sharp, scores: HalfScores, geometry: Geometry) -> bool:
+def _could_gain(joined: Estimate, scores: HalfScores, geometry: Geometry) -> bool:
     """Whether the joined volume would orient the patterns better than the halves did. Faint ones need more of it."""
     typical = scores.cc_half[
         scores.radius_voxels <= max(geometry.detector.range_voxels()[1], scores.radius_voxels[0])
     ].mean()
-    faint = joined.merged.fits.usual_log_likelihood < _FAINT_NATS
-    return bool(scores.agreement < _CLOSE or (faint and typical < _VERY_CLOSE))
+    faint = joined.merged.fits.usual_log_likelihood < FAINT_NATS
+    return bool(scores.agreement < CLOSE_HALVES or (faint and typical < VERY_CLOSE_HALVES))
 
 
 def _in_frame_of(whole: Solution, pair: list[Intensity], leader: int, geometry: Geometry) -> tuple[Intensity, ...]:
     """Turn two halves that share a frame so that one of them lies on the whole."""
-    matrix = halves.rotation_onto(pair[leader], whole.sharp.intensity, geometry)
+    matrix = halves.rotation_onto(pair[leader], whole.estimate.intensity, geometry)
     return tuple(half.turned(matrix) for half in pair)
 
 
-def _unrefined(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
+def _unrefined(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
     """Chains of shells drift apart, so the halves only check the volume, which comes from all patterns."""
     pair = _side_by_side(lambda half: Reconstruction(run, half, settings).shells_alone(), store.halves(), at_once)
     whole = Reconstruction(run, store, settings).unrefined()
-    matrix, scores = _compared(pair[0], pair[1], store, whole.sharp.merged.fits)
+    matrix, scores = _compared(pair[0], pair[1], store, whole.estimate.merged.fits)
     turned = _in_frame_of(whole, [pair[0], pair[1].turned(matrix)], 0, store.geometry)
     # The volume is a third try, which may have gone astray where both halves did not.
-    own = halves.scores(turned[0], whole.sharp.intensity, store.geometry, store.n_ordinary // 2, np.inf).cc_half
-    return Validated(whole, turned, replace(scores, cc_half=np.minimum(scores.cc_half, own)))
+    own = halves.scores(turned[0], whole.estimate.intensity, store.geometry, store.n_passed // 2, np.inf).cc_half
+    return CheckedSolution(whole, turned, replace(scores, cc_half=np.minimum(scores.cc_half, own)))
 
 
-def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
+def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
     stores, geometry, n_retries = store.halves(), store.geometry, 0
     pair = _side_by_side(lambda half: Reconstruction(run, half, settings).refined(), stores, at_once)
 
     def compared() -> tuple[np.ndarray, HalfScores]:
-        first, second = (found.sharp for found in pair)
+        first, second = (found.estimate for found in pair)
         return _compared(first.intensity, second.intensity, store, first.merged.fits + second.merged.fits)
 
     matrix, scores = compared()
-    while (scores.disagree or scores.lopsided) and n_retries < _MOST_RETRIES:
+    while (scores.disagree or scores.lopsided) and n_retries < MOST_RETRIES:
         worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])), n_retries + 1
         log.info("The halves disagree more than their noise explains, so %s starts again", PARTS[worse])
         pair[worse] = max(pair[worse], Reconstruction(run, stores[worse], settings, n_retries).refined(), key=_gain)
         matrix, scores = compared()
 
-    first, second = (found.sharp for found in pair)
+    first, second = (found.estimate for found in pair)
     intensities, better = [first.intensity, second.intensity.turned(matrix)], max(pair, key=_gain)
     traces = {PARTS[half]: found.trace for half, found in enumerate(pair)}
     together = Reconstruction(run, store, settings)
     if not scores.agree:
         # Adding two different volumes would blur both. All the patterns may do what half could not.
-        whole = replace(together.refined(better.sharp.search), shells=better.shells, support=better.support)
-        return Validated(
+        whole = replace(together.refined(better.estimate.search), shells=better.shells, support=better.support)
+        return CheckedSolution(
             whole, _in_frame_of(whole, intensities, pair.index(better), geometry), scores, traces, n_retries
         )
 
     with step("Join"):
-        sharp = sharpening.joined(first, Sharp(intensities[1], second.merged.turned(matrix), second.search), geometry)
+        estimate = sharpening.joined(
+            first, Estimate(intensities[1], second.merged.turned(matrix), second.search), geometry
+        )
         order = np.argsort(np.concatenate([half.numbers() for half in stores]))
-        sharp = replace(sharp, merged=replace(sharp.merged, fits=sharp.merged.fits.take(order)))
-    if _could_gain(sharp, scores, geometry):
-        sharp = together.sharpened(Sharpening.after(sharp, geometry))
-    run.board.model(PARTS[None], sharp.intensity)
+        estimate = replace(estimate, merged=replace(estimate.merged, fits=estimate.merged.fits.take(order)))
+    if _could_gain(estimate, scores, geometry):
+        estimate = together.sharpened(Sharpening.after(estimate, geometry))
+    run.board.model(PARTS[None], estimate.intensity)
     support = None if better.support is None else max(found.support or 0 for found in pair)
-    return Validated(
-        Solution(sharp, better.shells, support, together.trace), tuple(intensities), scores, traces, n_retries, True
+    return CheckedSolution(
+        Solution(estimate, better.shells, support, together.trace), tuple(intensities), scores, traces, n_retries, True
     )
 
 
-def reconstruct(run: Run, store: Store, settings: Settings, at_once: bool) -> Validated:
+def reconstruct(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
     """Reconstruct the patterns in use, by halves unless that is turned off or they are too few."""
-    if settings.halves and store.n_ordinary >= LEAST_PATTERNS:
+    if settings.halves and store.n_passed >= LEAST_PATTERNS:
         return (_refined if settings.refine else _unrefined)(run, store, settings, at_once)
     whole = Reconstruction(run, store, settings)
-    return Validated(whole.refined() if settings.refine else whole.unrefined())
+    return CheckedSolution(whole.refined() if settings.refine else whole.unrefined())

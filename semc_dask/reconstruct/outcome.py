@@ -3,22 +3,20 @@
 from importlib.metadata import version
 from platform import python_version
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
-from distributed import Client
 
 from semc_dask.analysis import verdict
-from semc_dask.api.inputs import voxel_per_angstrom
+from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.detector import IGNORED
+from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
 from semc_dask.emc.coverage import coverage
-from semc_dask.emc.e_step import outliers
-from semc_dask.emc.e_step.local_search import Fits
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import Outcome
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.halves import LEAST_PATTERNS, Validated
+from semc_dask.reconstruct.executor import Executor
+from semc_dask.reconstruct.halves import CheckedSolution
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.steps import PARTS
 from semc_dask.runtime.progress import step
@@ -36,27 +34,18 @@ def _assemble(field: Intensity, size: int) -> np.ndarray:
     return assemble(field, size)
 
 
-def _of_every_pattern(fits: Fits, store: Store) -> Fits:
-    """With a row for the patterns that the user left out, too."""
-    zero = np.zeros(1, np.float32)
-    absent = Fits(np.eye(1, 4, dtype=np.float32), zero, zero, zero, np.array([outliers.LEFT_OUT], np.uint8))
-    rows = np.full(store.header.n_patterns, store.n_patterns)
-    rows[store.numbers()] = np.arange(store.n_patterns)
-    return (fits + absent).take(rows)
-
-
-def _examples(store: Store, fits: Fits) -> dict[str, np.ndarray]:
+def _examples(store: Store, fits: PatternTable) -> dict[str, np.ndarray]:
     """A few patterns in use, from the well explained to the ordinary, and the brightest misfit of their blocks."""
     near = store.numbers(store.pool(1))
-    used, misfits = (near[fits.flags[near] == flag] for flag in (outliers.USED, outliers.MISFIT))
+    used, misfits = (near[fits.flag[near] == flag] for flag in (USED, MISFIT))
     ranked = used[np.argsort(fits.log_likelihood[used])]
     chosen = [ranked[int(quantile * len(ranked))] for quantile in _EXAMPLE_QUANTILES if len(ranked)]
     numbers = np.unique([*chosen, *misfits[np.argsort(-fits.fluence[misfits])[:1]]] or near[:1])
     photons, detector, background = store.patterns(numbers), store.pixels.detector, store.pixels.background
-    seen, setups = detector.mask < IGNORED, 0 if photons.tags is None else photons.tags["setup"][:, None]
+    seen, setups = detector.mask < IGNORED, photons.table.setup[:, None]
     counts = np.array([photons.view(row, row + 1).powder(len(detector)) for row in range(len(numbers))])
     correction = np.broadcast_to(detector.correction * (detector.setups == setups), counts.shape)
-    unwanted = photons.background_scales[:, None] * (np.zeros(len(detector)) if background is None else background)
+    unwanted = photons.table.background_scale[:, None] * (np.zeros(len(detector)) if background is None else background)
     return {
         "pattern": numbers,
         "q_voxels": detector.q_voxels[seen].astype(np.float32),
@@ -66,16 +55,16 @@ def _examples(store: Store, fits: Fits) -> dict[str, np.ndarray]:
     }
 
 
-def _summary(store: Store, settings: Settings, found: Validated, fits: Fits) -> dict[str, Any]:
-    header, voxel = store.header, voxel_per_angstrom(store.pixels.detector, store.header.wavelength_angstrom)
+def _summary(store: Store, settings: Settings, found: CheckedSolution, fits: PatternTable) -> dict[str, Any]:
+    header, voxel = store.header, store.pixels.detector.voxel_per_angstrom(store.header.wavelength_angstrom)
     why_unchecked = "The halves were turned off, so the volume is unchecked."
     if settings.halves:
-        why_unchecked = f"There are too few patterns to split: {store.n_ordinary} ordinary ones, where "
+        why_unchecked = f"There are too few patterns to split: {store.n_passed} that passed the screen, where "
         why_unchecked += f"{LEAST_PATTERNS} are needed. They were used whole, and the volume is unchecked."
     summary = verdict.summarise(
         verdict.Evidence(
             geometry=store.geometry,
-            intensity=found.whole.sharp.intensity,
+            intensity=found.whole.estimate.intensity,
             fits=fits,
             scores=found.scores,
             why_unchecked=why_unchecked,
@@ -85,7 +74,7 @@ def _summary(store: Store, settings: Settings, found: Validated, fits: Fits) -> 
             from_start_model=found.whole.shells is None,
             is_sum_of_halves=found.is_sum_of_halves,
             is_refined=settings.refine,
-            doubts=header.doubts,
+            doubts=header.input_doubts,
             voxel_per_angstrom=voxel,
         )
     )
@@ -94,19 +83,23 @@ def _summary(store: Store, settings: Settings, found: Validated, fits: Fits) -> 
     return summary | {"voxel_factor": header.voxel_factor, "retries": found.n_retries, "versions": versions}
 
 
-def conclude(client: Client, store: Store, settings: Settings, found: Validated) -> Outcome:
+def conclude(executor: Executor, store: Store, settings: Settings, found: CheckedSolution) -> Outcome:
     """Assemble the volumes, and judge them meanwhile."""
-    geometry, sharp, shells = store.geometry, found.whole.sharp, found.whole.shells
-    if not (np.isfinite(sharp.intensity.coefficients).all() and 0.05 < sharp.merged.mean_fluence < 20):
+    geometry, estimate, shells = store.geometry, found.whole.estimate, found.whole.shells
+    if not (np.isfinite(estimate.intensity.coefficients).all() and 0.05 < estimate.merged.mean_fluence < 20):
         cause = "gives no stable volume, as when a few pixels or patterns outweigh all the rest"
         raise InputError(store.path, cause, "Mask hot pixels, and check that the data are photon counts")
     with step("Assemble") as progress:
-        size, radii = geometry.detector.cube_size, sharp.intensity.radius_voxels
-        fields = [coverage(geometry, sharp.merged, radii, sharp.search.symmetry), sharp.intensity, *found.halves]
-        futures = client.map(_assemble, fields, size=size, key=f"assemble-{uuid4().hex}")
-        fits = _of_every_pattern(sharp.merged.fits, store)
+        size, radii = geometry.detector.cube_size, estimate.intensity.radius_voxels
+        fields = [
+            coverage(geometry, estimate.merged, radii, estimate.search.symmetry),
+            estimate.intensity,
+            *found.halves,
+        ]
+        futures = executor.map(_assemble, [(field, size) for field in fields], "assemble")
+        fits = store.table.updated(store.numbers(), estimate.merged.fits)
         summary, examples = _summary(store, settings, found, fits), _examples(store, fits)
-        weights, *volumes = client.gather(futures)
+        weights, *volumes = executor.gather(futures)
         volume, *half_volumes = (np.where(weights > 0, cube, 0) for cube in volumes)
         progress.advance(1, f"{size} x {size} x {size} voxels")
 
@@ -117,7 +110,5 @@ def conclude(client: Client, store: Store, settings: Settings, found: Validated)
     for part, trace in (found.traces | {PARTS[None]: found.whole.trace}).items():
         arrays[f"convergence/{part.replace(' ', '_').lower()}"] = trace
     if found.halves:
-        arrays["patterns/half"] = np.full(len(fits.flags), -1, np.int8)
-        for number, half in enumerate(store.halves()):
-            arrays["patterns/half"][half.numbers()] = number
-    return Outcome(sharp.intensity, volume, weights, found.halves, tuple(half_volumes), fits, summary, arrays)
+        arrays["patterns/half"] = fits.half
+    return Outcome(estimate.intensity, volume, weights, found.halves, tuple(half_volumes), fits, summary, arrays)

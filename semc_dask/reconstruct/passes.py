@@ -7,18 +7,18 @@ depends neither on the workers nor on where a run was stopped.
 import operator
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import Any, Protocol, TypeVar
-from uuid import uuid4
 
 import numpy as np
-from distributed import Client, Future
 
-from semc_dask.emc.e_step.grid_search import Model, Sums, Totals, accumulate
-from semc_dask.emc.e_step.local_search import Merged, SharpModel, merge
-from semc_dask.monitor.board import Board
-from semc_dask.reconstruct.checkpoints import Checkpoints
+from semc_dask.emc.e_step import grid_search, local_search
+from semc_dask.emc.e_step.local_search import RingModel
+from semc_dask.emc.sums import GridSums, Merged, Totals
+from semc_dask.model.shell_model import ShellModel
+from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.executor import Future
 from semc_dask.runtime.progress import Step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store.reading import Store
@@ -32,15 +32,6 @@ _SHARP_CHUNK = 1500
 _MOST_CHUNK = 5000
 _UNSAVED_SECONDS = 2.0
 """A pass that has taken this long saves each of its branches as it comes in."""
-
-
-@dataclass(frozen=True)
-class Run:
-    """What all parts of one run share."""
-
-    client: Client
-    board: Board
-    checkpoints: Checkpoints
 
 
 class _State(Protocol):
@@ -58,13 +49,13 @@ def chunks(numbers: np.ndarray, least: int, most: int, fewest: int = 2) -> list[
 
 
 @one_blas_thread
-def _orient(store: Store, model: Model, numbers: np.ndarray, _seed: int) -> Sums:
-    return accumulate(model, store.geometry.shells, store.patterns(numbers))
+def _orient(store: Store, model: ShellModel, numbers: np.ndarray, _seed: int) -> GridSums:
+    return grid_search.e_step(model, store.geometry.shells, store.patterns(numbers))
 
 
 @one_blas_thread
-def _merge(store: Store, model: SharpModel, numbers: np.ndarray, seed: int) -> Merged:
-    return merge(model, store.geometry, store.patterns(numbers), np.random.default_rng(seed))
+def _merge(store: Store, model: RingModel, numbers: np.ndarray, seed: int) -> Merged:
+    return local_search.e_step(model, store.geometry, store.patterns(numbers), np.random.default_rng(seed))
 
 
 def _add(*parts: Any) -> Any:
@@ -102,14 +93,12 @@ class Passes:
 
     def _branch(self, name: str, task: Callable, model: object, work: list[tuple], priority: int) -> Future:
         """One sum over chunks. `work` holds each one's pattern numbers and seed."""
-        client, token = self._run.client, uuid4().hex
-        keys = [(f"{name}-{token}", index) for index in range(len(work))]
-        shared = [self._store] * len(work), [model] * len(work)
-        level = client.map(task, *shared, *zip(*work, strict=True), key=keys, priority=priority)
+        executor = self._run.executor
+        level = executor.map(task, [(self._store, model, *chunk) for chunk in work], name, priority)
         while len(level) > 1:
             groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
-            level = [client.submit(_add, *group, key=f"sum-{uuid4().hex}", priority=1) for group in groups]
-            # Dask frees a result only once nothing here refers to it.
+            level = [executor.submit(_add, *group, name="sum", priority=1) for group in groups]
+            # A result is freed only once nothing here refers to it.
             del groups
         return level[0]
 
@@ -117,7 +106,7 @@ class Passes:
         self, name: str, task: Callable, model: object, numbers: np.ndarray, least: int, progress: Step | None
     ) -> Any:
         """The sum of a task over a batch. A pass with a `progress` may be long, and is saved piece by piece."""
-        client, checkpoints, store = self._run.client, self._run.checkpoints, self._store
+        executor, checkpoints, store = self._run.executor, self._run.checkpoints, self._store
         checkpoints.check_open()
         # A block holds a set number of photons, so this bounds the memory of a task.
         most = min(_MOST_CHUNK, 3 * store.header.block_patterns)
@@ -126,41 +115,37 @@ class Passes:
         work = list(zip(parts, self.rng.integers(2**63, size=len(parts)).tolist(), strict=True))
         if len(parts) > 2 * _FAN_IN:
             # One copy for all tasks. Unlike scattered data, it can be made again if its worker is lost.
-            model = client.submit(_same, model, key=f"model-{uuid4().hex}")
+            model = executor.submit(_same, model, name="model")
         self._n_maps += 1
         saved_as = f"{self._step}{self._n_maps}-"
         bounds = np.linspace(0, len(work), min(len(work), _FAN_IN) + 1).astype(int)
+        sums = [progress and checkpoints.load(f"{saved_as}{index}") for index in range(len(bounds) - 1)]
         # Earlier branches go first, so that there is something whole to save.
-        branches = [
-            (progress and checkpoints.load(f"{saved_as}{index}"))
-            or self._branch(name, task, model, work[bounds[index] : bounds[index + 1]], -index)
-            for index in range(len(bounds) - 1)
-        ]
+        pending = {
+            index: self._branch(name, task, model, work[bounds[index] : bounds[index + 1]], -index)
+            for index, saved in enumerate(sums)
+            if saved is None
+        }
         if not progress:
-            return _add(*client.gather(branches))
-        started, progress.total = time.monotonic(), len(branches)
-        for index, branch in enumerate(branches):
-            if isinstance(branch, Future):
-                branches[index] = branch.result()
+            return _add(*executor.gather(list(pending.values())))
+        started, progress.total = time.monotonic(), len(sums)
+        for index in list(pending):
+            sums[index] = pending.pop(index).result()
             progress.advance(index + 1)
-            if (
-                isinstance(branch, Future)
-                and index + 1 < len(branches)
-                and time.monotonic() - started > _UNSAVED_SECONDS
-            ):
-                place = f"{progress.name}, {(index + 1) / len(branches):.0%} of a pass over {len(numbers):,} patterns"
-                checkpoints.save(f"{saved_as}{index}", branches[index], self._part, place)
-        return _add(*branches)
+            if index + 1 < len(sums) and time.monotonic() - started > _UNSAVED_SECONDS:
+                place = f"{progress.name}, {(index + 1) / len(sums):.0%} of a pass over {len(numbers):,} patterns"
+                checkpoints.save(f"{saved_as}{index}", sums[index], self._part, place)
+        return _add(*sums)
 
     def _note(self, progress: Step, bandlimit: int, totals: Totals) -> None:
         per_pattern = totals.log_likelihood / max(totals.n_patterns, 1)
         self.trace.append((STAGES.index(progress.name), bandlimit, totals.n_patterns, per_pattern))
         self._run.board.iterated(self._part, progress.name, bandlimit, totals.n_patterns, per_pattern)
 
-    def on_grid(self, progress: Step) -> Callable[[Model, int], Sums]:
+    def on_grid(self, progress: Step) -> Callable[[ShellModel, int], GridSums]:
         """The iteration that `refinement.climb` calls."""
 
-        def run(model: Model, n_patterns: int) -> Sums:
+        def run(model: ShellModel, n_patterns: int) -> GridSums:
             numbers = replace(self._store, screened=True).batch(n_patterns, self.rng)
             sums = self._map_reduce(f"refine_L{model.bandlimit:02d}", _orient, model, numbers, _GRID_CHUNK, None)
             self._note(progress, model.bandlimit, sums)
@@ -169,10 +154,10 @@ class Passes:
 
         return run
 
-    def off_grid(self, progress: Step) -> Callable[[SharpModel, int, bool], Merged]:
+    def off_grid(self, progress: Step) -> Callable[[RingModel, int, bool], Merged]:
         """The pass that `sharpening.one_pass` calls."""
 
-        def run(model: SharpModel, n_patterns: int, screened: bool) -> Merged:
+        def run(model: RingModel, n_patterns: int, screened: bool) -> Merged:
             number, bandlimit = 1 + sum(row[0] > 0 for row in self.trace), model.on_rings.shape[-1]
             progress.advance(0, f"pass {number}: {n_patterns:,} patterns at bandlimit {bandlimit}")
             numbers = replace(self._store, screened=screened).batch(n_patterns, self.rng)

@@ -1,12 +1,18 @@
 """What decides a run's result, apart from its data."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from semc_dask.checks import check_whole
 from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.emc.schedule.refinement import MOST_BANDLIMIT
 from semc_dask.errors import InputError
 from semc_dask.sphere import groups
+
+_STORED_PAPER_KEYS = (
+    "bandlimit", "first_bandlimit", "rotation_grid", "nside", "perturbation", "tolerance", "min_iterations",
+    "max_iterations", "floor", "align_bandlimit",
+)  # fmt: skip
 
 
 def _group(source: str, text: str) -> str:
@@ -47,6 +53,21 @@ class Settings:
         bandlimit = int((max_bandlimit or (paper.bandlimit if paper else MOST_BANDLIMIT)) - 1) | 1
         group = None if symmetry is None else _group("--symmetry", symmetry)
         return cls(int(seed), bandlimit, bool(refine) and not paper, bool(halves), group, paper)
+
+    def stored(self) -> dict[str, Any]:
+        """As results, summaries and checkpoints hold them, where they also tell one run from another.
+
+        A setting that the first release lacked must be left out while it has its default. Otherwise the same
+        command would take an old result for another run's.
+        """
+        return {
+            "seed": self.seed,
+            "max_bandlimit": self.max_bandlimit,
+            "refine": self.refine,
+            "halves": self.halves,
+            "symmetry": self.symmetry,
+            "paper": self.paper and {key: getattr(self.paper, key) for key in _STORED_PAPER_KEYS},
+        }
 
     def with_symmetry_of_data(self, symmetry: str | None) -> "Settings":
         """With the symmetry that a config names, unless the user gave another. Having none is then None."""

@@ -1,15 +1,15 @@
 """One independent task graph for each q-shell, and the reduction that aligns them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from uuid import uuid4
+from dataclasses import replace
 
 import numpy as np
-from distributed import Client, Future, as_completed
 
 from semc_dask.data.photons import Photons
 from semc_dask.emc import align
-from semc_dask.emc.e_step.grid_search import accumulate, compress
+from semc_dask.emc.align import AlignedShells
+from semc_dask.emc.e_step import grid_search
+from semc_dask.emc.m_step import on_shells
 from semc_dask.emc.reference import paper_scheme
 from semc_dask.emc.reference.paper_scheme import PaperFit
 from semc_dask.emc.reference.settings import PaperSettings
@@ -17,7 +17,8 @@ from semc_dask.emc.schedule import shell as lone
 from semc_dask.emc.schedule.annealing import Stage
 from semc_dask.emc.schedule.shell import ShellFit
 from semc_dask.errors import InputError
-from semc_dask.monitor.board import Board
+from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.executor import Executor, Future
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.progress import Step, log, step
 from semc_dask.runtime.threads import one_blas_thread
@@ -28,18 +29,6 @@ _MOST_TOMOGRAPHIC_POINTS = 32_000_000
 """Each takes about 100 bytes in the paper's scheme."""
 
 Fit = ShellFit | PaperFit
-
-
-@dataclass(frozen=True, eq=False)
-class AlignedShells:
-    """All shells in one frame."""
-
-    coefficients: np.ndarray
-    """(shell, degree, order)."""
-    bandlimits: np.ndarray
-    """(shell,): how far each climbed by itself."""
-    correlations: np.ndarray
-    """(shell,): with its neighbour; 1 for the shell that set the frame."""
 
 
 def _load(store: Store, shell: int, n_patterns: int) -> Photons:
@@ -57,9 +46,9 @@ def _finish(store: Store, shell: int, photons: Photons, fit: ShellFit, n_pattern
     """Settle the shell, and end with one iteration on every pattern."""
     ring, rng = store.geometry.shells.only(shell), np.random.default_rng([seed, _SHELL_STREAM, shell])
     model = lone.settle(fit, n_patterns, ring, photons, rng).model
-    parts = (accumulate(model, ring, store.shell(shell, [block])) for block in store.pool(store.n_patterns))
+    parts = (grid_search.e_step(model, ring, store.shell(shell, [block])) for block in store.pool(store.n_patterns))
     first = next(parts)
-    return replace(fit, model=replace(model, coefficients=compress(model, sum(parts, first))))
+    return replace(fit, model=replace(model, coefficients=on_shells.m_step(model, sum(parts, first))))
 
 
 @one_blas_thread
@@ -92,22 +81,21 @@ def _ladder(store: Store, shell: int, settings: Settings) -> tuple[int, ShellFit
     stages = lone.stages(min(top, needed, top if thorough else lone.START_BANDLIMIT), geometry.mean_photons, thorough)
     rungs: list[tuple] = [(_climb, stage) for stage in stages]
     n_patterns = stages[-1].n_patterns
-    return n_patterns, lone.featureless(needed, store.steadiness), rungs + [(_finish, n_patterns)] * thorough
+    return n_patterns, lone.featureless(needed, store.fluence_shape), rungs + [(_finish, n_patterns)] * thorough
 
 
-def shell_graph(client: Client, store: Store, shell: int, settings: Settings) -> list[Future]:
+def shell_graph(executor: Executor, store: Store, shell: int, settings: Settings) -> list[Future]:
     """Submit one shell's chain of tasks. The futures are its fits, one for each rung."""
-    token, (n_patterns, start, rungs) = uuid4().hex, _ladder(store, shell, settings)
+    n_patterns, start, rungs = _ladder(store, shell, settings)
 
-    def submit(name: str, index: int, task: Callable, *arguments: object) -> Future:
-        # The dashboard groups tasks by the text before the first hyphen. Outer shells are the slow ones.
-        key = (f"{name}_shell{shell:02d}-{token}", index)
-        return client.submit(task, store, shell, *arguments, key=key, priority=shell)
+    def submit(name: str, task: Callable, *arguments: object) -> Future:
+        # Outer shells are the slow ones.
+        return executor.submit(task, store, shell, *arguments, name=f"{name}_shell{shell:02d}", priority=shell)
 
-    photons = submit("read", 0, _load, n_patterns)
+    photons = submit("read", _load, n_patterns)
     fits: list[Future] = []
-    for index, (task, *arguments) in enumerate(rungs):
-        fits.append(submit("fit", index, task, photons, fits[-1] if fits else start, *arguments, settings.seed))
+    for task, *arguments in rungs:
+        fits.append(submit("fit", task, photons, fits[-1] if fits else start, *arguments, settings.seed))
     return fits
 
 
@@ -124,20 +112,20 @@ def _check_paper(store: Store, paper: PaperSettings, bandlimit: int) -> None:
         raise InputError(f"bandlimit {bandlimit}", cause, remedy)
 
 
-def _watched(client: Client, graphs: dict[int, list[Future]], progress: Step, board: Board, part: str) -> list[Fit]:
+def _watched(run: Run, graphs: dict[int, list[Future]], progress: Step, part: str) -> list[Fit]:
     """Each shell's last fit. The board hears of every rung, and the first failure is raised at once."""
     places = {future: (shell, rung) for shell, graph in graphs.items() for rung, future in enumerate(graph, 1)}
     fits: dict[Future, Fit] = {}
     progress.total = len(places)
-    for batch in as_completed(places, loop=client.loop).batches():
-        for future, fit in zip(batch, client.gather(batch), strict=True):
+    for batch in run.executor.as_completed(places):
+        for future, fit in batch:
             fits[future], (shell, rung) = fit, places[future]
-            board.shell(part, shell, rung, len(graphs[shell]), fit.coefficients.shape[-1], fit.log_likelihood)
+            run.board.shell(part, shell, rung, len(graphs[shell]), fit.coefficients.shape[-1], fit.log_likelihood)
         progress.advance(len(fits))
     return [fits[graphs[shell][-1]] for shell in sorted(graphs)]
 
 
-def reconstruct_shells(client: Client, store: Store, settings: Settings, board: Board, part: str) -> AlignedShells:
+def reconstruct_shells(run: Run, store: Store, settings: Settings, part: str) -> AlignedShells:
     """Reconstruct each shell by itself, then turn each onto its neighbour, outwards from the clearest."""
     geometry, paper = store.geometry, settings.paper
     n_shells = len(geometry.shells)
@@ -146,8 +134,8 @@ def reconstruct_shells(client: Client, store: Store, settings: Settings, board: 
         if store.header.fit_fluence and part == "all":
             log.info("The paper's scheme reconstructs as if every pattern had the same fluence")
     with step("Shells", n_shells, part) as progress:
-        graphs = {shell: shell_graph(client, store, shell, settings) for shell in reversed(range(n_shells))}
-        fits = _watched(client, graphs, progress, board, part)
+        graphs = {shell: shell_graph(run.executor, store, shell, settings) for shell in reversed(range(n_shells))}
+        fits = _watched(run, graphs, progress, part)
         bandlimits = np.array([fit.coefficients.shape[-1] for fit in fits])
         summary = f"{n_shells} shells, each by itself, up to bandlimit {bandlimits.max()}"
         if informations := [fit.informations[-1] for fit in fits if isinstance(fit, PaperFit)]:
@@ -156,15 +144,14 @@ def reconstruct_shells(client: Client, store: Store, settings: Settings, board: 
         progress.advance(progress.done, summary)
 
     with step("Align", part=part) as progress:
-        first, token = int(np.argmax([fit.signal for fit in fits])), uuid4().hex
+        first = int(np.argmax([fit.signal for fit in fits]))
         gap_fringes = float(np.ptp(geometry.shells.radius_voxels)) / max(n_shells - 1, 1) / geometry.fringe_voxels
         chain: dict[int, Future] = {}
         for shell in sorted(range(n_shells), key=lambda shell: abs(shell - first)):
             neighbour = chain.get(shell - 1 if shell > first else shell + 1)
-            key = (f"align-{token}", shell)
-            chain[shell] = client.submit(_align, graphs[shell][-1], neighbour, gap_fringes, paper, key=key)
-        aligned = client.gather([chain[shell] for shell in range(n_shells)])
+            chain[shell] = run.executor.submit(_align, graphs[shell][-1], neighbour, gap_fringes, paper, name="align")
+        aligned = run.executor.gather([chain[shell] for shell in range(n_shells)])
         correlations = np.array([shell.correlation for shell in aligned])
         progress.advance(1, f"median correlation of neighbours {np.median(correlations):.2f}")
-    board.aligned(part, correlations)
+    run.board.aligned(part, correlations)
     return AlignedShells(align.stacked(aligned), bandlimits, correlations)

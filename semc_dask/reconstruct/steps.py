@@ -4,33 +4,34 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from semc_dask.constants.schedule import HALF_BATCH, START_BUDGET
 from semc_dask.data.detector import GOOD
+from semc_dask.emc.align import AlignedShells
 from semc_dask.emc.e_step import outliers
-from semc_dask.emc.e_step.grid_search import Model
-from semc_dask.emc.e_step.local_search import SharpModel
+from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.schedule import refinement, sharpening
-from semc_dask.emc.schedule.annealing import START_BUDGET, batch_size
+from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.schedule.refinement import Refining
-from semc_dask.emc.schedule.sharpening import Sharp, Sharpening
+from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.passes import Passes, Run
+from semc_dask.model.shell_model import ShellModel
+from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.passes import Passes
 from semc_dask.reconstruct.settings import Settings
-from semc_dask.reconstruct.shells import AlignedShells, reconstruct_shells
+from semc_dask.reconstruct.shells import reconstruct_shells
 from semc_dask.runtime.progress import step
 from semc_dask.sphere import groups, harmonics
 from semc_dask.store import layout
 from semc_dask.store.reading import Store
 
 PARTS = {None: "all", 0: "half A", 1: "half B"}
-HALF_BATCH = 0.55
-"""A half can risk noisier batches, since the other half shows up a wrong optimum."""
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """What a reconstruction found."""
 
-    sharp: Sharp
+    estimate: Estimate
     shells: AlignedShells | None
     """None if it began from a start model."""
     support: float | None
@@ -51,21 +52,21 @@ class Reconstruction:
         self._batch_patterns = int(batch_size(store.geometry.mean_photons) * (1 if store.half is None else HALF_BATCH))
         self._symmetry = settings.symmetry or groups.NONE
 
-    def _model(self, coefficients: np.ndarray) -> Model:
-        return Model(coefficients, self._store.geometry.shell_bandlimits, self._store.steadiness, START_BUDGET)
+    def _model(self, coefficients: np.ndarray) -> ShellModel:
+        return ShellModel(coefficients, self._store.geometry.shell_bandlimits, self._store.fluence_shape, START_BUDGET)
 
     def _shells(self) -> AlignedShells:
         run, part = self._run, self._part
 
         def compute() -> AlignedShells:
             store = replace(self._store, screened=not self._settings.paper)
-            return reconstruct_shells(run.client, store, self._settings, run.board, part)
+            return reconstruct_shells(run, store, self._settings, part)
 
         shells = run.checkpoints.remember(f"{self._name}-shells", compute, part, "Shells and Align")
         run.board.model(part, self._store.geometry.from_shells(shells.coefficients, GOOD))
         return shells
 
-    def _refined(self, model: Model) -> Refining:
+    def _refined(self, model: ShellModel) -> Refining:
         geometry, passes = self._store.geometry, self._passes
         top = min(self._settings.max_bandlimit, int(geometry.shell_bandlimits[-1]))
         with step("Refine", part=self._part) as progress:
@@ -78,7 +79,7 @@ class Reconstruction:
             first = Refining.start(model, top, self._symmetry)
             return passes.repeat(progress, first, climb, lambda state: f"bandlimit {state.model.bandlimit}")
 
-    def sharpened(self, first: Sharpening) -> Sharp:
+    def sharpened(self, first: Sharpening) -> Estimate:
         """Passes off the grid until the model has settled."""
         store, passes, most = self._store, self._passes, self._settings.max_bandlimit
         with step("Sharpen", part=self._part) as progress:
@@ -99,7 +100,7 @@ class Reconstruction:
         """(iteration, 4), as in `Passes.trace`."""
         return np.array(self._passes.trace).reshape(-1, 4)
 
-    def refined(self, model: Model | None = None) -> Solution:
+    def refined(self, model: ShellModel | None = None) -> Solution:
         """Shells and their alignment, unless there is a model to start from; then refinement on and off the grid."""
         store, geometry, shells = self._store, self._store.geometry, None
         if model is None:
@@ -109,11 +110,11 @@ class Reconstruction:
             model = self._model(harmonics.resized(start, min(start.shape[-1], self._settings.max_bandlimit)))
         refined = self._refined(model)
         # The halves are to be joined, so they keep all the degrees that the whole has the photons for.
-        bandlimit = min(geometry.bandlimit(replace(store, half=None).n_ordinary), self._settings.max_bandlimit)
-        sharp = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit, self._batch_patterns))
-        return Solution(sharp, shells, refined.support, self.trace)
+        bandlimit = min(geometry.bandlimit(replace(store, half=None).n_passed), self._settings.max_bandlimit)
+        estimate = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit, self._batch_patterns))
+        return Solution(estimate, shells, refined.support, self.trace)
 
-    def _unrefined(self) -> tuple[AlignedShells, Model, float | None]:
+    def _unrefined(self) -> tuple[AlignedShells, ShellModel, float | None]:
         shells = self._shells()
         model = self._model(shells.coefficients)
         if self._symmetry == groups.NONE:
@@ -132,13 +133,13 @@ class Reconstruction:
         on_rings = intensity.at(geometry.rings.radius_voxels)
         with step("Orient", part=self._part) as progress:
             # The shells are too rough to judge misfits by, so all shares are tolerated.
-            model = SharpModel.of(on_rings, geometry, search, len(outliers.SHARES))
+            model = RingModel.of(on_rings, geometry, search, len(outliers.SHARES))
 
             def orient(state: Sharpening) -> Sharpening:
                 merged = self._passes.off_grid(progress)(model, state.n_patterns, False)
-                return replace(state, result=Sharp(intensity, merged, search))
+                return replace(state, result=Estimate(intensity, merged, search))
 
             first = Sharpening(on_rings, on_rings, search, self._store.n_patterns)
-            sharp = self._passes.repeat(progress, first, orient, lambda _: "its one pass").result
-        assert sharp
-        return Solution(sharp, shells, support, self.trace)
+            estimate = self._passes.repeat(progress, first, orient, lambda _: "its one pass").result
+        assert estimate
+        return Solution(estimate, shells, support, self.trace)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.emc.e_step import outliers
+from semc_dask.data.pattern_table import MISFIT
 from semc_dask.formats.volumes.result_file import Datasets
 from semc_dask.report import colours, svg
 from semc_dask.report.axis import Axis, Units
@@ -104,7 +104,7 @@ def examples(data: Datasets, units: Units) -> dict[str, Any]:
                 "photons": float(data["examples/counts"][row].sum(dtype=float)),
                 "fluence": float(data["patterns/fluence"][pattern]),
                 "log_likelihood": float(fits[pattern]),
-                "misfit": flags[pattern] == outliers.MISFIT,
+                "misfit": flags[pattern] == MISFIT,
             }
         )
     return {"pairs": pairs, "bar": svg.colour_bar(scale, colours.BRIGHTNESS)}

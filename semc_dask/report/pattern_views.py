@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis.orientations import beam_directions, thinned
-from semc_dask.emc.e_step import outliers
+from semc_dask.data.pattern_table import BLANK, LEFT_OUT, MISFIT, USED
 from semc_dask.formats.volumes.result_file import Datasets, inverted
 from semc_dask.report import colours, hemisphere, svg
 from semc_dask.report.axis import Axis
@@ -14,9 +14,9 @@ from semc_dask.sphere import groups
 _PATTERNS_PER_CELL, _MOST_BANDS = 30, 16
 _BINS = 50
 _KINDS = {
-    outliers.USED: ("used", svg.BLUE),
-    outliers.BLANK: ("blank", svg.GREY),
-    outliers.MISFIT: ("misfit", svg.ORANGE),
+    USED: ("used", svg.BLUE),
+    BLANK: ("blank", svg.GREY),
+    MISFIT: ("misfit", svg.ORANGE),
 }
 
 
@@ -29,7 +29,7 @@ def _cells(height: np.ndarray, azimuth_rad: np.ndarray, n_bands: int) -> np.ndar
 
 def coverage(data: Datasets, summary: dict[str, Any]) -> dict[str, Any] | None:
     """How often the beam came from each direction, if any pattern was used."""
-    used = np.flatnonzero(data["patterns/flag"] == outliers.USED)
+    used = np.flatnonzero(data["patterns/flag"] == USED)
     if not len(used):
         return None
     of_detector = inverted(data["patterns/quaternions"][thinned(used)])
@@ -48,7 +48,7 @@ def coverage(data: Datasets, summary: dict[str, Any]) -> dict[str, Any] | None:
 def histogram(data: Datasets, name: str, label: str) -> svg.Chart | None:
     """One of the `patterns` datasets, stacked by flag. The last bin at each end also holds what lies beyond."""
     flags, values = data["patterns/flag"], data[f"patterns/{name}"]
-    known = (flags != outliers.LEFT_OUT) & np.isfinite(values)
+    known = (flags != LEFT_OUT) & np.isfinite(values)
     if not known.any():
         return None
     flags, values = flags[known], values[known]

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.data.photons import Photons, tags_of
+from semc_dask.data.pattern_table import LEFT_OUT
+from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.preprocess import binning, hot_pixels, survey
@@ -37,18 +38,16 @@ class Plan:
 
 
 def pieces(source: Source, first: int, stop: int, size: int) -> Iterator[tuple[Photons, np.ndarray]]:
-    """A range of patterns with their tags, `size` at a time, and which of them (pattern,) are in use."""
+    """A range of patterns with their rows of the table, `size` at a time, and which of them (pattern,) are in use."""
     stop = min(stop, source.n_patterns)
     for at in range(first, stop, size):
-        numbers = np.arange(at, min(at + size, stop))
-        tags = tags_of(numbers, source.detector_of_pattern, source.background_scales)
-        in_use = np.ones(len(numbers), bool) if source.left_out is None else ~source.left_out[numbers]
-        yield replace(source.read(at, at + len(numbers)), tags=tags), in_use
+        rows = source.table.take(slice(at, min(at + size, stop)))
+        yield replace(source.read(at, at + len(rows)), rows=rows), rows.flag != LEFT_OUT
 
 
 def _sample(source: Source, count: int, size: int) -> Iterator[Photons]:
     """About `count` patterns in use from all through the source, whose beginning may not be typical."""
-    numbers = np.arange(source.n_patterns) if source.left_out is None else np.flatnonzero(~source.left_out)
+    numbers = np.flatnonzero(source.table.flag != LEFT_OUT)
     length = len(numbers) if count >= len(numbers) else count // _SURVEY_PLACES
     middles = (np.arange(_SURVEY_PLACES) + 0.5) / _SURVEY_PLACES
     for first in np.unique((middles * (len(numbers) - length)).astype(int)):
@@ -57,8 +56,8 @@ def _sample(source: Source, count: int, size: int) -> Iterator[Photons]:
 
 
 def planned(source: Source) -> Plan:
-    """Look at a sample, and choose the bins, the shells, what counts as odd, and the size of a block."""
-    if source.left_out is not None and source.left_out.all():
+    """Look at a sample, and choose the bins, the shells, what the screen lets through, and the size of a block."""
+    if (source.table.flag == LEFT_OUT).all():
         raise InputError(source.path, "has every pattern left out", "Check the blacklist, where 1 means leave out")
     detector, wide_rings = binning.coarsened(source.detector), hot_pixels.wide_rings(source.detector)
     glimpse = [(len(part.pixels), len(part)) for part in _sample(source, 2 * _SURVEY_PLACES, 2)]

@@ -4,8 +4,9 @@ import json
 import re
 import zlib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
@@ -13,13 +14,33 @@ from numpy.typing import DTypeLike
 
 from semc_dask.checks import check_version
 from semc_dask.data.detector import Detector
+from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.photons import Photons, offsets
 from semc_dask.data.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store.arrays import REIMPORT, read_sections, write_sections
 
 _FORMAT, _FORMAT_VERSION = "semc-dask patterns", 1
-ORDINARY, ODD, LEFT_OUT = 0, 1, 2
+_PASSED, _SCREENED_OUT, _LEFT_OUT = 0, 1, 2
+"""A pattern's kind, as it is stored."""
+_HEADER_KEYS = {
+    "identity": "identity",
+    "n_patterns": "n_patterns",
+    "block_patterns": "block_patterns",
+    "n_shells": "n_shells",
+    "fringe_voxels": "fringe_voxels",
+    "fit_fluence": "fit_fluence",
+    "count_moments": "count_moments",
+    "wavelength_angstrom": "wavelength_angstrom",
+    "ewald_radius_voxels": "ewald_radius_voxels",
+    "voxel_factor": "voxel_factor",
+    "setup_patterns": "setup_patterns",
+    "symmetry": "symmetry",
+    "optional_nodes": "optional_nodes",
+    "warnings": "warnings",
+    "doubts": "input_doubts",
+}
+"""Each stored key, and the field of `Header` that holds it. A field that is added needs a default for old stores."""
 _DETECTOR_TYPES = ("<f8", "<f8", "<i4", "<i4")
 _TYPES: dict[str, tuple[DTypeLike, ...]] = {
     "pixels": (*_DETECTOR_TYPES, "<i4", "<i8", "<f8", "<f8"),
@@ -52,7 +73,8 @@ class Header:
     symmetry: str | None
     optional_nodes: tuple[str, ...]
     warnings: tuple[str, ...]
-    doubts: tuple[str, ...]
+    input_doubts: tuple[str, ...]
+    """What may be wrong with the geometry or the units."""
 
     @property
     def n_blocks(self) -> int:
@@ -72,7 +94,7 @@ class Pixels:
     shell_of: np.ndarray
     """(pixel,), int32: -1 unless the pixel is good."""
     powder: np.ndarray
-    """(pixel,), int64: the sum of the patterns in use, without their strays."""
+    """(pixel,), int64: the sum of the patterns in use, without their hot pixels."""
     expected: np.ndarray
     """(pixel,): the signal that a featureless particle would give in one pattern."""
     background: np.ndarray | None
@@ -94,7 +116,7 @@ def _checksum(fields: dict) -> int:
 
 def write_header(store: Path, header: Header) -> None:
     """Complete a store: without its header it does not open."""
-    fields = asdict(header)
+    fields = {key: getattr(header, field) for key, field in _HEADER_KEYS.items()}
     zarr.open_group(store, mode="a").update_attributes(
         {"format": _FORMAT, "format_version": _FORMAT_VERSION, "header": fields, "header_crc32": _checksum(fields)}
     )
@@ -124,7 +146,10 @@ def read_header(store: Path) -> Header:
         fields = attributes["header"]
         if _checksum(fields) != attributes["header_crc32"]:
             raise ValueError("wrong checksum")
-        return Header(**fields | {name: tuple(value) for name, value in fields.items() if isinstance(value, list)})
+        values: dict[str, Any] = {
+            _HEADER_KEYS[key]: tuple(v) if isinstance(v, list) else v for key, v in fields.items()
+        }
+        return Header(**values)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -182,17 +207,24 @@ def read_given(store: Path, header: Header) -> tuple[Detector, np.ndarray]:
     return _detector(fields, header.ewald_radius_voxels), fields[4]
 
 
-def write_patterns(
-    store: Path, identity: str, kinds: np.ndarray, setups: np.ndarray | None, background_scales: np.ndarray | None
-) -> None:
-    """Write what is known of each pattern, all (pattern,). A kind is ORDINARY, ODD or LEFT_OUT."""
-    _write(store, identity, "patterns", [np.pad(kinds, (0, -len(kinds) % 4)), setups, background_scales])
+def write_patterns(store: Path, identity: str, table: PatternTable) -> None:
+    """Write what the files and the screen say of each pattern."""
+    kinds = np.select([table.flag == LEFT_OUT, table.screened_out], [_LEFT_OUT, _SCREENED_OUT], _PASSED)
+    given = [table.known.get(name) for name in ("setup", "background_scale")]
+    _write(store, identity, "patterns", [np.pad(kinds, (0, -len(kinds) % 4)), *given])
 
 
-def read_patterns(store: Path, header: Header) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+def read_patterns(store: Path, header: Header) -> PatternTable:
     """The inverse of `write_patterns`."""
     kinds, setups, scales = _read(store, header, "patterns")
-    return kinds[: header.n_patterns], setups if len(setups) else None, scales if len(scales) else None
+    kinds = kinds[: header.n_patterns]
+    return PatternTable(
+        header.n_patterns,
+        flag=np.where(kinds == _LEFT_OUT, np.uint8(LEFT_OUT), np.uint8(USED)),
+        screened_out=kinds == _SCREENED_OUT,
+        setup=setups if len(setups) else None,
+        background_scale=scales if len(scales) else None,
+    )
 
 
 def write_start(store: Path, identity: str, coefficients: np.ndarray) -> str:
@@ -213,13 +245,19 @@ def _block_name(block: int) -> str:
 
 
 def write_block(
-    store: Path, identity: str, block: int, photons: Photons, strays: Photons, shell_of: np.ndarray, mask: np.ndarray
+    store: Path,
+    identity: str,
+    block: int,
+    photons: Photons,
+    hot_counts: Photons,
+    shell_of: np.ndarray,
+    mask: np.ndarray,
 ) -> None:
     """Write patterns as one section for each shell, one for merge-only pixels, and one for all the rest."""
     n_shells = int(shell_of.max()) + 1
     section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + mask.astype(np.int32))
     parts = photons.split(section_of.astype(np.int32), n_shells + 2)
-    parts[-1] = Photons.added([parts[-1], strays])
+    parts[-1] = Photons.added([parts[-1], hot_counts])
     sections = [np.concatenate([np.diff(part.starts), part.pixels, part.counts], dtype=np.int32) for part in parts]
     write_sections(store, identity, _block_name(block), sections)
 

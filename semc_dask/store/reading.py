@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.data.detector import Detector
-from semc_dask.data.photons import Photons, tags_of
+from semc_dask.data.pattern_table import LEFT_OUT, PatternTable
+from semc_dask.data.photons import Photons
 from semc_dask.errors import InputError
 from semc_dask.model import fluence
 from semc_dask.model.geometry import Geometry
@@ -23,9 +24,11 @@ _POOL_PATTERNS = 1000
 _MOST_SHARED_BLOCKS = 10
 
 
-def _dealt(header: layout.Header, kinds: np.ndarray) -> np.ndarray:
+def _dealt(header: layout.Header, table: PatternTable) -> np.ndarray:
     """The half (pattern,), int8, of each pattern, or -1 if it is left out."""
-    half_of, rng = np.full(len(kinds), -1, np.int8), np.random.default_rng(0)
+    half_of, rng = np.full(len(table), -1, np.int8), np.random.default_rng(0)
+    in_use = table.flag != LEFT_OUT
+    passed = in_use & ~table.screened_out
 
     def by_lot(count: int) -> np.ndarray:
         # Strict turns would give one half every second pulse, which may be dark or from another source.
@@ -33,13 +36,11 @@ def _dealt(header: layout.Header, kinds: np.ndarray) -> np.ndarray:
 
     if header.n_blocks > _MOST_SHARED_BLOCKS:
         # Halves that shared each block would each have to read them all.
-        half_of = np.where(
-            kinds == layout.LEFT_OUT, half_of, by_lot(header.n_blocks).repeat(header.block_patterns)[: len(kinds)]
-        )
-        if abs(half_of[kinds == layout.ORDINARY].mean() - 0.5) < 0.05:
+        half_of = np.where(~in_use, half_of, by_lot(header.n_blocks).repeat(header.block_patterns)[: len(table)])
+        if abs(half_of[passed].mean() - 0.5) < 0.05:
             return half_of
-    for kind in (layout.ORDINARY, layout.ODD):
-        half_of[kinds == kind] = by_lot(int(np.count_nonzero(kinds == kind)))
+    for members in (passed, table.screened_out):
+        half_of[members] = by_lot(int(np.count_nonzero(members)))
     return half_of
 
 
@@ -53,11 +54,11 @@ class _Opened:
         self.pixels = layout.read_pixels(path, header)
         shares = tuple(count / sum(header.setup_patterns) for count in header.setup_patterns)
         self.geometry = Geometry(self.pixels.shells(), header.fringe_voxels, shares)
-        self.kinds, self.setups, self.background_scales = layout.read_patterns(path, header)
-        self.half_of = _dealt(header, self.kinds)
-        if not all((self.kinds[self.half_of == half] == layout.ORDINARY).any() for half in range(2)):
+        table = layout.read_patterns(path, header)
+        self.table = table.having(half=_dealt(header, table))
+        if any(table.screened_out[self.table.half == half].all() for half in range(2)):
             # A half has to start from something.
-            self.kinds[self.kinds == layout.ODD] = layout.ORDINARY
+            self.table = self.table.having(screened_out=np.zeros(len(table), bool))
         self.sizes: dict[tuple[int | None, bool], np.ndarray] = {}
         self._keep = 2 * max(_POOL_BLOCKS, _POOL_PATTERNS // header.block_patterns) + 2
         self._blocks: OrderedDict[int, Photons] = OrderedDict()
@@ -94,7 +95,7 @@ class Store:
     header: layout.Header
     half: int | None = None
     screened: bool = False
-    """Whether to pass over the odd patterns; see emc/screening.py."""
+    """Whether to pass over the patterns that were screened out; see preprocess/screening.py."""
 
     @classmethod
     def open(cls, path: Path) -> "Store":
@@ -110,6 +111,11 @@ class Store:
     def pixels(self) -> layout.Pixels:
         """The detector and the powder pattern."""
         return self._state.pixels
+
+    @property
+    def table(self) -> PatternTable:
+        """What the import knew of every pattern in the files, whether or not it belongs to this set."""
+        return self._state.table
 
     def as_given(self) -> tuple[Detector, np.ndarray, np.ndarray]:
         """The detector of the files, the sum of the patterns on it (pixel,), and each pattern's photons (pattern,).
@@ -129,11 +135,9 @@ class Store:
         return self._state.geometry
 
     @property
-    def steadiness(self) -> float:
+    def fluence_shape(self) -> float:
         """A first, cautious value: all scatter in the photon counts is put down to the fluence."""
-        return (
-            fluence.fitted_steadiness(np.array(self.header.count_moments)) if self.header.fit_fluence else fluence.FIXED
-        )
+        return fluence.fitted_shape(np.array(self.header.count_moments)) if self.header.fit_fluence else fluence.FIXED
 
     def halves(self) -> tuple["Store", "Store"]:
         """Two sets that share no pattern, each from all through the store."""
@@ -141,10 +145,10 @@ class Store:
 
     def _members(self, block: int) -> np.ndarray:
         """The places in one block of this set's patterns."""
-        state, size = self._state, self.header.block_patterns
-        kinds, half_of = (values[block * size :][:size] for values in (state.kinds, state.half_of))
-        members = half_of >= 0 if self.half is None else half_of == self.half
-        return np.flatnonzero(members & (kinds == layout.ORDINARY) if self.screened else members)
+        size = self.header.block_patterns
+        rows = self.table.take(slice(block * size, (block + 1) * size))
+        members = rows.half >= 0 if self.half is None else rows.half == self.half
+        return np.flatnonzero(members & ~rows.screened_out if self.screened else members)
 
     def _held(self) -> np.ndarray:
         """The patterns (block,) that each block has of this set."""
@@ -159,8 +163,8 @@ class Store:
         return int(self._held().sum())
 
     @property
-    def n_ordinary(self) -> int:
-        """How many of them are neither blank nor otherwise odd."""
+    def n_passed(self) -> int:
+        """How many of them passed the screen."""
         return replace(self, screened=True).n_patterns
 
     def numbers(self, blocks: Iterable[int] | None = None) -> np.ndarray:
@@ -181,20 +185,14 @@ class Store:
         numbers = self.numbers(self.pool(n_patterns))
         return numbers if n_patterns >= len(numbers) else np.sort(rng.choice(numbers, n_patterns, replace=False))
 
-    def _tagged(self, photons: Photons, numbers: np.ndarray) -> Photons:
-        state = self._state
-        tags = tags_of(numbers, state.setups, state.background_scales)
-        tags["odd"] = state.kinds[numbers] == layout.ODD
-        return replace(photons, tags=tags)
-
     def patterns(self, numbers: np.ndarray) -> Photons:
         """The photons in all pixels but the ignored ones, for rising pattern numbers."""
         blocks, within = np.divmod(numbers, self.header.block_patterns)
         parts = [self._state.block(int(block)).take(within[blocks == block]) for block in np.unique(blocks)]
-        return self._tagged(Photons.joined(parts), numbers)
+        return replace(Photons.joined(parts), rows=self.table.take(numbers))
 
     def shell(self, shell: int, blocks: list[int]) -> Photons:
         """One shell's photons of this set's patterns in some blocks. No other shell's chunks are read."""
         header, section = self.header, range(shell, shell + 1)
         parts = [layout.read_block(self.path, header, block, section).take(self._members(block)) for block in blocks]
-        return self._tagged(Photons.joined(parts), self.numbers(blocks))
+        return replace(Photons.joined(parts), rows=self.table.take(self.numbers(blocks)))

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.data.detector import GOOD
-from semc_dask.data.photons import Photons, tags_of
+from semc_dask.data.pattern_table import LEFT_OUT, PatternTable
+from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.emc.schedule import refinement
 from semc_dask.errors import InputError
@@ -25,13 +26,13 @@ _MOST_THREADS = 4
 class ImportTotals:
     """What consecutive blocks add to the store's totals."""
 
-    kinds: tuple[np.ndarray, ...]
-    """Runs (pattern,) of `layout.ORDINARY` and so on."""
+    screened_out: tuple[np.ndarray, ...]
+    """Runs (pattern,) of that column of the table."""
     n_patterns: int
-    n_strays: int
+    n_hot: int
     powder: np.ndarray
     """(pixel,), on the files' own pixels, of the patterns in use."""
-    odd_powder: np.ndarray
+    screened_out_powder: np.ndarray
     """(bin,)."""
     count_moments: tuple[np.ndarray, ...]
     """Of each block, so that their sum does not depend on who wrote which."""
@@ -45,21 +46,21 @@ class ImportTotals:
 def copy_block(store: Path, source: Source, plan: Plan, block: int) -> ImportTotals:
     """Write one block. Doing it twice does no harm."""
     first, detector, n_pixels = block * plan.block_patterns, plan.bins.detector, len(source.detector)
-    parts, stray_parts, uses, powder = [], [], [], np.zeros(n_pixels, np.int64)
+    parts, hot_parts, uses, powder = [], [], [], np.zeros(n_pixels, np.int64)
     for photons, in_use in pieces(source, first, first + plan.block_patterns, plan.read_patterns):
-        photons, stray = hot_pixels.separate(photons, plan.wide_rings)
+        photons, hot = hot_pixels.separate(photons, plan.wide_rings)
         powder += (photons if in_use.all() else photons.take(np.flatnonzero(in_use))).powder(n_pixels)
         parts.append(plan.bins.photons(photons))
-        stray_parts.append(plan.bins.photons(stray))
+        hot_parts.append(plan.bins.photons(hot))
         uses.append(in_use)
-    photons, stray = Photons.joined(parts), Photons.joined(stray_parts)
-    layout.write_block(store, source.identity, block, photons, stray, plan.shell_of, detector.mask)
+    photons, hot = Photons.joined(parts), Photons.joined(hot_parts)
+    layout.write_block(store, source.identity, block, photons, hot, plan.shell_of, detector.mask)
 
-    odd, signal, counts = plan.screen.judge(photons)
-    kinds = np.select([~np.concatenate(uses), odd], [layout.LEFT_OUT, layout.ODD], layout.ORDINARY).astype(np.uint8)
-    moments = fluence.moments(counts[kinds == layout.ORDINARY], 1.0, (counts - signal)[kinds == layout.ORDINARY])
-    odd_powder = photons.take(np.flatnonzero(kinds == layout.ODD)).powder(len(detector))
-    return ImportTotals((kinds,), len(photons), len(stray.pixels), powder, odd_powder, (moments,))
+    unusual, signal, counts = plan.screen.judge(photons)
+    screened_out, passed = np.concatenate(uses) & unusual, np.concatenate(uses) & ~unusual
+    moments = fluence.moments(counts[passed], 1.0, (counts - signal)[passed])
+    screened_out_powder = photons.take(np.flatnonzero(screened_out)).powder(len(detector))
+    return ImportTotals((screened_out,), len(photons), len(hot.pixels), powder, screened_out_powder, (moments,))
 
 
 def with_one_reader(source: Source) -> Source:
@@ -84,13 +85,13 @@ def copy_blocks(
         pool.shutdown(cancel_futures=True)
 
 
-def _pixels(source: Source, plan: Plan, totals: ImportTotals, kinds: np.ndarray) -> layout.Pixels:
-    """The bins, with what the ordinary patterns put in them."""
+def _pixels(source: Source, plan: Plan, totals: ImportTotals, table: PatternTable) -> layout.Pixels:
+    """The bins, with what the patterns that passed the screen put in them."""
     bins, setups = plan.bins, plan.bins.detector.setups
-    tags = tags_of(np.flatnonzero(kinds == layout.ORDINARY), source.detector_of_pattern, source.background_scales)
-    counts, scales = (np.bincount(tags["setup"], each, setups.max() + 1) for each in (None, tags["background_scale"]))
+    passed = table.take(np.flatnonzero((table.flag != LEFT_OUT) & ~table.screened_out))
+    counts, scales = (np.bincount(passed.setup, each, setups.max() + 1) for each in (None, passed.background_scale))
     powder, divisor = bins.sums(totals.powder).astype(np.int64), np.maximum(counts, 1)[setups]
-    mean, good = (powder - totals.odd_powder) / divisor, bins.detector.mask == GOOD
+    mean, good = (powder - totals.screened_out_powder) / divisor, bins.detector.mask == GOOD
     background = None if source.background is None else bins.sums(source.background)
     unwanted = None if background is None else background * scales[setups] / divisor
     if unwanted is not None and unwanted @ good >= mean @ good:
@@ -104,25 +105,25 @@ def _pixels(source: Source, plan: Plan, totals: ImportTotals, kinds: np.ndarray)
 
 def finish(store: Path, source: Source, plan: Plan, totals: ImportTotals, warnings: list[str]) -> None:
     """Write all but the blocks, and last of all the header."""
-    given, identity, kinds = source.detector, source.identity, np.concatenate(totals.kinds)
+    given, identity = source.detector, source.identity
+    table = source.table.having(screened_out=np.concatenate(totals.screened_out))
     if not totals.powder.any():
         raise InputError(source.path, "holds no photons", "Check the conversion that wrote it")
     if not totals.powder[given.mask == GOOD].any():
         raise InputError(
             source.path, "holds no photons in the pixels with mask 0", "Check the detector's mask, where 0 means good"
         )
-    pixels, factor, nodes = _pixels(source, plan, totals, kinds), binning.voxel_factor(given), []
+    pixels, factor, nodes = _pixels(source, plan, totals, table), binning.voxel_factor(given), []
     layout.write_pixels(store, identity, pixels)
-    layout.write_patterns(store, identity, kinds, source.detector_of_pattern, source.background_scales)
+    layout.write_patterns(store, identity, table)
     if factor > 1 or not np.array_equal(pixels.detector.correction, given.correction):
         nodes.append(layout.write_given(store, identity, given, totals.powder))
     if source.start_model is not None:
         start = refinement.from_volume(source.start_model, pixels.shells().radius_voxels * factor)
         nodes.append(layout.write_start(store, identity, start))
-    strayed = (
-        f"Left out as cosmic rays or hot pixels: {totals.n_strays} counts that each outweigh the rest of their ring"
+    hot_warning = (
+        f"Left out as cosmic rays or hot pixels: {totals.n_hot} counts that each outweigh the rest of their ring"
     )
-    in_use = tags_of(np.flatnonzero(kinds != layout.LEFT_OUT), source.detector_of_pattern, None)
     header = layout.Header(
         identity=identity,
         n_patterns=source.n_patterns,
@@ -134,10 +135,12 @@ def finish(store: Path, source: Source, plan: Plan, totals: ImportTotals, warnin
         wavelength_angstrom=source.wavelength_angstrom,
         ewald_radius_voxels=given.ewald_radius_voxels,
         voxel_factor=factor,
-        setup_patterns=tuple(np.bincount(in_use["setup"], minlength=given.setups.max() + 1).tolist()),
+        setup_patterns=tuple(
+            np.bincount(table.setup[table.flag != LEFT_OUT], minlength=given.setups.max() + 1).tolist()
+        ),
         symmetry=source.symmetry,
         optional_nodes=tuple(nodes),
-        warnings=(*warnings, *[strayed] * (totals.n_strays > 0)),
-        doubts=tuple(source.doubts()),
+        warnings=(*warnings, *[hot_warning] * (totals.n_hot > 0)),
+        input_doubts=tuple(source.doubts()),
     )
     layout.write_header(store, header)

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from semc_dask.constants.e_step import CUTOFF
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, ring_numbers
-from semc_dask.emc.e_step import posterior
+from semc_dask.emc.e_step import grid_search, posterior
 from semc_dask.emc.e_step.grid import orientation_grid
-from semc_dask.emc.e_step.grid_search import CUTOFF, Expansion, Model, accumulate, compress
+from semc_dask.emc.e_step.grid_search import Expansion
+from semc_dask.emc.m_step import on_shells
 from semc_dask.model import fluence
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.simulate.patterns import square_detector
 from semc_dask.sphere import harmonics, rotations
 from tests import plain
@@ -24,12 +27,12 @@ def rings(rng):
     return Rings(detector, numbers, rng.uniform(1, 4, len(detector)))
 
 
-def gentle_model(rings, bandlimit, rng, steadiness=2.0, budget=np.inf):
+def gentle_model(rings, bandlimit, rng, fluence_shape=2.0, budget=np.inf):
     """Smooth enough that its logarithm, too, fits in the bandlimit."""
     features = harmonics.resized(harmonics.random_coefficients(len(rings), 3, rng), bandlimit)
     features[:, 0] = 0
     coefficients = harmonics.flat(len(rings), bandlimit) + 0.25 * features
-    return Model(coefficients, np.full(len(rings), bandlimit), steadiness, budget)
+    return ShellModel(coefficients, np.full(len(rings), bandlimit), fluence_shape, budget)
 
 
 def patterns_of(model, rings, count, rng):
@@ -49,16 +52,16 @@ def grid_points(grid):
 
 
 @pytest.mark.parametrize(
-    ("steadiness", "budget", "one_shell"), [(2.0, np.inf, False), (fluence.FIXED, 40, False), (1e-3, 60, True)]
+    ("fluence_shape", "budget", "one_shell"), [(2.0, np.inf, False), (fluence.FIXED, 40, False), (1e-3, 60, True)]
 )
-def test_an_iteration_matches_every_pixel_at_every_rotation(rings, rng, steadiness, budget, one_shell):
+def test_an_iteration_matches_every_pixel_at_every_rotation(rings, rng, fluence_shape, budget, one_shell):
     rings = rings.only(1) if one_shell else rings
-    model = gentle_model(rings, 9, rng, steadiness, budget)
+    model = gentle_model(rings, 9, rng, fluence_shape, budget)
     photons, grid = patterns_of(model, rings, 13, rng), orientation_grid(9)
     matrices = rotations.from_euler(grid.euler_rad(grid_points(grid)))
     chances, log_likelihood, residual, exposure = plain.iterate(model, rings, photons, matrices)
 
-    sums = accumulate(model, rings, photons)
+    sums = grid_search.e_step(model, rings, photons)
     counts = photons.totals(rings.ring_of >= 0)
     assert sums.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
     assert sums.log_width == pytest.approx(-counts @ np.log(chances.max(1)), rel=1e-3)
@@ -87,8 +90,8 @@ def test_expansion_and_its_adjoint(rings, rng):
 def test_sums_add_up_over_chunks(rings, rng):
     model = gentle_model(rings, 7, rng)
     photons = patterns_of(model, rings, 300, rng)
-    whole = accumulate(model, rings, photons)
-    parts = accumulate(model, rings, photons.take(np.arange(3))) + accumulate(
+    whole = grid_search.e_step(model, rings, photons)
+    parts = grid_search.e_step(model, rings, photons.take(np.arange(3))) + grid_search.e_step(
         model, rings, photons.take(np.arange(3, 300))
     )
     for name, value in vars(whole).items():
@@ -97,8 +100,8 @@ def test_sums_add_up_over_chunks(rings, rng):
 
 def test_photons_are_conserved(rings, rng):
     """With a free fluence each pattern is expected to hold just the photons that it does."""
-    model = gentle_model(rings, 7, rng, steadiness=1e-6)
-    sums = accumulate(model, rings, patterns_of(model, rings, 50, rng))
+    model = gentle_model(rings, 7, rng, fluence_shape=1e-6)
+    sums = grid_search.e_step(model, rings, patterns_of(model, rings, 50, rng))
     assert abs(4 * np.pi * harmonics.means(sums.residual).sum()) < 1e-4 * sums.n_photons
 
 
@@ -106,7 +109,7 @@ def test_pruning_drops_next_to_no_probability(rings, rng):
     bright = replace(rings, weight=30 * rings.weight)
     model = gentle_model(bright, 15, rng)
     photons = patterns_of(model, bright, 40, rng).take(np.arange(1, 40))
-    pruned, full = (accumulate(model, bright, photons, cutoff) for cutoff in (CUTOFF, 1e9))
+    pruned, full = (grid_search.e_step(model, bright, photons, cutoff) for cutoff in (CUTOFF, 1e9))
     assert 0 < (full.log_likelihood - pruned.log_likelihood) / len(photons) < 1e-3
 
 
@@ -116,9 +119,9 @@ def test_iterating_raises_the_likelihood_and_keeps_each_shells_bandlimit(rings, 
     model = replace(gentle_model(rings, 7, rng), shell_bandlimits=np.array([3, 5, 7, 7][: len(rings)]))
     history = []
     for _ in range(6):
-        sums = accumulate(model, rings, photons)
+        sums = grid_search.e_step(model, rings, photons)
         history.append(sums.log_likelihood)
-        model = replace(model, coefficients=compress(model, sums))
+        model = replace(model, coefficients=on_shells.m_step(model, sums))
     assert (np.diff(history) > 0).all()
     assert not model.coefficients[0, 2:].any()
 
@@ -149,8 +152,8 @@ def test_draws_follow_the_posterior(rings, rng):
     np.testing.assert_allclose(hits + hits[:, :, np.arange(8) ^ 2], 5000 * with_twin, atol=1.5, rtol=0.02)
 
 
-@pytest.mark.parametrize("steadiness", [1.5, 20])
-def test_steadiness_is_recovered(steadiness, rng):
+@pytest.mark.parametrize("fluence_shape", [1.5, 20])
+def test_steadiness_is_recovered(fluence_shape, rng):
     expected = rng.uniform(10, 50, 50_000)
-    counts = rng.poisson(3 * expected * rng.gamma(steadiness, 1 / steadiness, len(expected)))
-    assert fluence.fitted_steadiness(fluence.moments(counts, expected)) == pytest.approx(steadiness, rel=0.1)
+    counts = rng.poisson(3 * expected * rng.gamma(fluence_shape, 1 / fluence_shape, len(expected)))
+    assert fluence.fitted_shape(fluence.moments(counts, expected)) == pytest.approx(fluence_shape, rel=0.1)

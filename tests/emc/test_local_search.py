@@ -7,13 +7,15 @@ import pytest
 from scipy.spatial.transform import Rotation
 from scipy.special import logsumexp, spherical_jn
 
+from semc_dask.constants.e_step import FLOOR
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step.grid_search import FLOOR, Model
-from semc_dask.emc.e_step.local_search import SharpModel, merge
+from semc_dask.emc.e_step import local_search
+from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.m_step import radial_basis, wiener
 from semc_dask.model import fluence
 from semc_dask.model.geometry import Geometry
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import survey
 from semc_dask.sphere import harmonics, rotations
 from tests import plain
@@ -47,15 +49,15 @@ def geometry(simulation):
 
 @pytest.fixture(scope="module")
 def model(simulation, geometry):
-    search = Model(harmonics.flat(1, 15), geometry.shell_bandlimits, 6.0, 100.0)
-    return SharpModel.of(
+    search = ShellModel(harmonics.flat(1, 15), geometry.shell_bandlimits, 6.0, 100.0)
+    return RingModel.of(
         exact_coefficients(simulation.experiment, geometry.rings.radius_voxels, BANDLIMIT), geometry, search
     )
 
 
 @pytest.fixture(scope="module")
 def merged(simulation, geometry, model):
-    return merge(model, geometry, simulation.photons, np.random.default_rng(0))
+    return local_search.e_step(model, geometry, simulation.photons, np.random.default_rng(0))
 
 
 def errors_rad(found, true):
@@ -68,7 +70,7 @@ def test_bright_patterns_are_oriented_well_within_a_grid_step(simulation, geomet
     true = simulation.quaternions[:300]
     photons = Photons.from_dense(rng.poisson(100 * simulation.experiment.expected(true)))
     searching = replace(model, coarse=replace(model.coarse, budget_photons=1000))
-    errors = errors_rad(merge(searching, geometry, photons, rng).fits.quaternions, true)
+    errors = errors_rad(local_search.e_step(searching, geometry, photons, rng).fits.quaternion, true)
     assert np.median(errors) < 0.03  # The grid's step is 0.2.
     assert np.mean(errors < 0.2) > 0.9
 
@@ -90,8 +92,8 @@ def test_exposure_counts_every_pixel_of_every_pattern(geometry, merged):
 def test_the_likelihood_of_faint_patterns_matches_a_plain_integral(simulation, geometry, model, rng):
     """Their posteriors are broad, so a few thousand random rotations integrate them."""
     frames = rng.binomial(plain.dense(simulation.photons.take(np.arange(300)), len(geometry.detector)), 0.03)
-    free = SharpModel(model.on_rings, Model(model.coarse.coefficients, geometry.shell_bandlimits, 1e-3, 100.0))
-    found = merge(free, geometry, Photons.from_dense(frames), rng).fits.log_likelihood
+    free = RingModel(model.on_rings, ShellModel(model.coarse.coefficients, geometry.shell_bandlimits, 1e-3, 100.0))
+    found = local_search.e_step(free, geometry, Photons.from_dense(frames), rng).fits.log_likelihood
 
     good = geometry.detector.mask == 0
     experiment, featureless = simulation.experiment, geometry.shells.weight[good]
@@ -108,8 +110,10 @@ def test_the_likelihood_with_a_background_matches_a_plain_integral(simulation, g
     unwanted = 0.01 * (1 + 20 * (abs(geometry.detector.q_voxels[:, 0]) < 1))
     frames = rng.poisson(0.05 * experiment.expected(simulation.quaternions[:300]) + unwanted)
     faint = Geometry(replace(geometry.shells, weight=0.05 * geometry.shells.weight, background=unwanted), 7)
-    fixed = Model(model.coarse.coefficients, geometry.shell_bandlimits, fluence.FIXED, 100.0)
-    found = merge(SharpModel(0.05 * model.on_rings, fixed), faint, Photons.from_dense(frames), rng).fits.log_likelihood
+    fixed = ShellModel(model.coarse.coefficients, geometry.shell_bandlimits, fluence.FIXED, 100.0)
+    found = local_search.e_step(
+        RingModel(0.05 * model.on_rings, fixed), faint, Photons.from_dense(frames), rng
+    ).fits.log_likelihood
 
     featureless = faint.shells.weight[good]
     signal = np.maximum(0.05 * experiment.expected(rng.normal(size=(20_000, 4)))[:, good], FLOOR * featureless)
@@ -122,15 +126,15 @@ def test_the_likelihood_with_a_background_matches_a_plain_integral(simulation, g
 
 def test_blank_and_blinding_patterns_give_finite_results(simulation, geometry, model, rng):
     frames = plain.dense(simulation.photons.take(np.arange(3)), len(geometry.detector)) * [[0], [1], [1_000_000]]
-    merged = merge(model, geometry, Photons.from_dense(frames), rng)
-    assert all(np.isfinite(part).all() for part in (merged.photons, merged.exposure, *vars(merged.fits).values()))
+    merged = local_search.e_step(model, geometry, Photons.from_dense(frames), rng)
+    assert all(np.isfinite(part).all() for part in (merged.photons, merged.exposure, *merged.fits.known.values()))
     assert merged.fits.fluence[0] == 0
-    assert errors_rad(merged.fits.quaternions[2], simulation.quaternions[2]) < 0.2
+    assert errors_rad(merged.fits.quaternion[2], simulation.quaternions[2]) < 0.2
 
 
 def test_the_fit_recovers_the_intensity_from_a_featureless_guess(geometry, model, merged):
     start = harmonics.resized(harmonics.resized(model.on_rings, 1), BANDLIMIT)
-    fitted = radial_basis.fit(geometry, start, merged).at(geometry.rings.radius_voxels)
+    fitted = radial_basis.m_step(geometry, start, merged).at(geometry.rings.radius_voxels)
     bright = geometry.rings.radius_voxels < 14
     error, size = (harmonics.energies(part[bright]).sum(1) for part in (fitted - model.on_rings, model.on_rings))
     assert np.sqrt(error / size).mean() < 0.06
@@ -139,7 +143,7 @@ def test_the_fit_recovers_the_intensity_from_a_featureless_guess(geometry, model
 def test_the_fit_copes_with_preferred_orientations(simulation, geometry, model, rng):
     beams = rotations.from_quaternions(simulation.quaternions)[:, 2, 2]
     lopsided = simulation.photons.take(np.flatnonzero(rng.random(len(beams)) < 0.15 + beams**2))
-    fitted = radial_basis.fit(geometry, model.on_rings, merge(model, geometry, lopsided, rng)).at(
+    fitted = radial_basis.m_step(geometry, model.on_rings, local_search.e_step(model, geometry, lopsided, rng)).at(
         geometry.rings.radius_voxels
     )
     bright = geometry.rings.radius_voxels < 14

@@ -14,13 +14,15 @@ from semc_dask.cluster.local import local_client
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc import align
-from semc_dask.emc.e_step.grid_search import Model, accumulate, quotient
+from semc_dask.emc.e_step import grid_search
+from semc_dask.emc.m_step.on_shells import quotient
 from semc_dask.emc.reference import paper_scheme
 from semc_dask.emc.reference.grids import Tomography, equiangular
 from semc_dask.emc.reference.paper_scheme import Measurement, PaperFit, climb, maximise
 from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.model import fluence
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.monitor.board import Board
 from semc_dask.preprocess import survey
 from semc_dask.reconstruct.settings import Settings
@@ -110,7 +112,7 @@ def test_the_fast_iteration_takes_the_same_step_as_the_papers(ring, truth, rng):
     photons, flat = patterns(truth, ring, 1500, rng), harmonics.flat(1, 9)
     start = flat + 0.5 * (harmonics.resized(truth, 9) - flat)
     slow = climb(PaperFit(start), 9, PaperSettings(nside=16, min_iterations=1, max_iterations=1), ring, photons, rng)
-    sums = accumulate(Model(start, np.array([9]), fluence.FIXED, np.inf), ring, photons)
+    sums = grid_search.e_step(ShellModel(start, np.array([9]), fluence.FIXED, np.inf), ring, photons)
 
     featureless = photons.counts.sum() / len(photons) * np.log(LEVEL) - LEVEL * np.sum(ring.ring_of == 0)
     assert sums.log_likelihood / len(photons) == pytest.approx(slow.log_likelihood - featureless, rel=0.01)

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from semc_dask.constants.schedule import ROUND
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc import align
-from semc_dask.emc.e_step.grid_search import Model, accumulate
+from semc_dask.emc.e_step import grid_search
 from semc_dask.emc.schedule import shell
-from semc_dask.emc.schedule.annealing import ROUND, Stage, converge, widened
+from semc_dask.emc.schedule.annealing import Stage, converge, widened
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import survey
 from semc_dask.simulate.particles import SHAPES, built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
@@ -48,9 +50,9 @@ def test_annealing_reaches_its_width_from_either_side_and_then_stops(simulation,
 
     def on_batch(model, count):
         calls.append(count)
-        return accumulate(model, shells, simulation.photons.take(rng.permutation(1200)[:count]))
+        return grid_search.e_step(model, shells, simulation.photons.take(rng.permutation(1200)[:count]))
 
-    start = widened(Model(harmonics.flat(len(shells), 1), np.full(len(shells), 7), 3.0, budget), 7, rng)
+    start = widened(ShellModel(harmonics.flat(len(shells), 1), np.full(len(shells), 7), 3.0, budget), 7, rng)
     _, sums = converge(start, Stage(7, 28, 600, 30), on_batch)
     assert sums.width == pytest.approx(28, rel=0.25)
     assert ROUND < len(calls) < 15 * ROUND

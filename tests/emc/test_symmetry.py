@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 import semc_dask
 from semc_dask.analysis.compare import compare
+from semc_dask.constants.verdict import SUPPORTED_SYMMETRY
 from semc_dask.emc import symmetry
 from semc_dask.emc.e_step.grid import orientation_grid
 from semc_dask.formats.dragonfly.project import write_project
@@ -67,7 +68,7 @@ def test_axes_are_found_and_the_group_is_recognised_in_any_frame(name, rng):
 
 @pytest.mark.parametrize(("true", "asked"), [("C1", "C2"), ("C1", "I"), ("C5", "D5"), ("T", "O"), ("D5", "I")])
 def test_a_group_that_is_not_there_has_no_support(true, asked, rng):
-    assert symmetry.find_axes(rotated(shells(true, rng), TURN), asked).support < symmetry.SUPPORTED
+    assert symmetry.find_axes(rotated(shells(true, rng), TURN), asked).support < SUPPORTED_SYMMETRY
 
 
 def test_no_symmetry_and_a_body_of_revolution_are_told_apart(rng):

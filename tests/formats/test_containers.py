@@ -85,14 +85,14 @@ def test_several_detectors_with_backgrounds_scales_a_blacklist_and_a_start(tmp_p
     keys += " bgscale_file=last.h5 start_model_file=last.h5 selection=even_only point_group=S4"
     source, counts, _ = load(c.config(tmp_path, *keys.split()))
 
-    assert source.detector_of_pattern.tolist() == [0, 0, 0, 1, 1, 0, 0, 0]
+    assert source.table.setup.tolist() == [0, 0, 0, 1, 1, 0, 0, 0]
     np.testing.assert_array_equal(source.detector.setups, np.repeat([0, 1], [120, 81]))
     np.testing.assert_array_equal(counts[5:, :120], near.flat)
     np.testing.assert_array_equal(counts[3:5, 120:], far.flat)
     assert counts.sum() == 2 * near.flat.sum() + far.flat.sum()
     np.testing.assert_array_equal(source.background, np.r_[0.25 * ~near.bad.ravel(), [0.5] * 81])
-    np.testing.assert_array_equal(source.background_scales, range(8))
-    assert np.flatnonzero(~source.left_out).tolist() == [2, 4, 7]
+    np.testing.assert_array_equal(source.table.background_scale, range(8))
+    assert np.flatnonzero(source.table.flag == 0).tolist() == [2, 4, 7]
     assert (source.start_model.shape, source.symmetry) == ((9, 9, 9), "O")
 
 

@@ -48,7 +48,7 @@ def test_each_text_format_reads_the_same(tmp_path, form, geometry):
     source, counts, _ = c.load(folder)
     np.testing.assert_array_equal(counts, np.tile(r.flat, (2, 1)))
     np.testing.assert_allclose(source.detector.q_voxels, r.q_voxels, atol=1e-6)
-    assert (source.left_out.tolist(), source.wavelength_angstrom) == ([False, True, False] * 4, 5)
+    assert ((source.table.flag == 1).tolist(), source.wavelength_angstrom) == ([False, True, False] * 4, 5)
 
 
 def test_a_list_whose_entry_could_be_two_files_is_refused(tmp_path, refusal):

@@ -9,7 +9,8 @@ import pytest
 
 import semc_dask
 from semc_dask.analysis.compare import compare
-from semc_dask.data.photons import Photons, tags_of
+from semc_dask.data.pattern_table import BLANK, LEFT_OUT, MISFIT, USED, PatternTable
+from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, ring_numbers
 from semc_dask.emc.e_step import outliers, pedestal
 from semc_dask.emc.e_step.grid import orientation_grid
@@ -33,7 +34,7 @@ def test_flattening_leaves_what_a_pedestal_in_place_of_the_background_would(simu
     signal, unwanted = 1e4 * detector.correction, 1e4 * streak(detector)
     rings = Rings(detector, ring_numbers(detector, 3, 0), signal, unwanted)
     frames = np.rint(np.outer(fluences, signal) + np.outer(scales, unwanted))
-    photons = replace(Photons.from_dense(frames), tags=tags_of(np.arange(2), None, scales))
+    photons = replace(Photons.from_dense(frames), rows=PatternTable(2, background_scale=scales))
     moments = rings.harmonics(photons, 9)
     pedestal.flatten(moments, rings, photons, 1e-3)
     raised = np.outer(fluences, signal * (1 + pedestal.pedestals(rings)[rings.ring_of]))
@@ -116,10 +117,10 @@ def test_strangers_are_flagged_and_do_not_spoil_the_volume(simulation, result, s
     clean, spoilt = (simulation.agreement(run.volume()).mean_correlation for run in (result, mixed))
     assert spoilt > clean - 0.01
     flags = mixed.flags()
-    assert (flags[:7] == outliers.LEFT_OUT).all() and np.mean(flags[7:1200] != outliers.USED) < 0.02
-    assert (flags[1200:1240] == outliers.BLANK).all()
+    assert (flags[:7] == LEFT_OUT).all() and np.mean(flags[7:1200] != USED) < 0.02
+    assert (flags[1200:1240] == BLANK).all()
     # With so few speckles, the sum of two views often looks like a third.
-    assert np.mean(flags[1240:1280] == outliers.MISFIT) > 0.2 and np.mean(flags[1280:] == outliers.MISFIT) > 0.9
+    assert np.mean(flags[1240:1280] == MISFIT) > 0.2 and np.mean(flags[1280:] == MISFIT) > 0.9
     np.testing.assert_array_equal(np.loadtxt(tmp_path / "out" / "outliers_blacklist.txt"), flags > 0)
     assert np.corrcoef(mixed.fluences()[7:1200], simulation.fluence[7:])[0, 1] > 0.98
 

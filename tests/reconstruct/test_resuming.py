@@ -12,7 +12,7 @@ import pytest
 
 import semc_dask
 from semc_dask.api import folder
-from semc_dask.emc.e_step.grid_search import Model
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct import passes
 from semc_dask.reconstruct.checkpoints import Checkpoints
 from semc_dask.sphere.harmonics import random_coefficients
@@ -31,7 +31,7 @@ def assert_same(output, result):
 
 
 def test_a_checkpoint_comes_back_as_it_was_or_not_at_all(tmp_path, rng, caplog):
-    model = Model(random_coefficients(2, 5, rng), np.array([5, 7]), 0.1 + 0.2, np.float32(1 / 3), "D2")
+    model = ShellModel(random_coefficients(2, 5, rng), np.array([5, 7]), 0.1 + 0.2, np.float32(1 / 3), "D2")
     Checkpoints(tmp_path, {"seed": 0}).save("one", (3, None, model), "all", "here")
     number, nothing, again = Checkpoints(tmp_path, {"seed": 0}).load("one")
     assert (number, nothing) == (3, None)

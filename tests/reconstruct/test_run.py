@@ -14,7 +14,7 @@ from semc_dask.analysis.compare import compare
 from semc_dask.api import outputs
 from semc_dask.cli.main import main
 from semc_dask.data.photons import Photons
-from semc_dask.emc.e_step.local_search import SharpModel
+from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
@@ -174,7 +174,7 @@ def test_a_small_particle_on_a_fine_detector_has_no_unmeasured_shell(tmp_path):
 
 def test_a_diverged_model_is_never_written(project, tmp_path, refusal, monkeypatch):
     monkeypatch.setattr(Geometry, "from_shells", lambda *_: Intensity(np.arange(4.0), np.nan * flat(4, 3)))
-    monkeypatch.setattr(SharpModel, "of", lambda on_rings, _, search, __: SharpModel(flat(len(on_rings), 3), search))
+    monkeypatch.setattr(RingModel, "of", lambda on_rings, _, search, __: RingModel(flat(len(on_rings), 3), search))
     assert "no stable volume" in refusal("run", project, "-o", tmp_path, "--no-refine", "--max-bandlimit", 3)
     assert not (tmp_path / "intensity.h5").exists()
 

@@ -130,11 +130,13 @@ def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypa
         found = refined(self) if len(attempts) == 1 or len(attempts) > n_wrong else astray.first
         if len(attempts) > n_wrong:
             return found
-        astray.first, right, merged = found, found.sharp.intensity, found.sharp.merged
+        astray.first, right, merged = found, found.estimate.intensity, found.estimate.merged
         turns = Rotation.from_rotvec(np.outer(right.radius_voxels / 7, [1, 0, 0])).as_matrix()
         twisted = np.array([right.turned(turn).coefficients[index] for index, turn in enumerate(turns)])
-        merged = replace(merged, fits=replace(merged.fits, log_likelihood=0.7 * merged.fits.log_likelihood))
-        return replace(found, sharp=replace(found.sharp, intensity=replace(right, coefficients=twisted), merged=merged))
+        merged = replace(merged, fits=merged.fits.having(log_likelihood=0.7 * merged.fits.log_likelihood))
+        return replace(
+            found, estimate=replace(found.estimate, intensity=replace(right, coefficients=twisted), merged=merged)
+        )
 
     monkeypatch.setattr(Reconstruction, "refined", astray)
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons.take(np.arange(400))])

@@ -1,91 +1,27 @@
-"""One EMC iteration on ring harmonics, for one shell or many.
+"""The E-step on a grid of orientations, for one shell or many.
 
-`accumulate` takes a chunk of patterns to sums. Sums add up, and `compress` takes their total to the
-next model. The model is the intensity over its radial profile, so it is near 1 everywhere.
+It works on the Fourier harmonics round each ring, so that all turns about the beam come from one product.
+The model is the intensity over its radial profile, so it is near 1 everywhere.
 """
 
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import Self
 
 import numpy as np
 
+from semc_dask.constants.e_step import CUTOFF, FLOOR
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc.e_step import pedestal, posterior
 from semc_dask.emc.e_step.grid import OrientationGrid, orientation_grid
+from semc_dask.emc.sums import GridSums
 from semc_dask.model import fluence
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.runtime.simd import aligned_zeros, rounded_up
-from semc_dask.sphere import groups, harmonics
+from semc_dask.sphere import harmonics
 
-FLOOR = 0.04
-"""The least intensity that the logarithm sees, as a fraction of the shell's mean."""
-CUTOFF = 9.0
-"""Directions whose log-posterior stays this far below the best are not back-projected."""
 _SLAB_RINGS = 6000
-_LEAST_GAIN = 0.2
-_LEAST_EXPOSURE = 0.7
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """All that is needed to orient a pattern on the grid."""
-
-    coefficients: np.ndarray
-    """(shell, degree, order)."""
-    shell_bandlimits: np.ndarray
-    """(shell,), never falling."""
-    steadiness: float
-    """Of the fluence; see fluence.py."""
-    budget_photons: float
-    """Annealing: a brighter pattern's likelihood is softened to that of this many photons."""
-    symmetry: str = groups.NONE
-    """A group that the coefficients have, in its own frame."""
-
-    @property
-    def bandlimit(self) -> int:
-        """The bandlimit of the grid."""
-        return self.coefficients.shape[-1]
-
-
-@dataclass(frozen=True, eq=False)
-class Totals:
-    """Totals over a chunk of patterns. Two add up field by field."""
-
-    n_patterns: int
-    n_photons: float
-    log_width: float
-    """Of log(1 / max P), each pattern weighted by its photons."""
-    log_likelihood: float
-    """Less that of a featureless particle."""
-    fluence: float
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})
-
-    @property
-    def mean_fluence(self) -> float:
-        """1 if there are no patterns."""
-        return self.fluence / self.n_patterns if self.n_patterns else 1.0
-
-    @property
-    def width(self) -> float:
-        """The usual number of grid points that a posterior covers."""
-        return float(np.exp(self.log_width / max(self.n_photons, 1)))
-
-
-@dataclass(frozen=True, eq=False)
-class Sums(Totals):
-    """What a chunk of patterns says about the model."""
-
-    residual: np.ndarray
-    """(shell, degree, order): photons seen minus photons expected, on the sphere."""
-    exposure: np.ndarray
-    """(shell, degree, order): photons expected if the model were 1."""
-    background: np.ndarray
-    """(shell,): the mean over the sphere of the pedestal's photons."""
 
 
 @lru_cache(maxsize=16)
@@ -114,7 +50,7 @@ def _to_harmonics(samples: np.ndarray, n_directions: int) -> np.ndarray:
 class Expansion:
     """A model's rings at every orientation of its grid."""
 
-    def __init__(self, model: Model, rings: Rings) -> None:
+    def __init__(self, model: ShellModel, rings: Rings) -> None:
         self.model, self.rings = model, rings
         self.grid: OrientationGrid = orientation_grid(model.bandlimit, model.symmetry)
         grid, bandlimit = self.grid, model.bandlimit
@@ -136,7 +72,7 @@ class Expansion:
         logarithm[:, 0] -= np.log1p(self.pedestals)
         pairs = np.zeros((grid.n_directions, bandlimit, rounded_up(len(rings), 4)), np.complex64)
         np.multiply(logarithm.conj(), harmonics.order_weights(bandlimit)[:, None], out=pairs[..., : len(rings)])
-        cost = fluence.cost(self.expected, self.flat_photons, model.steadiness)
+        cost = fluence.cost(self.expected, self.flat_photons, model.fluence_shape)
         # The logarithm has finer detail than the model itself.
         first_shell = np.searchsorted(2 * model.shell_bandlimits, np.arange(bandlimit), "right")
         self.likelihood = posterior.Likelihood(
@@ -156,21 +92,21 @@ class Expansion:
             part = photons.view(first, first + size)
             moments = self.rings.harmonics(part, self.model.bandlimit, posterior.GROUP)
             if self.rings.background is not None:
-                pedestal.flatten(moments, self.rings, part, self.model.steadiness)
+                pedestal.flatten(moments, self.rings, part, self.model.fluence_shape)
             counts = np.maximum(moments[:, 0, :, 0].sum(1), 0)
-            weights = counts + np.float32(self.model.steadiness)
+            weights = counts + np.float32(self.model.fluence_shape)
             betas = np.minimum(1, np.float32(self.model.budget_photons) / np.maximum(counts, 1))
             patterns = posterior.Patterns(posterior.packed(moments, self.likelihood), weights, betas)
             yield slice(first, first + len(part)), patterns
 
 
-def accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float = CUTOFF) -> Sums:
+def e_step(model: ShellModel, rings: Rings, photons: Photons, cutoff: float = CUTOFF) -> GridSums:
     """Expand, find the posteriors of a chunk of patterns, and back-project them onto the shells."""
-    parts = (_accumulate(model, rings.setup(setup), part, cutoff) for setup, _, part in photons.by_setup())
+    parts = (_of_one_setup(model, rings.setup(setup), part, cutoff) for setup, _, part in photons.by_setup())
     return reduce(operator.add, parts)
 
 
-def _accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float) -> Sums:
+def _of_one_setup(model: ShellModel, rings: Rings, photons: Photons, cutoff: float) -> GridSums:
     expansion = Expansion(model, rings)
     grid, likelihood = expansion.grid, expansion.likelihood
     seen, occupancy = aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape)
@@ -179,14 +115,14 @@ def _accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float) -> 
     for place, patterns in expansion.slabs(photons):
         posterior.back_project(likelihood, work, patterns, cutoff, seen, occupancy, tops[place], widths[place])
 
-    fluences = grid.untiled(occupancy) / (expansion.expected + np.float32(model.steadiness))
+    fluences = grid.untiled(occupancy) / (expansion.expected + np.float32(model.fluence_shape))
     exposure = grid.ring_exposure(fluences, rings.exposure(model.bandlimit))
     expected = _to_harmonics(_to_samples(exposure) * expansion.samples, grid.n_directions)
     residual = grid.untiled(seen).view(np.complex64)[:, :, : len(rings), 0].conj() - expected
     residual[:, np.arange(len(rings)) < likelihood.first_shell[:, None]] = 0
     legendre = rings.legendre(model.bandlimit)
     exposure = grid.adjoint(exposure, legendre)
-    return Sums(
+    return GridSums(
         n_patterns=len(photons),
         n_photons=float(counts.sum()),
         log_width=float(counts @ np.log(widths)),
@@ -196,30 +132,3 @@ def _accumulate(model: Model, rings: Rings, photons: Photons, cutoff: float) -> 
         exposure=exposure,
         background=expansion.pedestals * harmonics.means(exposure),
     )
-
-
-def quotient(residual: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """The correction to a model: residual over exposure on the sphere, all (shell, degree, order)."""
-    bandlimit = residual.shape[-1]
-    mesh = harmonics.quadrature(bandlimit)
-    smoothing = np.exp(-2 * (harmonics.degrees(bandlimit) / bandlimit) ** 2)[:, None]
-    least = np.maximum(_LEAST_EXPOSURE * harmonics.means(exposure), 1e-20).astype(np.float32)
-    divisor = np.maximum(mesh.synthesise(exposure * smoothing), least[:, None, None])
-    # Where smoothing has flattened a peak of exposure, the correction would overshoot and grow.
-    return mesh.analyse(mesh.synthesise(residual) / np.maximum(divisor, _LEAST_EXPOSURE * mesh.synthesise(exposure)))
-
-
-def compress(model: Model, sums: Sums) -> np.ndarray:
-    """The next coefficients (shell, degree, order), each degree shrunk by its share of Poisson noise."""
-    residual, exposure = (groups.symmetrised(part, model.symmetry) for part in (sums.residual, sums.exposure))
-    coefficients = groups.symmetrised(model.coefficients + quotient(residual, exposure), model.symmetry)
-    degrees = harmonics.degrees(model.bandlimit)
-    power = harmonics.energies(coefficients) / np.maximum(groups.n_invariants(model.symmetry, model.bandlimit), 1)
-    precision = np.maximum(harmonics.means(exposure), 1e-20)
-    noise = (harmonics.means(coefficients) + sums.background / precision) / precision
-    gain = np.clip(1 - noise[:, None] / np.maximum(power, 1e-12), _LEAST_GAIN, 1)
-    gain[:, 0] = 1
-    gain[degrees >= model.shell_bandlimits[:, None]] = 0
-    # Moving the mean fluence into the model saves the many iterations it would take to drift there.
-    gain *= sums.mean_fluence
-    return (coefficients * gain[:, :, None]).astype(np.complex64)

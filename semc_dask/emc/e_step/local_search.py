@@ -1,7 +1,7 @@
-"""One EMC iteration at full sharpness: orient on the grid, polish, and merge on thin rings.
+"""The E-step off the grid: search the grid, polish the best orientations, and merge the photons on thin rings.
 
-Like iteration.py it takes a chunk of patterns to sums that add up. The cost of a pattern grows with
-its lit pixels only: what the dark ones contribute comes from the harmonics of the detector.
+The cost of a pattern grows with its lit pixels only: what the dark ones contribute comes from the harmonics
+of the detector.
 """
 
 import operator
@@ -10,17 +10,17 @@ from functools import reduce
 
 import numpy as np
 
+from semc_dask.constants.e_step import CUTOFF, FLOOR, N_CANDIDATES, N_SAMPLES, WINDOW
+from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import outliers, pedestal, polish, posterior
-from semc_dask.emc.e_step.grid_search import CUTOFF, FLOOR, Expansion, Model, Totals
+from semc_dask.emc.e_step.grid_search import Expansion
+from semc_dask.emc.sums import Merged
 from semc_dask.model import fluence
 from semc_dask.model.geometry import Geometry
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.sphere import harmonics, rotations, so3
 
-N_CANDIDATES = 4
-N_SAMPLES = 6
-WINDOW = 0.45
-"""The standard deviation of a candidate's window, in grid spacings."""
 _COST_ORDERS = 16
 _WIDEST_SPREAD_RAD = np.pi / 2
 _LEAST_STEPS = 48
@@ -28,94 +28,26 @@ _LEAST_STEPS = 48
 
 
 @dataclass(frozen=True, eq=False)
-class SharpModel:
+class RingModel:
     """All that is needed to orient a pattern off the grid."""
 
     on_rings: np.ndarray
     """(ring, degree, order): the intensity on the thin rings."""
-    coarse: Model
+    coarse: ShellModel
     """The same model on the shells, for the search over all orientations."""
     n_tolerated: int = outliers.NO_FLAGS
     """See outliers.py."""
 
     @classmethod
     def of(
-        cls, on_rings: np.ndarray, geometry: Geometry, search: Model, n_tolerated: int = outliers.NO_FLAGS
-    ) -> "SharpModel":
+        cls, on_rings: np.ndarray, geometry: Geometry, search: ShellModel, n_tolerated: int = outliers.NO_FLAGS
+    ) -> "RingModel":
         """With the bandlimit and annealing of an earlier model, `search`."""
         shells = harmonics.resized(geometry.on_shells(on_rings), search.bandlimit)
         return cls(on_rings, replace(search, coefficients=shells), n_tolerated)
 
 
-@dataclass(frozen=True, eq=False)
-class Fits:
-    """What was found for each pattern. Adding appends."""
-
-    quaternions: np.ndarray
-    """(pattern, 4): the likeliest rotation from the detector's frame to the model's."""
-    fluence: np.ndarray
-    """(pattern,)."""
-    log_likelihood: np.ndarray
-    """(pattern,): summed over orientations, less that of a featureless particle."""
-    spread_rad: np.ndarray
-    """(pattern,): how far from the likeliest rotation its own peak of the posterior reaches."""
-    flags: np.ndarray
-    """(pattern,), uint8; see outliers.py."""
-
-    def __add__(self, other: "Fits") -> "Fits":
-        return Fits(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
-
-    @property
-    def usual_log_likelihood(self) -> float:
-        """The median over the patterns that were used."""
-        used = self.log_likelihood[self.flags == outliers.USED]
-        return float(np.median(used)) if len(used) else 0.0
-
-    def turned(self, matrix: np.ndarray) -> "Fits":
-        """In the frame of the model turned by a rotation (3, 3)."""
-        w, x, y, z = rotations.to_quaternions(matrix)
-        product = np.array([[w, x, y, z], [-x, w, z, -y], [-y, -z, w, x], [-z, y, -x, w]], np.float32)
-        return replace(self, quaternions=self.quaternions @ product)
-
-    def take(self, patterns: np.ndarray) -> "Fits":
-        """Those of some patterns."""
-        return Fits(*(values[patterns] for values in vars(self).values()))
-
-
-@dataclass(frozen=True, eq=False)
-class Merged(Totals):
-    """A chunk of patterns, merged. All but `votes` and `fits` leave out the flagged ones."""
-
-    photons: np.ndarray
-    """(ring, degree, order): where its photons fell on each sphere, less the background."""
-    exposure: np.ndarray
-    """(ring, degree, order): the same for an intensity of 1, with no noise."""
-    fluence_moments: np.ndarray
-    votes: np.ndarray
-    """(share,): the photons of the patterns that each of `outliers.SHARES` suits best."""
-    fits: Fits
-
-    @property
-    def misfit_share(self) -> float:
-        """The share of all its patterns that did not fit."""
-        return float(np.mean(self.fits.flags == outliers.MISFIT))
-
-    def turned(self, matrix: np.ndarray) -> "Merged":
-        """In the frame of the model turned by a rotation (3, 3)."""
-        return replace(
-            self,
-            photons=rotations.rotated(self.photons, matrix),
-            exposure=rotations.rotated(self.exposure, matrix),
-            fits=self.fits.turned(matrix),
-        )
-
-    def resized(self, bandlimit: int) -> "Merged":
-        """Cut to a lower bandlimit."""
-        photons, exposure = (harmonics.resized(part, bandlimit) for part in (self.photons, self.exposure))
-        return replace(self, photons=photons, exposure=exposure)
-
-
-def _likelihood_tables(model: SharpModel, geometry: Geometry, setup: int = 0) -> polish.LikelihoodTables:
+def _likelihood_tables(model: RingModel, geometry: Geometry, setup: int = 0) -> polish.LikelihoodTables:
     bandlimit = model.on_rings.shape[-1]
     n_steps, good = max(bandlimit, _LEAST_STEPS), geometry.good_rings.setup(setup)
     relative = model.on_rings / np.where(geometry.profile > 0, geometry.profile, np.inf)[:, None, None]
@@ -130,8 +62,8 @@ def _likelihood_tables(model: SharpModel, geometry: Geometry, setup: int = 0) ->
     turns = harmonics.waves(by_order.shape[2], np.linspace(np.pi, -np.pi, 3 * _COST_ORDERS + 1))
     pairs = np.ascontiguousarray(by_order, np.complex64).view(np.float32)
     expected = np.maximum(np.tensordot(pairs, turns.reshape(-1, turns.shape[2]), 1), FLOOR)
-    steadiness = model.coarse.steadiness
-    cost = fluence.cost(expected * np.float32(flat_photons), flat_photons, steadiness)
+    fluence_shape = model.coarse.fluence_shape
+    cost = fluence.cost(expected * np.float32(flat_photons), flat_photons, fluence_shape)
     pixels = (
         geometry.directions,
         geometry.rings.ring_of,
@@ -139,7 +71,7 @@ def _likelihood_tables(model: SharpModel, geometry: Geometry, setup: int = 0) ->
         geometry.detector.mask,
         geometry.background_ratio,
     )
-    return polish.LikelihoodTables(maps, cost, *pixels, steadiness, flat_photons)
+    return polish.LikelihoodTables(maps, cost, *pixels, fluence_shape, flat_photons)
 
 
 def _candidates(expansion: Expansion, photons: Photons, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -168,19 +100,21 @@ def _merging_weights(geometry: Geometry, fluences: np.ndarray, scales: np.ndarra
     return fluences * (1 + ratio) / (fluences + ratio * scales) if ratio else np.ones(len(fluences))
 
 
-def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, rng: np.random.Generator) -> Merged:
+def _of_one_setup(
+    model: RingModel, geometry: Geometry, setup: int, photons: Photons, rng: np.random.Generator
+) -> Merged:
     shells, rings = geometry.shells.setup(setup), geometry.merging_rings.setup(setup)
     expansion, tables = Expansion(model.coarse, shells), _likelihood_tables(model, geometry, setup)
-    count, bandlimit, steadiness = len(photons), model.on_rings.shape[-1], tables.steadiness
+    count, bandlimit, fluence_shape = len(photons), model.on_rings.shape[-1], tables.fluence_shape
     points, log_chances, widths = _candidates(expansion, photons, rng)
 
-    by_shell, scales = shells.counts(photons), photons.background_scales
+    by_shell, scales = shells.counts(photons), photons.table.background_scale
     counts, profiles = (
         by_shell.sum(1),
         outliers.own_profiles(by_shell - np.outer(scales, shells.backgrounds), shells.weights),
     )
     unwanted = pedestal.expected_photons(shells, photons)
-    signal, rough = np.maximum(counts - unwanted, 0), pedestal.rough_fluences(shells, photons, counts, steadiness)
+    signal, rough = np.maximum(counts - unwanted, 0), pedestal.rough_fluences(shells, photons, counts, fluence_shape)
     blank = outliers.blank(signal, unwanted, tables.flat_photons) & (model.n_tolerated != outliers.NO_FLAGS)
     weights = _merging_weights(geometry, rough, scales) * ~blank
     weights[~blank] *= outliers.crowd_weights(expansion.grid.direction_of(points[~blank, 0]), expansion.grid.neighbours)
@@ -194,7 +128,7 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
         scales / rough,
         weights,
         profiles,
-        outliers.margins(photons.odd, signal, model.n_tolerated),
+        outliers.margins(photons.table.screened_out, signal, model.n_tolerated),
         rng.random(count),
         noise,
     )
@@ -206,10 +140,10 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
         outliers.SHARES, model.n_tolerated, merged, found,
     )  # fmt: skip
 
-    flags = np.select([blank, found.misfit], [outliers.BLANK, outliers.MISFIT], outliers.USED).astype(np.uint8)
-    kept = flags == outliers.USED
-    expected = tables.flat_photons + (tables.flat_photons + steadiness) * np.expm1(found.costs)
-    fluences = (signal[:, None] + steadiness) / (expected[:, 1:] + steadiness)
+    flags = np.select([blank, found.misfit], [BLANK, MISFIT], USED).astype(np.uint8)
+    kept = flags == USED
+    expected = tables.flat_photons + (tables.flat_photons + fluence_shape) * np.expm1(found.costs)
+    fluences = (signal[:, None] + fluence_shape) / (expected[:, 1:] + fluence_shape)
     euler_rad = rotations.to_euler(found.samples).reshape(-1, 3)
 
     def laid_out(footprint: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -230,18 +164,19 @@ def _merge(model: SharpModel, geometry: Geometry, setup: int, photons: Photons, 
         exposure=laid_out(rings.footprint(bandlimit), fluences),
         fluence_moments=fluence.moments(counts[kept, None], expected[kept, 1:], unwanted[kept, None]),
         votes=np.bincount(found.mixtures[~blank].argmax(1), signal[~blank], minlength=len(outliers.SHARES)),
-        fits=Fits(
-            rotations.to_quaternions(found.best).astype(np.float32),
-            (np.ones(count) if steadiness == fluence.FIXED else signal / expected[:, 0]).astype(np.float32),
-            log_likelihood.astype(np.float32),
-            _spread_rad(found.roots, window_rad).astype(np.float32),
-            flags,
+        fits=PatternTable(
+            count,
+            quaternion=rotations.to_quaternions(found.best),
+            fluence=np.ones(count) if fluence_shape == fluence.FIXED else signal / expected[:, 0],
+            log_likelihood=log_likelihood,
+            spread_rad=_spread_rad(found.roots, window_rad),
+            flag=flags,
         ),
     )
 
 
-def merge(model: SharpModel, geometry: Geometry, photons: Photons, rng: np.random.Generator) -> Merged:
+def e_step(model: RingModel, geometry: Geometry, photons: Photons, rng: np.random.Generator) -> Merged:
     """Orient a chunk of patterns, and merge the photons of those that belong."""
     setups = photons.by_setup()
-    merged = reduce(operator.add, (_merge(model, geometry, setup, part, rng) for setup, _, part in setups))
+    merged = reduce(operator.add, (_of_one_setup(model, geometry, setup, part, rng) for setup, _, part in setups))
     return replace(merged, fits=merged.fits.take(np.argsort(np.concatenate([numbers for _, numbers, _ in setups]))))

@@ -5,40 +5,42 @@ which is flat round each ring. A single hit needs none of the second. A double h
 another particle more, since their photons fall where the model is dark. How much is usual is learnt
 from the data, so that an imperfect model or background does not condemn every pattern.
 
-Faint strangers may pass that test, by gathering in one view and teaching the model their own speckles.
+Faint outliers may pass that test, by gathering in one view and teaching the model their own speckles.
 So patterns count for less where they crowd.
 """
 
 import numpy as np
 
-USED, LEFT_OUT, BLANK, MISFIT = 0, 1, 2, 3
-"""A pattern's flag. LEFT_OUT is the user's choice."""
+from semc_dask.constants.outliers import (
+    BLANK_SHARE,
+    CROWD_RATIO,
+    CROWD_SIGMAS,
+    FEW_PHOTONS,
+    MARGIN_NATS,
+    SCREENED_MARGIN_NATS,
+    STRICT_NATS,
+    SURE_SIGNAL_SHARE,
+    USUAL_QUANTILE,
+)
+
 SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.75, 1], np.float32)
 """The shares of its own profile that are tried."""
 NO_FLAGS = 99
 """In place of the number of shares to tolerate: every pattern is to be used."""
-_MARGIN_NATS, _ODD_MARGIN_NATS, _STRICT_NATS = 1.0, 0.0, 2.0
-"""A misfit is likelier by this much with a share that is not tolerated than with any that is."""
-_FEW_PHOTONS = 60
-"""A pattern of so few fits badly by mere chance too often, and needs twice the margin."""
-_MOST = 0.7
-_BLANK_SHARE, _SURE_SIGNAL_SHARE = 0.03, 0.25
-_CROWD, _CROWD_SIGMAS = 1.5, 3.0
-"""A view is crowded with so many times the usual number of patterns, and so much Poisson noise on top."""
 
 
 def blank(signal: np.ndarray, background: np.ndarray, typical_signal: float) -> np.ndarray:
     """Which patterns (pattern,) hold next to nothing above the `background` photons expected of each."""
     return signal <= np.minimum(
-        _BLANK_SHARE * typical_signal + 3 * np.sqrt(background), _SURE_SIGNAL_SHARE * typical_signal
+        BLANK_SHARE * typical_signal + 3 * np.sqrt(background), SURE_SIGNAL_SHARE * typical_signal
     )
 
 
-def margins(odd: np.ndarray, signal: np.ndarray, n_tolerated: int) -> np.ndarray:
-    """The margin of each pattern (pattern,). One that was odd from the start gets less benefit of the doubt."""
-    usual = _MARGIN_NATS * (1 + _FEW_PHOTONS / np.maximum(signal, 1))
+def margins(screened_out: np.ndarray, signal: np.ndarray, n_tolerated: int) -> np.ndarray:
+    """The margin of each pattern (pattern,). One that was screened out gets less benefit of the doubt."""
+    usual = MARGIN_NATS * (1 + FEW_PHOTONS / np.maximum(signal, 1))
     # Where no share at all is tolerated, chance carries a pattern over the line more easily.
-    return np.where(odd, _ODD_MARGIN_NATS, usual) + _STRICT_NATS * (n_tolerated == 1)
+    return np.where(screened_out, SCREENED_MARGIN_NATS, usual) + STRICT_NATS * (n_tolerated == 1)
 
 
 def own_profiles(signal: np.ndarray, flat: np.ndarray) -> np.ndarray:
@@ -55,7 +57,7 @@ def tolerated(votes: np.ndarray) -> int:
 
     That is up to one past the usual share, unless the model is so good that nearly all need none.
     """
-    usual = int(np.searchsorted(np.cumsum(votes), _MOST * votes.sum()))
+    usual = int(np.searchsorted(np.cumsum(votes), USUAL_QUANTILE * votes.sum()))
     return usual + 2 if usual else 1
 
 
@@ -70,5 +72,5 @@ def crowd_weights(views: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     sizes = neighbours.sum(1)
     crowds = (neighbours @ np.bincount(views, minlength=len(sizes)) * sizes.mean() / sizes)[views]
     usual = np.median(crowds)
-    # The square leaves a great crowd less say than an ordinary view, since it is mostly strangers.
-    return np.minimum((_CROWD * usual + _CROWD_SIGMAS * np.sqrt(usual)) / crowds, 1) ** 2
+    # The square leaves a great crowd less say than an ordinary view, since it is mostly outliers.
+    return np.minimum((CROWD_RATIO * usual + CROWD_SIGMAS * np.sqrt(usual)) / crowds, 1) ** 2

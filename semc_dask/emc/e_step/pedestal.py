@@ -18,19 +18,19 @@ def pedestals(rings: Rings) -> np.ndarray:
 
 def expected_photons(rings: Rings, photons: Photons) -> np.ndarray:
     """The background in all the rings, for each pattern (pattern,)."""
-    return rings.backgrounds.sum() * photons.background_scales
+    return rings.backgrounds.sum() * photons.table.background_scale
 
 
-def rough_fluences(rings: Rings, photons: Photons, counts: np.ndarray, steadiness: float) -> np.ndarray:
+def rough_fluences(rings: Rings, photons: Photons, counts: np.ndarray, fluence_shape: float) -> np.ndarray:
     """Fluences (pattern,) before any orientation is known, from the `counts` of photons in the rings."""
     signal = np.maximum(counts - expected_photons(rings, photons), 0)
-    return (signal + steadiness) / (rings.weights.sum() + steadiness)
+    return (signal + fluence_shape) / (rings.weights.sum() + fluence_shape)
 
 
-def flatten(moments: np.ndarray, rings: Rings, photons: Photons, steadiness: float) -> None:
+def flatten(moments: np.ndarray, rings: Rings, photons: Photons, fluence_shape: float) -> None:
     """Replace the background by the pedestal in the patterns' harmonics (pattern, 2, ring, order)."""
     own, n_orders = moments[: len(photons)], moments.shape[3]
-    fluences = rough_fluences(rings, photons, own[:, 0, :, 0].sum(1), steadiness)
+    fluences = rough_fluences(rings, photons, own[:, 0, :, 0].sum(1), fluence_shape)
     pair = np.stack([pedestals(rings)[:, None] * rings.exposure(n_orders), -rings.of_background.exposure(n_orders)])
-    amounts = np.stack([fluences, photons.background_scales], axis=1).astype(np.float32)
+    amounts = np.stack([fluences, photons.table.background_scale], axis=1).astype(np.float32)
     own += np.tensordot(amounts, np.stack([pair.real, -pair.imag], axis=1), 1)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from semc_dask.constants.e_step import HOPELESS_NATS, MOST_NEWTON_STEPS, SETTLED_NATS
 from semc_dask.runtime.simd import (
     LANES,
     arctan2,
@@ -31,10 +32,6 @@ from semc_dask.runtime.simd import (
     total,
 )
 
-_MOST_STEPS = 5
-_SETTLED_NATS = 0.3
-_HOPELESS_NATS = 6.0
-
 
 class LikelihoodTables(NamedTuple):
     """What the likelihood of any orientation is read from."""
@@ -53,8 +50,8 @@ class LikelihoodTables(NamedTuple):
     """(pixel,)."""
     background_ratio: np.ndarray
     """(pixel,), float32: the background over the signal of a featureless particle of unit fluence."""
-    steadiness: float
-    """Of the fluence; see fluence.py."""
+    fluence_shape: float
+    """See model/fluence.py."""
     flat_photons: float
     """What that particle gives the good pixels."""
 
@@ -222,21 +219,21 @@ def _evaluate(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, gradien
     gradient[0], gradient[1], gradient[2] = total(gx), total(gy), total(gz)
     fisher[0, 0], fisher[1, 0], fisher[1, 1] = total(xx), total(yx), total(yy)
     fisher[2, 0], fisher[2, 1], fisher[2, 2] = total(zx), total(zy), total(zz)
-    weight = total(signal) / per_rad + tables.steadiness
+    weight = total(signal) / per_rad + tables.fluence_shape
     # A change in the total that can be put down to the fluence says nothing of the orientation.
     for i in range(3):
         for j in range(i + 1):
             fisher[i, j] -= gradient[i] * gradient[j] / weight
     for axis in range(3):
         gradient[axis] -= weight * cost[1 + axis]
-    return total(value) - (total(photons) + tables.steadiness) * cost[0]
+    return total(value) - (total(photons) + tables.fluence_shape) * cost[0]
 
 
 @helper
 def _mix(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, cost: float, shares: Any, mixtures: Any) -> float:
     """Write the log-likelihoods (share,) of mixtures with its own profile, and return a featureless particle's."""
     dimming = np.exp(cost)
-    level = 1 + (1 + tables.steadiness / tables.flat_photons) * np.expm1(cost)
+    level = 1 + (1 + tables.fluence_shape / tables.flat_photons) * np.expm1(cost)
     featureless = splat(0.0)
     mixtures[:] = 0
     for at in range(0, end, LANES):
@@ -304,7 +301,7 @@ def _climb(
     height, gain, spread = -np.inf, 0.0, 0.0
     for axis in range(3):
         trial[axis] = turn[axis]
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_NEWTON_STEPS):
         _turn(trial, centre, r)
         value = _evaluate(tables, spots, end, r, gradient, fisher)
         value -= stiffness * (trial[0] ** 2 + trial[1] ** 2 + trial[2] ** 2) / 2
@@ -324,11 +321,11 @@ def _climb(
             for axis in range(3):
                 turn[axis] = trial[axis]
                 trial[axis] += step[axis]
-        if gain < _SETTLED_NATS or height + 2 * gain - spread < to_beat - _HOPELESS_NATS:
+        if gain < SETTLED_NATS or height + 2 * gain - spread < to_beat - HOPELESS_NATS:
             break
     for axis in range(3):
         turn[axis] = trial[axis]
-    peak = height + min(gain, _SETTLED_NATS)
+    peak = height + min(gain, SETTLED_NATS)
     return peak - spread, peak + stiffness * (turn[0] ** 2 + turn[1] ** 2 + turn[2] ** 2) / 2
 
 

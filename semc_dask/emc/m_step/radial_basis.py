@@ -1,4 +1,4 @@
-"""The intensity that best explains merged photons, in a radial basis.
+"""The M-step that follows the local search: the intensity that best explains merged photons, in a radial basis.
 
 The intensity is the Fourier transform of the particle's autocorrelation, so its coefficient of degree
 l is a sum of spherical Bessel functions j_l(q r), with r no longer than the particle. Filtering in that
@@ -9,16 +9,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from semc_dask.emc.e_step.grid_search import quotient
-from semc_dask.emc.e_step.local_search import Merged
+from semc_dask.constants.m_step import EXPOSURE_STEPS, REACH_DIAMETERS
 from semc_dask.emc.m_step import wiener
+from semc_dask.emc.m_step.on_shells import quotient
+from semc_dask.emc.sums import Merged
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import groups, harmonics
-
-_REACH = 1.6
-"""The longest r, over the surveyed diameter."""
-_EXPOSURE_STEPS = 2
 
 
 def bessel(bandlimit: int, x: np.ndarray) -> np.ndarray:
@@ -34,7 +31,7 @@ def _basis(geometry: Geometry, bandlimit: int) -> tuple[np.ndarray, np.ndarray]:
     """Radii of the thin rings followed by those of the result's spheres, and the basis (degree, radius, r)."""
     radii = np.concatenate([geometry.rings.radius_voxels, geometry.sphere_radii()])
     step = np.pi / (1.2 * radii[-1])
-    r = np.arange(step / 2, _REACH * 2 * np.pi / geometry.fringe_voxels + step, step)
+    r = np.arange(step / 2, REACH_DIAMETERS * 2 * np.pi / geometry.fringe_voxels + step, step)
     return radii, bessel(bandlimit, radii[:, None] * r) * r
 
 
@@ -50,7 +47,7 @@ def _filters(design: np.ndarray, data: list[np.ndarray]) -> list[wiener.Filter]:
     return list(map(wiener.Filter, design, variance, data))
 
 
-def fit(geometry: Geometry, on_rings: np.ndarray, merged: Merged, symmetry: str = groups.NONE) -> Intensity:
+def m_step(geometry: Geometry, on_rings: np.ndarray, merged: Merged, symmetry: str = groups.NONE) -> Intensity:
     """The next intensity. `on_rings` (ring, degree, order) is the one that oriented the patterns."""
     bandlimit, rings, fringe = on_rings.shape[-1], geometry.rings, geometry.fringe_voxels
     n_rings, mesh = len(rings), harmonics.quadrature(bandlimit)
@@ -82,8 +79,7 @@ def fit(geometry: Geometry, on_rings: np.ndarray, merged: Merged, symmetry: str 
         parts = [b @ f(part / noise) for b, f, part in zip(basis, filters, data, strict=True)]
         return groups.from_invariants(parts, symmetry)
 
-    # Each step corrects for uneven exposure what the one before could only estimate.
     fitted = filtered(parts)
-    for _ in range(_EXPOSURE_STEPS):
+    for _ in range(EXPOSURE_STEPS):
         fitted = filtered(corrected(fitted[:n_rings]))
     return Intensity(radii[n_rings:], fitted[n_rings:])

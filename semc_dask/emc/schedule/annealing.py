@@ -9,18 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.emc.e_step.grid_search import Model, Sums, compress
+from semc_dask.constants.schedule import KICK, NOISE_ONLY, ROUND, STILL
+from semc_dask.emc.m_step import on_shells
+from semc_dask.emc.sums import GridSums
 from semc_dask.model.contrast import contrast
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.sphere import groups, harmonics
 
-ROUND = 4
-"""Iterations between two looks at convergence."""
-START_BUDGET = 30.0
-_KICK = 0.1
-_NOISE_ONLY = 2.5
-_STILL = 0.002
-
-Accumulate = Callable[[Model, int], Sums]
+EStep = Callable[[ShellModel, int], GridSums]
 """Takes a model and a number of patterns to the sums of that many random patterns."""
 
 
@@ -45,33 +41,33 @@ def batch_size(mean_photons: float) -> int:
     return int(np.clip(4e5 / mean_photons, 1000, 40_000))
 
 
-def steered(model: Model, width: float, target: float, mean_photons: float) -> Model:
+def steered(model: ShellModel, width: float, target: float, mean_photons: float) -> ShellModel:
     """The model with a photon budget that brings the posteriors' `width` nearer to `target`."""
     # The model sharpens along with the posteriors, so a full correction would overshoot.
     factor = 4.0 if width > 20 * target else float(np.clip((width / target) ** 0.35, 0.7, 2))
     # A budget above the brightest patterns does nothing, and would take long to come down from.
-    brightest = mean_photons * (1 + 3 / np.sqrt(model.steadiness)) + 3 * np.sqrt(mean_photons) + 1
+    brightest = mean_photons * (1 + 3 / np.sqrt(model.fluence_shape)) + 3 * np.sqrt(mean_photons) + 1
     return replace(model, budget_photons=float(min(model.budget_photons * factor, brightest)))
 
 
-def widened(model: Model, bandlimit: int, rng: np.random.Generator) -> Model:
+def widened(model: ShellModel, bandlimit: int, rng: np.random.Generator) -> ShellModel:
     """The model at a new bandlimit. New degrees start from faint noise, since 0 can be a fixed point."""
     coefficients = harmonics.resized(model.coefficients, bandlimit)
     degrees = harmonics.degrees(bandlimit)
     new = (degrees >= model.bandlimit) & (degrees < model.shell_bandlimits[:, None])
     noise = harmonics.random_coefficients(len(coefficients), bandlimit, rng) * new[:, :, None]
     noise = groups.symmetrised(noise, model.symmetry)
-    return replace(model, coefficients=coefficients + noise * np.float32(_KICK * harmonics.ROOT_4PI / bandlimit))
+    return replace(model, coefficients=coefficients + noise * np.float32(KICK * harmonics.ROOT_4PI / bandlimit))
 
 
-def converge(model: Model, stage: Stage, accumulate: Accumulate) -> tuple[Model, Sums]:
+def converge(model: ShellModel, stage: Stage, e_step: EStep) -> tuple[ShellModel, GridSums]:
     """Iterate until a round moves the model no farther than the noise of its batches does."""
     least_budget, lowered_to = 0.0, 0.0
     for _ in range(stage.most_rounds):
         path, budget = [contrast(model.coefficients)], model.budget_photons
         for _ in range(ROUND):
-            sums = accumulate(model, stage.n_patterns)
-            model = replace(model, coefficients=compress(model, sums))
+            sums = e_step(model, stage.n_patterns)
+            model = replace(model, coefficients=on_shells.m_step(model, sums))
             # Some models melt before their posteriors are wide enough. Stay clear of that from then on.
             if lowered_to and sums.width > 2 * stage.width:
                 least_budget, lowered_to = max(least_budget, 1.5 * lowered_to), 0.0
@@ -84,6 +80,6 @@ def converge(model: Model, stage: Stage, accumulate: Accumulate) -> tuple[Model,
         photons = harmonics.means(sums.exposure)
         size, drift = (harmonics.energies(part).sum(1) @ photons for part in (path[-1], path[-1] - path[0]))
         step = harmonics.energies(np.diff(path, axis=0)).sum(2).mean(0) @ photons
-        if drift <= max(_NOISE_ONLY * step, _STILL * size) and abs(np.log(model.budget_photons / budget)) < 0.2:
+        if drift <= max(NOISE_ONLY * step, STILL * size) and abs(np.log(model.budget_photons / budget)) < 0.2:
             break
     return model, sums

@@ -4,16 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from semc_dask.constants.schedule import JOINT_WIDTHS, LEAST_SEARCH_BANDLIMIT, START_BUDGET
 from semc_dask.emc import symmetry
-from semc_dask.emc.e_step.grid_search import Model
-from semc_dask.emc.schedule.annealing import START_BUDGET, Accumulate, Stage, converge, ladder, widened
+from semc_dask.emc.schedule.annealing import EStep, Stage, converge, ladder, widened
 from semc_dask.model.contrast import contrast, top_share
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.sphere import groups, harmonics
 from semc_dask.sphere.rotations import rotated
 
 MOST_BANDLIMIT = 127
-_JOINT_WIDTHS = {7: 28.0, 11: 28.0, 15: 20.0, 23: 15.0, 31: 15.0, 47: 15.0, 63: 15.0}
-_LEAST_SEARCH_BANDLIMIT = 23
 _START_BANDLIMIT = 11
 
 
@@ -21,7 +20,7 @@ _START_BANDLIMIT = 11
 class Refining:
     """A climb, between two rungs."""
 
-    model: Model
+    model: ShellModel
     rungs: tuple[int, ...]
     """The bandlimits still to come."""
     symmetry: str
@@ -30,9 +29,9 @@ class Refining:
     """How well the model had it before it was imposed; see `symmetry.Axes`."""
 
     @classmethod
-    def start(cls, model: Model, top: int, group: str) -> "Refining":
+    def start(cls, model: ShellModel, top: int, group: str) -> "Refining":
         """From a model's own bandlimit up to at most `top`."""
-        rungs = ladder(tuple(_JOINT_WIDTHS), top)
+        rungs = ladder(tuple(JOINT_WIDTHS), top)
         return cls(model, tuple(rung for rung in rungs if rung >= min(model.bandlimit, rungs[-1])), group)
 
     @property
@@ -41,31 +40,31 @@ class Refining:
         return not self.rungs and self.model.symmetry == self.symmetry
 
 
-def imposed(model: Model, group: str) -> tuple[Model, float]:
+def imposed(model: ShellModel, group: str) -> tuple[ShellModel, float]:
     """The model turned into a group's frame and averaged over it, and how well it agreed with the group."""
     axes = symmetry.find_axes(model.coefficients, group)
     coefficients = groups.symmetrised(rotated(model.coefficients, axes.matrix), group)
     return replace(model, coefficients=coefficients, symmetry=group), axes.support
 
 
-def climb(state: Refining, n_patterns: int, on_batch: Accumulate, rng: np.random.Generator) -> Refining:
+def climb(state: Refining, n_patterns: int, on_batch: EStep, rng: np.random.Generator) -> Refining:
     """One rung, on batches of `n_patterns`. After the last, the symmetry is imposed and that rung climbed again."""
     if not state.rungs:
         model, support = imposed(state.model, state.symmetry)
         state = Refining(model, (model.bandlimit,), state.symmetry, support)
     bandlimit = state.rungs[0]
-    width = next(width for rung, width in _JOINT_WIDTHS.items() if rung >= bandlimit)
+    width = next(width for rung, width in JOINT_WIDTHS.items() if rung >= bandlimit)
     # The optimum is chosen on the cheap early rungs, and the passes off the grid finish what the late ones leave.
     stage = Stage(bandlimit, width, n_patterns, 15 if bandlimit <= 15 else 2)
     model, sums = converge(widened(state.model, bandlimit, rng), stage, on_batch)
     energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
-    enough = bandlimit >= _LEAST_SEARCH_BANDLIMIT and top_share(energies) < 0.05
+    enough = bandlimit >= LEAST_SEARCH_BANDLIMIT and top_share(energies) < 0.05
     return replace(state, model=model, rungs=() if enough else state.rungs[1:])
 
 
-def searcher(model: Model) -> Model:
+def searcher(model: ShellModel) -> ShellModel:
     """A model that was never refined, made fit to search all orientations with."""
-    bandlimit = min(model.bandlimit, _LEAST_SEARCH_BANDLIMIT)
+    bandlimit = min(model.bandlimit, LEAST_SEARCH_BANDLIMIT)
     return replace(
         model, coefficients=harmonics.resized(model.coefficients, bandlimit), budget_photons=5 * START_BUDGET
     )

@@ -5,33 +5,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from semc_dask.constants.schedule import FEW_MISFITS, MOMENTUM, MOST_FULL_PASSES, SEARCH_WIDTH, SETTLED_CHANGE, SHEDDING
+from semc_dask.constants.verdict import FAINT_CONTRAST
 from semc_dask.emc.e_step import outliers
-from semc_dask.emc.e_step.grid_search import Model
-from semc_dask.emc.e_step.local_search import Merged, SharpModel
+from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.m_step import radial_basis
 from semc_dask.emc.schedule.annealing import steered
+from semc_dask.emc.sums import Merged
 from semc_dask.model import fluence
 from semc_dask.model.contrast import contrast
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.sphere import harmonics
-
-_SHARP_WIDTH = 15.0
-_MOST_FULL_PASSES = 6
-_SETTLED = 0.003
-_MOMENTUM = 0.7
-_SHEDDING, _FEW_MISFITS = 1.03, 0.003
-FAINT = 4 * np.pi * 0.2**2
-"""Changes to a ring with less contrast than this energy are judged as if it had that much."""
 
 
 @dataclass(frozen=True, eq=False)
-class Sharp:
+class Estimate:
     """An intensity, and the pass over all patterns that it was fitted to."""
 
     intensity: Intensity
     merged: Merged
-    search: Model
+    search: ShellModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +37,7 @@ class Sharpening:
     """(ring, degree, order): what the next pass orients by."""
     last_fit: np.ndarray
     """The same without momentum."""
-    search: Model
+    search: ShellModel
     n_patterns: int
     """In the next pass."""
     n_passes: int = 0
@@ -51,21 +46,21 @@ class Sharpening:
     """In the last pass."""
     changes: tuple[float, ...] = ()
     """What each pass over all patterns did to the model."""
-    result: Sharp | None = None
+    result: Estimate | None = None
 
     @classmethod
-    def start(cls, search: Model, geometry: Geometry, bandlimit: int, batch_patterns: int) -> "Sharpening":
+    def start(cls, search: ShellModel, geometry: Geometry, bandlimit: int, batch_patterns: int) -> "Sharpening":
         """From the shells that refinement left, with its size of batch."""
         on_rings = geometry.from_shells(search.coefficients).at(geometry.rings.radius_voxels)
         on_rings = harmonics.resized(on_rings, bandlimit)
         return cls(on_rings, on_rings, search, 3 * batch_patterns)
 
     @classmethod
-    def after(cls, sharp: Sharp, geometry: Geometry) -> "Sharpening":
+    def after(cls, estimate: Estimate, geometry: Geometry) -> "Sharpening":
         """To go on from a result with passes over all patterns."""
-        on_rings, merged = sharp.intensity.at(geometry.rings.radius_voxels), sharp.merged
+        on_rings, merged = estimate.intensity.at(geometry.rings.radius_voxels), estimate.merged
         tolerated = outliers.tolerated(merged.votes)
-        return cls(on_rings, on_rings, sharp.search, len(merged.fits.flags), 1, tolerated, merged.misfit_share)
+        return cls(on_rings, on_rings, estimate.search, len(merged.fits), 1, tolerated, merged.misfit_share)
 
     @property
     def done(self) -> bool:
@@ -76,14 +71,14 @@ class Sharpening:
 def _change(before: np.ndarray, after: np.ndarray) -> float:
     """About one less the correlation of two models (ring, degree, order), averaged over the rings."""
     a, b = contrast(before), contrast(after)
-    size = np.maximum(harmonics.energies(b).sum(1), FAINT)
+    size = np.maximum(harmonics.energies(b).sum(1), FAINT_CONTRAST)
     return float(np.mean(harmonics.energies(a - b).sum(1) / size) / 2)
 
 
 def _needs_more_degrees(on_rings: np.ndarray) -> bool:
     """Whether the filter, which removes what is only noise, has left much in the two highest degrees."""
     energies = harmonics.energies(contrast(on_rings))
-    return bool(np.quantile(energies[:, -2:].sum(1) / np.maximum(energies.sum(1), FAINT), 0.9) > 0.004)
+    return bool(np.quantile(energies[:, -2:].sum(1) / np.maximum(energies.sum(1), FAINT_CONTRAST), 0.9) > 0.004)
 
 
 def one_pass(
@@ -91,42 +86,43 @@ def one_pass(
     geometry: Geometry,
     n_patterns: int,
     most_bandlimit: int,
-    on_batch: Callable[[SharpModel, int, bool], Merged],
+    on_batch: Callable[[RingModel, int, bool], Merged],
 ) -> tuple[Sharpening, Intensity]:
     """Merge a batch of the `n_patterns` and fit the intensity. Return what comes next, and that intensity.
 
-    `on_batch` takes a model, a number of patterns, and whether to pass over the odd ones.
+    `on_batch` takes a model, a number of patterns, and whether to pass over those that were screened out.
     """
     count = n_patterns if 2 * state.n_patterns > n_patterns else state.n_patterns
     merged = on_batch(
-        SharpModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count, not state.n_passes
+        RingModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count, not state.n_passes
     )
-    if merged.n_patterns <= merged.misfit_share * len(merged.fits.flags):
+    if merged.n_patterns <= merged.misfit_share * len(merged.fits):
         # A model that most patterns do not fit is no judge of them.
-        merged = on_batch(SharpModel.of(state.on_rings, geometry, state.search), count, False)
-    intensity = radial_basis.fit(geometry, state.on_rings, merged, state.search.symmetry)
+        merged = on_batch(RingModel.of(state.on_rings, geometry, state.search), count, False)
+    intensity = radial_basis.m_step(geometry, state.on_rings, merged, state.search.symmetry)
     on_rings = fit = intensity.at(geometry.rings.radius_voxels)
-    search = steered(state.search, merged.width, _SHARP_WIDTH, geometry.mean_photons)
-    if search.steadiness != fluence.FIXED:
-        search = replace(search, steadiness=fluence.fitted_steadiness(merged.fluence_moments))
+    search = steered(state.search, merged.width, SEARCH_WIDTH, geometry.mean_photons)
+    if search.fluence_shape != fluence.FIXED:
+        search = replace(search, fluence_shape=fluence.fitted_shape(merged.fluence_moments))
     bandlimit, changes, result = intensity.bandlimit, state.changes, None
     growing = bandlimit < most_bandlimit and _needs_more_degrees(fit)
 
-    # Misfits that the model had learnt lose their hold one after another.
-    shedding = merged.misfit_share > _SHEDDING * state.misfit_share + _FEW_MISFITS
+    shedding = merged.misfit_share > SHEDDING * state.misfit_share + FEW_MISFITS
 
     if count == n_patterns:
         oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
         changes = (*changes, _change(state.on_rings[oriented], fit[oriented]))
         # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
-        slowness = max(merged.width / _SHARP_WIDTH, 1)
+        slowness = max(merged.width / SEARCH_WIDTH, 1)
         at_noise = len(changes) > 2 and changes[-1] > 0.9 * changes[-2]
-        # The first pass is without the odd patterns, and learns what a misfit is.
-        settled = (changes[-1] * slowness < _SETTLED or at_noise) and not (growing or shedding) and state.n_passes > 0
-        if settled or len(changes) == _MOST_FULL_PASSES:
-            result = Sharp(intensity, merged, search)
+        # The first pass is without the patterns that were screened out, and learns what a misfit is.
+        settled = (
+            (changes[-1] * slowness < SETTLED_CHANGE or at_noise) and not (growing or shedding) and state.n_passes > 0
+        )
+        if settled or len(changes) == MOST_FULL_PASSES:
+            result = Estimate(intensity, merged, search)
         elif slowness > 2 and len(changes) > 1:
-            on_rings = fit + _MOMENTUM * (fit - state.last_fit)
+            on_rings = fit + MOMENTUM * (fit - state.last_fit)
     bandlimit = min(bandlimit + 8 * growing, most_bandlimit)
     state = Sharpening(
         harmonics.resized(on_rings, bandlimit),
@@ -142,10 +138,10 @@ def one_pass(
     return state, intensity
 
 
-def joined(first: Sharp, second: Sharp, geometry: Geometry) -> Sharp:
+def joined(first: Estimate, second: Estimate, geometry: Geometry) -> Estimate:
     """One intensity from two sets of patterns that were merged in one frame. Its fits are in that order."""
     bandlimit = min(first.intensity.bandlimit, second.intensity.bandlimit)
     merged = first.merged.resized(bandlimit) + second.merged.resized(bandlimit)
     both = (harmonics.resized(part.intensity.at(geometry.rings.radius_voxels), bandlimit) for part in (first, second))
     guess = np.add(*both) / np.float32(2 * merged.mean_fluence)
-    return Sharp(radial_basis.fit(geometry, guess, merged, first.search.symmetry), merged, first.search)
+    return Estimate(radial_basis.m_step(geometry, guess, merged, first.search.symmetry), merged, first.search)

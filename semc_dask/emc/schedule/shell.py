@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from semc_dask.constants.schedule import START_BUDGET
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step.grid_search import Model, accumulate
-from semc_dask.emc.schedule.annealing import START_BUDGET, Accumulate, Stage, batch_size, converge, ladder, widened
+from semc_dask.emc.e_step import grid_search
+from semc_dask.emc.schedule.annealing import EStep, Stage, batch_size, converge, ladder, widened
 from semc_dask.model.contrast import contrast
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.sphere import harmonics
 
 START_BANDLIMIT = 7
@@ -22,7 +24,7 @@ _CLIMBING_WIDTH, _FINAL_WIDTH = 28.0, 3.0
 class ShellFit:
     """One shell, reconstructed by itself."""
 
-    model: Model
+    model: ShellModel
     signal: float = 0.0
     """Photons per pattern times the energy above degree 2: how well this shell can fix a frame."""
     at_top: bool = False
@@ -44,13 +46,13 @@ def stages(top: int, mean_photons: float, thorough: bool) -> list[Stage]:
     return [Stage(rung, _CLIMBING_WIDTH, count // 2, 1) for rung in ladder(_BRIEF_RUNGS, top)]
 
 
-def featureless(bandlimit: int, steadiness: float) -> ShellFit:
+def featureless(bandlimit: int, fluence_shape: float) -> ShellFit:
     """Where a shell starts."""
-    return ShellFit(Model(harmonics.flat(1, 1), np.array([bandlimit]), steadiness, START_BUDGET))
+    return ShellFit(ShellModel(harmonics.flat(1, 1), np.array([bandlimit]), fluence_shape, START_BUDGET))
 
 
-def _batches(ring: Rings, photons: Photons, rng: np.random.Generator) -> Accumulate:
-    return lambda model, count: accumulate(model, ring, photons.take(rng.permutation(len(photons))[:count]))
+def _batches(ring: Rings, photons: Photons, rng: np.random.Generator) -> EStep:
+    return lambda model, count: grid_search.e_step(model, ring, photons.take(rng.permutation(len(photons))[:count]))
 
 
 def climb(fit: ShellFit, stage: Stage, ring: Rings, photons: Photons, rng: np.random.Generator) -> ShellFit:

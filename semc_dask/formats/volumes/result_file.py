@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from semc_dask.checks import check_version
-from semc_dask.emc.e_step.local_search import Fits
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import reading
 from semc_dask.model.cube import assemble
@@ -125,7 +125,7 @@ class Outcome:
     halves: tuple[Intensity, ...]
     """Two, or none."""
     half_volumes: tuple[np.ndarray, ...]
-    fits: Fits
+    fits: PatternTable
     summary: dict[str, Any]
     arrays: dict[str, np.ndarray]
     """Further datasets, by name."""
@@ -146,11 +146,11 @@ def datasets_of(outcome: Outcome) -> Datasets:
         "harmonics/radius_voxels": outcome.intensity.radius_voxels,
         "harmonics/coefficients": outcome.intensity.coefficients,
         **{name: half.coefficients for name, half in zip(_HALVES, outcome.halves, strict=False)},
-        "patterns/quaternions": inverted(fits.quaternions),
+        "patterns/quaternions": inverted(fits.quaternion),
         "patterns/fluence": fits.fluence,
         "patterns/log_likelihood": fits.log_likelihood,
         "patterns/spread_degrees": np.degrees(fits.spread_rad),
-        "patterns/flag": fits.flags,
+        "patterns/flag": fits.flag,
         **outcome.arrays,
     }
 

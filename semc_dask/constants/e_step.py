@@ -1,0 +1,25 @@
+"""The E-steps, on the grid and off it. Kernels are compiled with some of these."""
+
+FLOOR = 0.04
+"""The least intensity that the logarithm sees, over the mean of its shell. A truncated series dips below zero, and one
+photon there would otherwise rule out the right orientation.
+"""
+
+CUTOFF = 9.0
+"""Directions whose log-posterior stays this far below the best hold about 1e-4 of it, and are skipped."""
+
+N_CANDIDATES = 4
+N_SAMPLES = 6
+"""Grid points that are polished, and samples of the posterior that are merged. A few of each follow a posterior with
+several peaks, and the cost grows with both.
+"""
+
+WINDOW = 0.45
+"""The standard deviation of a candidate's window, in grid spacings. Windows this wide add up to a nearly even prior."""
+
+MOST_NEWTON_STEPS = 5
+SETTLED_NATS = 0.3
+"""Gauss-Newton steps end when the next would gain less than a fifth of the posterior's own 1.5 nats."""
+
+HOPELESS_NATS = 6.0
+"""A candidate this far below the best would hardly ever be sampled, so it is given up."""

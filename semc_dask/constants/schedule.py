@@ -1,0 +1,56 @@
+"""Annealing, the rising bandlimit, batches, and when to stop."""
+
+ROUND = 4
+"""Iterations between two looks at convergence. Over four, a steady drift is four steps long and noise only two."""
+
+NOISE_ONLY = 2.5
+STILL = 0.002
+"""A round has stood still if it moved the model, in energy, by little more than one step does, or by next to nothing.
+"""
+
+START_BUDGET = 30.0
+"""Annealing starts as if patterns had this many photons, so that the first posteriors are broad."""
+
+KICK = 0.1
+"""The noise in new degrees: enough to leave the fixed point at 0, and little enough to spare the degrees below."""
+
+JOINT_WIDTHS = {7: 28.0, 11: 28.0, 15: 20.0, 23: 15.0, 31: 15.0, 47: 15.0, 63: 15.0}
+"""For each bandlimit, the grid points that a posterior should cover. Sharp posteriors early on freeze a warped model.
+"""
+
+LEAST_SEARCH_BANDLIMIT = 23
+"""A coarser grid would leave a bright pattern too far from its peak for the polish to find it."""
+
+SEARCH_WIDTH = 15.0
+"""The grid points that the annealed posterior covers, from which the candidates for the polish are drawn."""
+
+MOST_FULL_PASSES = 6
+SETTLED_CHANGE = 0.003
+"""Passes over all patterns are the costly ones. They end once one changes the correlation by less than the second
+figure.
+"""
+
+MOMENTUM = 0.7
+"""Faint patterns move the model by small steps in one direction, so each step is lengthened by this share."""
+
+SHEDDING = 1.03
+FEW_MISFITS = 0.003
+"""Outliers that the model had learnt lose their hold one after another. The passes go on while their share grows by
+more than this factor and this amount.
+"""
+
+HALF_BATCH = 0.55
+"""A half can risk noisier batches, since the other half shows up a wrong optimum."""
+
+LEAST_PATTERNS = 50
+"""Fewer patterns are not split, since neither half would give a volume."""
+
+MOST_RETRIES = 2
+"""A half that a third start does not mend differs for another reason than its start."""
+
+CLOSE_HALVES = 0.97
+VERY_CLOSE_HALVES = 0.99
+FAINT_NATS = 50.0
+"""Halves that agree so well already orient the patterns as the joined volume would. Faint patterns need the second
+figure.
+"""

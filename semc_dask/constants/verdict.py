@@ -1,0 +1,42 @@
+"""Where the verdict draws its lines. docs/method/trust.md explains each."""
+
+import math
+
+LEAST_CONTRAST = 4 * math.pi * 0.05**2
+"""When shells are given an equal say, one that varies by less than 5 % gets less, since that is mostly noise."""
+
+FAINT_CONTRAST = 4 * math.pi * 0.2**2
+"""Changes to a ring that varies by less than 20 % are judged as if it varied that much, or noise would never settle."""
+
+CC_HALF_THRESHOLD = 0.5
+"""The CC1/2 at which the resolution is read. There each half has as much signal as noise."""
+
+PLACED_NATS = 2.0
+"""A pattern that the volume explains less well than this is hardly oriented."""
+
+DOUBTED_MODES = 3.0
+"""What the filter leaves of pure noise is a few weak harmonics, which would often correlate by chance."""
+
+SAME_VOLUME = 0.8
+UNEXPLAINED = 0.05
+"""Halves that correlate less than the first figure are not added. They disagree if they miss what their noise allows by
+more than the second.
+"""
+
+LOPSIDED = 4.0
+"""With equally many patterns, one half should not find four times the energy of the other."""
+
+UNEVEN = 0.5
+"""With less than half of the sphere covered, one resolution does not hold for all directions."""
+
+MANY_MISFITS = 0.2
+"""So many outliers may be a second kind of particle, and not only double hits."""
+
+CUT_OFF_SHARE = 0.15
+"""A sphere with this share of its energy in the highest quarter of the degrees has lost some to the bandlimit."""
+
+SUPPORTED_SYMMETRY = 0.65
+APPARENT_SYMMETRY = 0.8
+"""The correlation of a model with its turned copies. Naming a symmetry unasked takes more than accepting one that was
+given.
+"""

@@ -1,0 +1,80 @@
+"""What an E-step hands to an M-step: sums over patterns, which add up from chunk to chunk."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from semc_dask.data.pattern_table import MISFIT, PatternTable
+from semc_dask.sphere import harmonics, rotations
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """Totals over a chunk of patterns. Two add up field by field."""
+
+    n_patterns: int
+    n_photons: float
+    log_width: float
+    """Of log(1 / max P), each pattern weighted by its photons."""
+    log_likelihood: float
+    """Less that of a featureless particle."""
+    fluence: float
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+    @property
+    def mean_fluence(self) -> float:
+        """1 if there are no patterns."""
+        return self.fluence / self.n_patterns if self.n_patterns else 1.0
+
+    @property
+    def width(self) -> float:
+        """The usual number of grid points that a posterior covers."""
+        return float(np.exp(self.log_width / max(self.n_photons, 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class GridSums(Totals):
+    """What a chunk of patterns says about the model."""
+
+    residual: np.ndarray
+    """(shell, degree, order): photons seen minus photons expected, on the sphere."""
+    exposure: np.ndarray
+    """(shell, degree, order): photons expected if the model were 1."""
+    background: np.ndarray
+    """(shell,): the mean over the sphere of the pedestal's photons."""
+
+
+@dataclass(frozen=True, eq=False)
+class Merged(Totals):
+    """A chunk of patterns, merged. All but `votes` and `fits` leave out the flagged ones."""
+
+    photons: np.ndarray
+    """(ring, degree, order): where its photons fell on each sphere, less the background."""
+    exposure: np.ndarray
+    """(ring, degree, order): the same for an intensity of 1, with no noise."""
+    fluence_moments: np.ndarray
+    votes: np.ndarray
+    """(share,): the photons of the patterns that each of `outliers.SHARES` suits best."""
+    fits: PatternTable
+
+    @property
+    def misfit_share(self) -> float:
+        """The share of all its patterns that did not fit."""
+        return float(np.mean(self.fits.flag == MISFIT))
+
+    def turned(self, matrix: np.ndarray) -> "Merged":
+        """In the frame of the model turned by a rotation (3, 3)."""
+        return replace(
+            self,
+            photons=rotations.rotated(self.photons, matrix),
+            exposure=rotations.rotated(self.exposure, matrix),
+            fits=self.fits.turned(matrix),
+        )
+
+    def resized(self, bandlimit: int) -> "Merged":
+        """Cut to a lower bandlimit."""
+        photons, exposure = (harmonics.resized(part, bandlimit) for part in (self.photons, self.exposure))
+        return replace(self, photons=photons, exposure=exposure)

@@ -1,0 +1,79 @@
+"""The names under which checkpoints hold each kind of state.
+
+A stored name never changes, whatever becomes of the class or field that it stands for. A field that is added
+later needs a default, which older checkpoints then get.
+"""
+
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semc_dask.data.pattern_table import PatternTable
+from semc_dask.emc.align import AlignedShells
+from semc_dask.emc.schedule.refinement import Refining
+from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
+from semc_dask.emc.sums import Merged
+from semc_dask.model.intensity import Intensity
+from semc_dask.model.shell_model import ShellModel
+
+
+class _Record(NamedTuple):
+    kind: type
+    fields: dict[str, str]
+    """From the stored name to the attribute."""
+
+
+def _record(kind: type, same: str, **renamed: str) -> _Record:
+    """`same` lists the stored names that the attributes still have."""
+    return _Record(kind, {name: name for name in same.split()} | renamed)
+
+
+_SCHEMA = {
+    "AlignedShells": _record(AlignedShells, "coefficients bandlimits correlations"),
+    "Fits": _record(PatternTable, "fluence log_likelihood spread_rad", quaternions="quaternion", flags="flag"),
+    "Intensity": _record(Intensity, "radius_voxels coefficients"),
+    "Merged": _record(
+        Merged, "n_patterns n_photons log_width log_likelihood fluence photons exposure fluence_moments votes fits"
+    ),
+    "Model": _record(ShellModel, "coefficients shell_bandlimits budget_photons symmetry", steadiness="fluence_shape"),
+    "Refining": _record(Refining, "model rungs symmetry support"),
+    "Sharp": _record(Estimate, "intensity merged search"),
+    "Sharpening": _record(
+        Sharpening, "on_rings last_fit search n_patterns n_passes n_tolerated misfit_share changes result"
+    ),
+}
+_STORED_NAMES = {record.kind: name for name, record in _SCHEMA.items()}
+
+
+def packed(value: Any, arrays: dict[str, Any]) -> Any:
+    """A state as JSON. Its arrays are added to `arrays`, under the names that the JSON gives them."""
+    if isinstance(value, np.ndarray | np.generic):
+        arrays[name := f"array{len(arrays)}"] = value
+        return {"array": name}
+    if isinstance(value, tuple):
+        return [packed(part, arrays) for part in value]
+    if value is None or isinstance(value, int | float | str):
+        return value
+    name = _STORED_NAMES[type(value)]
+    stored_as = {attribute: key for key, attribute in _SCHEMA[name].fields.items()}
+    held = (
+        value.known
+        if isinstance(value, PatternTable)
+        else {each.name: getattr(value, each.name) for each in fields(value)}
+    )
+    # A field that the schema lacks fails here, and is not lost in silence.
+    return {"class": name, "fields": {stored_as[attribute]: packed(part, arrays) for attribute, part in held.items()}}
+
+
+def unpacked(value: Any, arrays: dict[str, Any]) -> Any:
+    """The inverse of `packed`."""
+    if isinstance(value, list):
+        return tuple(unpacked(part, arrays) for part in value)
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return arrays[value["array"]][()]
+    record = _SCHEMA[value["class"]]
+    held = {record.fields[key]: unpacked(part, arrays) for key, part in value["fields"].items()}
+    return PatternTable(len(next(iter(held.values()))), **held) if record.kind is PatternTable else record.kind(**held)

@@ -1,0 +1,12 @@
+"""A program that was written against the release keeps working."""
+
+import json
+from pathlib import Path
+
+from tests.release import interface
+
+
+def test_every_released_name_argument_flag_and_key_is_still_there(release):
+    released = json.loads(Path(__file__).with_name("interface.json").read_text(encoding="utf-8"))
+    assert len(released) > 300
+    assert not set(released) - set(interface.facts())
