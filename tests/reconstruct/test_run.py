@@ -18,10 +18,18 @@ from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
+from semc_dask.monitor.state import State
+from semc_dask.reconstruct.checkpoints import Checkpoints
+from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.executor import InlineExecutor
+from semc_dask.reconstruct.halves import reconstruct
+from semc_dask.reconstruct.settings import Settings
+from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 from semc_dask.sphere.harmonics import flat
 from semc_dask.store import import_plan
+from semc_dask.store.reading import Store
 from tests import plain
 
 
@@ -81,6 +89,14 @@ def test_one_worker_and_a_store_give_the_very_same_result(result, tmp_path):
     again = semc_dask.run(result.path.with_name("patterns.zarr"), tmp_path, workers=1)
     np.testing.assert_array_equal(again.volume(), result.volume())
     np.testing.assert_array_equal(again.quaternions(), result.quaternions())
+
+
+def test_tasks_that_run_inline_and_pickled_give_the_very_same_result(result, stored, tmp_path):
+    run = Run(InlineExecutor(pickled=True), State(), Checkpoints(tmp_path, {}))
+    settings = Settings.checked(0, None, True, True, None, None)
+    with one_blas_thread:
+        found = reconstruct(run, Store.open(stored), settings, at_once=False)
+    np.testing.assert_array_equal(found.whole.estimate.intensity.coefficients, result.harmonics()[1])
 
 
 def test_another_seed_on_many_small_blocks_reaches_the_same_optimum(simulation, result, tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """What the release stored opens, whole, and its runs go on."""
 
 import json
+import time
 
 import h5py
 import numpy as np
@@ -57,6 +58,10 @@ def test_its_finished_run_is_recognised(release, capsys, refusal):
     ("folder", "place"), [("stopped-in-refine", "half A after Refine"), ("stopped-in-sharpen", "half B after Sharpen")]
 )
 def test_its_stopped_runs_resume(release, capsys, folder, place):
+    for stage in ("shells", "refine", "sharpen"):  # The archive has lost the order in which they were written.
+        for path in release.glob(f"{folder}/checkpoints/*-{stage}.npz"):
+            path.touch()
+        time.sleep(0.02)
     assert main(["run", "patterns.zarr", "-o", folder, "--max-bandlimit", "7"]) == 0
     said = capsys.readouterr().err
     assert place in said and "damaged" not in said
