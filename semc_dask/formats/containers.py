@@ -14,7 +14,7 @@ from semc_dask.formats.crystfel.geom_masks import frame_flags
 from semc_dask.formats.dragonfly.lists import Entry
 from semc_dask.formats.dragonfly.photon_file import PhotonFile, dense_binary, open_photons
 from semc_dask.formats.frames import NPY_MARK, Flags, Frames, hdf5_frames, map_npy, npy_frames
-from semc_dask.formats.hdf5 import arrays, check_written, listing, reading
+from semc_dask.formats.hdf5 import arrays, check_written, listing, open_hdf5, reading
 from semc_dask.formats.masks import is_bad, mask_flags, polarity_of
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.placement import Placement
@@ -92,7 +92,7 @@ def open_patterns(
     path, name, axis = entry.path, options.dataset or entry.dataset, geom.frame_axis if geom else 0
     with reading(path), path.open("rb") as stream:
         head = stream.read(len(NPY_MARK))
-        file = h5py.File(path) if h5py.is_hdf5(path) else None
+        file = open_hdf5(path) if h5py.is_hdf5(path) else None
     frames: Frames | None = None
     try:
         with reading(path):

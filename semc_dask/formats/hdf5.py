@@ -1,6 +1,8 @@
-"""Opening HDF5 files that may be damaged."""
+"""Opening HDF5 files that may be damaged, still being written, or on a file system without locks."""
 
+import errno
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
@@ -15,6 +17,29 @@ from semc_dask.formats.text import nearest
 REWRITE = "Copy or write the file again"
 _MOST_LISTED = 6
 _MOST_VISITED = 5000
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)
+"""What NFS, Lustre and Cray's DVS (524) answer when they have no locks."""
+
+
+def _lacks_locks(error: OSError) -> bool:
+    code = re.search(r"unable to lock file, errno = (\d+)", str(error))
+    return code is not None and int(code[1]) in _NO_LOCKS
+
+
+def open_hdf5(path: str | Path, mode: str = "r", **access: bool) -> h5py.File:
+    """Open any HDF5 file: without a lock where there are none, and as a SWMR reader if a SWMR writer has it open.
+
+    `access` is h5py's `swmr` and `locking`, if they are known to be needed.
+    """
+    try:
+        return h5py.File(path, mode, **access)
+    except OSError as error:
+        if "locking" not in access and (_lacks_locks(error) or "locking flag values" in str(error)):
+            return open_hdf5(path, mode, **access, locking=False)
+        # The second message comes if this process is such a reader of the file already.
+        if mode == "r" and "swmr" not in access and re.search("already open for write|SWMR read access", str(error)):
+            return open_hdf5(path, mode, **access, swmr=True)
+        raise
 
 
 @contextmanager
@@ -29,6 +54,9 @@ def reading(path: Path) -> Iterator[None]:
     except BlockingIOError as error:
         raise InputError(path, "is locked by a program that writes it", "Wait for that to close it") from error
     except (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError) as error:
+        if "already open for write" in str(error):
+            remedy = "Wait for that to close it. If it has died, run 'h5clear -s' on the file"
+            raise InputError(path, "is being written by another program", remedy) from error
         cause = "is truncated" if "truncated" in str(error) else "is damaged"
         raise InputError(path, f"{cause} ({error})", REWRITE) from error
 

@@ -21,7 +21,7 @@ from semc_dask.formats.crystfel.geom_panels import geom_placement
 from semc_dask.formats.dragonfly.config import Config
 from semc_dask.formats.dragonfly.detector_file import check_mask, read_detector
 from semc_dask.formats.frames import Frames, check_order
-from semc_dask.formats.hdf5 import reading
+from semc_dask.formats.hdf5 import open_hdf5, reading
 from semc_dask.formats.masks import read_mask
 from semc_dask.formats.options import EV_ANGSTROM, given
 from semc_dask.formats.placement import Placement, build_detector, differ
@@ -55,7 +55,7 @@ def read_geometry(path: Path, config: Config, provenance: Provenance) -> Detecto
     if unused := [flag(name) for name in _GEOMETRY_FIELDS if name in given(config.options)]:
         raise InputError(path, "gives each pixel's q and correction", f"Leave out {', '.join(unused)}, or this file")
     if not config.backgrounds and h5py.is_hdf5(path):
-        with reading(path), h5py.File(path) as file:
+        with reading(path), open_hdf5(path) as file:
             if "background" in file:
                 provenance.notes.append(f"The background in {path.name} is not used; name that file with --background")
     return detector

@@ -8,7 +8,7 @@ import numpy as np
 
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import NPY_MARK, check_order, map_npy
-from semc_dask.formats.hdf5 import arrays, check_real, dataset, listing, reading
+from semc_dask.formats.hdf5 import arrays, check_real, dataset, listing, open_hdf5, reading
 from semc_dask.formats.text import head_text
 
 
@@ -40,7 +40,7 @@ def read_array(
 
     with reading(path):
         if h5py.is_hdf5(path):
-            with h5py.File(path) as file:
+            with open_hdf5(path) as file:
                 how = "Name it with --mask-dataset" if "mask" in usual else "Save the values under that name"
                 values = dataset(file, name := name or _chosen(file, usual, how), "the right file")
                 check_real(path, name, values.dtype)

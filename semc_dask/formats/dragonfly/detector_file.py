@@ -9,7 +9,7 @@ import numpy as np
 
 from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY, Detector
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import dataset, numbers, reading
+from semc_dask.formats.hdf5 import dataset, numbers, open_hdf5, reading
 from semc_dask.formats.limits import LEAST_GOOD_PIXELS, MOST_PIXELS, RADIUS_RANGE_VOXELS, check_pixels
 from semc_dask.formats.text import read_text, uncommented
 
@@ -20,7 +20,7 @@ _MOST_TEXT_BYTES = 1 << 31
 
 
 def _hdf5_fields(path: Path) -> tuple[list[np.ndarray], float]:
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         if "qx" not in file:
             raise InputError(path, "has no dataset 'qx'", f"Check that it is {_KIND}; a mask goes with --mask")
         sets = [dataset(file, name, _KIND) for name in _FIELDS]
@@ -129,7 +129,7 @@ def read_detector(path: Path) -> Detector:
 
 def write_detector(path: Path, detector: Detector, distance_pixels: float) -> None:
     """Write a detector file with the types that Dragonfly insists on."""
-    with h5py.File(path, "w") as file:
+    with open_hdf5(path, "w") as file:
         for name, values in zip(_FIELDS, (*detector.q_voxels.T, detector.correction, detector.mask), strict=True):
             file[name] = values
         file["detd"], file["ewald_rad"] = float(distance_pixels), float(detector.ewald_radius_voxels or 0)

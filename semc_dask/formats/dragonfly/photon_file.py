@@ -18,7 +18,7 @@ import numpy as np
 from semc_dask.data.photons import Photons, offsets
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import Frames, raw_frames
-from semc_dask.formats.hdf5 import REWRITE, check_written, dataset, numbers, reading
+from semc_dask.formats.hdf5 import REWRITE, check_written, dataset, numbers, open_hdf5, reading
 from semc_dask.formats.limits import MOST_PATTERNS, MOST_PIXELS, check_patterns, check_pixels
 
 _HEADER_BYTES = 1024
@@ -184,7 +184,7 @@ def _hdf5(path: Path, file: h5py.File) -> PhotonFile:
 def open_photons(path: Path) -> Iterator[PhotonFile]:
     """Open a sparse binary or HDF5 photon file."""
     with reading(path):
-        file = h5py.File(path) if h5py.is_hdf5(path) else path.open("rb")
+        file = open_hdf5(path) if h5py.is_hdf5(path) else path.open("rb")
     with file:
         with reading(path):
             opened = _hdf5(path, file) if isinstance(file, h5py.File) else _binary(path, file)

@@ -3,13 +3,12 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-import h5py
-
 from semc_dask.data.detector import Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.formats.dragonfly.detector_file import write_detector
 from semc_dask.formats.dragonfly.photon_file import write_photons
+from semc_dask.formats.hdf5 import open_hdf5
 
 CONFIG = "config.ini"
 _PHOTONS, _DETECTOR, _BACKGROUND = "photons.emc", "detector.h5", "background.h5"
@@ -51,7 +50,7 @@ def write_files(
     emc: dict[str, object] = {"need_scaling": int(source.fit_fluence)}
     if source.background is not None:
         emc["background_file"] = _BACKGROUND
-        with h5py.File(paths[_BACKGROUND], "w") as file:
+        with open_hdf5(paths[_BACKGROUND], "w") as file:
             file["background"] = source.background
     # Only Dragonfly needs these.
     emc |= {"num_div": 6, "output_folder": ".", "log_file": "EMC.log"}

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from semc_dask.formats.hdf5 import open_hdf5
 from semc_dask.formats.volumes.result_file import Result
 from semc_dask.version import VERSION
 
@@ -40,7 +41,7 @@ def _add_image(group: h5py.Group, cube: np.ndarray, voxel_per_angstrom: float | 
 
 def write_cxi(path: Path, result: Result) -> None:
     """Write the volume, and those of the halves if there are any, as images that share one mask."""
-    with h5py.File(path, "w") as file:
+    with open_hdf5(path, "w") as file:
         file["cxi_version"], file["number_of_entries"] = _CXI_VERSION, 1
         entry = file.create_group("entry_1")
         entry["program_name"], entry["title"] = "semc-dask", "3D diffraction intensity of a single particle"

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from semc_dask.checks import check_version
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import reading
+from semc_dask.formats.hdf5 import open_hdf5, reading
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
 from semc_dask.version import VERSION
@@ -39,7 +39,7 @@ class Result:
     """The edge of a voxel in q, without 2 pi; None if the wavelength is unknown."""
 
     def _read(self, name: str) -> np.ndarray:
-        with reading(self.path), h5py.File(self.path) as file:
+        with reading(self.path), open_hdf5(self.path) as file:
             return file[name][()]
 
     def volume(self) -> np.ndarray:
@@ -48,7 +48,7 @@ class Result:
 
     def half_volumes(self) -> tuple[np.ndarray, ...]:
         """The volumes of the two independent halves, in the frame of `volume`; none if the run had no halves."""
-        with reading(self.path), h5py.File(self.path) as file:
+        with reading(self.path), open_hdf5(self.path) as file:
             halves = [Intensity(file["harmonics/radius_voxels"][()], file[n][()]) for n in _HALVES if n in file]
         measured = self.weights() > 0
         return tuple(np.where(measured, assemble(half, len(measured)), 0).astype(float) for half in halves)
@@ -75,7 +75,7 @@ class Result:
 
     def _measured(self, q_voxels: np.ndarray) -> np.ndarray:
         """Whether the voxel nearest to each point (point, 3) was."""
-        with reading(self.path), h5py.File(self.path) as file:
+        with reading(self.path), open_hdf5(self.path) as file:
             weights = file["inter_weight"]
             middle = weights.shape[-1] // 2
             measured = (abs(q_voxels) <= middle).all(1)
@@ -157,7 +157,7 @@ def datasets_of(outcome: Outcome) -> Datasets:
 
 def write_result(path: Path, datasets: Datasets, run: dict[str, Any]) -> None:
     """Write a result. `run` is whatever tells this run from another."""
-    with h5py.File(path, "w") as file:
+    with open_hdf5(path, "w") as file:
         file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, semc_version=VERSION, run=json.dumps(run))
         if voxel_per_angstrom := json.loads(datasets["summary"])["voxel_per_angstrom"]:
             file.attrs["voxel_per_angstrom"] = voxel_per_angstrom
@@ -172,7 +172,7 @@ def write_result(path: Path, datasets: Datasets, run: dict[str, Any]) -> None:
 
 def read_datasets(result: Result) -> Datasets:
     """The very values that `write_result` was given."""
-    with reading(result.path), h5py.File(result.path) as file:
+    with reading(result.path), open_hdf5(result.path) as file:
         names: list[str] = []
         file.visit(names.append)
         plain = [name for name in names if isinstance(file[name], h5py.Dataset) and name not in _CUBES]
@@ -185,7 +185,7 @@ def read_result(path: Path) -> tuple[Result, dict[str, Any]]:
     path = path / NAME if path.is_dir() else path
     if not path.is_file():
         raise InputError(path, "no such file", "Give the output folder of a finished run")
-    with reading(path), h5py.File(path) as file:
+    with reading(path), open_hdf5(path) as file:
         if file.attrs.get("format") != _FORMAT:
             raise InputError(path, "was not written by semc", "Give the output folder of a finished run")
         check_version(path, file.attrs["format_version"], _FORMAT_VERSION)

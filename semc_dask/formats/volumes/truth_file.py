@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from semc_dask.data.detector import Detector
+from semc_dask.formats.hdf5 import open_hdf5
 from semc_dask.formats.volumes.result_file import inverted
 from semc_dask.version import VERSION
 
@@ -23,7 +23,7 @@ def write_truth(
 ) -> None:
     """Write a cube, and parts of the detector's quaternions (pattern, 4) and fluences (pattern,) as they come."""
     inner, outer = np.round(detector.range_voxels(), 3)
-    with h5py.File(path, "w") as file:
+    with open_hdf5(path, "w") as file:
         file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, semc_version=VERSION)
         file.attrs.update(min_radius=max(int(np.ceil(inner)), 1), max_radius=int(outer))
         file.attrs["voxel_per_angstrom"] = voxel_per_angstrom
@@ -39,7 +39,7 @@ def write_truth(
 def is_truth(path: Path) -> bool:
     """Whether `write_truth` wrote a file."""
     try:
-        with h5py.File(path) as file:
+        with open_hdf5(path) as file:
             return str(file.attrs.get("format")) == _FORMAT
     except OSError:
         return False

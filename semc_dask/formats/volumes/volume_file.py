@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import dataset, reading
+from semc_dask.formats.hdf5 import dataset, open_hdf5, reading
 from semc_dask.formats.volumes.result_file import NAME
 
 _GIVE = "Give an HDF5 file with the dataset 'intens', or a raw cube of float64"
@@ -31,7 +31,7 @@ def _located(path: Path) -> Path:
 
 
 def _from_hdf5(path: Path) -> np.ndarray:
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         values = dataset(file, "intens", "a volume from semc or Dragonfly")
         if values.ndim not in (3, 4) or len(set(values.shape[-3:])) > 1 or values.dtype.kind not in "fiu":
             raise InputError(path, f"has an 'intens' of shape {values.shape}, which is no cube of numbers", _GIVE)
@@ -68,7 +68,7 @@ def read_volume_facts(path: Path) -> VolumeFacts:
     with reading(path):
         if not h5py.is_hdf5(path):
             return VolumeFacts()
-        with h5py.File(path) as file:
+        with open_hdf5(path) as file:
             voxel, inner, outer = map(file.attrs.get, ("voxel_per_angstrom", "min_radius", "max_radius"))
         radii = None if inner is None or outer is None else (float(inner), float(outer))
         return VolumeFacts(float(voxel) if voxel else None, radii)
