@@ -3,8 +3,6 @@
 numba's own vectoriser handles neither exp, nor table look-ups, nor sums held in registers. A value of
 the types here is one CPU register of `LANES` numbers, and arithmetic between it and a scalar works as
 in NumPy. LLVM lowers each operation to what the CPU has. Positions in arrays are flat and unchecked.
-
-numba's cache does not notice an edit to this file: afterwards, delete the `__pycache__` folders.
 """
 
 import operator
@@ -17,6 +15,8 @@ from numba import config, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from semc_dask.runtime.kernel_cache import cached
+
 
 def _has_wide_registers() -> bool:
     features = config.CPU_FEATURES
@@ -27,7 +27,12 @@ LANES = 16 if _has_wide_registers() else 8
 # Arrays are laid out for the widest CPU, so that the machines of one cluster can differ.
 WIDEST = 16
 
-kernel: Callable[[Any], Any] = njit(nogil=True, cache=True, error_model="numpy")
+
+def kernel(function: Any) -> Any:
+    """Compile a function at its first call, and keep the machine code for later runs."""
+    return cached(njit(function, nogil=True, error_model="numpy"))
+
+
 # For helpers that take arrays but make none: counting references would cost more than their work.
 helper: Callable[[Any], Any] = njit(error_model="numpy", forceinline=True, _nrt=False)
 

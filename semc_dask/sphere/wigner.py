@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from semc_dask.runtime.kernel_cache import without_numba_cache
 from semc_dask.sphere.harmonics import degrees, waves
 from semc_dask.sphere.tables import remembered
 
@@ -14,7 +15,9 @@ _TABLE_STEP = 128
 
 
 def _computed(size: int) -> np.ndarray:
-    import spherical
+    # The table is what is kept, so its compiled code is needed only this once.
+    with without_numba_cache():
+        import spherical
 
     wigner = spherical.Wigner(size - 2)
     values = wigner.d(1j)
