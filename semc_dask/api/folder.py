@@ -76,8 +76,8 @@ def _acquire(path: Path) -> int:
 
 
 @contextmanager
-def locked(output: Path, diary: tuple[str, ...]) -> Iterator[None]:
-    """Make the folder and hold it. A new one goes again if bad input left nothing in it but the `diary` files."""
+def locked(output: Path, logs: tuple[str, ...]) -> Iterator[None]:
+    """Make the folder and hold it. A new one goes again if bad input left nothing in it but the `logs` files."""
     try:
         made = [folder for folder in (output, *output.parents) if not os.path.lexists(folder)]
         output.mkdir(parents=True, exist_ok=True)
@@ -91,8 +91,8 @@ def locked(output: Path, diary: tuple[str, ...]) -> Iterator[None]:
                 shutil.rmtree(path, ignore_errors=True)
         yield
     except InputError:
-        if made and {path.name for path in output.iterdir()} <= {_LOCK, *diary}:
-            for name in diary:
+        if made and {path.name for path in output.iterdir()} <= {_LOCK, *logs}:
+            for name in logs:
                 (output / name).unlink(missing_ok=True)
         raise
     finally:

@@ -1,4 +1,4 @@
-"""Minding a cluster whose workers come and go: saying how it stands, and ending a run that it can no longer do."""
+"""Monitoring a cluster whose workers come and go: saying how it stands, and ending a run that it can no longer do."""
 
 import logging
 import threading
@@ -63,7 +63,7 @@ class _ClusterMonitor(threading.Thread):
 
 @contextmanager
 def monitored(client: Client, census: Census, source: str, remedy_for_deaths: str) -> Iterator[None]:
-    """Wait for the first worker, and mind the cluster from then on. The client's event loop must not be its own."""
+    """Wait for the first worker, and monitor the cluster from then on. The client's event loop must not be its own."""
     monitor = _ClusterMonitor(client, census)
     monitor.start()
     try:

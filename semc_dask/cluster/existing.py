@@ -126,13 +126,13 @@ def joining(given: str) -> Connect:
             stack.callback(runner.stop)
             client = _open(address, security, runner)
             stack.callback(client.close)
-            guests = _WorkerCheck(client, address, landmark)
-            guests.check_scheduler()
+            check = _WorkerCheck(client, address, landmark)
+            check.check_scheduler()
             if link := client.dashboard_link:
                 link = f"{link.rpartition('/')[0]}/{page.NAME}"
                 log.info("Dashboard: %s", link, extra={"dashboard": link, "client": client})
             stack.enter_context(
-                monitored(client, guests.census, address, "Give the workers more memory, or read their logs")
+                monitored(client, check.census, address, "Give the workers more memory, or read their logs")
             )
             yield client
 

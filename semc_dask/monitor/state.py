@@ -46,9 +46,9 @@ class State:
     def _part(self, part: str) -> _Part:
         return self._parts.setdefault(part, _Part())
 
-    def shell(self, part: str, shell: int, rung: int, n_rungs: int, bandlimit: int, log_likelihood: float) -> None:
-        """A shell has finished `rung` of its `n_rungs`, counted from 1. The likelihood is per pattern."""
-        row = {"shell": int(shell), "stage": int(rung), "stages": int(n_rungs), "bandlimit": int(bandlimit)}
+    def shell(self, part: str, shell: int, stage: int, n_stages: int, bandlimit: int, log_likelihood: float) -> None:
+        """A shell has finished `stage` of its `n_stages`, counted from 1. The likelihood is per pattern."""
+        row = {"shell": int(shell), "stage": int(stage), "stages": int(n_stages), "bandlimit": int(bandlimit)}
         with self._lock:
             self._part(part).shells[shell] = {**row, "log_likelihood": _number(log_likelihood)}
 

@@ -175,10 +175,10 @@ def test_paths_reach_the_worker_as_they_are(tmp_path):
     odd.mkdir()
     (odd / "key").touch()
     changes = {"python": "printf '<%s>'", "worker-extra-args": ["--resources A=1", "--pid-file", "$HOME/p q"]}
-    errand = JobSettings("semc-0", "tls://[::1]:1", odd, odd / "key", odd, "data")
-    script = make_job(read_recipe(str(cluster_file(tmp_path, **changes))), errand, 1).job_script()
+    job_settings = JobSettings("semc-0", "tls://[::1]:1", odd, odd / "key", odd, "data")
+    script = make_job(read_recipe(str(cluster_file(tmp_path, **changes))), job_settings, 1).job_script()
     subprocess.run(["bash"], input=script, text=True, cwd=tmp_path, check=True)
-    words = re.findall("<(.*?)>", errand.log(1).read_text(), re.DOTALL)
+    words = re.findall("<(.*?)>", job_settings.log(1).read_text(), re.DOTALL)
     assert {f"--semc-store={odd}", str(odd / "key"), "tls://[::1]:1", "A=1", f"{Path.home()}/p q"} <= set(words)
     assert {path.name for path in tmp_path.iterdir()} == {odd.name, "cluster.yaml"}
 
@@ -192,8 +192,8 @@ STAND_INS = {
 
 
 @pytest.fixture
-def fleet(tmp_path, monkeypatch):
-    """Makes a fleet of two whose batch system is three scripts. Its queue is a folder, and it takes three jobs."""
+def pool(tmp_path, monkeypatch):
+    """Makes a pool of two whose batch system is three scripts. Its queue is a folder, and it takes three jobs."""
 
     def make(system):
         submit, listing, cancel, answer, line = STAND_INS[system]
@@ -213,44 +213,48 @@ def fleet(tmp_path, monkeypatch):
         monkeypatch.setenv("PATH", f"{tmp_path}/bin:{os.environ['PATH']}")
         monkeypatch.setattr(job_pool, "_LOOK_SECONDS", (0, 0))
         monkeypatch.setattr(job_pool, "_SUBMITTING_SECONDS", 600)
-        errand = JobSettings("semc-00000", "tcp://127.0.0.1:1", tmp_path / "jobs", None, tmp_path, "data")
-        record, roll = Record(errand.name, system, str(tmp_path), None), job_pool.WorkerRegistry(errand)
-        return job_pool.JobPool(read_recipe(str(DEPLOY / f"{system}.yaml")), errand, record, roll, 2), record, roll
+        job_settings = JobSettings("semc-00000", "tcp://127.0.0.1:1", tmp_path / "jobs", None, tmp_path, "data")
+        record, registry = Record(job_settings.name, system, str(tmp_path), None), job_pool.WorkerRegistry(job_settings)
+        return (
+            job_pool.JobPool(read_recipe(str(DEPLOY / f"{system}.yaml")), job_settings, record, registry, 2),
+            record,
+            registry,
+        )
 
     return make
 
 
 @pytest.mark.parametrize("system", STAND_INS)
-def test_jobs_are_replaced_and_cancelled_through_stand_ins_for_the_other_systems(fleet, tmp_path, caplog, system):
-    fleet, record, _ = fleet(system)
-    fleet.tend()
-    assert fleet.tend()["jobs"]["queued"] == 2
+def test_jobs_are_replaced_and_cancelled_through_stand_ins_for_the_other_systems(pool, tmp_path, caplog, system):
+    pool, record, _ = pool(system)
+    pool.update()
+    assert pool.update()["jobs"]["queued"] == 2
     assert DIRECTIVES[system][0] in (tmp_path / "queue" / "1").read_text()
     for lost, left in (("1", ["2", "3"]), ("2", ["3"])):
         (tmp_path / "queue" / lost).unlink()
-        fleet.tend(), fleet.tend()
+        pool.update(), pool.update()
         assert record.numbers == left
     assert caplog.text.count("refused (Too many)") == 1
     record.cancel(own=True)
     assert not list(tmp_path.glob("queue/*")) and not list(tmp_path.glob("jobs/*.json"))
 
 
-def test_jobs_that_never_last_for_a_task_end_the_run(fleet, tmp_path):
-    fleet, _, roll = fleet("pbs")
+def test_jobs_that_never_last_for_a_task_end_the_run(pool, tmp_path):
+    pool, _, registry = pool("pbs")
     with pytest.raises(InputError, match=r"before they finish a task: job 1 retired .* Raise 'walltime'"):
         for index in range(1, 10):
             (tmp_path / "last").write_text("0")
-            fleet.tend()
-            roll.joined.add(index)
+            pool.update()
+            registry.joined.add(index)
             (tmp_path / "jobs" / f"semc-00000-{index}.log").write_text(f"{worker.RETIRING}\n{worker.ENDED}\n")
 
 
-def test_jobs_that_cannot_be_cancelled_are_named_and_stay_on_record(fleet, tmp_path, caplog):
-    fleet, record, _ = fleet("sge")
-    fleet.tend()
+def test_jobs_that_cannot_be_cancelled_are_named_and_stay_on_record(pool, tmp_path, caplog):
+    pool, record, _ = pool("sge")
+    pool.update()
     for name in ("qstat", "qdel"):
         (tmp_path / "bin" / name).write_text("#!/bin/sh\necho Master is down; exit 1\n")
-    assert fleet.tend()["jobs"]["queued"] == 2
+    assert pool.update()["jobs"]["queued"] == 2
     record.cancel(own=True)
     assert "(Master is down). If they stay, run: qdel 1 2" in caplog.text
     assert list(tmp_path.glob("jobs/*.json"))

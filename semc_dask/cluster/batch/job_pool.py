@@ -34,12 +34,12 @@ _SUBMITTING_SECONDS = 2
 class WorkerRegistry(SchedulerPlugin):
     """Which workers the scheduler has, and has had."""
 
-    def __init__(self, errand: JobSettings) -> None:
+    def __init__(self, job_settings: JobSettings) -> None:
         self.present: dict[str, tuple[int, int]] = {}
         """By address: the job's index, and the threads."""
         self.joined: set[int] = set()
         self.n_tasks = 0
-        self._prefix, self._said = f"{errand.name}-", set[str]()
+        self._prefix, self._said = f"{job_settings.name}-", set[str]()
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         state = scheduler.workers[worker]
@@ -73,10 +73,18 @@ class _Job:
 
 
 class JobPool:
-    """The jobs of one run. One thread at a time calls `tend`."""
+    """The jobs of one run. One thread at a time calls `update`."""
 
-    def __init__(self, recipe: Recipe, errand: JobSettings, record: Record, roll: WorkerRegistry, n_jobs: int) -> None:
-        self._recipe, self._errand, self._record, self._roll, self._wanted = recipe, errand, record, roll, n_jobs
+    def __init__(
+        self, recipe: Recipe, job_settings: JobSettings, record: Record, registry: WorkerRegistry, n_jobs: int
+    ) -> None:
+        self._recipe, self._job_settings, self._record, self._registry, self._wanted = (
+            recipe,
+            job_settings,
+            record,
+            registry,
+            n_jobs,
+        )
         self._system = systems.SYSTEMS[recipe.system]
         self._jobs: list[_Job] = []
         self._indices = count(1)
@@ -88,7 +96,10 @@ class JobPool:
 
     def _submit(self) -> str:
         index = next(self._indices)
-        job, script = make_job(self._recipe, self._errand, index), self._errand.log(index).with_suffix(".sh")
+        job, script = (
+            make_job(self._recipe, self._job_settings, index),
+            self._job_settings.log(index).with_suffix(".sh"),
+        )
         try:
             script.write_text(job.job_script(), encoding="utf-8", errors="surrogateescape")
         except OSError as error:
@@ -111,7 +122,7 @@ class JobPool:
             self._submit_at = time.monotonic() + _REFUSED_SECONDS
             if not self._jobs:
                 # What has never worked is a mistake. What has worked before may be a passing fault.
-                self._n_failed += 1 if self._roll.joined else _MOST_FAILURES
+                self._n_failed += 1 if self._registry.joined else _MOST_FAILURES
             if str(error) != self._refusal and self._n_failed < _MOST_FAILURES:
                 log.warning("A job was refused (%s). Trying again every %d s.", error, _REFUSED_SECONDS)
             self._refusal = str(error)
@@ -132,15 +143,15 @@ class JobPool:
                 job.entry = listed.get(job.number, job.entry)
 
     def _has_ended(self, job: _Job) -> bool:
-        text = endings.log_text(self._errand.log(job.index))
+        text = endings.log_text(self._job_settings.log(job.index))
         job.started = text is not None
         if job.unlisted or (job.entry and (job.entry.ended or job.entry.hopeless)) or worker.ENDED in (text or ""):
             return True
         return job.worked_at is not None and time.monotonic() - job.worked_at > _RESTART_SECONDS
 
-    def _bury(self, job: _Job) -> None:
-        joined = job.index in self._roll.joined
-        ending = endings.explain(self._errand.log(job.index), job.entry, joined, self._errand.scheduler)
+    def _remove(self, job: _Job) -> None:
+        joined = job.index in self._registry.joined
+        ending = endings.explain(self._job_settings.log(job.index), job.entry, joined, self._job_settings.scheduler)
         # A job may hang on without its worker, or be put back in the queue.
         with suppress(BatchError):
             self._system.cancel([job.number])
@@ -157,23 +168,23 @@ class JobPool:
         self._failure = self._recipe.refusal(f"{summary}: job {job.number} {ending.cause}", ending.remedy)
         log.warning("Job %s %s", job.number, ending.cause)
 
-    def tend(self) -> dict[str, Any]:
+    def update(self) -> dict[str, Any]:
         """Replace the jobs that have ended, and count them all. Raises `InputError` when more would be no use."""
-        working = {index for index, _ in self._roll.present.copy().values()}
+        working = {index for index, _ in self._registry.present.copy().values()}
         if working - self._working:
             self._n_failed = 0
         if self._working - working:
             self._changed_at, self._looked_at = time.monotonic(), 0
         self._working = working
-        if self._roll.n_tasks > self._n_tasks:
-            self._n_tasks, self._n_fruitless = self._roll.n_tasks, 0
+        if self._registry.n_tasks > self._n_tasks:
+            self._n_tasks, self._n_fruitless = self._registry.n_tasks, 0
         if idle := [job for job in self._jobs if job.index not in working]:
             self._look()
         for job in self._jobs:
-            if job.index in working or (job.worked_at is None and job.index in self._roll.joined):
+            if job.index in working or (job.worked_at is None and job.index in self._registry.joined):
                 job.worked_at = time.monotonic()
         for job in filter(self._has_ended, idle):
-            self._bury(job)
+            self._remove(job)
         if self._failure and not working and self._n_fruitless > 2 * self._wanted + 1:
             raise self._failure
         self._fill()
@@ -183,7 +194,7 @@ class JobPool:
         return self._census()
 
     def _census(self) -> dict[str, Any]:
-        present = list(self._roll.present.copy().values())
+        present = list(self._registry.present.copy().values())
         working = {index for index, _ in present}
         idle = [job for job in self._jobs if job.index not in working]
         queued = [job for job in idle if not job.started]

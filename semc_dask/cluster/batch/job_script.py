@@ -48,28 +48,32 @@ def _one_word(text: str) -> str:
     return '"' + re.sub("^~/", "$HOME/", text) + '"' if spaced else text
 
 
-def _arguments(recipe: Recipe, errand: JobSettings) -> list[str]:
+def _arguments(recipe: Recipe, job_settings: JobSettings) -> list[str]:
     """dask-jobqueue joins these with spaces and quotes nothing."""
     ours = ["--no-dashboard", "--dashboard-address", f"{HOST}:0"]
-    if errand.certificate:
+    if job_settings.certificate:
         ours += ["--protocol", "tls"]
         ours += [word for part in ("ca-file", "cert", "key") for word in (f"--tls-{part}", '"$semc_certificate"')]
     # People also write a flag and its value as one item.
     theirs = [word if word.startswith("-") else _one_word(word) for word in recipe.settings["worker-extra-args"]]
-    checks = [f"--semc-store={errand.store}", f"--semc-data={errand.identity}", f"--semc-code={worker.code_identity()}"]
+    checks = [
+        f"--semc-store={job_settings.store}",
+        f"--semc-data={job_settings.identity}",
+        f"--semc-code={worker.code_identity()}",
+    ]
     return [*ours, *theirs, "--preload", worker.__name__, *map(shlex.quote, checks)]
 
 
-def _prologue(recipe: Recipe, errand: JobSettings, index: int) -> list[str]:
+def _prologue(recipe: Recipe, job_settings: JobSettings, index: int) -> list[str]:
     lines = [
         "semc_started=$(date +%s)",
-        f"exec >>{shlex.quote(str(errand.log(index)))} 2>&1 || exit 1",
+        f"exec >>{shlex.quote(str(job_settings.log(index)))} 2>&1 || exit 1",
         f'echo "{worker.STARTED} $(uname -n)"',
         f"trap 'echo \"{worker.ENDED}\"' EXIT",
     ]
-    if errand.certificate:
+    if job_settings.certificate:
         lines += [
-            f"semc_certificate={shlex.quote(str(errand.certificate))}",
+            f"semc_certificate={shlex.quote(str(job_settings.certificate))}",
             f'test -r "$semc_certificate" || {{ echo "{worker.UNFIT} {worker.NO_CERTIFICATE}"; exit 1; }}',
         ]
     for key, value in WORKER_SETTINGS.items():
@@ -96,24 +100,24 @@ def walltime_seconds(recipe: Recipe, header: str) -> int:
         raise recipe.refusal(f"the wall time is {found[-1]!r}", f"Write two hours as '{example}'") from error
 
 
-def make_job(recipe: Recipe, errand: JobSettings, index: int) -> Any:
+def make_job(recipe: Recipe, job_settings: JobSettings, index: int) -> Any:
     """dask-jobqueue's description of a job. Making it writes nothing."""
     local = recipe.settings["local-directory"]
     settings: dict[str, Any] = recipe.settings | {
-        "name": errand.name,
+        "name": job_settings.name,
         "python": recipe.settings["python"] or shlex.quote(sys.executable),
         "local-directory": local and _one_word(str(local)),
         "log-directory": None,
-        "worker-extra-args": _arguments(recipe, errand),
-        "job-script-prologue": _prologue(recipe, errand, index),
-        "job-extra-directives": _directives(recipe, errand.log(index)),
+        "worker-extra-args": _arguments(recipe, job_settings),
+        "job-script-prologue": _prologue(recipe, job_settings, index),
+        "job-extra-directives": _directives(recipe, job_settings.log(index)),
     }
     # Near its limit Dask pauses a worker until it has spilled, and a worker here has nothing to spill.
     unlimited = type("Job", (recipe.job_class,), {"worker_process_memory": "0"})
 
     def build() -> Any:
         with dask.config.set({f"jobqueue.{_SECTION}": settings}):
-            return unlimited(shlex.quote(errand.scheduler), name=errand.worker(index), config_name=_SECTION)
+            return unlimited(shlex.quote(job_settings.scheduler), name=job_settings.worker(index), config_name=_SECTION)
 
     if seconds := walltime_seconds(recipe, build().job_header):
         lifetime = seconds - min(seconds // 4, _MOST_MARGIN_SECONDS)

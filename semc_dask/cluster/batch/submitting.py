@@ -51,7 +51,7 @@ def _scheduler_options(recipe: Recipe) -> dict[str, Any]:
     return {"port": 0, **options, "protocol": protocol, "dashboard": False, "dashboard_address": address}
 
 
-def _errand(recipe: Recipe, output: Path, scheduler: str, store: Path, identity: str) -> JobSettings:
+def _job_settings(recipe: Recipe, output: Path, scheduler: str, store: Path, identity: str) -> JobSettings:
     def folder(key: str) -> Path:
         given = recipe.settings[key]
         return (Path(os.path.expandvars(str(given))).expanduser() if given else output / job_record.FOLDER).absolute()
@@ -65,7 +65,7 @@ def _errand(recipe: Recipe, output: Path, scheduler: str, store: Path, identity:
 def example_job(recipe: Recipe, output: Path, store: Path, identity: str) -> Any:
     """A job as the run would submit it, but for the scheduler's address."""
     scheduler = f"{_scheduler_options(recipe)['protocol']}://SCHEDULER:PORT"
-    return make_job(recipe, _errand(recipe, output, scheduler, store, identity), 1)
+    return make_job(recipe, _job_settings(recipe, output, scheduler, store, identity), 1)
 
 
 def _start_scheduler(recipe: Recipe, options: dict[str, Any], security: Security | None) -> SpecCluster:
@@ -78,20 +78,22 @@ def _start_scheduler(recipe: Recipe, options: dict[str, Any], security: Security
         raise recipe.refusal(f"the scheduler could not start ({error})", "Check 'scheduler-options'") from None
 
 
-def _prepare(errand: JobSettings, record: Record, security: Security | None) -> None:
+def _prepare(job_settings: JobSettings, record: Record, security: Security | None) -> None:
     try:
-        for folder in (Path(record.output, job_record.FOLDER), errand.logs):
+        for folder in (Path(record.output, job_record.FOLDER), job_settings.logs):
             folder.mkdir(parents=True, exist_ok=True)
         record.save()
-        if security and errand.certificate:
-            errand.certificate.parent.mkdir(parents=True, exist_ok=True)
+        if security and job_settings.certificate:
+            job_settings.certificate.parent.mkdir(parents=True, exist_ok=True)
             # Whoever can read this can run code as the user.
-            with open(errand.certificate, "x", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+            with open(job_settings.certificate, "x", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
                 parts = security.get_tls_config_for_role("worker")
                 file.write(parts["cert"] + parts["key"])
     except OSError as error:
         remedy = f"Choose a folder that you may write to, that has room, and that is {endings.SHARED}"
-        raise InputError(error.filename or errand.logs, f"cannot be written ({error.strerror})", remedy) from error
+        raise InputError(
+            error.filename or job_settings.logs, f"cannot be written ({error.strerror})", remedy
+        ) from error
 
 
 def _cancel(record: Record) -> None:
@@ -106,13 +108,13 @@ def _cancel(record: Record) -> None:
             signal.signal(number, handler)
 
 
-def _check_way_back(recipe: Recipe, client: Client, roll: WorkerRegistry) -> None:
+def _check_way_back(recipe: Recipe, client: Client, registry: WorkerRegistry) -> None:
     """Results come over connections that the scheduler opens, and Dask would try a blocked one for ever."""
-    for address in list(roll.present)[:1]:
+    for address in list(registry.present)[:1]:
         try:
             client.run(os.getpid, workers=[address])
         except OSError as error:
-            if address in roll.present and "Timed out" in str(error):
+            if address in registry.present and "Timed out" in str(error):
                 raise recipe.refusal(f"the scheduler cannot reach the worker at {address}", endings.NETWORK) from error
 
 
@@ -142,19 +144,19 @@ def submitting(recipe: Recipe, n_jobs: int) -> Connect:
 
             address = str(scheduler.contact_address or scheduler.address)
             address = f"{options['protocol']}://{address.rpartition('://')[2]}"
-            errand = _errand(recipe, output, address, *landmark)
-            certificate = str(errand.certificate) if errand.certificate else None
-            record, roll = (
-                Record(errand.name, recipe.system, str(output.absolute()), certificate),
-                WorkerRegistry(errand),
+            job_settings = _job_settings(recipe, output, address, *landmark)
+            certificate = str(job_settings.certificate) if job_settings.certificate else None
+            record, registry = (
+                Record(job_settings.name, recipe.system, str(output.absolute()), certificate),
+                WorkerRegistry(job_settings),
             )
-            scheduler.add_plugin(roll)
+            scheduler.add_plugin(registry)
             stack.callback(_cancel, record)
-            _prepare(errand, record, security)
-            log.info("Job scripts and logs: %s", errand.logs)
-            fleet = JobPool(recipe, errand, record, roll, n_jobs)
-            stack.enter_context(monitored(client, fleet.tend, recipe.source, endings.MORE))
-            _check_way_back(recipe, client, roll)
+            _prepare(job_settings, record, security)
+            log.info("Job scripts and logs: %s", job_settings.logs)
+            pool = JobPool(recipe, job_settings, record, registry, n_jobs)
+            stack.enter_context(monitored(client, pool.update, recipe.source, endings.MORE))
+            _check_way_back(recipe, client, registry)
             yield client
 
     return connect
