@@ -7,7 +7,7 @@ from dask.system import CPU_COUNT
 from semc_dask.api.folder import STORE
 from semc_dask.api.inputs import open_input
 from semc_dask.cluster.batch.cluster_file import Recipe
-from semc_dask.cluster.batch.submitting import example_job
+from semc_dask.cluster.batch.submitting import environment_notes, example_job
 from semc_dask.cluster.local import THREADS_PER_PROCESS
 from semc_dask.cluster.memory import GIB, driver_bytes, worker_bytes
 from semc_dask.formats.options import InputOptions
@@ -38,5 +38,6 @@ def describe(
     lines.append(f"  each job: {needed / GIB:.1f} GiB; it asks for {job.worker_memory / GIB:.1f} GiB")
     if needed > job.worker_memory:
         lines.append("That may be too little: raise 'memory'.")
+    lines += [" ".join(note.split()) for note in environment_notes(recipe, job)]
     lines.append(f"Nothing was submitted. The run would keep {counted(n_jobs, 'job')} like this in the queue.")
     return job.job_script() + "\n" + "\n".join(f"# {line}" for line in lines)

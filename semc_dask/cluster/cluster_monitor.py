@@ -4,16 +4,36 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import contextmanager
+from typing import NamedTuple
 
 from distributed import Client, KilledWorker
 
 from semc_dask.errors import InputError
-from semc_dask.runtime.progress import log, step
+from semc_dask.runtime.progress import log, logged_failure, step
 
-Census = Callable[[], dict[str, Any]]
-"""Looks after the cluster once, and returns the `cluster` of the status file, or raises `InputError`."""
+
+class JobCounts(NamedTuple):
+    """How many of a run's jobs are in each state."""
+
+    working: int
+    starting: int
+    queued: int
+    ended: int
+
+
+class ClusterState(NamedTuple):
+    """How a cluster stands."""
+
+    n_workers: int
+    n_cores: int
+    jobs: JobCounts | None
+    """None if the workers are not jobs of this run."""
+    text: str
+
+
+Poll = Callable[[], ClusterState]
+"""Looks after the cluster once, or raises `InputError`."""
 
 _TICK_SECONDS = 0.5
 _REMINDER_SECONDS = (30, 300)
@@ -22,17 +42,17 @@ _CALM_SECONDS = 5
 
 
 class _ClusterMonitor(threading.Thread):
-    def __init__(self, client: Client, census: Census) -> None:
+    def __init__(self, client: Client, poll: Poll) -> None:
         super().__init__(name="semc cluster", daemon=True)
-        self._client, self._census = client, census
+        self._client, self._poll = client, poll
         self.ready, self.stopping = threading.Event(), threading.Event()
         self.failure: Exception | None = None
         self.text = ""
         self._said, self._said_at, self._had_workers = "", -float("inf"), False
         self._worked_at = time.monotonic()
 
-    def _report(self, cluster: dict[str, Any]) -> None:
-        now, self.text, has_workers = time.monotonic(), cluster["text"], cluster["workers"] > 0
+    def _report(self, cluster: ClusterState) -> None:
+        now, self.text, has_workers = time.monotonic(), cluster.text, cluster.n_workers > 0
         if has_workers:
             self._worked_at = now
         waited, quiet = now - self._worked_at, now - self._said_at
@@ -48,23 +68,23 @@ class _ClusterMonitor(threading.Thread):
     def run(self) -> None:
         try:
             while not self.stopping.is_set():
-                cluster = self._census()
+                cluster = self._poll()
                 self._report(cluster)
-                if cluster["workers"]:
+                if cluster.n_workers:
                     self.ready.set()
                 self.stopping.wait(_TICK_SECONDS)
         except Exception as error:
             self.failure = error
             self.ready.set()
             # This wakes every thread that waits for a result, and refuses further tasks.
-            with suppress(Exception):
+            with logged_failure("Closing the connection to the scheduler"):
                 self._client.close()
 
 
 @contextmanager
-def monitored(client: Client, census: Census, source: str, remedy_for_deaths: str) -> Iterator[None]:
+def monitored(client: Client, poll: Poll, source: str, remedy_for_deaths: str) -> Iterator[None]:
     """Wait for the first worker, and monitor the cluster from then on. The client's event loop must not be its own."""
-    monitor = _ClusterMonitor(client, census)
+    monitor = _ClusterMonitor(client, poll)
     monitor.start()
     try:
         if not monitor.ready.wait(2 * _TICK_SECONDS):

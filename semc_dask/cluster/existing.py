@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import dask
 from distributed import Client, Security
@@ -16,7 +15,7 @@ from distributed.versions import VersionMismatchWarning
 
 from semc_dask.cluster import worker
 from semc_dask.cluster.batch import endings
-from semc_dask.cluster.cluster_monitor import monitored
+from semc_dask.cluster.cluster_monitor import ClusterState, monitored
 from semc_dask.cluster.dashboard import page
 from semc_dask.cluster.local import Connect, Landmark
 from semc_dask.errors import InputError
@@ -25,6 +24,7 @@ from semc_dask.runtime.progress import counted, log
 
 _FORM = "Give an address such as tcp://node7:8786, or the file that 'dask scheduler --scheduler-file' wrote"
 _CERTIFICATES = "ca-file, client.cert and client.key under distributed.comm.tls in Dask's configuration"
+_LOST = "the connection to the scheduler was lost"
 _RESUME = "Start the cluster again; the same command then resumes the run"
 
 
@@ -92,15 +92,16 @@ class _WorkerCheck:
             found = error
         self._refuse("the scheduler", found)
 
-    def census(self) -> dict[str, Any]:
+    def poll(self) -> ClusterState:
+        if self._client.status != "running":
+            raise InputError(self._address, _LOST, _RESUME)
         try:
-            threads = self._client.nthreads() if self._client.status == "running" else None
-            new = sorted(threads.keys() - self._fit) if threads else []
+            threads = self._client.nthreads()
+            new = sorted(threads.keys() - self._fit)
             answers = self._client.run(worker.unfitness, *self._needs, workers=new, on_error="return") if new else {}
-        except Exception:
-            threads = None
-        if threads is None:
-            raise InputError(self._address, "the connection to the scheduler was lost", _RESUME)
+        except Exception as error:
+            # A closing client raises errors of many kinds.
+            raise InputError(self._address, f"{_LOST} ({type(error).__name__})", _RESUME) from error
         for address, found in answers.items():
             if not isinstance(found, OSError):
                 self._refuse(f"the worker at {address}", found)
@@ -110,7 +111,7 @@ class _WorkerCheck:
                 raise InputError(self._address, cause, "Start the workers with an --interface that it can reach")
         cores = sum(threads.values())
         text = f"{counted(len(threads), 'worker')} with {counted(cores, 'core')} at {self._address}"
-        return {"workers": len(threads), "cores": cores, "jobs": None, "text": text}
+        return ClusterState(len(threads), cores, None, text)
 
 
 def joining(given: str) -> Connect:
@@ -132,7 +133,7 @@ def joining(given: str) -> Connect:
                 link = f"{link.rpartition('/')[0]}/{page.NAME}"
                 log.info("Dashboard: %s", link, extra={"dashboard": link, "client": client})
             stack.enter_context(
-                monitored(client, check.census, address, "Give the workers more memory, or read their logs")
+                monitored(client, check.poll, address, "Give the workers more memory, or read their logs")
             )
             yield client
 

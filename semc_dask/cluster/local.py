@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, Nanny, Scheduler, SpecCluster, Worker
+from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Worker
 
 from semc_dask.checks import check_whole
+from semc_dask.cluster.addresses import LOOPBACK, name_threads_by_loopback
 from semc_dask.cluster.dashboard import server
 from semc_dask.runtime.progress import counted
 
@@ -68,8 +69,13 @@ def _cluster(n_cores: int) -> SpecCluster:
     They share its imports, compiled code and patterns.
     """
     n_processes = -(-n_cores // dask.config.get(_THREADS_KEY, n_cores))
-    link: dict[str, Any] = {"protocol": "tcp://", "host": server.HOST} if n_processes > 1 else {"protocol": "inproc://"}
-    options = {**link, "dashboard": False, "dashboard_address": f"{server.HOST}:0"}
+    options: dict[str, Any] = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    if n_processes > 1:
+        # Loopback is open to every user of a shared node, and whoever may connect can run code as this one.
+        options |= {"protocol": "tls://", "host": LOOPBACK, "security": Security.temporary()}
+    else:
+        options |= {"protocol": "inproc://"}
+        name_threads_by_loopback()
     # A process of its own does not inherit the cluster's silence.
     limits = {"memory_limit": None} | ({"silence_logs": logging.CRITICAL} if n_processes > 1 else {})
     workers = {
@@ -80,7 +86,7 @@ def _cluster(n_cores: int) -> SpecCluster:
         for index in range(n_processes)
     }
     scheduler = {"cls": Scheduler, "options": {**options, "port": 0, "dashboard_address": server.free_address()}}
-    return SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL)
+    return SpecCluster(workers, scheduler, security=options.get("security"), silence_logs=logging.CRITICAL)
 
 
 def send_at_once(client: Client, cluster: SpecCluster) -> None:

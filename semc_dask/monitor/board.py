@@ -6,7 +6,7 @@ import shlex
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -14,11 +14,12 @@ from uuid import uuid4
 from distributed import Client
 
 from semc_dask.cluster.batch import job_record
+from semc_dask.cluster.cluster_monitor import ClusterState
 from semc_dask.cluster.dashboard import page
 from semc_dask.errors import InputError
-from semc_dask.monitor import log_file, preview, status_file
+from semc_dask.monitor import log_file, preview, status_file, status_schema
 from semc_dask.monitor.state import State
-from semc_dask.runtime.progress import QUIET_SECONDS, heard_by, log
+from semc_dask.runtime.progress import QUIET_SECONDS, heard_by, log, logged_failure
 from semc_dask.version import VERSION
 
 FILES = (status_file.NAME, log_file.NAME)
@@ -29,6 +30,18 @@ _UNWATCHED_SECONDS = 10
 """Between pictures, while nobody has the page open."""
 
 
+def _cluster_entry(cluster: ClusterState) -> status_schema.Cluster:
+    entry: status_schema.Cluster = {
+        "workers": cluster.n_workers,
+        "cores": cluster.n_cores,
+        "jobs": None,
+        "text": cluster.text,
+    }
+    if jobs := cluster.jobs:
+        entry["jobs"] = {"working": jobs.working, "starting": jobs.starting, "queued": jobs.queued, "ended": jobs.ended}
+    return entry
+
+
 class Board(State):
     """The state of one run. Telling it something costs next to nothing: a thread of its own does the writing."""
 
@@ -36,18 +49,8 @@ class Board(State):
         super().__init__()
         self._output, self._run = output, uuid4().hex[:8]
         self._keeps_status = output is not None and not status_file.is_foreign(output)
-        self._head: dict[str, Any] = {
-            "format": status_file.FORMAT,
-            "format_version": status_file.FORMAT_VERSION,
-            "output": str(output.absolute()) if output else "",
-            "state": "running",
-            "message": None,
-            "started": time.time(),
-            "driver": status_file.this_driver(),
-            "dashboard": None,
-            "cluster": None,
-            "slice": None,
-        }
+        self._status = status_schema.first_status(output, status_file.this_driver())
+        self._failed_tasks: set[str] = set()
         self._client: Client | None = None
         self._drawn: object = None
         self._watched, self._ended = False, threading.Event()
@@ -62,14 +65,28 @@ class Board(State):
             self._stepped(extra["step"])
         if "client" in extra:
             self.attach(extra["client"])
-        self._head.update({key: extra[key] for key in ("dashboard", "cluster") if key in extra})
+        if "dashboard" in extra:
+            self._status["dashboard"] = extra["dashboard"]
+        if "cluster" in extra:
+            self._status["cluster"] = _cluster_entry(extra["cluster"])
+        if "failure" in extra:
+            self._log_failure(*extra["failure"])
         overdue = "step" in extra and time.monotonic() - self._logged_at > QUIET_SECONDS
         if self._output and (level > logging.DEBUG or overdue):
             self._logged_at = time.monotonic()
             log_file.append(self._output, text)
 
+    def _log_failure(self, task: str, traceback: str) -> None:
+        """Once for each task, since it may be tried twice a second."""
+        if self._output and task not in self._failed_tasks:
+            self._failed_tasks.add(task)
+            log_file.append(self._output, f"{task} failed, which does not affect the result.\n{traceback}")
+
     def _text(self) -> str:
-        return json.dumps({**self._head, "updated": time.time(), **self._progress()})
+        status = self._status.copy()
+        status["updated"] = time.time()
+        status["steps"], status["parts"] = self._progress()
+        return json.dumps(status)
 
     def _write(self) -> None:
         if self._output and self._keeps_status:
@@ -80,16 +97,16 @@ class Board(State):
         due = self._watched or time.monotonic() - self._drawn_at > _UNWATCHED_SECONDS
         if due and model and model is not self._drawn:
             self._drawn, self._drawn_at = model, time.monotonic()
-            self._head["slice"] = {"part": model[0], **preview.picture(model[1])}
+            self._status["slice"] = preview.picture(model[1], model[0])
 
     def _keep_file(self) -> None:
         written_at = time.monotonic()
         while not self._ended.wait(_TICK_SECONDS):
             # A model that has diverged is the run's to report.
-            with suppress(Exception):
+            with logged_failure("Drawing the current volume"):
                 self._draw()
             # Young runs may be short. Old ones should spare a shared file system.
-            pause = min((time.time() - self._head["started"]) / 10, status_file.BEAT_SECONDS - 1)
+            pause = min((time.time() - self._status["started"]) / 10, status_file.BEAT_SECONDS - 1)
             if time.monotonic() - written_at >= pause:
                 written_at = time.monotonic()
                 self._write()
@@ -97,9 +114,12 @@ class Board(State):
     def _keep_page(self) -> None:
         """Apart from the file, since a scheduler may be slow to answer or gone."""
         while not self._ended.wait(_TICK_SECONDS):
-            if self._client and self._client.status == "running":
-                with suppress(Exception):
-                    self._watched = page.show(self._client, self._run, self._text())
+            self._show()
+
+    def _show(self) -> None:
+        if self._client and self._client.status == "running":
+            with logged_failure("Updating the dashboard's page"):
+                self._watched = page.show(self._client, self._run, self._text())
 
     def _end(self, error: BaseException | None) -> None:
         if error is None:
@@ -108,21 +128,19 @@ class Board(State):
             state, message = "interrupted", None
         else:
             state, message = "failed", str(error) if isinstance(error, InputError) else repr(error)
-        self._head.update(state=state, message=message, dashboard=None)
+        self._status.update({"state": state, "message": message, "dashboard": None})
         if error is None:
             # The result has better pictures.
-            self._model = self._head["slice"] = None
+            self._model = self._status["slice"] = None
         self._write()
-        took = f"{state.capitalize()} after {time.time() - self._head['started']:.1f} s"
+        took = f"{state.capitalize()} after {time.time() - self._status['started']:.1f} s"
         self._hear(logging.INFO, f"{took}: {message}" if message else took, {})
-        if self._client and self._client.status == "running":
-            with suppress(Exception):
-                page.show(self._client, self._run, self._text())
+        self._show()
 
     @contextmanager
     def kept(self) -> Iterator[None]:
         """While this is entered, hear the log and keep the files and the page up to date. Then say how it ended."""
-        output, driver = self._output, self._head["driver"]
+        output, driver = self._output, self._status["driver"]
         assert output
         where = f"in {shlex.quote(str(output.absolute()))}, as process {driver['pid']} on {driver['host']}"
         self._hear(logging.INFO, f"semc-dask {VERSION} started {where}", {})

@@ -1,11 +1,11 @@
 """A small picture of a model: the plane qz = 0, straight from its harmonics."""
 
 import base64
-from typing import Any
 
 import numpy as np
 
 from semc_dask.model.intensity import Intensity
+from semc_dask.monitor.status_schema import Slice
 from semc_dask.report import colours
 from semc_dask.report.axis import Axis
 from semc_dask.sphere.harmonics import Mesh
@@ -27,12 +27,13 @@ def plane(intensity: Intensity) -> np.ndarray:
     return np.where(covered, rings[np.minimum(ring, len(radii) - 1), azimuth], np.nan)
 
 
-def picture(intensity: Intensity) -> dict[str, Any]:
+def picture(intensity: Intensity, part: str = "all") -> Slice:
     """The plane as a byte to a pixel: 0 where there is no value, and from 1 to 255 on a logarithmic scale."""
     values = plane(intensity)
     scale = Axis.logarithmic(values, "intensity", dim_share=0.02)
     levels = colours.levels(values, scale)
     return {
+        "part": part,
         "size": len(levels),
         "edge_voxels": float(intensity.radius_voxels[-1]),
         "bandlimit": intensity.bandlimit,

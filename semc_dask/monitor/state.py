@@ -4,11 +4,11 @@ import math
 import threading
 import time
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from semc_dask.model.intensity import Intensity
+from semc_dask.monitor import status_schema as stored
 from semc_dask.runtime.progress import Step
 
 _MOST_POINTS = 200
@@ -21,11 +21,11 @@ def _number(value: float | None) -> float | None:
 
 @dataclass
 class _Part:
-    shells: dict[int, dict[str, Any]] = field(default_factory=dict)
+    shells: dict[int, stored.Shell] = field(default_factory=dict)
     alignment: list[float | None] = field(default_factory=list)
-    iterations: list[dict[str, Any]] = field(default_factory=list)
+    iterations: list[stored.Iteration] = field(default_factory=list)
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> stored.Part:
         stride = len(self.iterations) // _MOST_POINTS + 1
         return {
             "shells": [self.shells[shell] for shell in sorted(self.shells)],
@@ -48,9 +48,15 @@ class State:
 
     def shell(self, part: str, shell: int, stage: int, n_stages: int, bandlimit: int, log_likelihood: float) -> None:
         """A shell has finished `stage` of its `n_stages`, counted from 1. The likelihood is per pattern."""
-        row = {"shell": int(shell), "stage": int(stage), "stages": int(n_stages), "bandlimit": int(bandlimit)}
+        row: stored.Shell = {
+            "shell": int(shell),
+            "stage": int(stage),
+            "stages": int(n_stages),
+            "bandlimit": int(bandlimit),
+            "log_likelihood": _number(log_likelihood),
+        }
         with self._lock:
-            self._part(part).shells[shell] = {**row, "log_likelihood": _number(log_likelihood)}
+            self._part(part).shells[shell] = row
 
     def aligned(self, part: str, correlations: np.ndarray) -> None:
         """Each shell's correlation (shell,) with its neighbour."""
@@ -59,10 +65,16 @@ class State:
 
     def iterated(self, part: str, stage: str, bandlimit: int, n_patterns: int, log_likelihood: float) -> None:
         """One iteration on all shells has ended."""
-        row = {"stage": stage, "bandlimit": int(bandlimit), "patterns": int(n_patterns)}
         with self._lock:
             rows = self._part(part).iterations
-            rows.append({"iteration": len(rows) + 1, **row, "log_likelihood": _number(log_likelihood)})
+            row: stored.Iteration = {
+                "iteration": len(rows) + 1,
+                "stage": stage,
+                "bandlimit": int(bandlimit),
+                "patterns": int(n_patterns),
+                "log_likelihood": _number(log_likelihood),
+            }
+            rows.append(row)
 
     def model(self, part: str, intensity: Intensity) -> None:
         """The volume as it now stands."""
@@ -75,9 +87,9 @@ class State:
         with self._lock:
             self._steps.setdefault(id(step), (step, time.time()))
 
-    def _progress(self) -> dict[str, Any]:
+    def _progress(self) -> tuple[list[stored.Step], dict[str, stored.Part]]:
         with self._lock:
-            steps = [
+            steps: list[stored.Step] = [
                 {
                     "name": step.name,
                     "part": step.part,
@@ -90,4 +102,4 @@ class State:
                 for step, started in self._steps.values()
             ]
             names = sorted(self._parts, key=lambda name: (name == "all", name))
-            return {"steps": steps, "parts": {name: self._parts[name].described() for name in names}}
+            return steps, {name: self._parts[name].described() for name in names}

@@ -1,4 +1,4 @@
-"""`status.json`: the state of a run, for other processes and other hosts. docs/how-to/watching.md lists its keys."""
+"""`status.json`: the state of a run, for other processes and other hosts. `status_schema` lists its keys."""
 
 import json
 import os
@@ -12,15 +12,14 @@ import psutil
 
 from semc_dask.checks import check_version
 from semc_dask.errors import InputError
+from semc_dask.monitor.status_schema import FORMAT, FORMAT_VERSION, Driver, Status
 from semc_dask.runtime.files import try_replacing
 
 NAME = "status.json"
-FORMAT, FORMAT_VERSION = "semc-dask status", 1
 BEAT_SECONDS = 5
 """A live run writes the file at least this often."""
 # Network file systems may show an old file for a minute, and clocks differ.
 _SILENT_SECONDS = 90
-_KEYS = {"state", "message", "started", "updated", "driver", "dashboard", "cluster", "steps", "parts", "slice"}
 
 
 def _process_space() -> str:
@@ -31,7 +30,7 @@ def _process_space() -> str:
     return f"{socket.gethostname()} {namespace} {psutil.Process().username()}"
 
 
-def this_driver() -> dict[str, Any]:
+def this_driver() -> Driver:
     """What tells this process from every other."""
     born = psutil.Process().create_time()
     return {"host": socket.gethostname(), "pid": os.getpid(), "born": born, "space": _process_space()}
@@ -79,7 +78,7 @@ def read(output: Path) -> dict[str, Any]:
     status = _load(path)
     if status:
         check_version(path, status["format_version"], FORMAT_VERSION)
-    if not status or not status.keys() >= _KEYS:
+    if not status or not status.keys() >= Status.__required_keys__:
         raise InputError(path, "is not a status that semc wrote", "Read run.log instead")
     if status["state"] == "running" and not _alive(status):
         # It may have ended properly since the file was read.

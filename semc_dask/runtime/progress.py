@@ -3,6 +3,7 @@
 import logging
 import re
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -38,6 +39,15 @@ def heard_by(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listeners.remove(listener)
+
+
+@contextmanager
+def logged_failure(task: str) -> Iterator[None]:
+    """For a task on the side, whose failure must not end the run. The run's log file gets the traceback."""
+    try:
+        yield
+    except Exception as error:
+        log.debug("%s failed: %r", task, error, extra={"failure": (task, traceback.format_exc())})
 
 
 def plain(text: str) -> str:

@@ -24,20 +24,6 @@ from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.project import write_project
 from tests.commands import DEPLOY, cluster_file
 
-
-@pytest.fixture
-def dry(project, tmp_path, capsys):
-    """What a dry run prints, with the part of the jobs' name that is random taken out."""
-
-    def run(*flags):
-        capsys.readouterr()
-        assert main(["run", str(project), "-o", str(tmp_path / "out"), "--dry-run", *map(str, flags)]) == 0
-        assert not (tmp_path / "out").exists()
-        return re.sub(r"semc-[0-9a-f]{5}\b", "semc-NAME", capsys.readouterr().out)
-
-    return run
-
-
 DIRECTIVES = {
     "slurm": ["#SBATCH --cpus-per-task=8", "#SBATCH --mem=4G", "#SBATCH -t 01:00:00"],
     "pbs": ["#PBS -l select=1:ncpus=8:mem=4096MB", "#PBS -l walltime=01:00:00"],
@@ -228,7 +214,7 @@ def pool(tmp_path, monkeypatch):
 def test_jobs_are_replaced_and_cancelled_through_stand_ins_for_the_other_systems(pool, tmp_path, caplog, system):
     pool, record, _ = pool(system)
     pool.update()
-    assert pool.update()["jobs"]["queued"] == 2
+    assert pool.update().jobs.queued == 2
     assert DIRECTIVES[system][0] in (tmp_path / "queue" / "1").read_text()
     for lost, left in (("1", ["2", "3"]), ("2", ["3"])):
         (tmp_path / "queue" / lost).unlink()
@@ -254,7 +240,7 @@ def test_jobs_that_cannot_be_cancelled_are_named_and_stay_on_record(pool, tmp_pa
     pool.update()
     for name in ("qstat", "qdel"):
         (tmp_path / "bin" / name).write_text("#!/bin/sh\necho Master is down; exit 1\n")
-    assert pool.update()["jobs"]["queued"] == 2
+    assert pool.update().jobs.queued == 2
     record.cancel(own=True)
     assert "(Master is down). If they stay, run: qdel 1 2" in caplog.text
     assert list(tmp_path.glob("jobs/*.json"))

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, SchedulerPlugin
+from distributed import Client, SchedulerPlugin, Security
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import semc_dask
@@ -47,7 +47,7 @@ def test_a_users_client_with_processes_gives_the_same_result_and_stays_open(
     assert listening() == {"127.0.0.1"}
     edges = Edges()
     process_client.cluster.scheduler.add_plugin(edges)
-    with Client(process_client.scheduler.address, set_as_default=False) as client:
+    with Client(process_client.scheduler.address, security=process_client.security, set_as_default=False) as client:
         again = semc_dask.run(simulation.config, tmp_path, client=client)
         assert client.submit(abs, -2).result() == 2
     np.testing.assert_array_equal(again.volume(), result.volume())
@@ -58,9 +58,14 @@ def test_a_users_client_with_processes_gives_the_same_result_and_stays_open(
     assert ("align", "align") in edges.edges
 
 
-def test_worker_processes_print_nothing(capfd):
+def test_worker_processes_use_tls_and_print_nothing(capfd):
     with local.with_processes(2), local.local_client(3) as client:
         assert sorted(client.nthreads().values()) == [1, 2]
+        nannies = [nanny.address for nanny in client.cluster.workers.values()]
+        for address in (client.scheduler.address, *client.nthreads(), *nannies):
+            assert address.startswith("tls://127.0.0.1:")
+        with pytest.raises(OSError):
+            Client(client.scheduler.address, security=Security.temporary(), timeout=0.5, set_as_default=False)
     assert "distributed" not in capfd.readouterr().err
 
 

@@ -237,3 +237,16 @@ def test_a_scheduler_that_cannot_serve_the_page_is_asked_once(tmp_path, monkeypa
         until(lambda: asked)
         assert client.submit(abs, -1).result() == 1
     assert asked == [page.install] and status_file.read(tmp_path)["state"] == "finished"
+    assert "Updating the dashboard's page failed" in (tmp_path / "run.log").read_text()
+
+
+def test_a_picture_that_cannot_be_drawn_is_logged_once_with_its_traceback(tmp_path, intensity, monkeypatch):
+    tries = []
+    monkeypatch.setattr(boards, "_UNWATCHED_SECONDS", 0)
+    monkeypatch.setattr(boards, "_TICK_SECONDS", 0.01)
+    monkeypatch.setattr(preview, "picture", lambda *_: (tries.append(1), 1 / 0))
+    with watching(tmp_path) as board:
+        until(lambda: board.model("all", intensity) or len(tries) > 2)
+    logged = (tmp_path / "run.log").read_text()
+    assert logged.count("Drawing the current volume failed") == logged.count("ZeroDivisionError") == 1
+    assert "Traceback" in logged and status_file.read(tmp_path)["state"] == "finished"

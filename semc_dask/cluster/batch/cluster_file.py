@@ -1,5 +1,6 @@
 """Reading and checking a cluster file, or the user's own Dask configuration of a batch system."""
 
+import os
 import re
 import signal
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import dask
 import yaml
 from dask.utils import parse_bytes, parse_timedelta
 
+from semc_dask.cluster.batch import as_typed
 from semc_dask.cluster.batch.systems import SYSTEMS
 from semc_dask.cluster.local import THREADS_PER_PROCESS
 from semc_dask.errors import InputError
@@ -43,15 +45,6 @@ class Recipe:
         return InputError(self.source, cause, remedy)
 
 
-class _Loader(yaml.SafeLoader):
-    def construct_yaml_int(self, node: Any) -> Any:
-        """YAML would read the wall time 1:30:00 as 5400, which to Slurm is so many minutes."""
-        return node.value if ":" in node.value else super().construct_yaml_int(node)
-
-
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
-
-
 def _job_class(system: str) -> Any:
     # The import makes Ctrl-C exit with status 0. It works in the main thread only, where the command calls this.
     handler = signal.getsignal(signal.SIGINT)
@@ -67,7 +60,7 @@ def _read_file(path: Path) -> tuple[str, dict[str, Any], dict[str, Any]]:
     if not path.exists():
         raise InputError(path, "no such cluster file", f"Give a YAML file, or one of {', '.join(SYSTEMS)}")
     try:
-        document = yaml.load(read_text(path, "a cluster file in YAML"), _Loader)
+        document = as_typed.load(read_text(path, "a cluster file in YAML"))
     except (yaml.YAMLError, ValueError) as error:
         if isinstance(error, InputError):
             raise
@@ -89,12 +82,34 @@ def _read_file(path: Path) -> tuple[str, dict[str, Any], dict[str, Any]]:
     return found[0], sections[found[0]], extra
 
 
+def _defaults(system: str) -> dict[str, Any]:
+    return dict(dask.config.merge(*dask.config.defaults)["jobqueue"][system])
+
+
+def _configured(source: str, system: str) -> dict[str, Any]:
+    """What the user has set in Dask's configuration, which also holds dask-jobqueue's defaults."""
+    defaults = _defaults(system)
+    given = {key: value for key, value in as_typed.configured(system).items() if value != defaults.get(key)}
+    if isinstance(given.get("walltime"), int | float):
+        cause = f"the wall time is the number {given['walltime']}, which may be YAML's reading of hours and minutes"
+        raise InputError(source, cause, "Put quotes round it")
+    return given
+
+
+def _default_walltime(system: str, settings: dict[str, Any]) -> str | None:
+    """For a file that has no 'walltime'. dask-jobqueue's would overrule one that is given in another way."""
+    elsewhere = " ".join(["", str(settings.get("resource-spec") or ""), *settings["job-extra-directives"]])
+    if re.search(SYSTEMS[system].walltime_pattern, elsewhere):
+        return None
+    return (system == "slurm" and os.environ.get("SBATCH_TIMELIMIT")) or settings["walltime"]
+
+
 def _merged(source: str, system: str, given: dict[str, Any]) -> dict[str, Any]:
-    defaults = dict(dask.config.merge(*dask.config.defaults)["jobqueue"][system])
+    defaults = _defaults(system)
     renamed = _RENAMED | ({"project": "account"} if "account" in defaults else {})
     settings = defaults | {"name": "semc"}
     for spelled, value in given.items():
-        key = str(spelled).replace("_", "-")
+        key = as_typed.hyphenated(spelled)
         key = renamed.get(key, "name" if key == "job-name" else key)
         if key not in defaults:
             close = nearest(key, defaults)
@@ -112,6 +127,11 @@ def _merged(source: str, system: str, given: dict[str, Any]) -> dict[str, Any]:
             settings[key] = [str(item) for item in settings[key] if item is not None]
         elif isinstance(value, str) and "\n" in value:
             raise InputError(source, f"'{spelled}' has several lines", "Give it one")
+    if "walltime" in given:
+        # With null, the queue's own default applies.
+        settings["walltime"] = given["walltime"] or None
+    else:
+        settings["walltime"] = _default_walltime(system, settings)
     return settings
 
 
@@ -132,6 +152,16 @@ def _check(recipe: Recipe) -> None:
             sound = False
         if not sound:
             raise recipe.refusal(f"'{key}' is {settings[key]!r}", f"Give a value such as {example}")
+    if settings.get("mem") is not None and (
+        type(settings["mem"]) not in (int, float) or not 0 < settings["mem"] < 1e18
+    ):
+        raise recipe.refusal(
+            f"'mem' is {settings['mem']!r}", "Give a number of bytes, or leave it out and set 'memory'"
+        )
+    if settings.get("lsf-units") is not None and not re.fullmatch("(?i)[kmgtpez][a-z]*", str(settings["lsf-units"])):
+        raise recipe.refusal(f"'lsf-units' is {settings['lsf-units']!r}", "Give kb, mb, gb or tb, as in lsf.conf")
+    if not isinstance(settings.get("use-stdin", True), int):
+        raise recipe.refusal(f"'use-stdin' is {settings['use-stdin']!r}", "Give true or false, without quotes")
     if not re.fullmatch(r"[A-Za-z][\w.-]*", str(settings["name"])):
         raise recipe.refusal(f"'name' is {settings['name']!r}", "Begin with a letter, and use no spaces or signs")
     if re.search(r"\b(t?csh|fish)\b", str(settings["shebang"])):
@@ -146,12 +176,14 @@ def read_recipe(name: str) -> Recipe:
     if name.lower() in SYSTEMS and not Path(name).is_file():
         system, source = name.lower(), f"Dask's configuration (jobqueue.yaml in {dask.config.PATH})"
         job_class = _job_class(system)
-        given = dask.config.get(f"jobqueue.{system}") or {}
+        given = _configured(source, system)
     else:
         source, (system, given, extra) = name, _read_file(Path(name))
         job_class = _job_class(system)
     recipe = Recipe(source, system, job_class, _merged(source, system, given), extra)
     _check(recipe)
+    # It goes on the worker's command line, where "2 minutes" would be two words.
+    recipe.settings["death-timeout"] = f"{parse_timedelta(recipe.settings['death-timeout']):g}"
     # Threads share patterns and compiled code, where dask-jobqueue would make a process of every two or three.
     cores = recipe.settings["cores"]
     recipe.settings["processes"] = recipe.settings["processes"] or next(

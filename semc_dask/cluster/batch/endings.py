@@ -51,6 +51,8 @@ def explain(log: Path, entry: Entry | None, joined: bool, scheduler: str) -> End
     text, state = log_text(log), entry.state if entry else ""
     if entry and entry.hopeless:
         remedy = "Lower 'walltime', 'cores' or 'memory', or choose another 'queue'"
+        if re.search("Invalid|NotAllowed|QOSMin|Dependency", entry.reason):
+            remedy = "Check 'account', 'queue' and 'job-extra-directives' against what the site allows you"
         return Ending(f"can never start ({entry.reason or state})", remedy)
     if text is None and state == "CANCELLED":
         return Ending("was cancelled in the queue", _ASK)

@@ -17,6 +17,7 @@ from semc_dask.cluster.batch.cluster_file import Recipe
 from semc_dask.cluster.batch.job_record import Record
 from semc_dask.cluster.batch.job_script import JobSettings, make_job
 from semc_dask.cluster.batch.systems import BatchError, Entry
+from semc_dask.cluster.cluster_monitor import ClusterState, JobCounts
 from semc_dask.errors import InputError
 from semc_dask.runtime.progress import counted, log
 
@@ -104,10 +105,9 @@ class JobPool:
             script.write_text(job.job_script(), encoding="utf-8", errors="surrogateescape")
         except OSError as error:
             raise BatchError(f"{script} cannot be written: {error.strerror}") from error
-        number = systems.submit(job.submit_command, script, getattr(job, "use_stdin", False), job.job_id_regexp)
+        number = systems.submit(job, script)
         self._jobs.append(_Job(index, number))
-        self._record.numbers.append(number)
-        self._record.save()
+        self._record.add(number)
         return number
 
     def _fill(self) -> None:
@@ -137,7 +137,7 @@ class JobPool:
         self._looked_at = now
         # The logs and the scheduler tell most of it, should the queue not answer.
         with suppress(BatchError):
-            listed = self._system.queue()
+            listed = self._record.queue()
             for job in self._jobs:
                 job.unlisted = job.entry is not None and job.number not in listed
                 job.entry = listed.get(job.number, job.entry)
@@ -153,8 +153,7 @@ class JobPool:
         joined = job.index in self._registry.joined
         ending = endings.explain(self._job_settings.log(job.index), job.entry, joined, self._job_settings.scheduler)
         # A job may hang on without its worker, or be put back in the queue.
-        with suppress(BatchError):
-            self._system.cancel([job.number])
+        self._system.cancel([job.number])
         self._jobs.remove(job)
         self._record.numbers.remove(job.number)
         self._n_lost += 1
@@ -168,7 +167,7 @@ class JobPool:
         self._failure = self._recipe.refusal(f"{summary}: job {job.number} {ending.cause}", ending.remedy)
         log.warning("Job %s %s", job.number, ending.cause)
 
-    def update(self) -> dict[str, Any]:
+    def update(self) -> ClusterState:
         """Replace the jobs that have ended, and count them all. Raises `InputError` when more would be no use."""
         working = {index for index, _ in self._registry.present.copy().values()}
         if working - self._working:
@@ -191,20 +190,23 @@ class JobPool:
         hope = working or any(job.started for job in self._jobs)
         if self._failure and self._n_failed >= _MOST_FAILURES and not hope:
             raise self._failure
-        return self._census()
+        return self._state()
 
-    def _census(self) -> dict[str, Any]:
+    def _state(self) -> ClusterState:
         present = list(self._registry.present.copy().values())
         working = {index for index, _ in present}
         idle = [job for job in self._jobs if job.index not in working]
         queued = [job for job in idle if not job.started]
         cores, n_working = sum(threads for _, threads in present), len(self._jobs) - len(idle)
         reasons = ", ".join(sorted({job.entry.reason for job in queued if job.entry and job.entry.reason}))
-        jobs = {"working": n_working, "starting": len(idle) - len(queued), "queued": len(queued), "ended": self._n_lost}
+        jobs = JobCounts(n_working, len(idle) - len(queued), len(queued), self._n_lost)
         words = [f"{n_working} of {counted(self._wanted, 'job')} at work"]
         if cores:
             words[0] += f" on {counted(cores, 'core')}"
-        for state, why in (("starting", ""), ("queued", reasons), ("ended", "")):
-            if jobs[state]:
-                words.append(f"{jobs[state]} {state} ({why})" if why else f"{jobs[state]} {state}")
-        return {"workers": len(present), "cores": cores, "jobs": jobs, "text": "; ".join(words)}
+        if jobs.starting:
+            words.append(f"{jobs.starting} starting")
+        if jobs.queued:
+            words.append(f"{jobs.queued} queued ({reasons})" if reasons else f"{jobs.queued} queued")
+        if jobs.ended:
+            words.append(f"{jobs.ended} ended")
+        return ClusterState(len(present), cores, jobs, "; ".join(words))

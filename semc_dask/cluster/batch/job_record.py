@@ -3,10 +3,11 @@
 import json
 import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from semc_dask.cluster.batch.systems import SYSTEMS, BatchError, Entry
+from semc_dask.cluster.batch.systems import SYSTEMS, BatchError, Entry, cluster_of
 from semc_dask.runtime.files import try_replacing
 from semc_dask.runtime.progress import counted, log
 
@@ -25,6 +26,8 @@ class Record:
     output: str
     certificate: str | None
     numbers: list[str] = field(default_factory=list)
+    clusters: list[str] = field(default_factory=list)
+    """Those of Slurm's other clusters to which jobs may have gone."""
 
     @property
     def _path(self) -> Path:
@@ -32,13 +35,24 @@ class Record:
 
     def save(self) -> None:
         """A full disk may refuse it. The first copy, with only the name, is then enough to find the jobs."""
-        try_replacing(self._path, json.dumps({"format": _FORMAT, "format_version": _FORMAT_VERSION, **asdict(self)}))
+        try_replacing(self._path, json.dumps(_encoded(self)))
+
+    def add(self, number: str) -> None:
+        """Note a job that has been submitted."""
+        self.numbers.append(number)
+        if cluster_of(number) not in ("", *self.clusters):
+            self.clusters.append(cluster_of(number))
+        self.save()
+
+    def queue(self) -> dict[str, Entry]:
+        """The user's jobs, on every cluster that may hold this run's."""
+        return SYSTEMS[self.system].queue(self.clusters or [""])
 
     def _in_queue(self, own: bool) -> dict[str, Entry]:
         """Numbers are used again in time, so those of an earlier run count only together with the name."""
         return {
             number: entry
-            for number, entry in SYSTEMS[self.system].queue().items()
+            for number, entry in self.queue().items()
             if not entry.ended
             and (
                 entry.name == self.name
@@ -53,12 +67,10 @@ class Record:
             # Without it, a job that still starts ends at once.
             with suppress(OSError):
                 Path(self.certificate).with_name(f"{self.name}.pem").unlink()
-        with suppress(BatchError):
-            system.cancel(self.numbers if own else [])
+        system.cancel(self.numbers if own else [])
         try:
             listed = found = self._in_queue(own)
-            with suppress(BatchError):
-                system.cancel([number for number in found if not (own and number in self.numbers)])
+            system.cancel([number for number in found if not (own and number in self.numbers)])
             deadline, pause = time.monotonic() + _LEAVING_SECONDS, 0.1
             while listed and time.monotonic() < deadline:
                 time.sleep(pause := min(2 * pause, 2))
@@ -67,25 +79,57 @@ class Record:
         except BatchError as error:
             left, trouble = self.numbers, f"could not be looked up ({error})"
         if left:
-            log.warning("Some jobs %s. If they stay, run: %s %s", trouble, system.cancel_command, " ".join(left))
+            log.warning("Some jobs %s. If they stay, run: %s", trouble, system.how_to_cancel(left))
         else:
             with suppress(OSError):
                 self._path.unlink()
         return len(found)
 
 
+def _encoded(record: Record) -> dict[str, Any]:
+    """The stored keys, which stay as they are whatever becomes of `Record`."""
+    stored: dict[str, Any] = {
+        "format": _FORMAT,
+        "format_version": _FORMAT_VERSION,
+        "name": record.name,
+        "system": record.system,
+        "output": record.output,
+        "certificate": record.certificate,
+        "numbers": record.numbers,
+    }
+    # Version 0.1 passes over a record with this key, and so cannot take its numbers for local ones.
+    return stored | {"clusters": record.clusters} if record.clusters else stored
+
+
+def read_record(path: Path) -> Record | None:
+    """None for a file that is damaged, somebody else's, or of a later version."""
+    try:
+        stored = json.loads(path.read_bytes())
+        if (stored["format"], stored["format_version"]) != (_FORMAT, _FORMAT_VERSION) or stored[
+            "system"
+        ] not in SYSTEMS:
+            return None
+        return Record(
+            name=str(stored["name"]),
+            system=stored["system"],
+            output=str(stored["output"]),
+            certificate=str(stored["certificate"]) if stored["certificate"] else None,
+            numbers=[str(number) for number in stored["numbers"]],
+            clusters=[str(name) for name in stored.get("clusters", [])],
+        )
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
 def cancel_leftovers(output: Path) -> None:
     """Cancel the jobs of a killed run in this folder. The caller holds the folder's lock."""
     for path in sorted((output / FOLDER).glob("*.json")):
+        record = read_record(path)
+        # In a copy of a folder, the record may be that of a run that is alive.
         try:
-            fields = json.loads(path.read_bytes())
-            if (fields.pop("format"), fields.pop("format_version")) != (_FORMAT, _FORMAT_VERSION):
+            if record is None or not path.samefile(record._path):
                 continue
-            record = Record(**fields)
-            # In a copy of a folder, the record may be that of a run that is alive.
-            if record.system not in SYSTEMS or not path.samefile(record._path):
-                continue
-        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        except (OSError, ValueError):
             continue
         if count := record.cancel(own=False):
             log.info("Cancelled %s that an earlier run had left in the queue", counted(count, "job"))

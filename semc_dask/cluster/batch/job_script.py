@@ -11,9 +11,9 @@ from typing import Any
 import dask
 
 from semc_dask.cluster import worker
+from semc_dask.cluster.addresses import LOOPBACK
 from semc_dask.cluster.batch.cluster_file import Recipe
 from semc_dask.cluster.batch.systems import SYSTEMS
-from semc_dask.cluster.dashboard.server import HOST
 from semc_dask.cluster.local import WORKER_SETTINGS
 
 _MOST_MARGIN_SECONDS = 300
@@ -50,7 +50,7 @@ def _one_word(text: str) -> str:
 
 def _arguments(recipe: Recipe, job_settings: JobSettings) -> list[str]:
     """dask-jobqueue joins these with spaces and quotes nothing."""
-    ours = ["--no-dashboard", "--dashboard-address", f"{HOST}:0"]
+    ours = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     if job_settings.certificate:
         ours += ["--protocol", "tls"]
         ours += [word for part in ("ca-file", "cert", "key") for word in (f"--tls-{part}", '"$semc_certificate"')]

@@ -15,7 +15,8 @@ import dask
 import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
-from semc_dask.cluster.batch import endings, job_record
+from semc_dask.cluster.addresses import LOOPBACK, ReachableScheduler
+from semc_dask.cluster.batch import endings, job_record, sbatch_variables, systems
 from semc_dask.cluster.batch.cluster_file import Recipe
 from semc_dask.cluster.batch.job_pool import JobPool, WorkerRegistry
 from semc_dask.cluster.batch.job_record import Record
@@ -47,7 +48,7 @@ def _scheduler_options(recipe: Recipe) -> dict[str, Any]:
         raise recipe.refusal(f"this host has no network interface '{options['interface']}'", remedy)
     # To Dask a bare port means every network, which would show a dashboard without a login to everybody.
     host, _, port = str(options.get("dashboard_address", "")).rpartition(":")
-    address = f"{host or server.HOST}:{port}" if port else server.free_address()
+    address = f"{host or LOOPBACK}:{port}" if port else server.free_address()
     return {"port": 0, **options, "protocol": protocol, "dashboard": False, "dashboard_address": address}
 
 
@@ -68,8 +69,13 @@ def example_job(recipe: Recipe, output: Path, store: Path, identity: str) -> Any
     return make_job(recipe, _job_settings(recipe, output, scheduler, store, identity), 1)
 
 
+def environment_notes(recipe: Recipe, job: Any) -> list[str]:
+    """What the user should know of variables that bear on a job."""
+    return sbatch_variables.notes(job.job_header) if recipe.system == "slurm" else []
+
+
 def _start_scheduler(recipe: Recipe, options: dict[str, Any], security: Security | None) -> SpecCluster:
-    spec = {"cls": Scheduler, "options": {**options, "security": security}}
+    spec = {"cls": ReachableScheduler, "options": {**options, "security": security}}
     try:
         return SpecCluster({}, spec, security=security, silence_logs=logging.CRITICAL)
     except Exception as error:
@@ -121,7 +127,8 @@ def _check_way_back(recipe: Recipe, client: Client, registry: WorkerRegistry) ->
 def submitting(recipe: Recipe, n_jobs: int) -> Connect:
     """Work on `n_jobs` jobs at a time. Only the main thread may use the result, since it handles signals."""
     options = _scheduler_options(recipe)
-    command = example_job(recipe, Path(), Path(), "").submit_command
+    example = example_job(recipe, Path(), Path(), "")
+    command = example.submit_command
     if not shutil.which(command):
         raise recipe.refusal(f"this host has no {command}", "Run on a login node, or leave --cluster out")
 
@@ -146,14 +153,15 @@ def submitting(recipe: Recipe, n_jobs: int) -> Connect:
             address = f"{options['protocol']}://{address.rpartition('://')[2]}"
             job_settings = _job_settings(recipe, output, address, *landmark)
             certificate = str(job_settings.certificate) if job_settings.certificate else None
-            record, registry = (
-                Record(job_settings.name, recipe.system, str(output.absolute()), certificate),
-                WorkerRegistry(job_settings),
-            )
+            clusters = systems.requested_clusters(example)
+            record = Record(job_settings.name, recipe.system, str(output.absolute()), certificate, clusters=clusters)
+            registry = WorkerRegistry(job_settings)
             scheduler.add_plugin(registry)
             stack.callback(_cancel, record)
             _prepare(job_settings, record, security)
             log.info("Job scripts and logs: %s", job_settings.logs)
+            for note in environment_notes(recipe, example):
+                log.info("%s", note)
             pool = JobPool(recipe, job_settings, record, registry, n_jobs)
             stack.enter_context(monitored(client, pool.update, recipe.source, endings.MORE))
             _check_way_back(recipe, client, registry)

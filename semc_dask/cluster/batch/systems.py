@@ -1,11 +1,20 @@
-"""Talking to a batch system: submitting a script, reading the queue, cancelling jobs."""
+"""Talking to a batch system: submitting a script, reading the queue, cancelling jobs.
+
+A job is known by its number. On another of Slurm's clusters, whose numbers are its own, that is NUMBER@CLUSTER.
+"""
 
 import getpass
 import os
 import re
+import shlex
 import subprocess
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+from semc_dask.cluster.batch import sbatch_variables
 
 _PATIENCE_SECONDS = 120
 _SLURM_ENDED = {
@@ -19,6 +28,10 @@ _SLURM_ENDED = {
     "PREEMPTED",
     "TIMEOUT",
 }
+_SLURM_HOPELESS = re.compile(
+    "PartitionTimeLimit|BadConstraints|DependencyNeverSatisfied|PerJob|PerNode|QOSMin|Invalid(Account|QOS)|NotAllowed"
+)
+"""Reasons for waiting that no other job's end will lift. Limits for each user or group are not among them."""
 
 
 class BatchError(Exception):
@@ -36,7 +49,7 @@ class Entry:
     """Why it waits, if the system says."""
     ended: bool = False
     hopeless: bool = False
-    """It asks for more than its queue will ever give."""
+    """It asks for what its queue will never give."""
 
     @property
     def leaving(self) -> bool:
@@ -44,9 +57,10 @@ class Entry:
         return self.state in ("COMPLETING", "E", "dr", "dt")
 
 
-def _call(command: list[str], script: Path | None = None) -> str:
+def _call(command: list[str], script: Path | None = None, hidden: Sequence[str] = ()) -> str:
     # These would hide jobs from the listing, or spare them from being cancelled.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
+    hidden = [*hidden, *(name for name in os.environ if name.startswith(("SQUEUE_", "SCANCEL_")))]
+    environment = {name: value for name, value in os.environ.items() if name not in hidden}
     try:
         # In a session of its own, Ctrl-C cannot cut a submission off before it has told its job's number.
         done = subprocess.run(
@@ -68,6 +82,19 @@ def _call(command: list[str], script: Path | None = None) -> str:
     return said
 
 
+def _on(cluster: str) -> list[str]:
+    return [f"--clusters={cluster}"] if cluster else []
+
+
+def _job(number: str, cluster: str) -> str:
+    return f"{number}@{cluster}" if cluster else number
+
+
+def cluster_of(job: str) -> str:
+    """Empty for the local one."""
+    return job.partition("@")[2]
+
+
 @dataclass(frozen=True)
 class System:
     """One kind of batch system."""
@@ -82,23 +109,36 @@ class System:
     walltime_pattern: str
     """Finds the wall time among a script's directives."""
 
-    def queue(self) -> dict[str, Entry]:
-        """This user's jobs, by their numbers."""
+    def queue(self, clusters: Iterable[str] = ("",)) -> dict[str, Entry]:
+        """This user's jobs on these clusters, by their numbers."""
         try:
             user = getpass.getuser()
         except (KeyError, OSError):
             user = str(os.getuid())
-        entries = {}
-        for line in _call([word.format(user=user) for word in self.list_command.split()]).splitlines():
-            words = line.split("|" if "|" in self.list_command else None)
-            if len(words) > max(4, *self.columns) and (number := re.match(r"\d+", words[0])):
-                entries[number[0]] = self._entry(words)
+        command, entries = [word.format(user=user) for word in self.list_command.split()], {}
+        for cluster in clusters:
+            for line in _call([*command, *_on(cluster)]).splitlines():
+                words = line.split("|" if "|" in self.list_command else None)
+                if len(words) > max(4, *self.columns) and (number := re.match(r"\d+", words[0])):
+                    entries[_job(number[0], cluster)] = self._entry(words)
         return entries
 
-    def cancel(self, numbers: list[str]) -> None:
+    def _cancel_commands(self, jobs: list[str]) -> list[list[str]]:
+        return [
+            [self.cancel_command, *_on(cluster), *(job.partition("@")[0] for job in jobs if cluster_of(job) == cluster)]
+            for cluster in sorted(set(map(cluster_of, jobs)))
+        ]
+
+    def cancel(self, jobs: list[str]) -> None:
         """Cancel jobs. Some systems complain of those that have ended, and still cancel the rest."""
-        if numbers:
-            _call([self.cancel_command, *numbers])
+        for command in self._cancel_commands(jobs):
+            # Only a look at the queue can tell whether it has worked.
+            with suppress(BatchError):
+                _call(command)
+
+    def how_to_cancel(self, jobs: list[str]) -> str:
+        """The line that a user would type."""
+        return "; ".join(map(shlex.join, self._cancel_commands(jobs)))
 
     def _entry(self, words: list[str]) -> Entry:
         name, state = (words[column] for column in self.columns)
@@ -118,7 +158,7 @@ class _Slurm(System):
         name, (state, partition, reason) = words[1], words[-3:]
         reason = reason if state == "PENDING" and reason != "None" else ""
         # With several partitions, the reason may be that of only one.
-        hopeless = "," not in partition and bool(re.search("PartitionTimeLimit|PerJob|BadConstraints", reason))
+        hopeless = "," not in partition and bool(_SLURM_HOPELESS.search(reason))
         return Entry(name, state, reason, state in self.ended_states, hopeless)
 
     def seconds(self, walltime: str) -> int:
@@ -150,9 +190,21 @@ SYSTEMS = {
 }
 
 
-def submit(command: str, script: Path, through_stdin: bool, number_pattern: str) -> str:
-    """The new job's number."""
-    said = _call([command], script) if through_stdin else _call([command, str(script)])
-    if not (match := re.search(number_pattern, said)):
+def submit(job: Any, script: Path) -> str:
+    """Submit the script of one of dask-jobqueue's jobs, and return its number."""
+    command, slurm = job.submit_command, job.submit_command == "sbatch"
+    if getattr(job, "use_stdin", False):
+        said = _call([command], script)
+    else:
+        said = _call([command, str(script)], hidden=sbatch_variables.overruled(job.job_header) if slurm else ())
+    if not (match := re.search(job.job_id_regexp, said)):
         raise BatchError(f"{command} gave no job number, but said: {' '.join(said.split())}")
-    return match["job_id"]
+    # Given several clusters, sbatch chooses one and names it.
+    chosen = re.findall(r" on cluster (\S+)", said) or requested_clusters(job) if slurm else []
+    return _job(match["job_id"], chosen[0] if chosen else "")
+
+
+def requested_clusters(job: Any) -> list[str]:
+    """The clusters that one of dask-jobqueue's jobs names as its target. Most name none."""
+    named = sbatch_variables.clusters(job.job_header) if job.submit_command == "sbatch" else []
+    return [name for name in named if name != "all"]

@@ -13,10 +13,10 @@ from typing import Any
 from distributed import Client, Scheduler
 from tornado.web import Application
 
+from semc_dask.cluster.addresses import LOOPBACK
 from semc_dask.cluster.dashboard import page
 from semc_dask.runtime.progress import log
 
-HOST = "127.0.0.1"
 _USUAL_PORT = 8787
 _SUBMITTING_HOSTS = ("SLURM_SUBMIT_HOST", "PBS_O_HOST", "LSB_SUB_HOST", "SGE_O_HOST")
 
@@ -26,10 +26,10 @@ def free_address() -> str:
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
-            probe.bind((HOST, _USUAL_PORT))
+            probe.bind((LOOPBACK, _USUAL_PORT))
         except OSError:
-            return f"{HOST}:0"
-    return f"{HOST}:{_USUAL_PORT}"
+            return f"{LOOPBACK}:0"
+    return f"{LOOPBACK}:{_USUAL_PORT}"
 
 
 class _OnFirstVisit(Application):
@@ -52,7 +52,7 @@ def _tunnel(port: int) -> str:
     # A compute node is reached through the node that submitted its job.
     login = next((os.environ[name] for name in _SUBMITTING_HOSTS if os.environ.get(name)), host)
     jump = "" if login.split(".")[0] == host.split(".")[0] else f"-J {user}@{login} "
-    return f"ssh -N -L {port}:{HOST}:{port} {jump}{user}@{host}"
+    return f"ssh -N -L {port}:{LOOPBACK}:{port} {jump}{user}@{host}"
 
 
 def offer(client: Client, scheduler: Scheduler, note: str, remote: bool = False) -> None:
@@ -63,9 +63,9 @@ def offer(client: Client, scheduler: Scheduler, note: str, remote: bool = False)
     page.install(scheduler)
     scheduler.http_application.add_application(_OnFirstVisit(scheduler))
     address, port = scheduler.http_server.address, scheduler.http_server.port
-    link = f"http://{address if address == HOST else socket.gethostname()}:{port}/{page.NAME}"
+    link = f"http://{address if address == LOOPBACK else socket.gethostname()}:{port}/{page.NAME}"
     log.info("Dashboard: %s (%s)", link, note, extra={"dashboard": link, "client": client})
-    if address == HOST and (remote or any(name in os.environ for name in ("SSH_CONNECTION", *_SUBMITTING_HOSTS))):
+    if address == LOOPBACK and (remote or any(name in os.environ for name in ("SSH_CONNECTION", *_SUBMITTING_HOSTS))):
         # A container's user may have no name.
         with suppress(KeyError, OSError):
             log.info("To open it from your own computer, first run there: %s", _tunnel(port))
