@@ -3,6 +3,7 @@
 import gzip
 import re
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from semc_dask.errors import InputError
+from semc_dask.formats import assemblies
+from semc_dask.formats.assemblies import Assembly, Generator
 from semc_dask.formats.text import read_text
 
 if TYPE_CHECKING:
@@ -17,12 +20,13 @@ if TYPE_CHECKING:
 
 FIRST_ASSEMBLY = ""
 _MOST_BYTES = 1 << 31
+_MOST_ATOMS = 10**8
 _GIVE = "Give a PDB or mmCIF file, which may be gzipped"
 
 
 @dataclass(frozen=True, eq=False)
 class Atoms:
-    """The first model of a structure."""
+    """Those of one particle."""
 
     positions_angstrom: np.ndarray
     """(atom, 3)."""
@@ -51,53 +55,130 @@ def _text(path: Path) -> str:
     return text.encode("ascii", "replace").decode()
 
 
-def _parsed(path: Path) -> "gemmi.Structure":
-    import gemmi
+@dataclass(frozen=True, eq=False)
+class _Deposition:
+    """What a file holds."""
 
-    text = _text(path)
-    try:
-        if re.search(r"^\s*data_", text, re.MULTILINE | re.IGNORECASE):
-            structure = gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])
-        else:
-            structure = gemmi.read_pdb_string(text)
-    except (RuntimeError, ValueError, IndexError) as error:
-        raise InputError(path, f"is not a valid structure ({' '.join(str(error).split())})", _GIVE) from error
-    if not len(structure) or not structure[0].count_atom_sites():
-        raise InputError(path, "holds no atoms", _GIVE)
-    return structure
+    path: Path
+    models: list[np.ndarray]
+    """Each (atom, 5): x, y and z in Å, the occupancy and the atomic number."""
+    chains: np.ndarray
+    """(atom,), of the first model, by the names that the assemblies use."""
+    assemblies: Mapping[str, Assembly | ValueError]
+    ncs: Assembly
+
+    def _members(self, generator: Generator) -> np.ndarray:
+        return np.ones(len(self.chains), bool) if generator.chains is None else np.isin(self.chains, generator.chains)
+
+    def n_atoms(self, assembly: Assembly) -> int:
+        return sum(generator.n_copies * int(self._members(generator).sum()) for generator in assembly)
+
+    def built(self, assembly: Assembly) -> np.ndarray:
+        """The table (atom, 5) of all copies."""
+        if (n_atoms := self.n_atoms(assembly)) > _MOST_ATOMS:
+            cause = f"describes a particle of {n_atoms:,} atoms, and the limit is {_MOST_ATOMS:,}"
+            raise InputError(self.path, cause, "Choose a smaller assembly")
+        table, first = np.empty((n_atoms, 5)), 0
+        for generator in assembly:
+            atoms = self.models[0][self._members(generator)]
+            for operator in generator.operators() if len(atoms) else ():
+                copy, first = table[first : first + len(atoms)], first + len(atoms)
+                copy[:, :3], copy[:, 3:] = atoms[:, :3] @ operator[:3, :3].T + operator[:3, 3], atoms[:, 3:]
+        if not np.isfinite(table).all():
+            raise InputError(self.path, "has operators that are not numbers", "Correct them")
+        return table
+
+    def named(self, name: str) -> Assembly:
+        if not self.assemblies:
+            remedy = "Leave out --assembly to use the atoms as they are"
+            raise InputError(self.path, f"describes no biological assembly{f' {name!r}' if name else ''}", remedy)
+        if name not in (*self.assemblies, FIRST_ASSEMBLY):
+            raise InputError(self.path, f"has no assembly {name!r}", f"Choose from {', '.join(self.assemblies)}")
+        name = name or next(iter(self.assemblies))
+        assembly, remedy = self.assemblies[name], "Correct the file, or leave out --assembly"
+        if isinstance(assembly, ValueError):
+            raise InputError(self.path, f"its assembly {name} cannot be built: {assembly}", remedy)
+        if not self.n_atoms(assembly):
+            raise InputError(self.path, f"holds none of the chains of its assembly {name}", remedy)
+        return assembly
 
 
-def _assembled(path: Path, structure: "gemmi.Structure", name: str) -> "gemmi.Model":
-    import gemmi
-
-    names = [assembly.name for assembly in structure.assemblies]
-    if not names:
-        raise InputError(path, "describes no biological assembly", "Leave out --assembly to use the atoms as they are")
-    if name not in (*names, FIRST_ASSEMBLY):
-        raise InputError(path, f"has no assembly {name!r}", f"Choose from {', '.join(names)}")
-    assembly = structure.assemblies[names.index(name) if name else 0]
-    return gemmi.make_assembly(assembly, structure[0], gemmi.HowToNameCopiedChain.Dup)
-
-
-def read_structure(path: Path, assembly: str | None = None) -> Atoms:
-    """The deposited atoms, water included, or those of the biological assembly of this name."""
-    import gemmi
-
-    structure = _parsed(path)
-    model = structure[0] if assembly is None else _assembled(path, structure, assembly)
+def _table(path: Path, model: "gemmi.Model") -> np.ndarray:
     atoms = (site.atom for site in model.all())
     table = np.array([(*atom.pos.tolist(), atom.occ, atom.element.atomic_number) for atom in atoms]).reshape(-1, 5)
     if not np.isfinite(table).all():
         raise InputError(path, "has coordinates or occupancies that are not numbers", "Correct those atoms")
-    numbers, notes = table[:, 4].astype(int), []
+    return table
+
+
+def _parsed(path: Path) -> _Deposition:
+    import gemmi
+
+    text = _text(path)
+    described: Mapping[str, Assembly | ValueError]
+    try:
+        if mmcif := re.search(r"^\s*data_", text, re.MULTILINE | re.IGNORECASE):
+            block = gemmi.cif.read_string(text)[0]
+            described, structure = assemblies.mmcif_assemblies(block), gemmi.make_structure_from_block(block)
+        else:
+            structure = gemmi.read_pdb_string(text)
+            described = assemblies.pdb_assemblies(structure)
+    except (RuntimeError, ValueError, IndexError) as error:
+        raise InputError(path, f"is not a valid structure ({' '.join(str(error).split())})", _GIVE) from error
+    if not len(structure) or not structure[0].count_atom_sites():
+        raise InputError(path, "holds no atoms", _GIVE)
+    chains = np.array([site.residue.subchain if mmcif else site.chain.name for site in structure[0].all()])
+    models = [_table(path, model) for model in structure if model.count_atom_sites()]
+    return _Deposition(path, models, chains, described, assemblies.ncs_assembly(structure))
+
+
+def _left_unbuilt(file: _Deposition) -> list[str]:
+    """How the deposited atoms differ from the first assembly."""
+    name, assembly = next(iter(file.assemblies.items()))
+    if isinstance(assembly, ValueError):
+        return [f"Using the deposited atoms, which may not be the whole particle. In assembly {name}, {assembly}"]
+    n_copies, n_atoms = sum(generator.n_copies for generator in assembly), file.n_atoms(assembly)
+    if any(generator.n_copies > 1 for generator in assembly) or n_atoms > len(file.chains):
+        return [f"Using the deposited atoms; --assembly would apply {n_copies:,} operators and give {n_atoms:,} atoms"]
+    if 0 < n_atoms < len(file.chains):
+        return [f"Using all deposited atoms, which may be several particles; --assembly would keep {n_atoms:,} of them"]
+    return []
+
+
+def _particle(file: _Deposition, name: str | None) -> tuple[np.ndarray, list[str]]:
+    """The table (atom, 5), and notes on how it was made."""
+    notes, n_models, asked = [], len(file.models), name == FIRST_ASSEMBLY and not file.assemblies
+    if n_models > 1:
+        positions = [model[:, :3] for model in file.models]
+        apart = not name and assemblies.lie_apart(positions)
+        if apart and (asked or assemblies.are_rigid_copies(positions)):
+            return np.concatenate(file.models), [f"Using all {n_models} models, as the parts of one assembly"]
+        doubt = ". They lie apart, so the particle may be incomplete; --assembly would join them"
+        notes.append(f"Using the first of {n_models} models{doubt * (apart and not file.assemblies)}")
+    n_missing = sum(generator.n_copies - 1 for generator in file.ncs)
+    if n_missing and not name and not file.assemblies:
+        return file.built(file.ncs), [*notes, f"Added {n_missing} copies of the atoms, by the file's MTRIX operators"]
+    # An assembly's operators act on the deposited atoms, and so already include those of MTRIX that belong to it.
+    assembly = None if name is None else file.named(name)
+    if assembly is None and file.assemblies:
+        notes += _left_unbuilt(file)
+    if n_missing and (assembly is None or file.n_atoms(assembly) < file.n_atoms(file.ncs)):
+        notes.append(f"The file's {n_missing} MTRIX operators are not applied, since it describes an assembly")
+    return file.models[0] if assembly is None else file.built(assembly), notes
+
+
+def read_structure(path: Path, assembly: str | None = None) -> Atoms:
+    """The deposited atoms, water included, or those of the biological assembly of this name.
+
+    Models that are copies side by side are joined. In a file with no assembly, the MTRIX operators are applied.
+    """
+    import gemmi
+
+    table, notes = _particle(_parsed(path), assembly)
+    numbers = table[:, 4].astype(int)
     known = np.isin(numbers, [n for n in np.unique(numbers).tolist() if n and gemmi.Element(n).it92])
     if not known.all():
         notes.append(f"Left out {np.sum(~known):,} atoms of unknown elements")
-    if len(structure) > 1:
-        notes.append(f"Using the first of {len(structure)} models")
-    if assembly is None and structure.assemblies:
-        copies = sum(len(generator.operators) for generator in structure.assemblies[0].generators)
-        notes += [f"Using the deposited atoms; --assembly would apply {copies} operators"] * (copies > 1)
     table = table[known & (table[:, 3] > 0)]
     if not len(table):
         raise InputError(path, "has no atom with a known element and an occupancy above 0", "Fill in those columns")
