@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def add_commands(command: AddCommand) -> None:
     """Add `compare`."""
     add = command("compare", _compare, "align two volumes and score their agreement").add_argument
-    add("volume", type=Path, metavar="A", help="a run's folder, an HDF5 file with 'intens', or a raw cube of float64")
+    add("volume", type=Path, metavar="A", help="a run's folder, or a volume: HDF5, MRC, CXI or raw float64")
     add("reference", type=Path, metavar="B", help="the same; radii are in its voxels")
     add("--radii", type=int, nargs=2, metavar=("MIN", "MAX"), help="shells to score (default: where both are measured)")
     add("--json", action="store_true", help="print one JSON object")
@@ -41,6 +41,8 @@ def _compare(options: Namespace) -> str:
     (volume, reference), (ours, theirs) = map(read_volume, paths), map(read_volume_facts, paths)
     voxel = theirs.voxel_per_angstrom or ours.voxel_per_angstrom
     zoom = voxel / ours.voxel_per_angstrom if voxel and ours.voxel_per_angstrom else 1.0
+    if abs(zoom - 1) < 1e-6:  # MRC rounds the voxel to float32.
+        zoom = 1.0
     radii = np.arange(1.0, int(min((len(reference) - 1) // 2, (len(volume) - 1) // 2 / zoom) + 1e-6) + 1)
     if options.radii and not 1 <= options.radii[0] <= options.radii[1] <= len(radii):
         cause = f"{options.radii[0]} to {options.radii[1]} is not a range within both cubes"

@@ -3,6 +3,7 @@
 import json
 
 import h5py
+import mrcfile
 import numpy as np
 import pytest
 from scipy.ndimage import affine_transform
@@ -11,7 +12,8 @@ from scipy.spatial.transform import Rotation
 from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
 from semc_dask.errors import InputError
-from semc_dask.formats.volumes.volume_file import read_volume
+from semc_dask.formats.volumes.mrc_file import write_mrc
+from semc_dask.formats.volumes.volume_file import read_volume, read_volume_facts
 
 
 def saved(path, values, **attributes):
@@ -104,3 +106,38 @@ def test_shells_that_cannot_be_scored_are_refused(tmp_path, refusal):
     assert "no measured shell" in refusal("compare", *paths)
     assert "empty" in refusal("compare", *paths, "--radii", 3, 5)
     assert "from 1 to 7" in refusal("compare", *paths, "--radii", 3, 8)
+
+
+def test_every_volume_that_a_run_or_an_export_writes_reads_back(result, tmp_path, capsys):
+    assert main(["export", str(result.path), "-o", str(tmp_path / "a.cxi")]) == 0
+    folder, (first, second) = result.path.parent, result.half_volumes()
+    cubes = {"intensity": result.volume(), "intensity_half_a": first, "intensity_half_b": second}
+    files = {folder / f"{name}.mrc": cube for name, cube in (cubes | {"intensity_mask": result.weights() > 0}).items()}
+    for path, cube in (files | {tmp_path / "a.cxi": result.volume()}).items():
+        np.testing.assert_allclose(read_volume(path), cube, rtol=1e-4, atol=1e-6 * cube.max(), err_msg=path.name)
+        assert read_volume_facts(path).voxel_per_angstrom == pytest.approx(result.voxel_per_angstrom, rel=1e-6)
+    capsys.readouterr()
+    assert scores(capsys, tmp_path / "a.cxi", folder / "intensity.mrc") == scores(capsys, folder, folder)
+
+
+def test_an_mrc_map_is_read_by_its_header(tmp_path, rng):
+    cube = rng.random((7, 7, 7)).astype(np.float32)
+    write_mrc(tmp_path / "no scale", cube, None, "intensity")
+    with mrcfile.new(tmp_path / "other.mrc", cube.transpose(1, 0, 2).copy()) as file:
+        file.header.maps, file.header.mapr, file.header.mapc, file.voxel_size = 2, 1, 3, 4.0
+    for path in (tmp_path / "no scale", tmp_path / "other.mrc"):
+        np.testing.assert_array_equal(read_volume(path), cube)
+        assert read_volume_facts(path).voxel_per_angstrom is None
+
+
+def test_a_simulations_folder_stands_for_its_truth_and_other_files_are_refused(tmp_path, rng, refusal):
+    assert "holds no volume" in refusal("compare", tmp_path, tmp_path)
+    cube = rng.random((7, 7, 7))
+    saved(tmp_path / "truth.h5", cube)
+    np.testing.assert_array_equal(read_volume(tmp_path), cube)
+    write_mrc(tmp_path / "whole.mrc", cube, 0.01, "intensity")
+    for n_bytes in (0, 500, 1500):
+        (tmp_path / "cut.mrc").write_bytes((tmp_path / "whole.mrc").read_bytes()[:n_bytes])
+        assert "cut.mrc: is damaged" in refusal("compare", tmp_path / "cut.mrc", tmp_path)
+    mrcfile.new(tmp_path / "image.mrc", np.ones((7, 7), np.float32)).close()
+    assert "no cube" in refusal("compare", tmp_path / "image.mrc", tmp_path)
