@@ -6,6 +6,8 @@ from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
+from dask.system import CPU_COUNT
+
 from semc_dask.api.inputs import open_input
 from semc_dask.cluster.distributed_import import LEAST_BLOCKS, DistributedImport
 from semc_dask.data.source import Source
@@ -39,11 +41,13 @@ def import_source(
             raise InputError(target, f"also holds {foreign[0]}, which replacing it would delete", "Move that out first")
     if target.exists() and target.samefile("."):
         raise InputError(target, "is the working folder", "Name a new store, such as patterns.zarr")
-    with step("Import", source.n_patterns) as progress, replacing(target) as scratch:
+    if target.is_symlink():
+        log.warning("The link %s becomes a folder. What it points at, %s, stays as it is", target, target.readlink())
+    with step("Import", source.n_patterns) as progress, replacing(target, large=True) as scratch:
         plan, totals = import_plan.planned(source), None
         spread = cluster() if cluster and plan.n_blocks >= LEAST_BLOCKS else None
         copy_blocks = spread.copy_blocks if spread else writing.copy_blocks
-        with closing(copy_blocks(scratch, source, plan, n_cores or os.cpu_count() or 1)) as parts:
+        with closing(copy_blocks(scratch, source, plan, n_cores or CPU_COUNT)) as parts:
             for part in parts:
                 totals = totals + part if totals else part
                 progress.advance(totals.n_patterns)
@@ -75,5 +79,6 @@ def import_patterns(
     with one_blas_thread, compile_notice(), open_input(Path(source), options) as data:
         if isinstance(data, Store):
             raise InputError(source, "is a store already", "Give it to 'semc run' as it is")
-        import_source(data, Path(store), overwrite)
+        # A link is how a large store is kept on another disk.
+        import_source(data, Path(os.path.realpath(store) if Path(store).is_symlink() else store), overwrite)
     return Path(store)

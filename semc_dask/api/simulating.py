@@ -118,7 +118,7 @@ def simulate(
     targets = _targets(output, as_store, experiment.background is not None, overwrite)
 
     with one_blas_thread, compile_notice(), ExitStack() as stack:
-        paths = {target.name: stack.enter_context(replacing(target)) for target in targets}
+        paths = {target.name: stack.enter_context(replacing(target, large=True)) for target in targets}
         stream = PatternStream(stack.enter_context(local_client(workers)), experiment, n_patterns, seed)
         truth = stream.truth()
         _check_counts(experiment, truth)

@@ -3,7 +3,7 @@
 import re
 import threading
 from collections.abc import Generator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
@@ -18,7 +18,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.opening import open_source
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.provenance import Provenance
-from semc_dask.runtime.progress import log
+from semc_dask.runtime.progress import log, logged_failure
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import writing
 from semc_dask.store.import_plan import Plan
@@ -119,7 +119,7 @@ class DistributedImport:
                     future.exception()
                 yield from writing.copy_blocks(store, source, plan, n_threads, rest)
         finally:
-            with suppress(Exception):
+            with logged_failure("Closing the input on the workers"):
                 client.cancel(futures)
                 client.run(_close, on_error="ignore")
 

@@ -2,13 +2,12 @@
 
 import errno
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from semc_dask.errors import InputError
+from semc_dask.runtime import scratch
 
 
 def unwritable(target: Path, error: OSError) -> InputError:
@@ -23,32 +22,26 @@ def unwritable(target: Path, error: OSError) -> InputError:
 
 
 @contextmanager
-def replacing(target: Path, durable: bool = False) -> Iterator[Path]:
+def replacing(target: Path, durable: bool = False, large: bool = False) -> Iterator[Path]:
     """A path to write a file or folder at. It takes the place of `target` if all goes well.
 
-    A `durable` file is on the disk before it does so.
+    A `durable` file is on the disk before it does so. A `large` one is removed even if this process is killed.
     """
     # Links stay unresolved: replacing one must not touch what it points at.
     place = target.absolute()
-    made, scratch = [], None
+    made = []
     try:
         made = [folder for folder in place.parents if not folder.exists()]
         place.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=f".{place.name}.", suffix=".partial", dir=place.parent))
-        yield scratch / "new"
-        if durable:
-            with (scratch / "new").open("rb") as file:
-                os.fsync(file.fileno())
-        if place.is_dir() and (scratch / "new").is_dir():
-            place.rename(scratch / "old")
-        (scratch / "new").replace(place)
+        with scratch.folder_beside(place, made if large else None) as folder:
+            yield folder / scratch.NEW
+            if durable:
+                with (folder / scratch.NEW).open("rb") as file:
+                    os.fsync(file.fileno())
+            scratch.put_in_place(folder, place)
     except OSError as error:
         raise unwritable(target, error) from error
     finally:
-        if scratch:
-            if os.path.lexists(scratch / "old") and not os.path.lexists(place):
-                (scratch / "old").rename(place)
-            shutil.rmtree(scratch, ignore_errors=True)
         for folder in made:
             # Only a failure leaves these empty.
             with suppress(OSError):
@@ -58,13 +51,13 @@ def replacing(target: Path, durable: bool = False) -> Iterator[Path]:
 def try_replacing(target: Path, text: str) -> None:
     """Replace a small file in one move, or leave it as it is. Only one writer at a time may call this for a file."""
     # With one name for the scratch file, killed runs leave no heap of them.
-    scratch = target.with_name(f".{target.name}.new")
+    new = target.with_name(f".{target.name}.new")
     try:
-        scratch.write_text(text, encoding="utf-8")
-        scratch.replace(target)
+        new.write_text(text, encoding="utf-8")
+        new.replace(target)
     except OSError:
         with suppress(OSError):
-            scratch.unlink()
+            new.unlink()
 
 
 def check_name(target: Path, kind: str, *suffixes: str) -> None:
