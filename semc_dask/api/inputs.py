@@ -50,5 +50,5 @@ def open_input(path: Path, options: InputOptions | None) -> Iterator[Store | Sou
         if isinstance(data, Store):
             yield data
         else:
-            doubts = GeometryChecks(data, _CHECKED_ENTRIES)
-            yield replace(data, read=doubts.read, doubts=doubts.warnings)
+            checks = GeometryChecks(data, _CHECKED_ENTRIES)
+            yield replace(data, read=checks.read, geometry_warnings=checks.warnings)

@@ -167,3 +167,20 @@ class Photons:
     def powder(self, n_pixels: int) -> np.ndarray:
         """The sum of all patterns, (pixel,), int64."""
         return _sum_patterns(self.pixels, self.counts, n_pixels)
+
+    def missing_shares(self, n_pixels: int, weights: np.ndarray | None = None) -> np.ndarray:
+        """In how many patterns each pixel (pixel,) is missing, with each pattern counting by its weight (pattern,)."""
+        if self.missing is None:
+            return np.zeros(n_pixels)
+        shares = self.missing.counts / WHOLE
+        if weights is not None:
+            shares *= np.repeat(weights, np.diff(self.missing.starts))
+        return np.bincount(self.missing.pixels, shares, n_pixels)
+
+    def missing_sums(self, values: np.ndarray, group_of: np.ndarray, n_groups: int) -> np.ndarray:
+        """The sum (pattern, group) of values (pixel,) over what each pattern lacks. Group -1 is passed over."""
+        if (missing := self.missing) is None:
+            return np.zeros((len(self), n_groups))
+        cells = np.repeat(np.arange(len(self)) * (n_groups + 1), np.diff(missing.starts)) + group_of[missing.pixels] + 1
+        sums = np.bincount(cells, values[missing.pixels] * missing.counts, len(self) * (n_groups + 1))
+        return sums.reshape(len(self), n_groups + 1)[:, 1:] / WHOLE

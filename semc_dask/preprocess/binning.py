@@ -6,7 +6,7 @@ import numpy as np
 
 from semc_dask.constants.sampling import BINS_PER_FRINGE
 from semc_dask.data.detector import IGNORED, MERGE_ONLY, Detector
-from semc_dask.data.photons import Photons
+from semc_dask.data.photons import WHOLE, Photons
 from semc_dask.runtime.simd import kernel
 
 _MOST_RADIUS_VOXELS, _COARSENED_RADIUS_VOXELS = 256, 128
@@ -14,6 +14,8 @@ _FEW_PIXELS = 30_000
 _BINS_TO_EDGE = (60, 200)
 _SURVEY_BINS_TO_EDGE = 128
 _LEAST_PIXELS_ACROSS = 1.5
+_FINER = 1 << 14
+"""Shares are added up this much more finely than they are kept, so that those of a whole bin come to WHOLE."""
 
 
 def voxel_factor(detector: Detector) -> int:
@@ -56,13 +58,20 @@ class Bins:
     detector: Detector
     bin_of: np.ndarray | None = None
     """(pixel,), int32; None if every pixel is its own bin."""
+    share_of: np.ndarray | None = None
+    """(pixel,), int32: each pixel's share of its bin's correction, in units of 1 / (WHOLE * _FINER)."""
 
     def photons(self, photons: Photons) -> Photons:
         """Patterns on the bins."""
-        if self.bin_of is None:
+        if self.bin_of is None or self.share_of is None:
             return photons
-        starts, bins, sums = _joined(photons.starts, photons.pixels, photons.counts, self.bin_of, len(self.detector))
-        return Photons(starts, bins, sums, photons.rows)
+        n_bins, missing = len(self.detector), photons.missing
+        if missing is not None:
+            shares = self.share_of[missing.pixels]
+            starts, bins, sums = _joined(missing.starts, missing.pixels, shares, self.bin_of, n_bins)
+            missing = Photons(starts, bins, np.clip((sums + _FINER // 2) // _FINER, 1, WHOLE))
+        starts, bins, sums = _joined(photons.starts, photons.pixels, photons.counts, self.bin_of, n_bins)
+        return Photons(starts, bins, sums, photons.rows, missing)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sum of values (pixel,) over each bin."""
@@ -90,7 +99,8 @@ def _polar_bins(detector: Detector, step_voxels: float) -> Bins:
     q_voxels *= (lengths / np.maximum(np.linalg.norm(q_voxels, axis=1), 1e-300))[:, None]
     setup_of = None if detector.setup_of is None else (kinds // 3).astype(np.int32)
     mask = (kinds % 3).astype(np.uint8)
-    return Bins(Detector(q_voxels, correction, mask, detector.ewald_radius_voxels, setup_of), bin_of)
+    share_of = (weight * (WHOLE * _FINER / np.maximum(correction, 1e-290))[bin_of] + 0.5).astype(np.int32)
+    return Bins(Detector(q_voxels, correction, mask, detector.ewald_radius_voxels, setup_of), bin_of, share_of)
 
 
 def for_survey(detector: Detector) -> Bins:

@@ -4,6 +4,8 @@ A speckle spans several pixels, so no one pixel can hold most of the photons of 
 does would print itself on the volume, however many patterns there are.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from semc_dask.constants.outliers import HOT_LEAST_COUNT, HOT_LEAST_PIXELS, HOT_RING_SHARE
@@ -37,10 +39,17 @@ def _find(starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, ring_of: n
 def separate(photons: Photons, ring_of: np.ndarray) -> tuple[Photons, Photons]:
     """The photons without their hot pixels, and those."""
     hot = _find(photons.starts, photons.pixels, photons.counts, ring_of)
+    if photons.missing is not None and hot.any():
+        # A ring that is mostly missing has too few pixels left to judge by.
+        entries, n_rings = np.flatnonzero(hot), int(ring_of.max()) + 1
+        left = np.bincount(ring_of + 1)[1:] - photons.missing_sums(np.ones(len(ring_of)), ring_of, n_rings)
+        hot[entries] = (
+            left[np.searchsorted(photons.starts, entries, "right") - 1, ring_of[photons.pixels[entries]]]
+            >= HOT_LEAST_PIXELS
+        )
     entries = np.flatnonzero(hot)
     hot_counts = Photons(np.searchsorted(entries, photons.starts), photons.pixels[entries], photons.counts[entries])
     if not len(entries):
         return photons, hot_counts
-    return Photons(
-        photons.starts - hot_counts.starts, photons.pixels[~hot], photons.counts[~hot], photons.rows
-    ), hot_counts
+    starts = photons.starts - hot_counts.starts
+    return replace(photons, starts=starts, pixels=photons.pixels[~hot], counts=photons.counts[~hot]), hot_counts

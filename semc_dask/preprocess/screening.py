@@ -76,8 +76,12 @@ class Screen:
         numbers = ring_numbers(detector, max(detector.pitch_voxels, (outer - inner) / _MOST_RINGS), GOOD)
         self._rings = Rings(detector, numbers, detector.correction, background)
         self._limits: dict[int, tuple[_Usual, float, float, float]] = {}
+        self._shares: dict[int, np.ndarray] = {}
         for setup, _, part in sample.by_setup():
-            counts, unwanted = self._profiles(setup, part)
+            counts, unwanted, seen = self._profiles(setup, part)
+            mean = np.maximum((counts - unwanted).sum(0), 0) / np.maximum(seen.sum(0), 1) + 1e-30
+            self._shares[setup] = mean / mean.sum()
+            counts = self._completed(setup, counts, unwanted, seen)[0]
             signal = (counts - unwanted).sum(1)
             # The pattern that the median photon is in, which any number of blanks leaves where it is.
             ranked = np.sort(np.maximum(signal, 0))
@@ -97,19 +101,41 @@ class Screen:
                     brightest,
                 )
 
-    def _profiles(self, setup: int, photons: Photons) -> tuple[np.ndarray, np.ndarray]:
-        """Photons and expected background, both (pattern, ring)."""
-        rings = self._rings.setup(setup)
-        return rings.counts(photons), np.outer(photons.table.background_scale, rings.backgrounds)
+    def _profiles(self, setup: int, photons: Photons) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Photons, expected background, and the share of the ring that is not missing, each (pattern, ring)."""
+        rings, scales = self._rings.setup(setup), photons.table.background_scale
+        counts, unwanted = rings.counts(photons), np.outer(scales, rings.backgrounds)
+        if photons.missing is None:
+            return counts, unwanted, np.ones(counts.shape)
+        if rings.background is not None:
+            unwanted -= scales[:, None] * photons.missing_sums(rings.background, rings.ring_of, len(rings))
+        lost = photons.missing_sums(rings.weight, rings.ring_of, len(rings)) / np.maximum(rings.weights, 1e-300)
+        return counts, np.maximum(unwanted, 0), np.maximum(1 - lost, 0)
 
-    def judge(self, photons: Photons) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each pattern (pattern,): whether it is screened out, and its signal and photons in the good pixels."""
-        screened_out, signal, totals = np.zeros(len(photons), bool), np.zeros(len(photons)), np.zeros(len(photons))
+    def _completed(
+        self, setup: int, counts: np.ndarray, unwanted: np.ndarray, seen: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Counts with a usual pattern's signal in place of what is missing, and the share (pattern,) that is not."""
+        if (seen == 1).all() or setup not in self._shares:
+            return counts, seen.mean(1)
+        lost = (1 - seen) * self._shares[setup]
+        exposure = np.maximum(1 - lost.sum(1), 1e-6)
+        return counts + lost * (np.maximum((counts - unwanted).sum(1), 0) / exposure)[:, None], exposure
+
+    def judge(self, photons: Photons) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Four arrays (pattern,).
+
+        They are whether a pattern is screened out, its signal and its photons in the good pixels, and the share of a
+        usual signal that falls on those of them that are not missing.
+        """
+        screened_out, (signal, totals, exposure) = np.zeros(len(photons), bool), np.zeros((3, len(photons)))
         for setup, numbers, part in photons.by_setup():
-            counts, unwanted = self._profiles(setup, part)
+            counts, unwanted, seen = self._profiles(setup, part)
             totals[numbers], signal[numbers] = counts.sum(1), (counts - unwanted).sum(1)
+            counts, exposure[numbers] = self._completed(setup, counts, unwanted, seen)
             if setup in self._limits:
                 usual, farthest, dimmest, brightest = self._limits[setup]
-                unusual = (signal[numbers] <= dimmest) | (signal[numbers] > brightest)
+                whole = (counts - unwanted).sum(1)
+                unusual = (whole <= dimmest) | (whole > brightest)
                 screened_out[numbers] = unusual | (usual.distances(counts, unwanted) > farthest)
-        return screened_out, signal, totals
+        return screened_out, signal, totals, exposure

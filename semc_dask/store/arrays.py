@@ -49,6 +49,11 @@ def write_sections(store: Path, identity: str, name: str, sections: Sequence[np.
     array[:] = words
 
 
+def count_sections(store: Path, name: str) -> int:
+    """How many sections an array has, of which some have been read already."""
+    return len(np.array(zarr.open_array(store / name, mode="r", zarr_format=3).attrs["sections"]))
+
+
 def read_sections(store: Path, identity: str, name: str, which: range) -> list[np.ndarray]:
     """Read consecutive sections, touching only their own chunks."""
     try:

@@ -4,7 +4,7 @@ import json
 import re
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,10 @@ from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.photons import Photons, offsets
 from semc_dask.data.rings import Rings
 from semc_dask.errors import InputError
-from semc_dask.store.arrays import REIMPORT, read_sections, write_sections
+from semc_dask.store.arrays import REIMPORT, count_sections, read_sections, write_sections
 
-_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 1
+_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 2
+"""Version 2 adds missing values, and is written only if there are any. Other stores stay readable as version 1."""
 _PASSED, _SCREENED_OUT, _LEFT_OUT = 0, 1, 2
 """A pattern's kind, as it is stored."""
 _HEADER_KEYS = {
@@ -75,6 +76,8 @@ class Header:
     warnings: tuple[str, ...]
     input_doubts: tuple[str, ...]
     """What may be wrong with the geometry or the units."""
+    has_missing: bool = False
+    """Whether any pattern lacks a value. It is stored as the format's version."""
 
     @property
     def n_blocks(self) -> int:
@@ -117,8 +120,9 @@ def _checksum(fields: dict) -> int:
 def write_header(store: Path, header: Header) -> None:
     """Complete a store: without its header it does not open."""
     fields = {key: getattr(header, field) for key, field in _HEADER_KEYS.items()}
+    version = _FORMAT_VERSION if header.has_missing else 1
     zarr.open_group(store, mode="a").update_attributes(
-        {"format": _FORMAT, "format_version": _FORMAT_VERSION, "header": fields, "header_crc32": _checksum(fields)}
+        {"format": _FORMAT, "format_version": version, "header": fields, "header_crc32": _checksum(fields)}
     )
 
 
@@ -149,7 +153,7 @@ def read_header(store: Path) -> Header:
         values: dict[str, Any] = {
             _HEADER_KEYS[key]: tuple(v) if isinstance(v, list) else v for key, v in fields.items()
         }
-        return Header(**values)
+        return Header(**values, has_missing=int(attributes["format_version"]) > 1)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -253,18 +257,33 @@ def write_block(
     shell_of: np.ndarray,
     mask: np.ndarray,
 ) -> None:
-    """Write patterns as one section for each shell, one for merge-only pixels, and one for all the rest."""
+    """Write patterns as one section for each shell, one for merge-only pixels, and one for all the rest.
+
+    If they lack any values, as many sections again list those.
+    """
     n_shells = int(shell_of.max()) + 1
-    section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + mask.astype(np.int32))
-    parts = photons.split(section_of.astype(np.int32), n_shells + 2)
+    section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + mask.astype(np.int32)).astype(np.int32)
+    parts = photons.split(section_of, n_shells + 2)
     parts[-1] = Photons.added([parts[-1], hot_counts])
+    if photons.missing is not None:
+        # What is missing comes in runs of pixels, so the steps between them compress to almost nothing.
+        missing = photons.missing.split(section_of, n_shells + 2)
+        parts += [replace(part, pixels=np.diff(part.pixels, prepend=np.int32(0))) for part in missing]
     sections = [np.concatenate([np.diff(part.starts), part.pixels, part.counts], dtype=np.int32) for part in parts]
     write_sections(store, identity, _block_name(block), sections)
 
 
 def read_block(store: Path, header: Header, block: int, sections: range) -> Photons:
-    """The photons that some sections hold of a block's patterns."""
-    size, parts = header.block_size(block), []
-    for words in read_sections(store, header.identity, _block_name(block), sections):
-        parts.append(Photons(offsets(words[:size]), *words[size:].reshape(2, -1)))
-    return Photons.added(parts)
+    """The photons that some sections hold of a block's patterns, with what is missing from the same pixels."""
+    size, name, shift = header.block_size(block), _block_name(block), header.n_shells + 2
+
+    def parts(which: range) -> list[Photons]:
+        found = read_sections(store, header.identity, name, which)
+        return [Photons(offsets(words[:size]), *words[size:].reshape(2, -1)) for words in found]
+
+    photons = Photons.added(parts(sections))
+    if not header.has_missing or count_sections(store, name) == shift:
+        return photons
+    steps = parts(range(sections.start + shift, sections.stop + shift))
+    missing = Photons.added([replace(part, pixels=np.cumsum(part.pixels, dtype=np.int32)) for part in steps])
+    return replace(photons, missing=missing) if len(missing.pixels) else photons

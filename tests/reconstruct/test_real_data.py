@@ -79,7 +79,7 @@ def test_the_screen_finds_odd_patterns_and_spares_ordinary_ones(simulation, stra
 @pytest.mark.parametrize(("photons", "least", "most"), [(300, 0, 0.02), (5000, 0.09, 0.13)])
 def test_the_screen_holds_back_the_brightest_tenth_only_if_the_rest_are_bright(simulation, rng, photons, least, most):
     patterns = replace(simulation.experiment, mean_photons=photons).record(600, rng)[0]
-    odd, signal, _ = Screen(simulation.experiment.detector, None, patterns).judge(patterns)
+    odd, signal, *_ = Screen(simulation.experiment.detector, None, patterns).judge(patterns)
     assert least <= odd.mean() < most
     assert odd[signal > np.quantile(signal, 0.9)].all() == (least > 0)
 
