@@ -7,9 +7,10 @@ uses simulated data alone.
 import argparse
 import platform
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -25,25 +26,26 @@ from semc_dask.simulate.patterns import Experiment, square_detector
 CORES = 2
 REPEATS = 5
 PEER_ITERATIONS = 35
+QUICK_PATTERNS, QUICK_EDGE = 400, 31
 RIGHT_OPTIMUM_CC = 0.01
 """A seed has found the right optimum if it scores within this of the best seed, and above the floor."""
 RIGHT_OPTIMUM_FLOOR = 0.95
 
 
-def table(title: str, header: list[str], rows: Iterable[list[object]]) -> None:
-    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
-
-
 class Benchmark:
     def __init__(self, options: argparse.Namespace, folder: Path) -> None:
         self.options, self.folder = options, folder
+        self.repeats = 1 if options.quick else REPEATS
         self.simulated = cache(self._simulate)
         found = sorted(options.cases.glob("*/truth.h5")) if options.cases else []
         self.given = {path.parent.name: Case.load(path.parent) for path in found}
         self.small = self.given.get("klh") or self.simulated("lump")
         self.semc(self.small)  # Fills the compiled caches.
+
+    def table(self, title: str, header: list[str], rows: Iterable[Sequence[object]]) -> None:
+        print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+        for row in islice(rows, 1 if self.options.quick else None):
+            print(f"| {' | '.join(map(str, row))} |", flush=True)
 
     @cached_property
     def large(self) -> Case:
@@ -53,6 +55,8 @@ class Benchmark:
     def _simulate(
         self, shape: str, n_patterns: int = 4000, photons: int = 800, fringe: float = 7, edge: int = 75
     ) -> Case:
+        if self.options.quick:
+            n_patterns, edge = min(n_patterns, QUICK_PATTERNS), QUICK_EDGE
         detector, rng = square_detector(edge, 4 * edge, 4), np.random.default_rng(0)
         experiment = Experiment(built_in(shape), detector, fringe, photons, fluence_spread=0.5)
         parts = (experiment.record(min(5000, n_patterns - first), rng)[0] for first in range(0, n_patterns, 5000))
@@ -71,36 +75,40 @@ class Benchmark:
         rows, steps = [], {}
         for case, n_iterations in ((self.small, PEER_ITERATIONS), (self.large, 1)):
             # Ours go either side of the peer's, in case the machine's speed drifts.
-            runs = [self.semc(case, "--seed", seed) for seed in range(REPEATS // 2)]
+            runs = [self.semc(case, "--seed", seed) for seed in range(self.repeats // 2)]
             peer = self.options.peer and run_peer(self.options.peer, case, self.folder, n_iterations, CORES)
-            ours = self.median(runs + [self.semc(case, "--seed", seed) for seed in range(REPEATS // 2, REPEATS)])
+            ours = self.median(
+                runs + [self.semc(case, "--seed", seed) for seed in range(self.repeats // 2, self.repeats)]
+            )
             beside = [f"{n_iterations}: {peer}", f"{peer.seconds / ours.seconds:.0f}"] if peer else ["not given", "-"]
             rows.append([case.name, ours, *beside])
             steps[case.name] = ours.steps
-        table(
-            "Against Dragonfly", ["Data", f"semc, median of {REPEATS}", "Dragonfly's iterations", "Times faster"], rows
+        self.table(
+            "Against Dragonfly",
+            ["Data", f"semc, median of {self.repeats}", "Dragonfly's iterations", "Times faster"],
+            rows,
         )
         shares = ([name, *(f"{found[name]:.1f}" for found in steps.values())] for name in steps[self.small.name])
-        table("Where the time goes, in seconds", ["Step", *steps], shares)
+        self.table("Where the time goes, in seconds", ["Step", *steps], shares)
 
     def sharpness(self) -> None:
         cases = list(self.given.values()) or [self.small]
         variants = [[], ["--no-halves"], ["--no-halves", "--no-refine"]]
         rows = ([case.name, *(self.semc(case, *flags) for flags in variants)] for case in cases)
-        table("Sharpness", ["Data", "Default", *map(" ".join, variants[1:])], rows)
+        self.table("Sharpness", ["Data", "Default", *map(" ".join, variants[1:])], rows)
         if capsid := self.given.get("capsid"):
-            table("Symmetry", ["Data", "--symmetry I"], [[capsid.name, self.semc(capsid, "--symmetry", "I")]])
+            self.table("Symmetry", ["Data", "--symmetry I"], [[capsid.name, self.semc(capsid, "--symmetry", "I")]])
 
     def trust(self) -> None:
         header = ["Data", "CC½", "Implied cc", "True cc", "Mean distance", "Verdict", "Resolution"]
-        table("From strong data to hopeless", header, robustness.trust(self.folder))
+        self.table("From strong data to hopeless", header, robustness.trust(self.folder))
 
     def strangers(self) -> None:
         header = ["Data", "A tenth are", "cc", "Of those, flagged", "Of the others"]
-        table("Patterns that do not belong", header, robustness.strangers(self.folder))
+        self.table("Patterns that do not belong", header, robustness.strangers(self.folder))
 
     def pixels(self) -> None:
-        table("2,000 patterns of 2,000 photons", ["Pixels", "Run"], robustness.pixels(self.folder))
+        self.table("2,000 patterns of 2,000 photons", ["Pixels", "Run"], robustness.pixels(self.folder))
 
     def resume(self) -> None:
         def row(case: Case) -> list[object]:
@@ -110,17 +118,20 @@ class Benchmark:
             return [case.name, whole, rest, f"{rest.seconds / whole.seconds:.2f}"]
 
         cases = (self.given.get("klh-weak", self.large), self.simulated("lump", 200_000))
-        table("Killed at 70 %", ["Data", "A whole run", "The rest", "Ratio"], map(row, cases))
+        self.table("Killed at 70 %", ["Data", "A whole run", "The rest", "Ratio"], map(row, cases))
 
     def scaling(self) -> None:
-        measured = scaling.measure(self.simulated("lump", 200_000).config, self.folder / "scaling")
-        table("One worker process on 200,000 patterns of 800 photons", ["", "Measured"], scaling.measurements(measured))
+        n_tail = QUICK_PATTERNS if self.options.quick else scaling.N_PATTERNS
+        measured = scaling.measure(self.simulated("lump", 200_000).config, self.folder / "scaling", n_tail)
+        self.table(
+            "One worker process on 200,000 patterns of 800 photons", ["", "Measured"], scaling.measurements(measured)
+        )
         settings = [(100, True), (100, False), (1000, True), (1000, False)]
         models = [scaling.modelled(measured, *setting) for setting in settings]
         models = [model | {"In all": sum(model.values())} for model in models]
         header = [f"{cores:,} cores" + ", import on the driver" * alone for cores, alone in settings]
         rows = ([name, *(f"{model[name]:.1f}" for model in models)] for name in models[0])
-        table(f"A model of {scaling.N_PATTERNS:,} patterns, in seconds", ["", *header], rows)
+        self.table(f"A model of {scaling.N_PATTERNS:,} patterns, in seconds", ["", *header], rows)
 
     def seeds(self) -> None:
         def score(case: Case, seed: int) -> float:
@@ -136,7 +147,7 @@ class Benchmark:
 
         cases = [self.given[name] for name in ("klh", "gaps", "capsid") if name in self.given]
         cases += [self.simulated(shape) for shape in ("helix", "wheel", "cube")]
-        table("The right optimum", ["Data", "Seeds", "Lowest cc", "Highest cc"], map(row, cases))
+        self.table("The right optimum", ["Data", "Seeds", "Lowest cc", "Highest cc"], map(row, cases))
 
     def loop(self) -> None:
         self.semc(self.small)
@@ -144,16 +155,18 @@ class Benchmark:
             [bandlimit, f"{r['gflops']:.0f}", f"{r['blas_gflops']:.0f}", f"{r['ratio']:.2f}", f"{r['dropped']:.0e}"]
             for bandlimit, r in inner_loop(self.folder / "out").items()
         )
-        table("The inner loop", ["Bandlimit", "GFLOP/s", "NumPy's GFLOP/s", "Ratio", "Probability pruned"], rows)
+        self.table("The inner loop", ["Bandlimit", "GFLOP/s", "NumPy's GFLOP/s", "Ratio", "Probability pruned"], rows)
 
     def workers(self) -> None:
-        for case, repeats in ((self.large, REPEATS), (self.simulated("lump", 200_000), 1)):
+        for case, repeats in ((self.large, self.repeats), (self.simulated("lump", 200_000), 1)):
             pairs = [[self.semc(case, workers=count) for count in (1, 2)] for _ in range(repeats)]
             one, two = (self.median(runs) for runs in zip(*pairs, strict=True))
             parts = {"Whole command": (one.seconds, two.seconds)}
             parts |= {name: (one.steps[name], two.steps[name]) for name in ("Import", "Reconstruct")}
             rows = ([name, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}"] for name, (a, b) in parts.items())
-            table(f"Two workers against one, on {case.name} (cc {two.mean_cc:.4f})", ["", "One", "Two", "Ratio"], rows)
+            self.table(
+                f"Two workers against one, on {case.name} (cc {two.mean_cc:.4f})", ["", "One", "Two", "Ratio"], rows
+            )
 
     def growth(self) -> None:
         def series(title: str, label: str, values: Iterable[float], make: Callable[[float], Case]) -> None:
@@ -167,7 +180,7 @@ class Benchmark:
                     yield [f"{value:,}", run.summary["bandlimit"], run, ratios]
                     before = run
 
-            table(title, [label, "Bandlimit", "Run", "Time and memory over the row above"], rows())
+            self.table(title, [label, "Bandlimit", "Run", "Time and memory over the row above"], rows())
 
         counts = [count for count in (10**4, 10**5, 10**6, 10**7) if count <= self.options.most_patterns]
         series("Patterns of 800 photons", "Patterns", counts, lambda n: self.simulated("lump", n))
@@ -203,6 +216,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=20, metavar="N")
     parser.add_argument("--most-patterns", type=int, default=10**6, metavar="N")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--quick", action="store_true", help="toy sizes and first rows only, to see that all works")
     options = parser.parse_args()
 
     print(f"{platform.platform()}, Python {platform.python_version()}, {CORES} of {psutil.cpu_count()} cores")

@@ -19,6 +19,7 @@ from semc_dask.api.simulating import simulate
 from semc_dask.checks import check_whole
 from semc_dask.cli.main import main as semc
 from semc_dask.cli.plan import THRESHOLD
+from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import local_client
 from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.errors import InputError
@@ -83,8 +84,9 @@ def true_intensity(experiment: Experiment) -> Intensity:
 
 def single_shells(client: Client, store: Store, truth: Intensity, scale: Scale, folder: Path) -> dict:
     """Figures 4 to 6. The inner shell has half of the patterns, as in the paper."""
+    executor = DaskExecutor(client)
     graphs = [
-        shell_graph(client, patterns, ring - 1, Settings.checked(0, top, False, False, None, PaperSettings()))
+        shell_graph(executor, patterns, ring - 1, Settings.checked(0, top, False, False, None, PaperSettings()))
         for patterns, (ring, top) in zip((store.halves()[0], store, store), scale.shells.items(), strict=True)
     ]
     shells, correlations = store.geometry.shells, {}
@@ -92,7 +94,7 @@ def single_shells(client: Client, store: Store, truth: Intensity, scale: Scale, 
         known, level = truth.at(shells.radius_voxels[[ring - 1]]), shells.weight[shells.ring_of == ring - 1].mean()
         title = f"The {place} shell, ring {ring}, by the paper's scheme"
         correlations[ring] = figures.rising_bandlimit(
-            folder / f"{place}.png", title, client.gather(graph), level, known
+            folder / f"{place}.png", title, executor.gather(graph), level, known
         )
     return correlations
 
@@ -115,7 +117,7 @@ def volumes(stores: list[Path], cubes: dict, scale: Scale, folder: Path, workers
     outer_radii = radii[radii >= min(scale.shells)]
     for scheme, flags in SCHEMES.items():
         for bandlimit in scale.bandlimits if flags else (*scale.bandlimits, None):
-            row = {"scheme": scheme, "bandlimit": bandlimit} | {key: [] for key in figures.SCORES}
+            row: dict = {"scheme": scheme, "bandlimit": bandlimit} | {key: [] for key in figures.SCORES}
             for seed, store in enumerate(stores):
                 volume = reconstructed(store, flags, {"seed": seed, "max-bandlimit": bandlimit, "workers": workers})
                 whole, outer = (compare(volume, cubes[None], span) for span in (radii, outer_radii))
@@ -142,13 +144,14 @@ def reproduce(structure: Path, folder: Path, scale: Scale, workers: int | None) 
     experiment = beamline.experiment(setup, beamline.beamline(setup))
     folder.mkdir(parents=True, exist_ok=True)
     print("Photon counts, energy per degree and required patterns", flush=True)
-    found = {"format_version": 1, "shells": planning(setup, scale, folder)}
+    found: dict = {"format_version": 1, "shells": planning(setup, scale, folder)}
     for ring, entry in found["shells"].items():
         print(
             f"  ring {ring}: {entry['photons_per_pixel']:.3g} photons a pixel, bandlimit {entry['limiting_bandlimit']}"
         )
 
-    truth, cubes = true_intensity(experiment), {None: experiment.truth()}
+    truth = true_intensity(experiment)
+    cubes: dict[int | None, np.ndarray] = {None: experiment.truth()}
     for bandlimit in scale.bandlimits:
         cut = replace(truth, coefficients=harmonics.resized(truth.coefficients, bandlimit))
         cubes[bandlimit] = assemble(cut, len(cubes[None]))

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 from scipy.ndimage import affine_transform
 
 from semc_dask.analysis.planning import ShellPlan
@@ -39,7 +40,7 @@ def energy(path: Path, plans: list[ShellPlan], chosen: list[ShellPlan]) -> None:
 def required_patterns(path: Path, by_count: list[list[ShellPlan]], chosen: list[ShellPlan]) -> None:
     """Each shell at several photon counts, and then all three at the particle's own."""
     figure = _figure(12, 8)
-    top, bottom = figure.subfigures(2)
+    top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
     for axes, plans in zip(top.subplots(1, 3, sharey=True), zip(*by_count, strict=True), strict=True):
         plan_plot.draw_patterns(axes, list(plans))
         axes.set_title(f"Ring {plans[0].shell}")
@@ -66,7 +67,7 @@ def rising_bandlimit(path: Path, title: str, fits: list[PaperFit], level: float,
     """Traces, and each fit beside the truth. Return each fit's correlation with the whole truth."""
     figure = _figure(max(12, 2 * len(fits) + 3), 6.5)
     figure.suptitle(title)
-    top, bottom = figure.subfigures(2)
+    top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
     likelihood = np.concatenate([fit.log_likelihoods for fit in fits])
     traces = {
         "log-likelihood (nats a pattern)": likelihood,
@@ -132,6 +133,6 @@ def table(path: Path, rows: list[dict], n_seeds: int) -> None:
     axes.set_axis_off()
     axes.set_title(f"Table I: median and range over {n_seeds} seeds" if n_seeds > 1 else "Table I, for one seed")
     heads = ["scheme", "L", *SCORES.values()]
-    drawn = axes.table(cells, colLabels=heads, colWidths=[3, 1, 4, 4, 4, 4], cellLoc="center", bbox=(0, 0, 1, 1))
+    drawn = axes.table(cells, colLabels=heads, colWidths=[3, 1, 4, 4, 4, 4], cellLoc="center", bbox=Bbox.unit())
     drawn.auto_set_font_size(False)
     figure.savefig(path)

@@ -9,15 +9,18 @@ from collections import defaultdict
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from distributed import Client, SchedulerPlugin
+from distributed import Client, SchedulerPlugin, Worker, WorkerPlugin
 
 from semc_dask.api.run import carry_out
 from semc_dask.cluster import local
 from semc_dask.constants.schedule import HALF_BATCH
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.schedule.annealing import batch_size
+from semc_dask.emc.sums import Merged
+from semc_dask.monitor import status_file
 from semc_dask.reconstruct import passes
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.progress import heard_by
@@ -29,21 +32,44 @@ DISK_BYTES_PER_SECOND = 2e9
 DRIVER_THREADS = 4
 
 
+def _group(key: object) -> str:
+    return str(key[0] if isinstance(key, tuple) else key).split("-")[0]
+
+
 class Stopwatch(SchedulerPlugin):
     """The seconds that each task computed for, by the name of its group."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, list[float]] = defaultdict(list)
 
-    def transition(self, key: object, start: str, finish: str, *_: object, **facts: list) -> None:
+    def transition(self, key: object, start: str, finish: str, *_: object, **facts: Any) -> None:
         if (start, finish) == ("processing", "memory"):
-            name = str(key[0] if isinstance(key, tuple) else key).split("-")[0]
-            self.seconds[name] += [
+            self.seconds[_group(key)] += [
                 s["stop"] - s["start"] for s in facts.get("startstops", []) if s["action"] == "compute"
             ]
 
     def of(self, prefix: str) -> list[float]:
         return [seconds for name, each in self.seconds.items() if name.startswith(prefix) for seconds in each]
+
+
+class MergeCounter(WorkerPlugin):
+    """Counts the patterns that a worker has merged, and keeps its latest sums."""
+
+    name = "merge counter"
+
+    def setup(self, worker: Worker) -> None:
+        self._worker, self.n_patterns = worker, 0
+
+    def transition(self, key: Any, start: str, finish: str, **_: object) -> None:
+        if (start, finish) == ("executing", "memory") and isinstance(sums := self._worker.data[key], Merged):
+            self.n_patterns += len(sums.fits) * _group(key).startswith("merge")
+            self.latest = sums
+
+    @staticmethod
+    def totals(dask_worker: Any) -> tuple[int, int]:
+        """The patterns, and the bytes of the sums. Dask knows the argument by its name."""
+        counter = dask_worker.plugins[MergeCounter.name]
+        return counter.n_patterns, counter.latest.photons.nbytes + counter.latest.exposure.nbytes
 
 
 @dataclass
@@ -77,56 +103,51 @@ def _driver_seconds_per_task(client: Client, store: Store) -> float:
     return (time.process_time() - started) / count
 
 
-def _tail_seconds(folder: Path) -> float:
-    """Turning, joining, ordering and saving what was found for each of N_PATTERNS patterns."""
-    values, rng = np.ones(N_PATTERNS // 2, np.float32), np.random.default_rng(0)
-    fits = PatternTable(rng.random((len(values), 4), np.float32), values, values, values, values.astype(np.uint8))
+def _tail_seconds(folder: Path, n_patterns: int) -> float:
+    """Turning, joining, ordering and saving what was found for each of so many patterns."""
+    values, rng = np.ones(n_patterns // 2, np.float32), np.random.default_rng(0)
+    columns = dict.fromkeys(("fluence", "log_likelihood", "spread_rad", "flag"), values)
+    fits = PatternTable(len(values), quaternion=rng.random((len(values), 4), np.float32), **columns)
     started = time.perf_counter()
-    whole = (fits + fits.turned(np.eye(3))).take(np.argsort(np.arange(N_PATTERNS) % len(values)))
+    whole = (fits + fits.turned(np.eye(3))).take(np.argsort(np.arange(n_patterns) % len(values)))
     for name in ("checkpoint", "result"):
-        np.savez(folder / name, **vars(whole.take(np.arange(N_PATTERNS))))
+        np.savez(folder / name, *whole.take(np.arange(n_patterns)).known.values())
     return time.perf_counter() - started
 
 
-def measure(config: Path, folder: Path) -> Measured:
-    tasks, steps, merged, sizes = Stopwatch(), defaultdict(float), [], []
-    note = passes.Passes._note
-
-    def noted(passes: passes.Passes, progress: passes.Step, bandlimit: int, totals: passes.Totals) -> None:
-        if isinstance(totals, passes.Merged):
-            merged.append(len(totals.fits))
-            sizes.append(totals.photons.nbytes + totals.exposure.nbytes)
-        note(passes, progress, bandlimit, totals)
+def measure(config: Path, folder: Path, n_tail: int = N_PATTERNS) -> Measured:
+    """Run the data, and time the driver's last steps on `n_tail` patterns."""
+    tasks, steps = Stopwatch(), defaultdict[str, float](float)
 
     def hear(level: int, _: str, extra: dict) -> None:
         if level == logging.INFO and "step" in extra:
             steps[extra["step"].name] += extra["step"].seconds
 
-    passes.Passes._note = noted
     with local.with_processes(1), local.local_client(2) as client:
         client.retire_workers(list(client.nthreads())[:1], close_workers=True)
-        venue = local.ClusterOptions(lambda *_: nullcontext(client), 1, True)
+        where = local.ClusterOptions(lambda *_: nullcontext(client), 1, True)
         settings = Settings.checked(0, None, True, True, None, None)
         # The first run warms the worker's tables.
-        carry_out(config, None, folder, replace(settings, halves=False, max_bandlimit=23), venue, True)
-        merged.clear()
+        carry_out(config, None, folder, replace(settings, halves=False, max_bandlimit=23), where, True)
         client.cluster.scheduler.add_plugin(tasks)
+        client.register_plugin(MergeCounter())
         with heard_by(hear):
-            result = carry_out(config, None, folder, settings, venue, True)
+            carry_out(config, None, folder, settings, where, True)
+        ((n_merged, sum_bytes),) = client.run(MergeCounter.totals).values()
         store = Store.open(folder / "patterns.zarr")
         per_task = _driver_seconds_per_task(client, store)
-    count = len(result.flags())
+    iterations = (row for part in status_file.read(folder)["parts"].values() for row in part["refinement"])
     return Measured(
-        count,
-        tasks,
-        steps,
-        sum(merged),
-        len(merged),
-        per_task,
-        sizes[-1],
-        _size(config.parent),
-        store,
-        _tail_seconds(folder),
+        n_patterns=store.header.n_patterns,
+        tasks=tasks,
+        steps=steps,
+        n_merged=n_merged,
+        n_passes=sum(row["stage"] != "Refine" for row in iterations),
+        driver_per_task=per_task,
+        sum_bytes=sum_bytes,
+        file_bytes=_size(config.parent),
+        store=store,
+        tail=_tail_seconds(folder, n_tail) * N_PATTERNS / n_tail,
     )
 
 

@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
-from semc_dask.cluster.local import local_client
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc import align
@@ -25,6 +24,9 @@ from semc_dask.model import fluence
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.monitor.board import Board
 from semc_dask.preprocess import survey
+from semc_dask.reconstruct.checkpoints import Checkpoints
+from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.executor import InlineExecutor
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.shells import reconstruct_shells
 from semc_dask.simulate.particles import built_in
@@ -179,12 +181,12 @@ def test_the_command_reconstructs_with_the_papers_scheme(on_rings, tmp_path, cap
 
 
 @pytest.mark.parametrize("paper", [None, PaperSettings(max_iterations=4)])
-def test_the_board_hears_every_rung_of_a_half(on_rings, paper):
+def test_the_board_hears_every_rung_of_a_half(on_rings, paper, tmp_path):
     heard, board = [], Board()
     board.shell = lambda *news: heard.append(news)
     half = Store.open(on_rings[1]).halves()[0]
-    with local_client(1) as client:
-        shells = reconstruct_shells(client, half, Settings.checked(0, 5, True, False, None, paper), board, "half A")
+    run = Run(InlineExecutor(), board, Checkpoints(tmp_path, {}))
+    shells = reconstruct_shells(run, half, Settings.checked(0, 5, True, False, None, paper), "half A")
     assert shells.coefficients.shape == (8, 3, 5)
     due = [("half A", shell, rung, 2, 2 * rung + 1) for shell in range(8) for rung in (1, 2)]
     assert sorted(news[:5] for news in heard) == due

@@ -1,0 +1,51 @@
+"""The scripts in workflows/, at toy sizes. What they time is not judged here."""
+
+import json
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests import structures
+
+WORKFLOWS = Path(__file__).parents[1] / "workflows"
+
+
+@pytest.mark.parametrize("script", sorted(WORKFLOWS.glob("*.py")), ids=lambda path: path.name)
+def test_a_script_imports(script, monkeypatch):
+    monkeypatch.syspath_prepend(WORKFLOWS)
+    assert runpy.run_path(str(script))["__doc__"]
+
+
+def test_the_inner_loop_is_counted(result, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["inner_loop.py", str(result.path.parent)])
+    runpy.run_path(str(WORKFLOWS / "inner_loop.py"), run_name="__main__")
+    rates = json.loads(capsys.readouterr().out)
+    assert list(rates) == ["7", "15", "23"]
+    assert all(rate["gflops"] > 0 and abs(rate["dropped"]) < 0.01 for rate in rates.values())
+
+
+@pytest.mark.slow
+def test_every_part_of_the_benchmark_prints_its_tables():
+    command = [sys.executable, WORKFLOWS / "benchmark.py", "--quick", "--seeds", "1"]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    rows = re.findall(r"^\|(?:---\|)+\n(.*)", run.stdout, re.MULTILINE)
+    assert len(rows) == run.stdout.count("\n## ") >= 17
+    assert all(re.search(r"\d", row) and "nan" not in row for row in rows)
+
+
+def test_every_figure_is_drawn_and_the_default_beats_the_baseline(tmp_path, monkeypatch):
+    (tmp_path / "atoms.pdb").write_text(structures.pdb_text(1.5 * structures.POSITIONS, occupancies=[30] * 40))
+    monkeypatch.syspath_prepend(WORKFLOWS)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["paper.py", "atoms.pdb", "-o", "out", "--quick", "--workers", "1"])
+    workflow = runpy.run_path(str(WORKFLOWS / "paper.py"))
+    assert workflow["main"]() == 0
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == sorted(workflow["OUTPUTS"])
+    *_, default, featureless = json.loads((tmp_path / "out" / "table.json").read_text())["table"]
+    assert default["theoretical"][0] < 0.5 * featureless["theoretical"][0]
+    assert workflow["main"]() == 2
