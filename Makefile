@@ -1,13 +1,34 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
+PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test test-slow test-all test-oldest test-newest lint benchmark clean
 
 demo: .venv/installed
 	$(BIN)/python workflows/demo.py demo
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: .venv/installed-dev
+	$(BIN)/python $(PYTEST) -m slow $(ARGS)
+
+test-all: .venv/installed-dev
+	$(BIN)/python $(PYTEST) $(ARGS)
+
+# The quick tests, with each dependency at exactly its lower bound. PYTHON must be 3.11, the oldest allowed.
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	grep -o '"[a-z0-9-]*>=[0-9.]*"' pyproject.toml | tr -d '"' | sed 's/>=/==/' >build/oldest/bounds.txt
+	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/bounds.txt --editable '.[dev]'
+	build/oldest/bin/python $(PYTEST) -m "not slow" $(ARGS)
+
+# The quick tests, on the newest Python for which every dependency has a wheel, and the newest of each.
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear build/newest
+	build/newest/bin/python -m pip install --quiet --editable '.[dev]'
+	build/newest/bin/python $(PYTEST) -m "not slow" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -22,14 +22,24 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_runtest_makereport():
-    """CI installs every real part, so there a skip is a failure."""
+    """CI installs every real part, so there a skip is a failure. Only the CPU is not CI's to choose."""
     report = yield
+    if "depends_on_cpu" in getattr(report, "keywords", ()):
+        return report
     if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("SEMC_NO_SKIPS"):
         report.outcome, report.longrepr = "failed", f"Nothing may be skipped in CI. {report.longrepr[-1]}"
     return report
 
 
 pytest_make_collect_report = pytest_runtest_makereport
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The quick tests need nothing but Python."""
+    for item in items:
+        if {"slurm", "browser"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import dask
 import numpy as np
+import pytest
 from distributed import Client, LocalCluster, Security
 
 import semc_dask
@@ -25,6 +26,7 @@ def users_cluster(n_workers, **options):
         yield cluster
 
 
+@pytest.mark.slow
 def test_a_tls_cluster_is_joined_waited_for_and_left_running(stored, result, tmp_path):
     security, certificate = Security.temporary(), tmp_path / "own.pem"
     certificate.write_text(security.tls_client_cert + security.tls_client_key)
@@ -61,6 +63,7 @@ def test_workers_must_see_the_store_and_have_the_same_code(stored, tmp_path, mon
         assert len(cluster.scheduler.workers) == 1
 
 
+@pytest.mark.slow
 def test_the_loss_of_the_scheduler_ends_the_run(stored, tmp_path):
     with users_cluster(1) as cluster, driver(stored, "-o", tmp_path, "--scheduler", cluster.scheduler_address) as run:
         run.await_text("Align ")

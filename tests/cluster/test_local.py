@@ -41,6 +41,7 @@ class Edges(SchedulerPlugin):
             self.edges |= {(source.prefix.name, task.prefix.name) for source in task.dependencies}
 
 
+@pytest.mark.slow
 def test_a_users_client_with_processes_gives_the_same_result_and_stays_open(
     simulation, result, process_client, tmp_path
 ):

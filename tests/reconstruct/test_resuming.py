@@ -48,6 +48,7 @@ def test_a_checkpoint_comes_back_as_it_was_or_not_at_all(tmp_path, rng, caplog):
     assert Checkpoints(tmp_path, {"seed": 1}).load("one") is None
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_at_stage_after_stage_reaches_the_same_result(simulation, result, tmp_path, refusal):
     arguments, places = (simulation.config, "-o", tmp_path, "--workers", 1), []
     for sign in ("patterns.zarr", "checkpoints/half-a-0-refine.npz", "checkpoints/half-b-0-sharpen.npz"):

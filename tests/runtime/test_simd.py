@@ -79,6 +79,7 @@ def as_haswell(*arguments):
     return subprocess.run([sys.executable, *arguments], env=environment, cwd=root, capture_output=True, text=True)
 
 
+@pytest.mark.depends_on_cpu
 @needs_avx2
 def test_the_matrix_product_compiles_to_packed_multiply_adds():
     code = as_haswell("-c", GENERATED).stdout
@@ -86,6 +87,8 @@ def test_the_matrix_product_compiles_to_packed_multiply_adds():
     assert "zmm" not in code
 
 
+@pytest.mark.slow
+@pytest.mark.depends_on_cpu
 @needs_avx2
 @pytest.mark.skipif(LANES == 8, reason="the other tests already run on vectors of this width")
 def test_kernels_are_right_with_only_avx2():
