@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.analysis import orientations
+from semc_dask.analysis import orientations, overlaps
 from semc_dask.analysis.halves import HalfScores
 from semc_dask.constants.verdict import (
     CC_HALF_THRESHOLD,
@@ -18,6 +18,7 @@ from semc_dask.constants.verdict import (
 )
 from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc import symmetry
+from semc_dask.emc.align import Chain
 from semc_dask.model.contrast import contrast, top_share
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
@@ -43,6 +44,8 @@ class Evidence:
     from_start_model: bool
     is_sum_of_halves: bool
     is_refined: bool
+    chain: Chain | None
+    """Of the thick shells, if there were any."""
     doubts: tuple[str, ...]
     """Those of the import."""
     voxel_per_angstrom: float | None
@@ -84,17 +87,25 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
             "Nothing was resolved: the two halves of the patterns do not agree, so the features of this volume may be "
             "noise. The patterns may be too few or too faint, the particle featureless, or the geometry wrong."
         )
-    elif not evidence.is_refined:
+    elif not (evidence.is_refined or evidence.chain):
         found.append(
             "The shells were only aligned, and not refined together. Their chain drifts in much the same way in both "
             "halves, so CC1/2 overstates how well they fit each other."
         )
     elif not evidence.is_sum_of_halves:
         cause = "One may be in a wrong optimum, or the particles may differ" if scores.disagree else "They are noisy"
+        origin = "refined on all patterns from the better half" if evidence.is_refined else "made from all patterns"
         found.append(
             f"The halves correlate by only {scores.agreement:.2f} on the bright shells. {cause}. The volume was "
-            "refined on all patterns from the better half: compare it with a run with another --seed."
+            f"{origin}: compare it with a run with another --seed."
         )
+    # Joint passes mend what the shells got wrong, and halves that agree show that they have.
+    if (
+        evidence.chain
+        and summary["verdict"] != "unresolved"
+        and not (evidence.is_refined and evidence.is_sum_of_halves)
+    ):
+        found += overlaps.warnings(evidence.chain, evidence.is_refined)
     if summary["resolution_voxels"] and summary["orientations"]["median_log_likelihood"] < PLACED_NATS:
         found.append(
             "Most patterns are too faint to be oriented, so the volume is smoother than the particle's. Both halves "
@@ -163,6 +174,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
             "median_spread_degrees": float(np.degrees(np.median(some.spread_rad))),
             "median_log_likelihood": fits.usual_log_likelihood,
         },
+        "shells": evidence.chain and overlaps.described(evidence.chain),
         "symmetry": {
             "imposed": None if evidence.symmetry == groups.NONE else evidence.symmetry,
             "support": evidence.support,

@@ -106,6 +106,7 @@ def run(
     seed: int = 0,
     max_bandlimit: int | None = None,
     refine: bool = True,
+    shells: int | None = None,
     halves: bool = True,
     symmetry: str | None = None,
     workers: int | None = None,
@@ -114,13 +115,14 @@ def run(
 ) -> Result:
     """Reconstruct the 3D intensity from a data set or a store, into the folder `output`.
 
-    `max_bandlimit` keeps all degrees below it. Without `refine`, the result is the aligned shells, and
+    `max_bandlimit` keeps all degrees below it. `shells` is the number of independent shells, which is otherwise
+    chosen from the data. Without `refine`, the result is those shells, aligned, and
     without `halves` it is not checked. `symmetry` is a point group such as "C5", "D2", "T", "O" or "I". Work
     runs on `workers` local cores, all by default, or on your own Dask `client`, which is left open and
     whose workers must see the store. A run that was stopped resumes, and one that is finished is not redone;
     a folder that holds another run needs `overwrite`. Raises `InputError` for anything that the user can put right.
     """
-    settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None)
+    settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells)
     if workers is not None and client is not None:
         raise InputError("workers", "was given together with a client", "Give one or the other")
     connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)

@@ -14,6 +14,7 @@ def add_commands(command: AddCommand) -> None:
     run.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the random start (default: 0)")
     run.add_argument("--max-bandlimit", type=int, metavar="L", help="use only degrees below L (default: from the data)")
     run.add_argument("--no-refine", action="store_true", help="stop after aligning the independent shells")
+    run.add_argument("--shells", type=int, metavar="N", help="number of independent shells (default: from the data)")
     run.add_argument("--no-halves", action="store_true", help="do not check the volume against two independent halves")
     run.add_argument("--symmetry", metavar="GROUP", help="impose a point group: Cn, Dn, T, O or I")
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
@@ -35,6 +36,7 @@ def _run(options: Namespace) -> str:
         not options.no_halves,
         options.symmetry,
         paper.settings(options),
+        options.shells,
     )
     if text := cluster.dry_run(options):
         return text

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.align import AlignedShells
+from semc_dask.emc.align import AlignedShells, Chain, Link
 from semc_dask.emc.schedule.refinement import Refining
 from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
+from semc_dask.emc.schedule.shell import ShellFit
 from semc_dask.emc.sums import Merged
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
@@ -30,7 +31,10 @@ def _record(kind: type, same: str, **renamed: str) -> _Record:
 
 
 _SCHEMA = {
-    "AlignedShells": _record(AlignedShells, "coefficients bandlimits correlations"),
+    "AlignedShells": _record(AlignedShells, "coefficients bandlimits correlations chain budget_photons"),
+    "Chain": _record(Chain, "range_voxels nats retries links"),
+    "Link": _record(Link, "matrix correlation radius_voxels correlations is_ambiguous"),
+    "ShellFit": _record(ShellFit, "model rungs n_steps log_likelihood off_grid"),
     "Fits": _record(PatternTable, "fluence log_likelihood spread_rad", quaternions="quaternion", flags="flag"),
     "Intensity": _record(Intensity, "radius_voxels coefficients"),
     "Merged": _record(

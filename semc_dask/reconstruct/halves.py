@@ -91,10 +91,10 @@ def _in_frame_of(whole: Solution, pair: list[Intensity], leader: int, geometry: 
     return tuple(half.turned(matrix) for half in pair)
 
 
-def _unrefined(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
-    """Chains of shells drift apart, so the halves only check the volume, which comes from all patterns."""
-    pair = _side_by_side(lambda half: Reconstruction(run, half, settings).shells_alone(), store.halves(), at_once)
-    whole = Reconstruction(run, store, settings).unrefined()
+def _as_printed(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
+    """Chains of thin shells drift apart, so the halves only check the volume, which comes from all patterns."""
+    pair = _side_by_side(lambda half: Reconstruction(run, half, settings).thin_shells_alone(), store.halves(), at_once)
+    whole = Reconstruction(run, store, settings).as_printed()
     matrix, scores = _compared(pair[0], pair[1], store, whole.estimate.merged.fits)
     turned = _in_frame_of(whole, [pair[0], pair[1].turned(matrix)], 0, store.geometry)
     # The volume is a third try, which may have gone astray where both halves did not.
@@ -102,9 +102,14 @@ def _unrefined(run: Run, store: Store, settings: Settings, at_once: bool) -> Che
     return CheckedSolution(whole, turned, replace(scores, cc_half=np.minimum(scores.cc_half, own)))
 
 
-def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
+def _solved(run: Run, store: Store, settings: Settings, attempt: int = 0) -> Solution:
+    steps = Reconstruction(run, store, settings, attempt)
+    return steps.as_printed() if settings.paper else steps.refined() if settings.refine else steps.unrefined()
+
+
+def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
     stores, geometry, n_retries = store.halves(), store.geometry, 0
-    pair = _side_by_side(lambda half: Reconstruction(run, half, settings).refined(), stores, at_once)
+    pair = _side_by_side(lambda half: _solved(run, half, settings), stores, at_once)
 
     def compared() -> tuple[np.ndarray, HalfScores]:
         first, second = (found.estimate for found in pair)
@@ -114,7 +119,7 @@ def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Check
     while (scores.disagree or scores.lopsided) and n_retries < MOST_RETRIES:
         worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])), n_retries + 1
         log.info("The halves disagree more than their noise explains, so %s starts again", PARTS[worse])
-        pair[worse] = max(pair[worse], Reconstruction(run, stores[worse], settings, n_retries).refined(), key=_gain)
+        pair[worse] = max(pair[worse], _solved(run, stores[worse], settings, n_retries), key=_gain)
         matrix, scores = compared()
 
     first, second = (found.estimate for found in pair)
@@ -123,7 +128,10 @@ def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Check
     together = Reconstruction(run, store, settings)
     if not scores.agree:
         # Adding two different volumes would blur both. All the patterns may do what half could not.
-        whole = replace(together.refined(better.estimate.search), shells=better.shells, support=better.support)
+        if settings.refine:
+            whole = replace(together.refined(better.estimate.search), shells=better.shells, support=better.support)
+        else:
+            whole = together.unrefined()
         return CheckedSolution(
             whole, _in_frame_of(whole, intensities, pair.index(better), geometry), scores, traces, n_retries
         )
@@ -134,18 +142,19 @@ def _refined(run: Run, store: Store, settings: Settings, at_once: bool) -> Check
         )
         order = np.argsort(np.concatenate([half.numbers() for half in stores]))
         estimate = replace(estimate, merged=replace(estimate.merged, fits=estimate.merged.fits.take(order)))
-    if _could_gain(estimate, scores, geometry):
+    if settings.refine and _could_gain(estimate, scores, geometry):
         estimate = together.sharpened(Sharpening.after(estimate, geometry))
     run.board.model(PARTS[None], estimate.intensity)
     support = None if better.support is None else max(found.support or 0 for found in pair)
+    # Both halves are in the volume, so the shells to show are those that fit each other less well.
+    shells = min((found.shells for found in pair), key=lambda shells: shells.standing if shells else (True, 1.0))
     return CheckedSolution(
-        Solution(estimate, better.shells, support, together.trace), tuple(intensities), scores, traces, n_retries, True
+        Solution(estimate, shells, support, together.trace), tuple(intensities), scores, traces, n_retries, True
     )
 
 
 def reconstruct(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
     """Reconstruct the patterns in use, by halves unless that is turned off or they are too few."""
     if settings.halves and store.n_passed >= LEAST_PATTERNS:
-        return (_refined if settings.refine else _unrefined)(run, store, settings, at_once)
-    whole = Reconstruction(run, store, settings)
-    return CheckedSolution(whole.refined() if settings.refine else whole.unrefined())
+        return (_as_printed if settings.paper else _by_halves)(run, store, settings, at_once)
+    return CheckedSolution(_solved(run, store, settings))

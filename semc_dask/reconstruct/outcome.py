@@ -74,6 +74,7 @@ def _summary(store: Store, settings: Settings, found: CheckedSolution, fits: Pat
             from_start_model=found.whole.shells is None,
             is_sum_of_halves=found.is_sum_of_halves,
             is_refined=settings.refine,
+            chain=found.whole.shells.chain if found.whole.shells else None,
             doubts=header.input_doubts,
             voxel_per_angstrom=voxel,
         )
@@ -107,6 +108,8 @@ def conclude(executor: Executor, store: Store, settings: Settings, found: Checke
     arrays["shells/radius_voxels"] = geometry.shells.radius_voxels
     if shells:
         arrays |= {"shells/bandlimit": shells.bandlimits, "shells/alignment": shells.correlations}
+    if shells and shells.chain:
+        arrays["shells/radius_voxels"] = shells.chain.range_voxels.mean(1)
     for part, trace in (found.traces | {PARTS[None]: found.whole.trace}).items():
         arrays[f"convergence/{part.replace(' ', '_').lower()}"] = trace
     if found.halves:

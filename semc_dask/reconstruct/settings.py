@@ -34,6 +34,8 @@ class Settings:
     symmetry: str | None
     paper: PaperSettings | None
     """Given for the paper's own scheme."""
+    n_shells: int | None = None
+    """How many thick shells, unless that is left to the data."""
 
     @classmethod
     def checked(
@@ -44,15 +46,21 @@ class Settings:
         halves: bool,
         symmetry: str | None,
         paper: PaperSettings | None,
+        n_shells: int | None = None,
     ) -> "Settings":
         """From what a user gave."""
         check_whole("--seed", seed, 0)
         if max_bandlimit is not None:
             check_whole("--max-bandlimit", max_bandlimit, 3, MOST_BANDLIMIT)
+        if n_shells is not None:
+            check_whole("--shells", n_shells, 1)
+            if paper:
+                raise InputError("--shells", "does not apply to --scheme paper", "Leave out one of the two")
+            n_shells = int(n_shells)
         # Odd degrees are empty, so an even bandlimit holds what the odd one below it does.
         bandlimit = int((max_bandlimit or (paper.bandlimit if paper else MOST_BANDLIMIT)) - 1) | 1
         group = None if symmetry is None else _group("--symmetry", symmetry)
-        return cls(int(seed), bandlimit, bool(refine) and not paper, bool(halves), group, paper)
+        return cls(int(seed), bandlimit, bool(refine) and not paper, bool(halves), group, paper, n_shells)
 
     def stored(self) -> dict[str, Any]:
         """As results, summaries and checkpoints hold them, where they also tell one run from another.
@@ -67,6 +75,7 @@ class Settings:
             "halves": self.halves,
             "symmetry": self.symmetry,
             "paper": self.paper and {key: getattr(self.paper, key) for key in _STORED_PAPER_KEYS},
+            **({} if self.n_shells is None else {"shells": self.n_shells}),
         }
 
     def with_symmetry_of_data(self, symmetry: str | None) -> "Settings":

@@ -1,157 +1,154 @@
-"""One independent task graph for each q-shell, and the reduction that aligns them."""
+"""Thick, overlapping shells: choosing them, running their graphs side by side, and the reduction that joins them."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
+from semc_dask.constants.shells import JUDGING_PHOTONS, MOST_SHELL_RETRIES
 from semc_dask.data.photons import Photons
-from semc_dask.emc import align
-from semc_dask.emc.align import AlignedShells
-from semc_dask.emc.e_step import grid_search
-from semc_dask.emc.m_step import on_shells
-from semc_dask.emc.reference import paper_scheme
-from semc_dask.emc.reference.paper_scheme import PaperFit
-from semc_dask.emc.reference.settings import PaperSettings
-from semc_dask.emc.schedule import shell as lone
-from semc_dask.emc.schedule.annealing import Stage
-from semc_dask.emc.schedule.shell import ShellFit
+from semc_dask.emc import align, blend
+from semc_dask.emc.align import AlignedShells, Chain, Link
+from semc_dask.emc.m_step import radial_basis
+from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule.shell import Aim, ShellFit
 from semc_dask.errors import InputError
+from semc_dask.model.shell_model import ShellModel
+from semc_dask.preprocess import information
 from semc_dask.reconstruct.context import Run
-from semc_dask.reconstruct.executor import Executor, Future
 from semc_dask.reconstruct.settings import Settings
-from semc_dask.runtime.progress import Step, log, step
+from semc_dask.reconstruct.shell_graph import ShellGraph, ShellJob
+from semc_dask.runtime.progress import Step, counted, log, step
 from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.sphere import harmonics
+from semc_dask.sphere.rotations import rotated
 from semc_dask.store.reading import Store
 
-_SHELL_STREAM = 1
-_MOST_TOMOGRAPHIC_POINTS = 32_000_000
-"""Each takes about 100 bytes in the paper's scheme."""
-
-Fit = ShellFit | PaperFit
+_SAMPLE_STREAM = 3
+_FEWEST_JUDGES = 200
 
 
-def _load(store: Store, shell: int, n_patterns: int) -> Photons:
-    return store.shell(shell, store.pool(n_patterns, least_blocks=2))
+def _sample(store: Store, count: int, seed: int) -> Photons:
+    ordinary = replace(store, screened=True)
+    return ordinary.patterns(ordinary.batch(count, np.random.default_rng([seed, _SAMPLE_STREAM])))
 
 
 @one_blas_thread
-def _climb(store: Store, shell: int, photons: Photons, fit: ShellFit, stage: Stage, seed: int) -> ShellFit:
-    rng = np.random.default_rng([seed, _SHELL_STREAM, shell, stage.bandlimit])
-    return lone.climb(fit, stage, store.geometry.shells.only(shell), photons, rng)
+def _information(store: Store, count: int, seed: int) -> np.ndarray:
+    return information.orientation_nats(store.geometry, _sample(store, count, seed))
 
 
 @one_blas_thread
-def _finish(store: Store, shell: int, photons: Photons, fit: ShellFit, n_patterns: int, seed: int) -> ShellFit:
-    """Settle the shell, and end with one iteration on every pattern."""
-    ring, rng = store.geometry.shells.only(shell), np.random.default_rng([seed, _SHELL_STREAM, shell])
-    model = lone.settle(fit, n_patterns, ring, photons, rng).model
-    parts = (grid_search.e_step(model, ring, store.shell(shell, [block])) for block in store.pool(store.n_patterns))
-    first = next(parts)
-    return replace(fit, model=replace(model, coefficients=on_shells.m_step(model, sum(parts, first))))
+def _link(jobs: tuple[ShellJob, ShellJob], inner: ShellFit, outer: ShellFit) -> Link:
+    store, spans = jobs[0].store, (jobs[0].span, jobs[1].span)
+    count = min(max(int(JUDGING_PHOTONS / store.geometry.mean_photons), _FEWEST_JUDGES), jobs[0].aim.batch_patterns)
+    return align.link(store.geometry, spans, inner.model, outer.model, lambda: _sample(store, count, jobs[0].seed))
 
 
-@one_blas_thread
-def _climb_as_printed(
-    store: Store, shell: int, photons: Photons, fit: PaperFit | None, bandlimit: int, paper: PaperSettings, seed: int
-) -> PaperFit:
-    rng = np.random.default_rng([seed, _SHELL_STREAM, shell])
-    return paper_scheme.climb(fit, bandlimit, paper, store.geometry.shells.only(shell), photons, rng)
+def _wider(span: range, neighbours: list[range]) -> range:
+    """A shell's span for its next try. It takes in half of what each neighbour has beyond it.
 
-
-@one_blas_thread
-def _align(fit: Fit, neighbour: align.Aligned | None, gap_fringes: float, paper: PaperSettings | None) -> align.Aligned:
-    if neighbour is None:
-        return align.anchor(fit.coefficients)
-    if paper:
-        return paper_scheme.align(fit.coefficients, neighbour, paper.align_bandlimit)
-    return align.align(fit.coefficients, neighbour, gap_fringes)
-
-
-def _ladder(store: Store, shell: int, settings: Settings) -> tuple[int, ShellFit | None, list[tuple]]:
-    """The patterns that a shell loads, its start, and for each rung a task with its own arguments.
-
-    Shells that are only the start of joint refinement need not be thorough, and stop early.
+    That gives it more to orient by, and the overlaps more to fix the turn by.
     """
-    top, paper, thorough = settings.max_bandlimit, settings.paper, not settings.refine
-    if paper:
-        return store.n_patterns, None, [(_climb_as_printed, bandlimit, paper) for bandlimit in paper.bandlimits(top)]
-    geometry = store.geometry
-    needed = int(geometry.shell_bandlimits[shell])
-    stages = lone.stages(min(top, needed, top if thorough else lone.START_BANDLIMIT), geometry.mean_photons, thorough)
-    rungs: list[tuple] = [(_climb, stage) for stage in stages]
-    n_patterns = stages[-1].n_patterns
-    return n_patterns, lone.featureless(needed, store.fluence_shape), rungs + [(_finish, n_patterns)] * thorough
+    start, stop = min(each.start for each in [span, *neighbours]), max(each.stop for each in [span, *neighbours])
+    return range(span.start - (span.start - start) // 2, span.stop + (stop - span.stop) // 2)
 
 
-def shell_graph(executor: Executor, store: Store, shell: int, settings: Settings) -> list[Future]:
-    """Submit one shell's chain of tasks. The futures are its fits, one for each rung."""
-    n_patterns, start, rungs = _ladder(store, shell, settings)
+class Shells:
+    """The independent shells of one reconstruction."""
 
-    def submit(name: str, task: Callable, *arguments: object) -> Future:
-        # Outer shells are the slow ones.
-        return executor.submit(task, store, shell, *arguments, name=f"{name}_shell{shell:02d}", priority=shell)
+    def __init__(self, run: Run, store: Store, settings: Settings, batch_patterns: int, part: str, name: str) -> None:
+        if (settings.n_shells or 1) > (most := information.most_shells(store.geometry)):
+            cause = f"{settings.n_shells} overlapping shells do not fit on this detector"
+            raise InputError("--shells", cause, f"Give {most} or fewer, or leave it out")
+        self._run, self._store, self._settings, self._part = run, store, settings, part
+        self.checkpoints = f"{name}-thick-"
+        """How the names of the single shells' checkpoints begin."""
+        n_passed = replace(store, half=None).n_passed
+        self._aim = Aim(settings.max_bandlimit, batch_patterns, store.n_patterns, n_passed, not settings.refine)
 
-    photons = submit("read", _load, n_patterns)
-    fits: list[Future] = []
-    for task, *arguments in rungs:
-        fits.append(submit("fit", task, photons, fits[-1] if fits else start, *arguments, settings.seed))
-    return fits
+    def _finished(self, jobs: list[ShellJob], progress: Step) -> list[ShellGraph]:
+        """Grow each graph until its shell is done. The first failure is raised at once."""
+        graphs = [ShellGraph(self._run, job, self.checkpoints, self._part) for job in jobs]
+        pending = {graph.grow(): graph for graph in reversed(graphs) if not graph.fit.done}
+        while pending:
+            for future, fit in next(self._run.executor.as_completed(pending)):
+                (graph := pending.pop(future)).reached(future, fit)
+                if not fit.done:
+                    pending[graph.grow()] = graph
+            n_done, progress.total = map(sum, zip(*(graph.stages for graph in graphs), strict=True))
+            progress.advance(n_done)
+        return graphs
 
-
-def _check_paper(store: Store, paper: PaperSettings, bandlimit: int) -> None:
-    nside, shell_of = paper.nside_for(bandlimit), store.geometry.shells.ring_of
-    if bandlimit > 2 * nside + 1:
-        raise InputError(
-            "--nside", f"{nside} is too coarse for bandlimit {bandlimit}", f"Give {bandlimit // 2} or more"
+    def _linked(self, graphs: list[ShellGraph], nats: np.ndarray) -> Chain:
+        executor, jobs = self._run.executor, [graph.job for graph in graphs]
+        links = [
+            executor.submit(_link, (inner.job, outer.job), inner.latest, outer.latest, name="align")
+            for inner, outer in pairwise(graphs)
+        ]
+        return Chain(
+            np.array([job.shell.detector.range_voxels() for job in jobs]),
+            np.array([nats[job.span].sum() for job in jobs]),
+            np.zeros(len(jobs), np.int64),
+            tuple(executor.gather(links)),
         )
-    n_points = paper.n_angles(bandlimit) ** 3 * int(np.bincount(shell_of[shell_of >= 0]).max())
-    if n_points > _MOST_TOMOGRAPHIC_POINTS:
-        cause = f"the paper's scheme would need {n_points / 1e7:,.0f} GB a core for this detector's largest shell"
-        remedy = "Lower the bandlimit, or use --rotation-grid half or the fast scheme"
-        raise InputError(f"bandlimit {bandlimit}", cause, remedy)
 
+    def _mended(self, graphs: list[ShellGraph], nats: np.ndarray, progress: Step) -> tuple[list[ShellGraph], Chain]:
+        """Link the shells, and try again those whose links do not hold. The better of two tries stays."""
+        chain = self._linked(graphs, nats)
+        while (number := chain.suspect) is not None and chain.retries.sum() < MOST_SHELL_RETRIES:
+            retries, job = chain.retries + (np.arange(len(graphs)) == number), graphs[number].job
+            where = "" if self._part == "all" else f" of {self._part}"
+            log.info("Shell %d%s does not fit its neighbours, so it starts again", number, where)
+            span = _wider(job.span, [graph.job.span for graph in graphs[max(number - 1, 0) : number + 2]])
+            again = self._finished([replace(job, span=span, attempt=int(retries[number]))], progress)
+            others = [*graphs[:number], *again, *graphs[number + 1 :]]
+            graphs, chain = max((graphs, chain), (others, self._linked(others, nats)), key=lambda pair: pair[1].worth)
+            chain = replace(chain, retries=retries)
+        return graphs, chain
 
-def _watched(run: Run, graphs: dict[int, list[Future]], progress: Step, part: str) -> list[Fit]:
-    """Each shell's last fit. The board hears of every rung, and the first failure is raised at once."""
-    places = {future: (shell, rung) for shell, graph in graphs.items() for rung, future in enumerate(graph, 1)}
-    fits: dict[Future, Fit] = {}
-    progress.total = len(places)
-    for batch in run.executor.as_completed(places):
-        for future, fit in batch:
-            fits[future], (shell, rung) = fit, places[future]
-            run.board.shell(part, shell, rung, len(graphs[shell]), fit.coefficients.shape[-1], fit.log_likelihood)
-        progress.advance(len(fits))
-    return [fits[graphs[shell][-1]] for shell in sorted(graphs)]
+    def _aligned(self, graphs: list[ShellGraph], chain: Chain, nats: np.ndarray) -> AlignedShells:
+        # The joint passes would grow a shell that does not fit afresh from the others, sooner than they would mend it.
+        kept = range(len(graphs)) if self._aim.is_result else chain.sound
+        models, matrices, anchor = [graph.fit.model for graph in graphs], chain.matrices(), chain.anchor
+        turned = [rotated(models[number].coefficients, matrices[number]) for number in kept]
+        coefficients = blend.on_thin_shells([graphs[number].job.shell for number in kept], turned)
+        # The annealing that leaves a pattern as many nats as it had in the anchor.
+        share = graphs[anchor].job.shell.mean_photons / self._store.geometry.mean_photons
+        budget = models[anchor].budget_photons / max(share, 1e-6) * (chain.nats[anchor] + 1e-6) / (nats.sum() + 1e-6)
+        bandlimits = np.array([model.bandlimit for model in models])
+        return AlignedShells(coefficients, bandlimits, chain.correlations, chain, float(budget))
 
+    def _estimate(self, graphs: list[ShellGraph], chain: Chain, aligned: AlignedShells) -> Estimate:
+        """One intensity, fitted to the photons that each shell merged at the orientations that it found itself."""
+        geometry, parts = self._store.geometry, []
+        for graph, matrix in zip(graphs, chain.matrices(), strict=True):
+            own = graph.fit.estimate
+            assert own
+            parts.append(replace(own, intensity=own.intensity.turned(matrix), merged=own.merged.turned(matrix)))
+        guess, merged = blend.on_rings([graph.job.shell for graph in graphs], parts, chain.anchor)
+        intensity = radial_basis.m_step(geometry, guess / np.float32(merged.mean_fluence), merged)
+        fluence_shape, budget = parts[chain.anchor].search.fluence_shape, aligned.budget_photons
+        assert budget
+        coarse = harmonics.resized(aligned.coefficients, max(part.search.bandlimit for part in parts))
+        return Estimate(intensity, merged, ShellModel(coarse, geometry.shell_bandlimits, fluence_shape, budget))
 
-def reconstruct_shells(run: Run, store: Store, settings: Settings, part: str) -> AlignedShells:
-    """Reconstruct each shell by itself, then turn each onto its neighbour, outwards from the clearest."""
-    geometry, paper = store.geometry, settings.paper
-    n_shells = len(geometry.shells)
-    if paper:
-        _check_paper(store, paper, settings.max_bandlimit)
-        if store.header.fit_fluence and part == "all":
-            log.info("The paper's scheme reconstructs as if every pattern had the same fluence")
-    with step("Shells", n_shells, part) as progress:
-        graphs = {shell: shell_graph(run.executor, store, shell, settings) for shell in reversed(range(n_shells))}
-        fits = _watched(run, graphs, progress, part)
-        bandlimits = np.array([fit.coefficients.shape[-1] for fit in fits])
-        summary = f"{n_shells} shells, each by itself, up to bandlimit {bandlimits.max()}"
-        if informations := [fit.informations[-1] for fit in fits if isinstance(fit, PaperFit)]:
-            summary += f"; log-likelihood {sum(fit.log_likelihood for fit in fits):.2f} and mutual information"
-            summary += f" {sum(informations):.2f} nats a pattern, over all shells"
-        progress.advance(progress.done, summary)
+    def reconstructed(self) -> tuple[AlignedShells, Estimate | None]:
+        """The shells in one frame and, unless joint passes are to follow, the intensity that they give."""
+        run, store, settings, aim = self._run, self._store, self._settings, self._aim
+        with step("Shells", part=self._part) as progress:
+            nats = run.executor.submit(_information, store, aim.batch_patterns, settings.seed, name="choose").result()
+            spans = information.choose_spans(store.geometry, nats, settings.n_shells)
+            jobs = [ShellJob(store, span, aim, settings.seed, number) for number, span in enumerate(spans)]
+            graphs = self._finished(jobs, progress)
+            top = max(graph.fit.model.bandlimit for graph in graphs)
+            progress.advance(progress.done, f"{counted(len(graphs), 'independent shell')}, up to bandlimit {top}")
 
-    with step("Align", part=part) as progress:
-        first = int(np.argmax([fit.signal for fit in fits]))
-        gap_fringes = float(np.ptp(geometry.shells.radius_voxels)) / max(n_shells - 1, 1) / geometry.fringe_voxels
-        chain: dict[int, Future] = {}
-        for shell in sorted(range(n_shells), key=lambda shell: abs(shell - first)):
-            neighbour = chain.get(shell - 1 if shell > first else shell + 1)
-            chain[shell] = run.executor.submit(_align, graphs[shell][-1], neighbour, gap_fringes, paper, name="align")
-        aligned = run.executor.gather([chain[shell] for shell in range(n_shells)])
-        correlations = np.array([shell.correlation for shell in aligned])
-        progress.advance(1, f"median correlation of neighbours {np.median(correlations):.2f}")
-    run.board.aligned(part, correlations)
-    return AlignedShells(align.stacked(aligned), bandlimits, correlations)
+        with step("Align", part=self._part) as progress:
+            graphs, chain = self._mended(graphs, nats, progress)
+            aligned = self._aligned(graphs, chain, nats)
+            estimate = self._estimate(graphs, chain, aligned) if aim.is_result else None
+            found = " and ".join(f"{link.correlation:.2f}" for link in chain.links)
+            progress.advance(progress.total or 1, f"neighbours correlate by {found}" if found else "not needed")
+        run.board.aligned(self._part, chain.correlations)
+        return aligned, estimate

@@ -1,11 +1,15 @@
 """One reconstruction of one set of patterns: all of them, or a half."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from semc_dask.constants.schedule import HALF_BATCH, START_BUDGET
 from semc_dask.data.detector import GOOD
+from semc_dask.emc import blend
 from semc_dask.emc.align import AlignedShells
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.local_search import RingModel
@@ -16,14 +20,16 @@ from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.paper_shells import reconstruct_thin_shells
 from semc_dask.reconstruct.passes import Passes
 from semc_dask.reconstruct.settings import Settings
-from semc_dask.reconstruct.shells import reconstruct_shells
+from semc_dask.reconstruct.shells import Shells
 from semc_dask.runtime.progress import step
 from semc_dask.sphere import groups, harmonics
 from semc_dask.store import layout
 from semc_dask.store.reading import Store
 
+T = TypeVar("T")
 PARTS = {None: "all", 0: "half A", 1: "half B"}
 
 
@@ -55,18 +61,22 @@ class Reconstruction:
     def _model(self, coefficients: np.ndarray) -> ShellModel:
         return ShellModel(coefficients, self._store.geometry.shell_bandlimits, self._store.fluence_shape, START_BUDGET)
 
-    def _shells(self) -> AlignedShells:
+    def _thick_shells(self, checkpoint: str, kept: Callable[[AlignedShells, Estimate | None], T]) -> T:
+        """What is to be `kept` of the independent shells, from the checkpoint if it has that."""
         run, part = self._run, self._part
+        shells = Shells(run, self._store, self._settings, self._batch_patterns, part, self._name)
+        found = run.checkpoints.remember(
+            f"{self._name}-{checkpoint}", lambda: kept(*shells.reconstructed()), part, "Shells and Align"
+        )
+        run.checkpoints.drop(shells.checkpoints)
+        return found
 
-        def compute() -> AlignedShells:
-            store = replace(self._store, screened=not self._settings.paper)
-            return reconstruct_shells(run, store, self._settings, part)
+    def _start_from_shells(self) -> tuple[AlignedShells, ShellModel]:
+        shells = self._thick_shells("shells", lambda aligned, _: aligned)
+        self._run.board.model(self._part, self._store.geometry.from_shells(shells.coefficients, GOOD))
+        return shells, replace(self._model(shells.coefficients), budget_photons=shells.budget_photons or START_BUDGET)
 
-        shells = run.checkpoints.remember(f"{self._name}-shells", compute, part, "Shells and Align")
-        run.board.model(part, self._store.geometry.from_shells(shells.coefficients, GOOD))
-        return shells
-
-    def _refined(self, model: ShellModel) -> Refining:
+    def _refined(self, model: ShellModel, is_settled: bool) -> Refining:
         geometry, passes = self._store.geometry, self._passes
         top = min(self._settings.max_bandlimit, int(geometry.shell_bandlimits[-1]))
         with step("Refine", part=self._part) as progress:
@@ -76,7 +86,7 @@ class Reconstruction:
                 self._run.board.model(self._part, geometry.from_shells(state.model.coefficients, GOOD))
                 return state
 
-            first = Refining.start(model, top, self._symmetry)
+            first = Refining.start(model, top, self._symmetry, is_settled)
             return passes.repeat(progress, first, climb, lambda state: f"bandlimit {state.model.bandlimit}")
 
     def sharpened(self, first: Sharpening) -> Estimate:
@@ -106,29 +116,39 @@ class Reconstruction:
         if model is None:
             start = layout.read_start(store.path, store.header)
             if start is None:
-                start = (shells := self._shells()).coefficients
-            model = self._model(harmonics.resized(start, min(start.shape[-1], self._settings.max_bandlimit)))
-        refined = self._refined(model)
+                shells, model = self._start_from_shells()
+            else:
+                model = self._model(harmonics.resized(start, min(start.shape[-1], self._settings.max_bandlimit)))
+        refined = self._refined(model, is_settled=bool(shells and shells.chain))
         # The halves are to be joined, so they keep all the degrees that the whole has the photons for.
         bandlimit = min(geometry.bandlimit(replace(store, half=None).n_passed), self._settings.max_bandlimit)
         estimate = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit, self._batch_patterns))
         return Solution(estimate, shells, refined.support, self.trace)
 
-    def _unrefined(self) -> tuple[AlignedShells, ShellModel, float | None]:
-        shells = self._shells()
-        model = self._model(shells.coefficients)
-        if self._symmetry == groups.NONE:
-            return shells, model, None
-        model, support = refinement.imposed(model, self._symmetry)
-        return shells, model, support
-
-    def shells_alone(self) -> Intensity:
-        """The intensity of the aligned shells."""
-        return self._store.geometry.from_shells(self._unrefined()[1].coefficients, GOOD)
-
     def unrefined(self) -> Solution:
-        """The aligned shells as the result, and one pass that only finds each pattern's place in them."""
-        (shells, start, support), geometry = self._unrefined(), self._store.geometry
+        """The thick shells as the result. No pattern is ever oriented by more than one shell's pixels."""
+        shells, estimate = self._thick_shells("merged-shells", lambda *both: both)
+        assert estimate
+        support = None
+        if self._symmetry != groups.NONE:
+            estimate, support = blend.symmetrised(estimate, self._store.geometry, self._symmetry)
+        self._run.board.model(self._part, estimate.intensity)
+        return Solution(estimate, shells, support, self.trace)
+
+    def _thin_shells(self) -> tuple[AlignedShells, ShellModel]:
+        run, part = self._run, self._part
+        compute = partial(reconstruct_thin_shells, run, self._store, self._settings, part)
+        shells = run.checkpoints.remember(f"{self._name}-shells", compute, part, "Shells and Align")
+        run.board.model(part, self._store.geometry.from_shells(shells.coefficients, GOOD))
+        return shells, self._model(shells.coefficients)
+
+    def thin_shells_alone(self) -> Intensity:
+        """The intensity of the paper's aligned shells."""
+        return self._store.geometry.from_shells(self._thin_shells()[1].coefficients, GOOD)
+
+    def as_printed(self) -> Solution:
+        """The paper's aligned shells as the result, and one pass that only finds each pattern's place in them."""
+        (shells, start), geometry = self._thin_shells(), self._store.geometry
         intensity, search = geometry.from_shells(start.coefficients, GOOD), refinement.searcher(start)
         on_rings = intensity.at(geometry.rings.radius_voxels)
         with step("Orient", part=self._part) as progress:
@@ -142,4 +162,4 @@ class Reconstruction:
             first = Sharpening(on_rings, on_rings, search, self._store.n_patterns)
             estimate = self._passes.repeat(progress, first, orient, lambda _: "its one pass").result
         assert estimate
-        return Solution(estimate, shells, support, self.trace)
+        return Solution(estimate, shells, None, self.trace)

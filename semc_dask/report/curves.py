@@ -48,9 +48,26 @@ def profile(data: Datasets, units: Units) -> svg.Chart:
     return chart
 
 
-def alignment(data: Datasets, units: Units) -> svg.Chart | None:
-    """How well the independent shells fitted together, unless the run began from a model."""
-    if "shells/alignment" not in data:
+def overlaps(data: Datasets, summary: dict[str, Any], units: Units) -> svg.Chart | None:
+    """How well neighbouring thick shells agree on each sphere that they share, and below that where each lies."""
+    shells = summary.get("shells")
+    if not shells or not shells["overlaps"]:
+        return None
+    lowest = min(0, *(min(overlap["correlations"]) for overlap in shells["overlaps"]))
+    chart = _against_q(data, units, Axis.around([lowest, 1], "correlation of neighbours"))
+    for shell, span in enumerate(shells["range_voxels"]):
+        height = 0.05 * (1 + shell % 3)
+        chart.line(np.array(span) * units.per_voxel, np.full(2, height), svg.GREY, "" if shell else "a shell")
+    for overlap in shells["overlaps"]:
+        q, correlations = np.array(overlap["radius_voxels"]) * units.per_voxel, np.array(overlap["correlations"])
+        chart.line(q, correlations, svg.INK)
+        chart.dots(q, correlations, svg.INK)
+    return chart
+
+
+def alignment(data: Datasets, summary: dict[str, Any], units: Units) -> svg.Chart | None:
+    """How well the shells fitted together, if they were thin ones."""
+    if "shells/alignment" not in data or summary.get("shells"):
         return None
     q, correlations = data["shells/radius_voxels"] * units.per_voxel, data["shells/alignment"]
     chart = _against_q(data, units, Axis.around([1, *correlations], "correlation with neighbours"))

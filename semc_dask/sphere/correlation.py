@@ -67,15 +67,20 @@ def _peaks(moving: np.ndarray, fixed: np.ndarray, count: int) -> list[np.ndarray
     return peaks
 
 
-def best_rotation(moving: np.ndarray, fixed: np.ndarray, n_peaks: int = 4) -> tuple[np.ndarray, float]:
-    """The matrix that turns `moving` onto `fixed`, both (shell, degree, order), and their correlation.
+def best_rotations(moving: np.ndarray, fixed: np.ndarray, n_peaks: int) -> list[tuple[np.ndarray, float]]:
+    """Matrices that turn `moving` onto `fixed`, both (shell, degree, order), with their correlations, best first.
 
-    The correlation is about each shell's mean. It is 0 if either side has no features.
+    The correlation is about each shell's mean. It is 0 if either side has no features. Two may have found one peak.
     """
     moving, fixed = moving.astype(complex), fixed.astype(complex)
     moving[:, 0] = fixed[:, 0] = 0
     moving_norm, fixed_norm = (np.linalg.norm(both_signs(side)) for side in (moving, fixed))
     if moving_norm == 0 or fixed_norm == 0:
-        return np.eye(3), 0.0
+        return [(np.eye(3), 0.0)]
     moving, fixed = moving / moving_norm, fixed / fixed_norm
-    return max((polished(moving, fixed, peak) for peak in _peaks(moving, fixed, n_peaks)), key=lambda p: p[1])
+    return sorted((polished(moving, fixed, peak) for peak in _peaks(moving, fixed, n_peaks)), key=lambda p: -p[1])
+
+
+def best_rotation(moving: np.ndarray, fixed: np.ndarray, n_peaks: int = 4) -> tuple[np.ndarray, float]:
+    """The first of `best_rotations`."""
+    return best_rotations(moving, fixed, n_peaks)[0]

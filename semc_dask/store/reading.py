@@ -191,8 +191,11 @@ class Store:
         parts = [self._state.block(int(block)).take(within[blocks == block]) for block in np.unique(blocks)]
         return replace(Photons.joined(parts), rows=self.table.take(numbers))
 
-    def shell(self, shell: int, blocks: list[int]) -> Photons:
-        """One shell's photons of this set's patterns in some blocks. No other shell's chunks are read."""
-        header, section = self.header, range(shell, shell + 1)
+    def shell(self, shell: int | range, blocks: list[int]) -> Photons:
+        """The photons in one shell, or a run of them, of this set's patterns in some blocks. No other chunks are read.
+
+        The merge-only pixels count as one more shell, after the last.
+        """
+        header, section = self.header, shell if isinstance(shell, range) else range(shell, shell + 1)
         parts = [layout.read_block(self.path, header, block, section).take(self._members(block)) for block in blocks]
         return replace(Photons.joined(parts), rows=self.table.take(self.numbers(blocks)))

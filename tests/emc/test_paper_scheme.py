@@ -12,7 +12,6 @@ from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc import align
 from semc_dask.emc.e_step import grid_search
 from semc_dask.emc.m_step.on_shells import quotient
 from semc_dask.emc.reference import paper_scheme
@@ -24,11 +23,10 @@ from semc_dask.model import fluence
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.monitor.board import Board
 from semc_dask.preprocess import survey
-from semc_dask.reconstruct.checkpoints import Checkpoints
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import InlineExecutor
+from semc_dask.reconstruct.paper_shells import reconstruct_thin_shells
 from semc_dask.reconstruct.settings import Settings
-from semc_dask.reconstruct.shells import reconstruct_shells
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, ring_detector, square_detector
 from semc_dask.sphere import harmonics, maps
@@ -152,7 +150,7 @@ def test_a_dark_shell_stays_flat(ring, rng):
 
 
 def test_alignment_undoes_a_rotation_of_its_grid(truth):
-    found = paper_scheme.align(rotated(truth, equiangular(12)[0][777].T), align.anchor(truth), 6)
+    found = paper_scheme.align(rotated(truth, equiangular(12)[0][777].T), paper_scheme.Aligned(truth, 1.0), 6)
     np.testing.assert_allclose(found.coefficients, truth, atol=1e-4)
     assert found.correlation == pytest.approx(1, abs=1e-4)
 
@@ -180,13 +178,12 @@ def test_the_command_reconstructs_with_the_papers_scheme(on_rings, tmp_path, cap
     assert agreement.r_factor < 0.5 * agreement.featureless_r_factor
 
 
-@pytest.mark.parametrize("paper", [None, PaperSettings(max_iterations=4)])
-def test_the_board_hears_every_rung_of_a_half(on_rings, paper, tmp_path):
+def test_the_board_hears_every_rung_of_a_half(on_rings):
     heard, board = [], Board()
     board.shell = lambda *news: heard.append(news)
     half = Store.open(on_rings[1]).halves()[0]
-    run = Run(InlineExecutor(), board, Checkpoints(tmp_path, {}))
-    shells = reconstruct_shells(run, half, Settings.checked(0, 5, True, False, None, paper), "half A")
+    settings = Settings.checked(0, 5, True, False, None, PaperSettings(max_iterations=4))
+    shells = reconstruct_thin_shells(Run(InlineExecutor(), board, None), half, settings, "half A")
     assert shells.coefficients.shape == (8, 3, 5)
     due = [("half A", shell, rung, 2, 2 * rung + 1) for shell in range(8) for rung in (1, 2)]
     assert sorted(news[:5] for news in heard) == due

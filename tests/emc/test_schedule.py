@@ -1,24 +1,18 @@
-"""What is chosen from the data: shells, annealing, when to stop, and the common frame."""
-
-from dataclasses import replace
+"""What is chosen from the data: thin shells, annealing, and when to stop."""
 
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 
 from semc_dask.constants.schedule import ROUND
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc import align
 from semc_dask.emc.e_step import grid_search
-from semc_dask.emc.schedule import shell
 from semc_dask.emc.schedule.annealing import Stage, converge, widened
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import survey
 from semc_dask.simulate.particles import SHAPES, built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 from semc_dask.sphere import harmonics
-from semc_dask.sphere.rotations import rotated
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -56,28 +50,3 @@ def test_annealing_reaches_its_width_from_either_side_and_then_stops(simulation,
     _, sums = converge(start, Stage(7, 28, 600, 30), on_batch)
     assert sums.width == pytest.approx(28, rel=0.25)
     assert ROUND < len(calls) < 15 * ROUND
-
-
-def test_a_shell_climbs_while_it_has_signal_and_stops_when_it_has_none(simulation, shells, rng):
-    ring = shells.only(3)
-    noise = Photons.from_dense(rng.poisson(ring.weight, (1200, len(ring.weight))))
-    reached = []
-    for photons in (simulation.photons, noise):
-        fit = shell.featureless(23, 3.0)
-        for stage in shell.stages(23, 600, thorough=True):
-            fit = shell.climb(fit, replace(stage, most_rounds=3), ring, photons, rng)
-        reached.append(fit.model.bandlimit)
-    assert reached[0] > reached[1] == 7
-
-
-def test_a_chain_of_shells_is_aligned_across_an_empty_one(rng):
-    common = harmonics.random_coefficients(1, 7, rng)
-    truth = [common + 0.3 * harmonics.random_coefficients(1, 7, rng) for _ in range(5)]
-    truth[2] = harmonics.flat(1, 3)
-    chain = [align.anchor(truth[0])]
-    for part, turn in zip(truth[1:], Rotation.random(4, random_state=3).as_matrix(), strict=True):
-        chain.append(align.align(rotated(part, turn), chain[-1]))
-    found = align.stacked(chain)
-    assert chain[2].correlation == 0
-    for index in (1, 3, 4):
-        assert harmonics.energies(found[index] - truth[index]).sum() < 0.03 * harmonics.energies(truth[index]).sum()

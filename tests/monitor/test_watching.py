@@ -60,7 +60,7 @@ def test_a_finished_run_leaves_its_whole_story(result, status):
     assert (found["format"], found["format_version"], found["state"]) == ("semc-dask status", 1, "finished")
     assert all(entry["finished"] for entry in found["steps"])
     for half in (found["parts"]["half A"], found["parts"]["half B"]):
-        assert len(half["shells"]) == len(half["alignment"]) > 5
+        assert len(half["shells"]) == len(half["alignment"]) > 1
         assert half["refinement"][-1]["stage"] == "Sharpen"
     assert status(folder).startswith("Finished after")
     lines = (folder / "run.log").read_text().splitlines()

@@ -115,7 +115,7 @@ def test_the_aligned_shells_alone_give_a_fair_volume(simulation, tmp_path):
     assert main(["run", str(config), "-o", str(tmp_path), "--no-refine", "--max-bandlimit", "12"]) == 0
     result = semc_dask.load_result(tmp_path)
     assert result.harmonics()[1].shape[-1] == 11
-    assert simulation.agreement(result.volume()).mean_correlation > 0.8
+    assert simulation.agreement(result.volume()).mean_correlation > 0.95
     np.testing.assert_array_equal(result.fluences(), np.ones(600))
 
 
@@ -191,7 +191,7 @@ def test_a_small_particle_on_a_fine_detector_has_no_unmeasured_shell(tmp_path):
 def test_a_diverged_model_is_never_written(project, tmp_path, refusal, monkeypatch):
     monkeypatch.setattr(Geometry, "from_shells", lambda *_: Intensity(np.arange(4.0), np.nan * flat(4, 3)))
     monkeypatch.setattr(RingModel, "of", lambda on_rings, _, search, __: RingModel(flat(len(on_rings), 3), search))
-    assert "no stable volume" in refusal("run", project, "-o", tmp_path, "--no-refine", "--max-bandlimit", 3)
+    assert "no stable volume" in refusal("run", project, "-o", tmp_path, "--scheme", "paper", "--max-bandlimit", 3)
     assert not (tmp_path / "intensity.h5").exists()
 
 

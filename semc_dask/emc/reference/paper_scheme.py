@@ -10,7 +10,6 @@ import numpy as np
 
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc.align import Aligned
 from semc_dask.emc.reference.grids import Tomography, equiangular, euler_axes
 from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.sphere import harmonics
@@ -129,6 +128,16 @@ def climb(
     return PaperFit(relative, tuple(likelihoods), tuple(informations), float(signal))
 
 
+@dataclass(frozen=True, eq=False)
+class Aligned:
+    """A thin shell in the common frame."""
+
+    coefficients: np.ndarray
+    """(1, degree, order)."""
+    correlation: float
+    """With the neighbour that it was turned onto."""
+
+
 def align(coefficients: np.ndarray, neighbour: Aligned, grid_bandlimit: int) -> Aligned:
     """Turn a shell (1, degree, order) onto its neighbour alone, by the best rotation of the equiangular grid."""
     moving, fixed, bandlimit = coefficients.copy(), neighbour.coefficients.copy(), coefficients.shape[-1]
@@ -139,4 +148,4 @@ def align(coefficients: np.ndarray, neighbour: Aligned, grid_bandlimit: int) -> 
     beta, alpha, gamma = np.unravel_index(overlap.argmax(), overlap.shape)
     turned = rotated(coefficients, from_euler(np.array([turn[alpha], tilt[beta], turn[gamma]])))
     norm = np.sqrt(float(harmonics.energies(moving).sum()) * float(harmonics.energies(fixed).sum()))
-    return Aligned(turned, turned, float(overlap.max() / norm) if norm else 0.0)
+    return Aligned(turned, float(overlap.max() / norm) if norm else 0.0)

@@ -29,10 +29,11 @@ class Refining:
     """How well the model had it before it was imposed; see `symmetry.Axes`."""
 
     @classmethod
-    def start(cls, model: ShellModel, top: int, group: str) -> "Refining":
-        """From a model's own bandlimit up to at most `top`."""
+    def start(cls, model: ShellModel, top: int, group: str, is_settled: bool = False) -> "Refining":
+        """From a model's own bandlimit up to at most `top`. One that `is_settled` skips the rungs that anneal."""
         rungs = ladder(tuple(JOINT_WIDTHS), top)
-        return cls(model, tuple(rung for rung in rungs if rung >= min(model.bandlimit, rungs[-1])), group)
+        least = LEAST_SEARCH_BANDLIMIT if is_settled else model.bandlimit
+        return cls(model, tuple(rung for rung in rungs if rung >= min(least, rungs[-1])), group)
 
     @property
     def done(self) -> bool:

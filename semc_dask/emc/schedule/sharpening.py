@@ -67,6 +67,10 @@ class Sharpening:
         """Whether the model has settled."""
         return self.result is not None
 
+    def batch(self, n_patterns: int) -> int:
+        """How many of these patterns the next pass takes."""
+        return n_patterns if 2 * self.n_patterns > n_patterns else self.n_patterns
+
 
 def _change(before: np.ndarray, after: np.ndarray) -> float:
     """About one less the correlation of two models (ring, degree, order), averaged over the rings."""
@@ -92,7 +96,7 @@ def one_pass(
 
     `on_batch` takes a model, a number of patterns, and whether to pass over those that were screened out.
     """
-    count = n_patterns if 2 * state.n_patterns > n_patterns else state.n_patterns
+    count = state.batch(n_patterns)
     merged = on_batch(
         RingModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count, not state.n_passes
     )

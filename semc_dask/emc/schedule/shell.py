@@ -1,75 +1,105 @@
-"""One q-shell by itself: EMC with a rising bandlimit, the paper's Algorithm 2."""
+"""One thick shell by itself: EMC with a rising bandlimit, as in the paper's Algorithm 2, on several spheres at once."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from semc_dask.constants.schedule import START_BUDGET
+from semc_dask.constants.shells import EARLY_ROUNDS, ENOUGH_TOP_SHARE, HANDOVER_BANDLIMIT, LATE_ROUNDS, RUNGS
 from semc_dask.data.photons import Photons
-from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step import grid_search
-from semc_dask.emc.schedule.annealing import EStep, Stage, batch_size, converge, ladder, widened
-from semc_dask.model.contrast import contrast
+from semc_dask.emc.e_step import grid_search, outliers
+from semc_dask.emc.e_step.local_search import RingModel
+from semc_dask.emc.schedule import sharpening
+from semc_dask.emc.schedule.annealing import Stage, converge, ladder, widened
+from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
+from semc_dask.emc.sums import GridSums, Merged
+from semc_dask.model.contrast import contrast, top_share
 from semc_dask.model.shell_model import ShellModel
+from semc_dask.model.thick_shell import ThickShell
 from semc_dask.sphere import harmonics
 
-START_BANDLIMIT = 7
-"""Where shells stop when joint refinement follows."""
-_RUNGS = (3, 5, 7, 11, 15, 23, 31, 47)
-_BRIEF_RUNGS = (3, START_BANDLIMIT)
-_CLIMBING_WIDTH, _FINAL_WIDTH = 28.0, 3.0
+
+@dataclass(frozen=True)
+class Aim:
+    """How far the shells of one reconstruction go, and on how many patterns."""
+
+    most_bandlimit: int
+    batch_patterns: int
+    n_patterns: int
+    n_passed_in_all: int
+    """In both halves, whose shells are to be joined."""
+    is_result: bool
+    """Whether each shell goes on off the grid, since no joint passes will follow."""
 
 
 @dataclass(frozen=True, eq=False)
 class ShellFit:
-    """One shell, reconstructed by itself."""
+    """A thick shell between two steps, in a frame of its own."""
 
     model: ShellModel
-    signal: float = 0.0
-    """Photons per pattern times the energy above degree 2: how well this shell can fix a frame."""
-    at_top: bool = False
-    """Whether its last rung added nothing but noise."""
+    """On its thin shells."""
+    rungs: tuple[int, ...]
+    """The bandlimits still to come."""
+    n_steps: int = 0
     log_likelihood: float = 0.0
-    """Annealed, in nats per pattern, less that of a featureless shell."""
+    """In nats per pattern, less that of a featureless shell. On the grid it is annealed."""
+    off_grid: Sharpening | None = None
+    """Where its passes off the grid stand, if it has come to them."""
+
+    @classmethod
+    def start(cls, shell: ThickShell, aim: Aim, fluence_shape: float) -> "ShellFit":
+        """Featureless."""
+        top = min(aim.most_bandlimit, int(shell.shell_bandlimits[-1]))
+        rungs = ladder(tuple(RUNGS), top if aim.is_result else min(top, HANDOVER_BANDLIMIT))
+        flat = harmonics.flat(len(shell.span), 1)
+        return cls(ShellModel(flat, shell.shell_bandlimits, fluence_shape, START_BUDGET), tuple(rungs))
 
     @property
-    def coefficients(self) -> np.ndarray:
-        """(1, degree, order), relative to the radial profile."""
-        return self.model.coefficients
+    def done(self) -> bool:
+        """Whether it has gone as far as it should."""
+        return not self.rungs and (self.off_grid is None or self.off_grid.done)
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """What its passes off the grid ended with."""
+        return self.off_grid.result if self.off_grid else None
 
 
-def stages(top: int, mean_photons: float, thorough: bool) -> list[Stage]:
-    """A shell's ladder up to `top`: `thorough` if it is the result, and brief if it is only a start."""
-    count = batch_size(mean_photons)
-    if thorough:
-        return [Stage(rung, _CLIMBING_WIDTH, 2 * count, 6 if rung <= 11 else 2) for rung in ladder(_RUNGS, top)]
-    return [Stage(rung, _CLIMBING_WIDTH, count // 2, 1) for rung in ladder(_BRIEF_RUNGS, top)]
+def climb(fit: ShellFit, shell: ThickShell, aim: Aim, photons: Photons, rng: np.random.Generator) -> ShellFit:
+    """One rung on the grid. It is the last if its highest degrees turn out to hold little."""
+    ordinary, bandlimit = np.flatnonzero(~photons.table.screened_out), fit.rungs[0]
+
+    def on_batch(model: ShellModel, count: int) -> GridSums:
+        return grid_search.e_step(model, shell.shells, photons.take(rng.permutation(ordinary)[:count]))
+
+    width = next(width for rung, width in RUNGS.items() if rung >= bandlimit)
+    rounds = EARLY_ROUNDS if bandlimit <= HANDOVER_BANDLIMIT else LATE_ROUNDS
+    stage = Stage(bandlimit, width, aim.batch_patterns, rounds)
+    model, sums = converge(widened(fit.model, bandlimit, rng), stage, on_batch)
+    energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
+    # Symmetry can empty all degrees of the first rung but one, and the search off the grid needs a finer one to start.
+    may_stop = bandlimit >= HANDOVER_BANDLIMIT if aim.is_result else fit.n_steps > 0
+    rungs = () if may_stop and top_share(energies) < ENOUGH_TOP_SHARE else fit.rungs[1:]
+    off_grid = None
+    if aim.is_result and not rungs:
+        final_bandlimit = min(shell.bandlimit(aim.n_passed_in_all), aim.most_bandlimit)
+        off_grid = Sharpening.start(model, shell, final_bandlimit, aim.batch_patterns)
+    return ShellFit(model, rungs, fit.n_steps + 1, sums.log_likelihood / sums.n_patterns, off_grid)
 
 
-def featureless(bandlimit: int, fluence_shape: float) -> ShellFit:
-    """Where a shell starts."""
-    return ShellFit(ShellModel(harmonics.flat(1, 1), np.array([bandlimit]), fluence_shape, START_BUDGET))
+def ring_model(fit: ShellFit, shell: ThickShell) -> RingModel:
+    """What its next pass off the grid orients by."""
+    assert fit.off_grid
+    return RingModel.of(fit.off_grid.on_rings, shell, fit.off_grid.search, fit.off_grid.n_tolerated)
 
 
-def _batches(ring: Rings, photons: Photons, rng: np.random.Generator) -> EStep:
-    return lambda model, count: grid_search.e_step(model, ring, photons.take(rng.permutation(len(photons))[:count]))
-
-
-def climb(fit: ShellFit, stage: Stage, ring: Rings, photons: Photons, rng: np.random.Generator) -> ShellFit:
-    """One rung, unless the last one showed that the data allow no more."""
-    if fit.at_top:
-        return fit
-    model, sums = converge(widened(fit.model, stage.bandlimit, rng), stage, _batches(ring, photons, rng))
-    energies, degrees = harmonics.energies(contrast(model.coefficients))[0], harmonics.degrees(stage.bandlimit)[1:]
-    new, noise = degrees >= fit.model.bandlimit, 4 * np.pi * (2 * degrees + 1) / max(sums.n_photons, 1)
-    # Symmetry can empty every degree below 6, so a shell goes on at least that far.
-    at_top = stage.bandlimit >= START_BANDLIMIT and energies[new].sum() < noise[new].sum()
-    signal = float(energies[1:].sum() * sums.n_photons / sums.n_patterns)
-    return ShellFit(model, signal, bool(at_top), sums.log_likelihood / sums.n_patterns)
-
-
-def settle(fit: ShellFit, n_patterns: int, ring: Rings, photons: Photons, rng: np.random.Generator) -> ShellFit:
-    """Take out the blur of the annealing, at the bandlimit that the shell has reached."""
-    stage = Stage(fit.model.bandlimit, _FINAL_WIDTH, n_patterns, 3)
-    model, sums = converge(fit.model, stage, _batches(ring, photons, rng))
-    return replace(fit, model=model, log_likelihood=sums.log_likelihood / sums.n_patterns)
+def after_pass(fit: ShellFit, shell: ThickShell, aim: Aim, merged: Merged) -> ShellFit:
+    """Fit the intensity to the patterns that a pass off the grid has merged."""
+    fit, state = replace(fit, n_steps=fit.n_steps + 1), fit.off_grid
+    assert state
+    if merged.n_patterns <= merged.misfit_share * len(merged.fits) and state.n_tolerated != outliers.NO_FLAGS:
+        # A model that most patterns do not fit is no judge of them, so the pass is done again.
+        return replace(fit, off_grid=replace(state, n_tolerated=outliers.NO_FLAGS))
+    state, intensity = sharpening.one_pass(state, shell, aim.n_patterns, aim.most_bandlimit, lambda *_: merged)
+    model = replace(state.search, coefficients=shell.on_shells(intensity.at(shell.rings.radius_voxels)))
+    return replace(fit, model=model, log_likelihood=merged.log_likelihood / max(merged.n_patterns, 1), off_grid=state)

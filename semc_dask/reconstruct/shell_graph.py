@@ -1,0 +1,147 @@
+"""The task graph of one thick shell. It reads only that shell's part of the store, and knows of no other shell.
+
+The graph grows a step at a time, since the shell's own fit says how far it should climb. A rung on the grid is one
+task. A pass off the grid is a map over chunks of patterns, their sum, and one task that fits the intensity.
+"""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from semc_dask.data.photons import Photons
+from semc_dask.emc.e_step import local_search
+from semc_dask.emc.schedule import shell as lone
+from semc_dask.emc.schedule.shell import Aim, ShellFit
+from semc_dask.emc.sums import Merged
+from semc_dask.model.thick_shell import ThickShell, thick_shell
+from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.executor import Future
+from semc_dask.reconstruct.passes import chunks
+from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.store.reading import Store
+
+_SHELL_STREAM = 1
+_POOL_BATCHES = 3
+"""So many batches' worth of patterns stay in memory. Passes over more read their blocks as they go."""
+_CHUNK_PATTERNS = (1500, 5000)
+_FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class ShellJob:
+    """What every task of one try at one shell is told."""
+
+    store: Store
+    span: range
+    aim: Aim
+    seed: int
+    number: int
+    """From the inside out."""
+    attempt: int = 0
+
+    @property
+    def shell(self) -> ThickShell:
+        """Its pixels."""
+        return thick_shell(self.store.geometry, self.span)
+
+    def rng(self, *place: int) -> np.random.Generator:
+        """The random numbers of one place in its graph."""
+        return np.random.default_rng([self.seed, _SHELL_STREAM, self.number, self.attempt, *place])
+
+
+def _read(job: ShellJob, blocks: list[int]) -> Photons:
+    own, merge_only = job.store.shell(job.span, blocks), job.store.header.n_shells
+    if not (job.aim.is_result and job.shell.has_merge_only):
+        return own
+    parts = [own, job.store.shell(merge_only, blocks)]
+    missing = [part.missing for part in parts if part.missing is not None]
+    return replace(Photons.added(parts), rows=own.rows, missing=Photons.added(missing) if missing else None)
+
+
+@one_blas_thread
+def _climb(job: ShellJob, fit: ShellFit, pool: Photons) -> ShellFit:
+    return lone.climb(fit, job.shell, job.aim, pool, job.rng(fit.n_steps))
+
+
+@one_blas_thread
+def _merge_rows(job: ShellJob, fit: ShellFit, photons: Photons, rows: np.ndarray, *place: int) -> Merged:
+    rng = job.rng(fit.n_steps, *place)
+    return local_search.e_step(lone.ring_model(fit, job.shell), job.shell, photons.take(rows), rng)
+
+
+def _merge_block(job: ShellJob, fit: ShellFit, block: int) -> Merged:
+    photons = _read(job, [block])
+    parts = enumerate(chunks(np.arange(len(photons)), _CHUNK_PATTERNS[1], _CHUNK_PATTERNS[1], 1))
+    return _add(job, *(_merge_rows(job, fit, photons, rows, 1 + block, index) for index, rows in parts))
+
+
+def _add(_job: ShellJob, *parts: Merged) -> Merged:
+    return reduce(operator.add, parts)
+
+
+@one_blas_thread
+def _fit(job: ShellJob, fit: ShellFit, *parts: Merged) -> ShellFit:
+    return lone.after_pass(fit, job.shell, job.aim, _add(job, *parts))
+
+
+class ShellGraph:
+    """One try at one shell, from its checkpoint on if it has one."""
+
+    def __init__(self, run: Run, job: ShellJob, checkpoint: str, part: str) -> None:
+        self._run, self.job, self._part = run, job, part
+        self._checkpoint = f"{checkpoint}{job.number}-{job.attempt}"
+        self._blocks = replace(job.store, screened=True).pool(_POOL_BATCHES * job.aim.batch_patterns, least_blocks=2)
+        self._pool: Future | None = None
+        saved = run.checkpoints.load(self._checkpoint)
+        self.fit: ShellFit = saved or ShellFit.start(job.shell, job.aim, job.store.fluence_shape)
+        self.latest: Future | ShellFit = self.fit
+        """The same, as the future of the task that made it if there was one."""
+
+    def _submit(self, name: str, task: Callable, *arguments: object, urgency: int = 0) -> Future:
+        # Outer shells are the slow ones.
+        number = self.job.number
+        name = f"{name}_shell{number:02d}"
+        return self._run.executor.submit(task, self.job, *arguments, name=name, priority=number + urgency)
+
+    def _pass(self, pool: Future) -> list[Future]:
+        """The merged chunks of the next pass off the grid."""
+        job, state = self.job, self.fit.off_grid
+        assert state
+        count, numbers = state.batch(job.aim.n_patterns), job.store.numbers(self._blocks)
+        if count > len(numbers):
+            return [self._submit("merge", _merge_block, self.latest, block) for block in job.store.pool(count)]
+        # As in the joint passes, the first one learns from the ordinary patterns what a misfit is.
+        rows = np.arange(len(numbers)) if state.n_passes else np.flatnonzero(~job.store.table.screened_out[numbers])
+        parts = chunks(np.sort(job.rng(self.fit.n_steps).permutation(rows)[:count]), *_CHUNK_PATTERNS, 1)
+        return [self._submit("merge", _merge_rows, self.latest, pool, part, 0, n) for n, part in enumerate(parts)]
+
+    def grow(self) -> Future:
+        """Submit the next step. The future is the fit after it."""
+        self._run.checkpoints.check_open()
+        pool = self._pool = self._pool or self._submit("read", _read, self._blocks)
+        if self.fit.rungs:
+            return self._submit("fit", _climb, self.latest, pool)
+        level = self._pass(pool)
+        while len(level) > _FAN_IN:
+            groups = range(0, len(level), _FAN_IN)
+            level = [self._submit("sum", _add, *level[first : first + _FAN_IN], urgency=1) for first in groups]
+        return self._submit("fit", _fit, self.latest, *level)
+
+    @property
+    def stages(self) -> tuple[int, int]:
+        """The steps that it has taken, and how many it will take as far as is known."""
+        fit = self.fit
+        return fit.n_steps, fit.n_steps + len(fit.rungs) + (self.job.aim.is_result and not fit.done)
+
+    def reached(self, future: Future, fit: ShellFit) -> None:
+        """Save and show the fit that a step ended with."""
+        self.latest, self.fit, number, bandlimit = future, fit, self.job.number, fit.model.bandlimit
+        self._run.checkpoints.save(
+            self._checkpoint, fit, self._part, f"Shells, shell {number} at bandlimit {bandlimit}"
+        )
+        self._run.board.shell(self._part, number, *self.stages, bandlimit, fit.log_likelihood)
+        if fit.done:
+            self._pool = None
