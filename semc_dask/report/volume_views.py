@@ -80,13 +80,16 @@ def _relative(data: Datasets, part: str, radii: np.ndarray) -> np.ndarray:
 
 def shell_maps(data: Datasets, summary: dict[str, Any], units: Units) -> dict[str, Any]:
     """A few shells of the volume and of each half, on one colour scale."""
+    from scipy.ndimage import map_coordinates
+
     radii, (polar, azimuth) = _shell_radii(data, summary), hemisphere.angles()
-    row, column = (np.rint(angle * 2 * _CHART_STEPS / np.pi).astype(int) for angle in (polar, azimuth + np.pi))
+    places = np.array([polar, azimuth + np.pi]) * 2 * _CHART_STEPS / np.pi
     maps = {}
     for name, part in _PARTS.items():
         if f"harmonics/{part}" in data:
             shells = _relative(data, part, radii)
-            maps[name] = harmonics.chart(shells.shape[-1], _CHART_STEPS).synthesise(shells)[:, row, column]
+            charts = harmonics.chart(shells.shape[-1], _CHART_STEPS).synthesise(shells)
+            maps[name] = np.array([map_coordinates(chart, places, order=1, mode="nearest") for chart in charts])
     # Too fine a scale would make features of a flat shell's noise.
     peak = np.quantile(np.nan_to_num(maps["All patterns"][:, ::4, ::4]), 0.98)
     scale = Axis.ratio(
