@@ -94,7 +94,7 @@ def draw_overview(path: Path, detector: Detector, powder: np.ndarray, totals: np
 
     from matplotlib.figure import Figure
 
-    figure: Any = Figure(figsize=(15, 8.2), dpi=100, layout="constrained")
+    figure: Any = Figure(figsize=(15, 8.25), dpi=100, layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=(3, 2))
     _draw_detector(above, above.subplots(1, 3), detector, powder)
     _draw_totals(below.subplots(1, 2, sharey=True, width_ratios=(3, 1)), totals)

@@ -63,7 +63,7 @@ def test_the_picture_replaces_only_its_own_kind(project, tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     assert main(["info", "--plot", str(project)]) == 0
     first = imread("info.png")
-    assert first.shape[:2] == (820, 1500) and first[..., :3].std() > 0.1
+    assert first.shape[:2] == (825, 1500) and first[..., :3].std() > 0.1
     assert main(["info", str(import_patterns(project, "p.zarr")), "--plot"]) == 0
     np.testing.assert_array_equal(imread("info.png"), first)
     (tmp_path / "mine.png").write_text("mine")

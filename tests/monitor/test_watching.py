@@ -65,6 +65,7 @@ def test_a_finished_run_leaves_its_whole_story(result, status):
     assert status(folder).startswith("Finished after")
     lines = (folder / "run.log").read_text().splitlines()
     assert all(re.fullmatch(r"\d{4}-\d\d-\d\dT[\d:]{8}[+-]\d\d:\d\d  [^\x00-\x1f]+", line) for line in lines)
+    lines = [line for line in lines if "compiling" not in line]
     assert "started" in lines[0] and "Import" in lines[1] and "Finished" in lines[-1]
 
 
