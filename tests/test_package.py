@@ -71,6 +71,7 @@ def test_the_public_interface():
             "refine",
             "halves",
             "symmetry",
+            "phase",
             "workers",
             "client",
             "overwrite",
@@ -83,7 +84,7 @@ def test_the_public_interface():
     assert list(inspect.signature(semc_dask.Result).parameters) == ["path", "voxel_per_angstrom"]
     assert {name: list(inspect.signature(method).parameters)[1:] for name, method in methods if name[0] != "_"} == {
         "intensity": ["q", "unit"],
-        **{name: [] for name in ("volume", "half_volumes", "weights", "harmonics", "summary")},
+        **{name: [] for name in ("volume", "half_volumes", "weights", "harmonics", "summary", "density")},
         **{name: [] for name in ("quaternions", "fluences", "log_likelihoods", "flags")},
     }
 

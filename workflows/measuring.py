@@ -86,7 +86,9 @@ def _watched(command: list[str], folder: Path, environment: dict[str, str]) -> t
 
 
 def _command(case: Case, *flags: object) -> list[str]:
-    return list(map(str, [sys.executable, "-m", "semc_dask", "run", case.config.resolve(), "-o", "out", *flags]))
+    return list(
+        map(str, [sys.executable, "-m", "semc_dask", "run", case.config.resolve(), "-o", "out", "--no-phase", *flags])
+    )
 
 
 def run_semc(case: Case, folder: Path, *flags: object, resume: bool = False) -> Run:

@@ -103,7 +103,9 @@ def reconstructed(store: Path, flags: list[str], numbers: dict[str, int | None])
     """The volume of a quiet `semc run`. The truth checks it, so it needs no halves."""
     output, given = store.parent / "run", [f"--{name}={value}" for name, value in numbers.items() if value is not None]
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as messages:
-        status = semc(["run", str(store), "-o", str(output), "--overwrite", "--no-halves", *flags, *given])
+        status = semc(
+            ["run", str(store), "-o", str(output), "--overwrite", "--no-halves", "--no-phase", *flags, *given]
+        )
     if status:
         print(messages.getvalue(), end="", file=sys.stderr)
         sys.exit(status)

@@ -1,5 +1,6 @@
 """Writing a run's output files."""
 
+import json
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -7,20 +8,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from semc_dask.data.pattern_table import USED
 from semc_dask.formats.dragonfly.blacklist import write_blacklist
 from semc_dask.formats.volumes import result_file
-from semc_dask.formats.volumes.mrc_file import write_mrc
-from semc_dask.formats.volumes.result_file import Datasets, Outcome
+from semc_dask.formats.volumes.density_files import SUMMARY, map_names, map_paths
+from semc_dask.formats.volumes.mrc_file import read_density, write_density, write_mrc
+from semc_dask.formats.volumes.result_file import Datasets, Outcome, Result
 from semc_dask.report.page import NAME as REPORT
-from semc_dask.report.page import write_report
+from semc_dask.report.page import write_density_report, write_report
 from semc_dask.report.slices import draw_slices
 from semc_dask.runtime.files import replacing, unwritable
 from semc_dask.runtime.progress import log
 
-PICTURE, SUMMARY, BLACKLIST = "slices.png", "summary.json", "outliers_blacklist.txt"
+PICTURE, BLACKLIST = "slices.png", "outliers_blacklist.txt"
 MAP, MASK, HALF_MAPS = "intensity.mrc", "intensity_mask.mrc", ("intensity_half_a.mrc", "intensity_half_b.mrc")
-NAMES = (result_file.NAME, SUMMARY, BLACKLIST, MAP, MASK, *HALF_MAPS, REPORT, PICTURE)
+NAMES = (result_file.NAME, SUMMARY, BLACKLIST, MAP, MASK, *HALF_MAPS, REPORT, PICTURE, *map_names())
 """Every file that a run may write as its result."""
 
 _Writer = Callable[[Path], object]
@@ -76,3 +80,35 @@ def write_outputs(output: Path, outcome: Outcome, description: dict[str, Any]) -
         for name in set(NAMES) - {*writers, *drawn}:
             if not (output / name).is_dir():
                 (output / name).unlink(missing_ok=True)
+
+
+def write_maps(output: Path, maps: tuple[np.ndarray, ...], entry: dict[str, Any], suffix: str = "") -> dict[str, Any]:
+    """Write one class's densities, and remove those that it now lacks. Return its `entry`, which then lists them."""
+    names, contents = (
+        map_names(suffix),
+        ("electron density", "electron density of half A", "electron density of half B"),
+    )
+    with ExitStack() as pending:
+        for name, cube, content in zip(names, maps, contents, strict=False):
+            with ExitStack() as writing:
+                write_density(writing.enter_context(replacing(output / name)), cube, entry["voxel_angstrom"], content)
+                pending.enter_context(writing.pop_all())
+    for name in names[len(maps) :]:
+        (output / name).unlink(missing_ok=True)
+    return entry | {"files": list(names[: len(maps)])}
+
+
+def write_findings(output: Path, summary: dict[str, Any], run: Result | None) -> None:
+    """Write a summary that has gained its densities, and the report of them: the `run`'s, or their own."""
+
+    def report(path: Path) -> None:
+        if run:
+            write_report(path, result_file.read_datasets(run))
+        else:
+            maps = map_paths(summary["density"], output)
+            write_density_report(path, summary, read_density(maps[0])[0] if maps else None)
+
+    with replacing(output / SUMMARY) as path:
+        path.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    with ExitStack() as pictures:
+        _drawn(output / REPORT, report, pictures)

@@ -109,16 +109,18 @@ def run(
     shells: int | None = None,
     halves: bool = True,
     symmetry: str | None = None,
+    phase: bool = True,
     workers: int | None = None,
     client: Client | None = None,
     overwrite: bool = False,
 ) -> Result:
-    """Reconstruct the 3D intensity from a data set or a store, into the folder `output`.
+    """Reconstruct the 3D intensity from a data set or a store, into the folder `output`, and phase it.
 
     `max_bandlimit` keeps all degrees below it. `shells` is the number of independent shells, which is otherwise
     chosen from the data. Without `refine`, the result is those shells, aligned, and
-    without `halves` it is not checked. `symmetry` is a point group such as "C5", "D2", "T", "O" or "I". Work
-    runs on `workers` local cores, all by default, or on your own Dask `client`, which is left open and
+    without `halves` it is not checked. `symmetry` is a point group such as "C5", "D2", "T", "O" or "I".
+    Without `phase` there is no density; a finished run gains one when it is repeated with it. Work runs
+    on `workers` local cores, all by default, or on your own Dask `client`, which is left open and
     whose workers must see the store. A run that was stopped resumes, and one that is finished is not redone;
     a folder that holds another run needs `overwrite`. Raises `InputError` for anything that the user can put right.
     """
@@ -126,9 +128,8 @@ def run(
     if workers is not None and client is not None:
         raise InputError("workers", "was given together with a client", "Give one or the other")
     connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
-    return carry_out(
-        Path(source), options, Path(output), settings, ClusterOptions(connect, workers, client is not None), overwrite
-    )
+    where = ClusterOptions(connect, workers, client is not None)
+    return carry_out(Path(source), options, Path(output), settings, where, overwrite, phase)
 
 
 def carry_out(
@@ -138,6 +139,7 @@ def carry_out(
     settings: Settings,
     where: ClusterOptions,
     overwrite: bool,
+    phase: bool = False,
 ) -> Result:
     """`run`, with its settings checked and the way to its cluster given."""
     if output.exists() and not output.is_dir():
@@ -152,9 +154,15 @@ def carry_out(
         description = {"data": facts.identity, **settings.stored()}
         # Looking first lets a finished folder be read-only, and looking again closes the gap before the lock.
         for hold in (nullcontext(), folder.locked(output, FILES)):
-            stack.enter_context(hold)
+            held = stack.enter_context(ExitStack())
+            held.enter_context(hold)
             if not overwrite and (result := folder.finished(output, description)):
                 log.info("This run is already finished. Use --overwrite to do it again.")
+                held.close()
+                if phase:
+                    from semc_dask.api.phasing import complete
+
+                    complete(result, settings.seed, where)
                 return result
 
         resuming = unfinished_run(output) == description
@@ -174,11 +182,17 @@ def carry_out(
                 found = reconstruct(run, store, settings, at_once=where.n_cores != 1)
             with _timed(timings, "assemble"):
                 outcome = conclude(run.executor, store, settings, found)
-        about = {"input": str(source), "settings": settings.stored(), "timings_seconds": timings}
-        with step("Write"):
-            write_outputs(output, replace(outcome, summary=outcome.summary | about), description)
-            run.checkpoints.discard()
-        for warning in outcome.summary["warnings"]:
-            if warning not in (*store.header.warnings, *store.header.input_doubts):
-                log.warning("Warning: %s", warning)
+            about = {"input": str(source), "settings": settings.stored(), "timings_seconds": timings}
+            with step("Write"):
+                write_outputs(output, replace(outcome, summary=outcome.summary | about), description)
+                run.checkpoints.clear()
+            for warning in outcome.summary["warnings"]:
+                if warning not in (*store.header.warnings, *store.header.input_doubts):
+                    log.warning("Warning: %s", warning)
+            if phase:
+                # Loaded late, so that a run without it need not wait for its libraries.
+                from semc_dask.api.phasing import after_run
+
+                after_run(run.executor, load_result(output), settings.seed)
+        run.checkpoints.discard()
     return load_result(output)

@@ -11,14 +11,15 @@ if TYPE_CHECKING:
     from semc_dask.cluster.local import Connect
 
 
-def add_flags(parser: ArgumentParser) -> None:
-    """Add them to `semc run`."""
+def add_flags(parser: ArgumentParser, with_dry_run: bool = True) -> None:
+    """Add them to a command."""
     add = parser.add_argument_group("where it runs").add_argument
     add("--workers", type=int, metavar="N", help="cores of this machine to use (default: all)")
     add("--cluster", metavar="FILE.yaml", help="submit jobs as this dask-jobqueue file says; or slurm, pbs, lsf or sge")
     add("--jobs", type=int, metavar="N", help="with --cluster, how many jobs to keep going (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="use a running Dask cluster, by its address or scheduler file")
-    add("--dry-run", action="store_true", help="only print the job script and the estimated memory")
+    if with_dry_run:
+        add("--dry-run", action="store_true", help="only print the job script and the estimated memory")
 
 
 def _checked_jobs(options: Namespace) -> int:

@@ -3,19 +3,20 @@
 from argparse import Namespace
 from pathlib import Path
 
-from semc_dask.cli import cluster, inputs, paper
+from semc_dask.cli import cluster, inputs, paper, phase
 from semc_dask.cli.arguments import AddCommand
 
 
 def add_commands(command: AddCommand) -> None:
     """Add `run`."""
-    run = command("run", _run, "reconstruct the 3D intensity")
+    run = command("run", _run, "reconstruct the 3D intensity, and phase it to an electron density")
     run.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help="where the result goes")
     run.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the random start (default: 0)")
     run.add_argument("--max-bandlimit", type=int, metavar="L", help="use only degrees below L (default: from the data)")
     run.add_argument("--no-refine", action="store_true", help="stop after aligning the independent shells")
     run.add_argument("--shells", type=int, metavar="N", help="number of independent shells (default: from the data)")
     run.add_argument("--no-halves", action="store_true", help="do not check the volume against two independent halves")
+    run.add_argument("--no-phase", action="store_true", help="stop at the intensity, and make no electron density")
     run.add_argument("--symmetry", metavar="GROUP", help="impose a point group: Cn, Dn, T, O or I")
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
     cluster.add_flags(run)
@@ -47,8 +48,10 @@ def _run(options: Namespace) -> str:
         settings,
         ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler)),
         options.overwrite,
+        not options.no_phase,
     )
-    lines = [result.summary()["headline"], f"Volume: {result.path}"]
+    summary = result.summary()
+    lines = [summary["headline"], f"Volume: {result.path}", *phase.described(summary, result.path.parent)]
     if (report := result.path.with_name(REPORT)).is_file():
         lines.append(f"Report: {report}")
     return "\n".join(lines)

@@ -14,7 +14,7 @@ from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.values import read_array
 
 # Invalid, saturated, hot, dead, shadowed, to be ignored, untrusted, in a gap and noisy. The other bits are no faults.
-_CXI_FAULTS = 0x1 | 0x2 | 0x4 | 0x8 | 0x10 | 0x40 | 0x80 | 0x200 | 0x400
+CXI_FAULTS = 0x1 | 0x2 | 0x4 | 0x8 | 0x10 | 0x40 | 0x80 | 0x200 | 0x400
 
 
 def fails_bits(values: np.ndarray, good_bits: int, bad_bits: int) -> np.ndarray:
@@ -27,7 +27,7 @@ def fails_bits(values: np.ndarray, good_bits: int, bad_bits: int) -> np.ndarray:
 def is_bad(values: np.ndarray, polarity: str) -> np.ndarray:
     """Where a mask of this polarity rules a pixel out."""
     if polarity == "cxi":
-        return fails_bits(values, 0, _CXI_FAULTS)
+        return fails_bits(values, 0, CXI_FAULTS)
     if polarity == "1-good":
         return ~(abs(values) > 0)
     return values == IGNORED if polarity == "dragonfly" else values != 0

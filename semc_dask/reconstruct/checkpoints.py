@@ -55,8 +55,8 @@ class Stopped(Exception):
 class Checkpoints:
     """The checkpoints of the run that holds the folder's lock. Any thread may use them."""
 
-    def __init__(self, output: Path, run: dict[str, Any]) -> None:
-        self._folder, self._open, self._lock = output / FOLDER, True, threading.Lock()
+    def __init__(self, output: Path, run: dict[str, Any], name: str = FOLDER) -> None:
+        self._folder, self._open, self._lock = output / name, True, threading.Lock()
         found = described_run(self._folder)
         if found == run:
             self._say_where()
@@ -132,6 +132,12 @@ class Checkpoints:
         self.drop("")
         for path in self._folder.glob(".*.partial"):
             shutil.rmtree(path, ignore_errors=True)
+
+    def clear(self) -> None:
+        """Delete them all, but leave the folder, by which workers that join later know the run."""
+        run = described_run(self._folder)
+        self._empty()
+        self._describe(run or {})
 
     def discard(self) -> None:
         """Delete them all, once they are of no further use."""

@@ -15,7 +15,7 @@ _STORED_PAPER_KEYS = (
 )  # fmt: skip
 
 
-def _group(source: str, text: str) -> str:
+def group_named(source: str, text: str) -> str:
     if name := groups.named(str(text)):
         return name
     remedy = f"Give Cn or Dn with n up to {groups.MOST_FOLD}, as in C5, or T, O or I"
@@ -59,7 +59,7 @@ class Settings:
             n_shells = int(n_shells)
         # Odd degrees are empty, so an even bandlimit holds what the odd one below it does.
         bandlimit = int((max_bandlimit or (paper.bandlimit if paper else MOST_BANDLIMIT)) - 1) | 1
-        group = None if symmetry is None else _group("--symmetry", symmetry)
+        group = None if symmetry is None else group_named("--symmetry", symmetry)
         return cls(int(seed), bandlimit, bool(refine) and not paper, bool(halves), group, paper, n_shells)
 
     def stored(self) -> dict[str, Any]:
@@ -80,5 +80,5 @@ class Settings:
 
     def with_symmetry_of_data(self, symmetry: str | None) -> "Settings":
         """With the symmetry that a config names, unless the user gave another. Having none is then None."""
-        group = self.symmetry or (symmetry and _group("axial_sym", symmetry))
+        group = self.symmetry or (symmetry and group_named("axial_sym", symmetry))
         return replace(self, symmetry=None if group in (None, groups.NONE) else group)

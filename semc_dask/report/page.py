@@ -4,11 +4,13 @@ import base64
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 import jinja2
+import numpy as np
 
 from semc_dask.formats.volumes.result_file import Datasets
-from semc_dask.report import curves, examples, pattern_views, volume_views
+from semc_dask.report import curves, density_views, examples, pattern_views, volume_views
 from semc_dask.report.axis import Units
 
 NAME = "report.html"
@@ -24,18 +26,44 @@ def _resource(name: str) -> str:
     return Path(__file__).with_name(name).read_text(encoding="utf-8")
 
 
-def write_report(path: Path, data: Datasets) -> None:
-    """Write the page. The same datasets give the same bytes."""
-    summary, script = json.loads(data["summary"]), _resource("page.js")
-    units = Units(summary["voxel_per_angstrom"])
+def _write(
+    path: Path, template: str, scripts: list[str], summary: dict[str, Any], density: np.ndarray | None, **views: object
+) -> None:
+    units, texts = Units(summary["voxel_per_angstrom"]), [_resource(name) for name in (*scripts, "density.js")]
     environment = jinja2.Environment(
-        autoescape=True, optimized=False, undefined=jinja2.StrictUndefined, trim_blocks=True
+        loader=jinja2.FunctionLoader(_resource),
+        autoescape=True,
+        optimized=False,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
-    text = environment.from_string(_resource("page.html")).render(
+    text = environment.get_template(template).render(
         summary=summary,
         units=units,
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        scripts=texts,
+        script_hashes=[base64.b64encode(hashlib.sha256(each.encode()).digest()).decode() for each in texts],
+        density=None if density is None else density_views.views(density, summary["density"], units),
+        **views,
+    )
+    # A file's name need not be valid Unicode.
+    path.write_bytes(text.encode(errors="replace"))
+
+
+def write_density_report(path: Path, summary: dict[str, Any], density: np.ndarray | None) -> None:
+    """Write a page of a density (x, y, z) alone, whose intensity is elsewhere."""
+    _write(path, "density_page.html", [], summary, density)
+
+
+def write_report(path: Path, data: Datasets) -> None:
+    """Write a run's page. The same datasets give the same bytes."""
+    summary = json.loads(data["summary"])
+    units = Units(summary["voxel_per_angstrom"])
+    _write(
+        path,
+        "page.html",
+        ["page.js"],
+        summary,
+        data.get("density"),
         size=len(data["intens"]),
         slices=volume_views.slices(data, summary, units),
         shells=volume_views.shell_maps(data, summary, units),
@@ -49,8 +77,6 @@ def write_report(path: Path, data: Datasets) -> None:
         histograms={name: pattern_views.histogram(data, name, label) for name, label in _HISTOGRAMS.items()},
         examples=examples.examples(data, units),
     )
-    # A file's name need not be valid Unicode.
-    path.write_bytes(text.encode(errors="replace"))
 
 
 def is_report(path: Path) -> bool:

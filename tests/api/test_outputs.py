@@ -153,8 +153,11 @@ def test_the_documented_use_of_a_quaternion_predicts_the_simulators_pattern(simu
 
 
 def test_a_run_without_halves_removes_an_earlier_runs(project, earlier):
-    semc_dask.run(project, earlier, max_bandlimit=3, halves=False, overwrite=True)
-    assert {name for name in outputs.NAMES if not (earlier / name).exists()} == set(outputs.HALF_MAPS)
+    semc_dask.run(project, earlier, max_bandlimit=3, halves=False, phase=False, overwrite=True)
+    assert {name for name in outputs.NAMES if not (earlier / name).exists()} == {
+        *outputs.HALF_MAPS,
+        *outputs.map_names(),
+    }
 
 
 def test_a_failure_to_draw_costs_only_the_picture(project, earlier, monkeypatch, capsys):

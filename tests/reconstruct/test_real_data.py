@@ -49,7 +49,7 @@ def test_a_background_that_varies_from_pattern_to_pattern_is_taken_out(simulatio
     with h5py.File(tmp_path / "b.h5", "w") as file:
         file.update(background=streak(detector), scale=scales)
     config.write_text(config.read_text() + "background_file = b.h5\nbgscale_file = b.h5\n")
-    result = semc_dask.run(config, tmp_path / "out")
+    result = semc_dask.run(config, tmp_path / "out", phase=False)
     agreement = simulation.agreement(result.volume())
     assert agreement.mean_correlation > 0.98 and agreement.r_factor < 0.06
     assert np.corrcoef(result.fluences(), simulation.fluence)[0, 1] > 0.97
@@ -154,7 +154,7 @@ def test_a_start_model_sets_the_frame_and_is_owned_up_to(simulation, tmp_path):
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons.take(np.arange(300))])
     simulation.experiment.truth().astype(float).tofile(tmp_path / "start.bin")
     config.write_text(config.read_text() + "start_model_file = start.bin\n")
-    result = semc_dask.run(config, tmp_path / "out")
+    result = semc_dask.run(config, tmp_path / "out", phase=False)
     agreement = simulation.agreement(result.volume())
     assert agreement.mean_correlation > 0.97
     np.testing.assert_allclose(agreement.rotation, np.eye(3), atol=0.1)

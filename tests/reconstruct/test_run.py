@@ -226,7 +226,7 @@ def test_overwrite_replaces_only_what_a_run_wrote(project, taken):
     assert len(semc_dask.run(project, taken, max_bandlimit=5, overwrite=True).fluences()) == 40
     semc_dask.run(taken / "patterns.zarr", taken, max_bandlimit=3, overwrite=True)
     names = {path.name for path in taken.iterdir()} - {"run.log", "status.json"}
-    assert names == {*outputs.NAMES, "notes.txt", "patterns.zarr"} - set(outputs.HALF_MAPS)
+    assert names == {*outputs.NAMES, "notes.txt", "patterns.zarr"} - {*outputs.HALF_MAPS, *outputs.map_names()[1:]}
 
 
 def test_overwrite_replaces_a_link_and_not_the_store_behind_it(project, taken, tmp_path):

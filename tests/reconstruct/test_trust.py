@@ -75,7 +75,7 @@ def test_cc_half_follows_the_truth_on_poor_data(simulation, tmp_path, rng):
     frames = rng.binomial(plain.dense(simulation.photons.take(np.arange(100)), 1225), 0.08)
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [Photons.from_dense(frames)])
     config.write_text(config.read_text().replace("lambda", "# lambda"))
-    result = semc_dask.run(config, tmp_path / "out")
+    result = semc_dask.run(config, tmp_path / "out", phase=False)
     assert simulation.agreement(result.volume()).mean_correlation < 0.95
     assert error_of_estimate(simulation, result) < 0.08
     assert result.summary()["resolution_angstrom"] is None
@@ -102,7 +102,7 @@ def test_dark_pulses_between_the_hits_do_not_empty_a_half(simulation, tmp_path):
 def test_a_doubt_about_the_input_makes_the_verdict_doubtful(simulation, tmp_path, rng):
     photons = Photons.from_dense(rng.binomial(plain.dense(simulation.photons.take(np.arange(400)), 1225), 0.3))
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [replace(photons, counts=2 * photons.counts)])
-    summary = semc_dask.run(config, tmp_path / "out").summary()
+    summary = semc_dask.run(config, tmp_path / "out", phase=False).summary()
     assert summary["verdict"] == "doubtful" and "detector units" in summary["warnings"][0]
 
 
@@ -140,7 +140,7 @@ def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypa
 
     monkeypatch.setattr(Reconstruction, "refined", astray)
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons.take(np.arange(400))])
-    result = semc_dask.run(config, tmp_path / "out")
+    result = semc_dask.run(config, tmp_path / "out", phase=False)
     assert (result.summary()["verdict"], result.summary()["retries"]) == (verdict, min(n_wrong, 2))
     assert len(set(attempts)) == len(attempts)
     assert simulation.agreement(result.volume()).mean_correlation > 0.98

@@ -144,8 +144,9 @@ def test_a_large_volume_gives_a_small_page(data, tmp_path, rng):
     assert (tmp_path / "report.html").stat().st_size < 3e6
 
 
-def test_the_command_makes_the_same_page_from_the_result_file_alone(result, tmp_path, capsys):
-    shutil.copy(result.path, tmp_path)
+def test_the_command_makes_the_same_page_from_the_result_file_and_the_density(result, tmp_path, capsys):
+    for name in (result.path.name, "summary.json", *result.summary()["density"]["files"]):
+        shutil.copy(result.path.with_name(name), tmp_path / name)
     shutil.copy(result.path, tmp_path / "kept.h5")
     for arguments in ([tmp_path], [tmp_path], [tmp_path / "kept.h5"], [tmp_path, "-o", tmp_path / "new" / "a.html"]):
         assert main(["report", *map(str, arguments)]) == 0

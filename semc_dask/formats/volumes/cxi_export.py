@@ -8,6 +8,8 @@ import h5py
 import numpy as np
 
 from semc_dask.formats.hdf5 import open_hdf5
+from semc_dask.formats.volumes.density_files import map_paths
+from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.formats.volumes.result_file import Result
 from semc_dask.version import VERSION
 
@@ -26,21 +28,28 @@ def _add_process(group: h5py.Group, result: Result) -> None:
     group["note_1/type"], group["note_1/data"] = "application/json", json.dumps(summary)
 
 
-def _add_image(group: h5py.Group, cube: np.ndarray, voxel_per_angstrom: float | None) -> None:
+def _add_image(group: h5py.Group, cube: np.ndarray, kind: tuple[str, str], voxel_si: float | None) -> None:
     size = len(cube)
     group["data"] = cube.T.astype(np.float32, order="C")
     # Only y and x are implicit axes, so z needs a dataset.
     group["data"].attrs["axes"], group["z"] = "z:y:x", np.arange(size)
-    group["data_type"], group["data_space"] = "intensity", "diffraction"
+    group["data_type"], group["data_space"] = kind
     group["dimensionality"], group["is_fft_shifted"] = 3, 0
     # CXI counts from the outer corner of the first pixel.
     group["image_center"] = np.full(3, size // 2 + 0.5)
-    if voxel_per_angstrom:
-        group["image_size"] = np.full(3, size * voxel_per_angstrom * _ANGSTROMS_PER_METRE)
+    if voxel_si:
+        group["image_size"] = np.full(3, size * voxel_si)
+
+
+def _add_densities(entry: h5py.Group, result: Result, first_number: int) -> None:
+    for index, path in enumerate(map_paths(result.summary().get("density"), result.path.parent)):
+        (cube, voxel_angstrom), image = read_density(path), entry.create_group(f"image_{first_number + index}")
+        image["title"], image["process_1"] = f"{_TITLES[index]}, phased", h5py.SoftLink("/entry_1/image_1/process_1")
+        _add_image(image, cube, ("electron density", "real"), (voxel_angstrom or 0) / _ANGSTROMS_PER_METRE)
 
 
 def write_cxi(path: Path, result: Result) -> None:
-    """Write the volume, and those of the halves if there are any, as images that share one mask."""
+    """Write the volume, and those of the halves if there are any, as images that share one mask. Densities follow."""
     with open_hdf5(path, "w") as file:
         file["cxi_version"], file["number_of_entries"] = _CXI_VERSION, 1
         entry = file.create_group("entry_1")
@@ -48,11 +57,14 @@ def write_cxi(path: Path, result: Result) -> None:
         for number, cube in enumerate([result.volume(), *result.half_volumes()], 1):
             image = entry.create_group(f"image_{number}")
             image["title"] = _TITLES[number - 1]
-            _add_image(image, cube, result.voxel_per_angstrom)
+            _add_image(
+                image, cube, ("intensity", "diffraction"), (result.voxel_per_angstrom or 0) * _ANGSTROMS_PER_METRE
+            )
             if number == 1:
                 mask = (result.weights().T <= 0) * np.uint32(_PIXEL_IS_INVALID)
                 image.create_dataset("mask", data=mask, compression="gzip").attrs["axes"] = "z:y:x"
                 _add_process(image.create_group("process_1"), result)
             else:
                 image.update({name: h5py.SoftLink(f"/entry_1/image_1/{name}") for name in ("mask", "process_1")})
+        _add_densities(entry, result, number + 1)
         entry.update({f"data_1/{name}": h5py.SoftLink(f"/entry_1/image_1/{name}") for name in ("data", "z")})

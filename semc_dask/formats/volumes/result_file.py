@@ -14,6 +14,8 @@ from semc_dask.checks import check_version
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import open_hdf5, reading
+from semc_dask.formats.volumes import density_files
+from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
 from semc_dask.version import VERSION
@@ -112,7 +114,19 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The verdict, the resolution, CC1/2 and the warnings: the content of summary.json."""
         with reading(self.path):
-            return json.loads(bytes(self._read("summary")))
+            return density_files.with_density(json.loads(bytes(self._read("summary"))), self.path.parent)
+
+    def density(self) -> np.ndarray:
+        """The electron density (x, y, z), with the centre of mass in the middle and a peak of 1.
+
+        `summary()["density"]` has the size of its voxels and says how far to trust it.
+        """
+        entry = self.summary().get("density")
+        if paths := density_files.map_paths(entry, self.path.parent):
+            return read_density(paths[0])[0]
+        if entry and not entry["files"]:
+            raise InputError(self.path.parent, entry["headline"].rstrip("."), "See the run's report")
+        raise InputError(self.path.parent, "holds no density", "Make one with 'semc phase'")
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,13 +185,17 @@ def write_result(path: Path, datasets: Datasets, run: dict[str, Any]) -> None:
 
 
 def read_datasets(result: Result) -> Datasets:
-    """The very values that `write_result` was given."""
+    """The values that `write_result` was given, with what phasing has added: its summary, and the map `density`."""
     with reading(result.path), open_hdf5(result.path) as file:
         names: list[str] = []
         file.visit(names.append)
         plain = [name for name in names if isinstance(file[name], h5py.Dataset) and name not in _CUBES]
         cubes = {name: file[name].astype(np.float32)[0] for name in _CUBES}
-        return {name: file[name][()] for name in plain} | cubes | {"summary": file["summary"].asstr()[()]}
+        found = {name: file[name][()] for name in plain} | cubes
+    summary = result.summary()
+    if density_files.map_paths(summary.get("density"), result.path.parent):
+        found["density"] = result.density()
+    return found | {"summary": json.dumps(summary, indent=2) + "\n"}
 
 
 def read_result(path: Path) -> tuple[Result, dict[str, Any]]:

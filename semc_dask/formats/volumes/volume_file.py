@@ -81,17 +81,26 @@ def _from_hdf5(path: Path) -> np.ndarray:
 
 def _from_raw(path: Path) -> np.ndarray:
     n_bytes = path.stat().st_size
-    edge = round((n_bytes / 8) ** (1 / 3))
-    if 8 * edge**3 != n_bytes:
-        raise InputError(path, f"is neither HDF5 nor MRC, and its {n_bytes:,} bytes are no cube of float64", _GIVE)
-    return np.fromfile(path, "<f8").reshape(edge, edge, edge)
+    # No cube is twice another, so the size tells the type.
+    for width in (8, 4):
+        edge = round((n_bytes / width) ** (1 / 3))
+        if width * edge**3 == n_bytes:
+            return np.asarray(np.fromfile(path, f"<f{width}"), float).reshape(edge, edge, edge)
+    cause = f"is neither HDF5 nor MRC, and its {n_bytes:,} bytes are no cube of float64 or float32"
+    raise InputError(path, cause, _GIVE)
+
+
+def read_cube(path: Path) -> np.ndarray:
+    """The float64 cube (x, y, z) of a file or of a run's folder, whatever its values are."""
+    path = _located(path)
+    with reading(path):
+        return _from_hdf5(path) if h5py.is_hdf5(path) else _from_mrc(path) if _is_mrc(path) else _from_raw(path)
 
 
 def read_volume(path: Path) -> np.ndarray:
     """The finite float64 cube (qx, qy, qz) of a file or of a run's folder, with q = 0 at index S // 2."""
     path = _located(path)
-    with reading(path):
-        cube = _from_hdf5(path) if h5py.is_hdf5(path) else _from_mrc(path) if _is_mrc(path) else _from_raw(path)
+    cube = read_cube(path)
     if len(cube) < _LEAST_EDGE:
         raise InputError(path, f"holds a cube of only {len(cube)} voxels a side", _GIVE)
     if not np.isfinite(cube).all():

@@ -1,0 +1,81 @@
+"""What decides a density. docs/method/phasing.md explains the steps. A fringe is one over the particle's diameter."""
+
+LEAST_FILLED = 0.3
+"""A shell is of use if this share of its directions was measured."""
+
+AUTOCORRELATION_QUANTILE = 0.99
+"""The diameter is the radius that holds this share of the autocorrelation's energy. The rest is mostly ringing."""
+
+AUTOCORRELATION_TAPER = (1.2, 1.5)
+"""Between these many diameters, the autocorrelation of another program's intensity is faded out as noise."""
+
+STEPS_PER_FRINGE = 2.2
+"""Two would hold the whole autocorrelation. The rest allows for a diameter that was found too small."""
+
+PAST_RESOLUTION = 1.2
+"""Amplitudes are used this far past the intensity's resolution, where all patterns together still hold some signal."""
+
+GRID_MARGIN = 1.1
+"""The grid reaches past the amplitudes. A density cut off sharply in q would be neither positive nor bounded."""
+
+MOST_SIZE = 161
+"""Of the grid, whose cost grows as the fourth power. It holds 33 fringes from the centre to the edge."""
+
+UNMEASURED_CAP = 2.0
+"""An unmeasured amplitude may float up to this many times its shell's root mean square, which few speckles exceed."""
+
+FIRST_SUPPORT = 1.1
+WIDEST_SUPPORT = 1.4
+"""In diameters: the ball that a start begins in, and the box that its support may grow to."""
+
+HIO_BETA = 0.9
+RAAR_BETA = 0.9
+SETTLING_BETA = 0.8
+"""The feedback of the search, and that of the relaxed reflections that bring a start to rest."""
+
+N_UPDATES = 20
+BLUR_VOXELS = (2.0, 0.8)
+SUPPORT_THRESHOLD = (0.15, 0.1)
+"""Shrink-wrap: so many times, the support becomes where the blurred density passes a share of its peak. Both go from
+their first figure to their second.
+"""
+
+SETTLING_SHARE = 0.5
+"""The last supports have this share of the last threshold, so that they do not cut into the particle's soft edge."""
+
+N_STARTS = 8
+STEPS_PER_UPDATE = (15, 60)
+AGREEING_STARTS = 0.9
+"""Starts are short at first. Longer ones are added if the better half of them correlate by less than this, on all but
+the faint outer third of the radii.
+"""
+
+SYMMETRIC_DENSITY = 0.9
+"""The intensity of a tetrahedron has the symmetry of a cube. So a point group is imposed on a density only if that
+correlates this well with its symmetrised self.
+"""
+
+FSC_THRESHOLD = 0.5
+"""The usual 0.143 assumes that the halves' errors are independent, but the filter smooths both intensities alike."""
+
+PRTF_THRESHOLD = 0.368
+"""1 / e, by custom."""
+
+LEAST_FRINGES = 1.5
+"""A map that holds to fewer fringes than this shows the particle's size and no more."""
+
+LARGEST_HOLE_FRINGES = 1.3
+"""Past this radius, some smooth density within a round support scatters 98 % of its photons into the missing centre."""
+
+LEAST_FRINGE_PIXELS = 2.2
+"""With two samples to a fringe the autocorrelation fills its cell, and a larger one folds back and looks the same."""
+
+MOST_UNMEASURED = 0.15
+"""With more of the directions unmeasured, one resolution does not hold for all of them."""
+
+MAP_DIAMETERS = 1.7
+MAP_ZOOM = 2
+MAP_TAPER = (0.6, 1.1)
+"""The written map: its width, how much finer than the search's its voxels are, so that a viewer draws a smooth surface,
+and the shares of the last radius between which it fades out, so that it does not ring.
+"""

@@ -1,0 +1,138 @@
+"""An intensity that is to be phased, the grid that suits it, and its amplitudes there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from semc_dask.constants.phasing import (
+    GRID_MARGIN,
+    MOST_SIZE,
+    PAST_RESOLUTION,
+    STEPS_PER_FRINGE,
+    UNMEASURED_CAP,
+)
+from semc_dask.errors import InputError
+from semc_dask.phasing.diameter import fringe_voxels
+from semc_dask.phasing.options import Options
+from semc_dask.phasing.sampling import Measured, radii, shell_means
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """One intensity, and what is known of it."""
+
+    whole: Measured
+    halves: tuple[Measured, ...] = ()
+    """Two independent ones in the frame of the whole, or none."""
+    verdict: str = "unchecked"
+    """The intensity's own, as in summary.json."""
+    resolution_voxels: float | None = None
+    voxel_per_angstrom: float | None = None
+    symmetry: str | None = None
+    """A point group that was imposed, with its axes as in sphere/groups.py."""
+    pitch_voxels: float = 1.0
+    """How far apart the measurements were."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Points in q, `step_voxels` apart. Its transform is a real-space cell of the same `size`, which is odd."""
+
+    size: int
+    step_voxels: float
+    fringe_voxels: float
+    inner_voxels: float
+    outer_voxels: float
+    """Amplitudes are used between these radii."""
+    cut_short: bool = False
+    """Whether they end there only to keep the grid small."""
+
+    @property
+    def diameter(self) -> float:
+        """Of the particle, in voxels of the cell."""
+        return self.size * self.step_voxels / self.fringe_voxels
+
+    @property
+    def radius_voxels(self) -> np.ndarray:
+        """Of each point (qx, qy, qz)."""
+        return radii(self.size) * self.step_voxels
+
+    @property
+    def shell_voxels(self) -> np.ndarray:
+        """The radius (shell,) of each shell that is one step thick."""
+        return np.arange(self.size // 2 + 1) * self.step_voxels
+
+
+def _given_fringe(problem: Problem, options: Options) -> float | None:
+    diameter, flag = options.diameter_angstrom, "--diameter-angstrom"
+    if not diameter and (mask := options.support):
+        points = np.argwhere(mask.inside)
+        diameter, flag = (np.ptp(points, axis=0).max() + 1) * mask.voxel_angstrom, "--support"
+    if not diameter:
+        return None
+    if not (voxel := problem.voxel_per_angstrom):
+        raise InputError(flag, "cannot be used, since the intensity's scale is unknown", "Give --voxel-per-angstrom")
+    fringe, outer = 1 / (diameter * voxel), problem.whole.range_voxels[1]
+    if not 1 <= fringe <= outer:
+        span = f"{1 / (outer * voxel):.4g} to {1 / voxel:.4g} Å"
+        raise InputError(flag, f"is {diameter:.4g} Å across, but this intensity can show only {span}", "Check the unit")
+    return fringe
+
+
+def check_options(problem: Problem, options: Options) -> None:
+    """Refuse a size or a support that does not suit the intensity."""
+    _given_fringe(problem, options)
+
+
+def choose_grid(problem: Problem, options: Options) -> Grid:
+    """The coarsest grid that holds the particle's autocorrelation, out to where the intensity has any signal."""
+    inner, outer = problem.whole.range_voxels
+    if problem.resolution_voxels:
+        outer = min(outer, PAST_RESOLUTION * problem.resolution_voxels)
+    fringe = _given_fringe(problem, options) or fringe_voxels(problem.whole, outer)
+    step = problem.whole.step_near(fringe / STEPS_PER_FRINGE)
+    reach = min(outer, MOST_SIZE // 2 * step / GRID_MARGIN)
+    size = 2 * max(int(np.ceil(GRID_MARGIN * reach / step - 1e-6)), 7) + 1
+    return Grid(size, step, fringe, inner, reach, reach < outer)
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitudes:
+    """The square root of an intensity on a grid."""
+
+    grid: Grid
+    values: np.ndarray
+    """(qx, qy, qz), float32, with q = 0 in the middle; NaN where unmeasured."""
+
+    @classmethod
+    def of(cls, measured: Measured, grid: Grid) -> "Amplitudes":
+        """Read them off an intensity."""
+        values = measured.denoised(grid.fringe_voxels).sample(grid.step_voxels, grid.size)
+        return cls(grid, np.sqrt(np.where(grid.radius_voxels <= grid.outer_voxels, values, np.nan), dtype=np.float32))
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        """The size (qx, qy, qz) that is usual at each radius, smoothed over the fringes of a round particle."""
+        means = shell_means(np.square(self.values))
+        shells = np.flatnonzero(means > 0)
+        near = np.maximum(STEPS_PER_FRINGE - abs(shells[:, None] - shells), 0)
+        smooth = np.exp(near @ np.log(means[shells]) / near.sum(1))
+        return np.sqrt(np.interp(radii(self.grid.size), shells, np.maximum(smooth, means[shells])), dtype=np.float32)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """What gives each measured point (qx, qy, qz) an equal say in a sum of squares. It is 0 for the others."""
+        return ~np.isnan(self.values) / np.square(self.level)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most (qx, qy, qz) that each amplitude may be."""
+        grid, unknown = self.grid, np.isnan(self.values)
+        # Past the edge the cap falls by Porod's law. In the missing centre there is none to speak of.
+        cap = UNMEASURED_CAP * self.level / np.square(np.maximum(grid.radius_voxels / grid.outer_voxels, 1))
+        cap[grid.radius_voxels < grid.inner_voxels + grid.step_voxels] *= 1000
+        return np.where(unknown, 0, self.values), np.where(unknown, cap, self.values)
+
+    def misfit(self, factors: np.ndarray) -> float:
+        """The relative root-mean-square error of structure factors (qx, qy, qz)."""
+        return float(np.sqrt(np.nanmean(np.square((abs(factors) - self.values) / self.level))))

@@ -1,0 +1,152 @@
+"""How far to trust a density, in numbers and in plain words: the entry `density` of summary.json."""
+
+from typing import Any
+
+import numpy as np
+
+from semc_dask.constants.phasing import (
+    FSC_THRESHOLD,
+    LARGEST_HOLE_FRINGES,
+    LEAST_FRINGE_PIXELS,
+    LEAST_FRINGES,
+    MAP_ZOOM,
+    MOST_UNMEASURED,
+    PRTF_THRESHOLD,
+    SYMMETRIC_DENSITY,
+)
+from semc_dask.phasing.consensus import Consensus
+from semc_dask.phasing.maps import Maps
+from semc_dask.phasing.problem import Amplitudes, Problem
+
+HAND = (
+    "Diffraction cannot tell a particle from its mirror image, so the hand is a guess. 'semc phase --flip' changes it."
+)
+
+
+def without_density(verdict: str, reason: str) -> dict[str, Any]:
+    """The entry of an intensity that has no map."""
+    return {
+        "headline": f"There is no density: {reason}",
+        "warnings": [],
+        "verdict": verdict,
+        "files": [],
+        **dict.fromkeys(("resolution_angstrom", "resolution_voxels")),
+        **{name: [] for name in ("radius_voxels", "fsc", "prtf")},
+    }
+
+
+def why_not(problem: Problem) -> str | None:
+    """The reason not to phase an intensity, if there is one."""
+    inner, outer = problem.whole.range_voxels
+    if problem.verdict == "unresolved":
+        return "the intensity is unresolved, and phasing its noise would give a map that only looks like a particle."
+    if min(outer, problem.resolution_voxels or outer) - inner < 3:
+        return "the intensity holds on too few shells to be phased."
+    return None
+
+
+def crossing(radius_voxels: np.ndarray, curve: np.ndarray, threshold: float) -> float:
+    """Where a curve first sinks below a threshold; 0 if it begins there, and infinite if it never does."""
+    below = np.flatnonzero(curve < threshold)
+    if not len(below) or not (at := below[0]):
+        return 0.0 if len(below) else np.inf
+    return float(np.interp(threshold, curve[[at, at - 1]], radius_voxels[[at, at - 1]]))
+
+
+def _over_a_fringe(curve: np.ndarray) -> np.ndarray:
+    """A round particle has shells with next to no photons, whose dips do not end its resolution."""
+    return np.convolve(np.pad(curve, 1, "edge"), [0.25, 0.5, 0.25], "valid")
+
+
+def _warnings(problem: Problem, amplitudes: Amplitudes, maps: Maps) -> list[str]:
+    grid, found = amplitudes.grid, []
+    if (hole := grid.inner_voxels / grid.fringe_voxels) > LARGEST_HOLE_FRINGES:
+        found.append(
+            f"The missing centre is {hole:.1f} fringes in radius, so the low-order shape is not determined: densities "
+            "that differ in how their mass is spread, such as a full and a hollow one, fit the data alike."
+        )
+    if (pixels := grid.fringe_voxels / problem.pitch_voxels) < LEAST_FRINGE_PIXELS:
+        found.append(
+            f"A fringe spans no more than {pixels:.1f} pixels. That sampling is too coarse for the density to be "
+            "unique, and the particle may be larger than it seems. Bin less, or move the detector back."
+        )
+    used = (grid.radius_voxels > grid.inner_voxels + grid.step_voxels) & (grid.radius_voxels < 0.9 * grid.outer_voxels)
+    if used.any() and (share := np.isnan(amplitudes.values[used]).mean()) > MOST_UNMEASURED:
+        found.append(
+            f"{share:.0%} of the intensity is unmeasured and was filled in from the support. The map may be smeared "
+            "along those directions."
+        )
+    if maps.symmetry_correlation is not None and maps.symmetry_correlation <= SYMMETRIC_DENSITY:
+        found.append(
+            f"The density correlates by only {maps.symmetry_correlation:.2f} with its mean over {problem.symmetry}, so "
+            "that group was not imposed on it. A particle can have less symmetry than its intensity."
+        )
+    if problem.verdict == "doubtful":
+        found.append("The intensity is doubtful, and its warnings hold for the density too.")
+    return found
+
+
+def _headline(entry: dict[str, Any], voxel_per_angstrom: float | None) -> str:
+    def reach(radius: float) -> str:
+        return (
+            f"{1 / (radius * voxel_per_angstrom):.1f} Å" if voxel_per_angstrom else f"a radius of {radius:.0f} voxels"
+        )
+
+    doubt = " Read the warnings before you rely on it." if entry["warnings"] else ""
+    if entry["verdict"] == "unresolved":
+        return "The starts or the halves gave different densities. Do not trust the features of this map."
+    if entry["verdict"] == "unchecked":
+        return (
+            "The density was not checked against independent halves, so its resolution is unknown. By the PRTF it is "
+            f"no finer than {reach(entry['prtf_voxels'])}.{doubt}"
+        )
+    limit = {"intensity": "the intensity", "phases": "the phases", "grid": "the size of the grid"}[entry["limited_by"]]
+    return f"The densities of the two halves agree to {reach(entry['resolution_voxels'])}, limited by {limit}.{doubt}"
+
+
+def summarise(problem: Problem, amplitudes: Amplitudes, whole: Consensus, maps: Maps) -> dict[str, Any]:
+    """The findings on a phased intensity."""
+    grid, voxel = amplitudes.grid, problem.voxel_per_angstrom
+    shells = (grid.shell_voxels >= grid.inner_voxels) & (grid.shell_voxels <= grid.outer_voxels) & (whole.prtf > 0)
+    radii, prtf = grid.shell_voxels[shells], whole.prtf[shells]
+    by_prtf = min(crossing(radii, _over_a_fringe(prtf), PRTF_THRESHOLD), grid.outer_voxels)
+    limits = {"intensity": min(problem.resolution_voxels or np.inf, problem.whole.range_voxels[1])}
+    if grid.cut_short:
+        limits["grid"] = grid.outer_voxels
+    radius, limit = by_prtf, None
+    if maps.fsc is not None and maps.fsc_with_whole is not None:
+        # The whole is a third try, which may have gone astray where both halves did not.
+        curve = np.minimum(maps.fsc, maps.fsc_with_whole)[shells]
+        limits["phases"] = crossing(radii, _over_a_fringe(curve), FSC_THRESHOLD)
+        limit = min(limits, key=limits.__getitem__)
+        radius = limits[limit]
+    warnings = _warnings(problem, amplitudes, maps)
+    if radius < max(LEAST_FRINGES * grid.fringe_voxels, grid.inner_voxels + grid.fringe_voxels / 2):
+        verdict = "unresolved"
+    else:
+        verdict = "unchecked" if limit is None else "doubtful" if warnings else "resolved"
+    resolution = radius if verdict in ("resolved", "doubtful") else None
+    symmetric = (maps.symmetry_correlation or 0) > SYMMETRIC_DENSITY
+    entry = {
+        "warnings": warnings,
+        "verdict": verdict,
+        "resolution_angstrom": 1 / (resolution * voxel) if resolution and voxel else None,
+        "resolution_voxels": resolution,
+        "limited_by": limit,
+        "fsc_threshold": FSC_THRESHOLD,
+        "prtf_threshold": PRTF_THRESHOLD,
+        "prtf_voxels": by_prtf,
+        "hand": HAND,
+        "flipped": False,
+        "voxel_angstrom": 1 / (MAP_ZOOM * grid.size * grid.step_voxels * voxel) if voxel else None,
+        "diameter_angstrom": 1 / (grid.fringe_voxels * voxel) if voxel else None,
+        "fringe_voxels": grid.fringe_voxels,
+        "missing_centre_fringes": grid.inner_voxels / grid.fringe_voxels,
+        "symmetry": problem.symmetry if symmetric else None,
+        "starts": whole.n_starts,
+        "amplitude_misfit": whole.misfit,
+        "radius_voxels": radii.round(3).tolist(),
+        "fsc": [] if maps.fsc is None else maps.fsc[shells].round(5).tolist(),
+        "prtf": prtf.round(5).tolist(),
+    }
+    return {"headline": _headline(entry, voxel), **entry}

@@ -1,0 +1,121 @@
+"""The report's views of the density: slices, a shaded surface, and the two curves that judge it."""
+
+import base64
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from semc_dask.report import colours, svg
+from semc_dask.report.axis import Axis, Units, number
+from semc_dask.sphere.rotations import from_vector
+
+SURFACE_COLOUR = (112, 164, 216)
+LIGHT = (-0.36, 0.48, 0.8)
+"""Towards the lamp: to the right, upwards, and towards the viewer."""
+_PLANES = (("x", "y", "z"), ("x", "z", "y"), ("y", "z", "x"))
+_SIDE, _STILL_SIDE = 290, 120
+_MOST_VOXELS = 81
+"""A side of the cube that the page holds for the surface, which bounds its size."""
+_ENCLOSED_SHARE = 0.75
+
+
+def contour_level(density: np.ndarray) -> float:
+    """A level that encloses most of the mass. It is no more than half the peak, where a solid's edge lies."""
+    values = np.sort(density[density > 0.02 * density.max()])[::-1]
+    mass = np.cumsum(values, dtype=float)
+    return float(min(values[np.searchsorted(mass, _ENCLOSED_SHARE * mass[-1])], values[0] / 2))
+
+
+def broadside(density: np.ndarray) -> np.ndarray:
+    """The rotation (3, 3) from the screen to a density (x, y, z) that shows its widest side."""
+    points = np.argwhere(density >= contour_level(density)) - len(density) // 2
+    axes = np.linalg.eigh(points.T @ points)[1][:, ::-1]
+    # A slight tilt shows the depth of a particle whose faces lie along its axes.
+    return axes * [1, 1, np.linalg.det(axes)] @ from_vector(np.array([0.25, 0.2, 0]))
+
+
+def _trilinear(cube: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Values (point,) at places (3, point), kept within the cube. SciPy's would take longer to load than to run."""
+    places = np.clip(points, 0, len(cube) - 1.001).astype(np.float32)
+    (x, y, z), (u, v, w) = places.astype(np.intp), places % 1
+    lines = [cube[x + i, y + j, z] * (1 - w) + cube[x + i, y + j, z + 1] * w for i in (0, 1) for j in (0, 1)]
+    return (lines[0] * (1 - v) + lines[1] * v) * (1 - u) + (lines[2] * (1 - v) + lines[3] * v) * u
+
+
+def surface(density: np.ndarray, level: float, view: np.ndarray, side: int) -> Image.Image:
+    """The shaded surface of a cube (x, y, z) at a level, `side` pixels wide. density.js draws the same."""
+    middle = (len(density) - 1) / 2
+    across = np.linspace(-middle, middle, side)
+    right, up = np.nonzero(np.hypot(across[:, None], across) < middle)
+    origins = middle + view[:, :2] @ [across[right], across[up]]
+    depth, rays, before = np.full(len(up), np.nan), np.arange(len(up)), np.zeros(len(up))
+    for at in np.arange(middle, -middle, -1.0):
+        values = _trilinear(density, origins[:, rays] + at * view[:, 2:])
+        hit = values >= level
+        depth[rays[hit]] = at + (values[hit] - level) / (values[hit] - before[hit])
+        rays, before = rays[~hit], values[~hit]
+    seen = ~np.isnan(depth)
+    right, up, depth, points = right[seen], up[seen], depth[seen], (origins + depth * view[:, 2:])[:, seen]
+    normals = -np.array([_trilinear(slope, points) for slope in np.gradient(density)])
+    lit = np.maximum(view @ LIGHT @ normals, 0) / np.maximum(np.linalg.norm(normals, axis=0), 1e-20)
+    shade = (0.3 + 0.7 * lit) * (0.9 + 0.3 * depth / middle)
+    pixels = np.full((side, side, 3), 255, np.uint8)
+    pixels[side - 1 - up, right] = np.minimum(np.outer(shade, SURFACE_COLOUR) + 50 * lit[:, None] ** 20, 255)
+    return Image.fromarray(pixels)
+
+
+def cropped(density: np.ndarray) -> np.ndarray:
+    """The cube about the middle that holds the particle however it is turned."""
+    middle = len(density) // 2
+    reach = np.linalg.norm(np.argwhere(density > 0.1 * density.max()) - middle, axis=1).max()
+    margin = max(middle - int(1.05 * reach) - 2, 0)
+    return density[(slice(margin, len(density) - margin),) * 3]
+
+
+def _slices(density: np.ndarray, voxel_angstrom: float | None, scale: Axis) -> list[tuple[svg.Chart, str]]:
+    middle, reach = len(density) // 2, len(density) / 2 * (voxel_angstrom or 1)
+    charts = []
+    for index, (right, up, cut) in enumerate(_PLANES):
+        x, y = (Axis(-reach, reach, f"{name} ({'Å' if voxel_angstrom else 'voxels'})") for name in (right, up))
+        charts.append((svg.plane(colours.levels(density.take(middle, 2 - index), scale), x, y, _SIDE), cut))
+    return charts
+
+
+def _curves(entry: dict[str, Any], units: Units) -> svg.Chart:
+    q, fsc = np.array(entry["radius_voxels"]) * units.per_voxel, np.array(entry["fsc"])
+    x = Axis(
+        0, 1.04 * max(q.max(initial=0), (entry["resolution_voxels"] or 1) * units.per_voxel), f"|q| ({units.name})"
+    )
+    y = Axis(float(fsc.min(initial=0.03)) - 0.03, 1.04, "FSC and PRTF" if len(fsc) else "PRTF")
+    chart = svg.Chart(x, y, top=42 if units.voxel_per_angstrom else 10)
+    if units.voxel_per_angstrom:
+        chart.upper_axis({at: number(1 / at, 3) for at in x.ticks()[1:]}, "resolution (Å)")
+    if len(fsc):
+        chart.level_rule(entry["fsc_threshold"], "threshold of the FSC")
+        chart.line(q, fsc, svg.BLUE, "FSC of the halves")
+    else:
+        chart.level_rule(entry["prtf_threshold"], "1/e")
+    chart.line(q, np.array(entry["prtf"]), svg.ORANGE, "PRTF")
+    if radius := entry["resolution_voxels"]:
+        chart.upright_rule(radius * units.per_voxel, svg.GREEN, "resolution")
+    return chart
+
+
+def views(density: np.ndarray, entry: dict[str, Any], units: Units) -> dict[str, Any]:
+    """What density.html shows of a map (x, y, z) whose peak is 1."""
+    density, scale = cropped(density), Axis(0, 1, "density over its peak")
+    small = density
+    if len(density) > _MOST_VOXELS:
+        places = np.indices((_MOST_VOXELS,) * 3).reshape(3, -1) * (len(density) - 1) / (_MOST_VOXELS - 1)
+        small = _trilinear(density, places).reshape((_MOST_VOXELS,) * 3)
+    level, view = round(contour_level(small), 2), broadside(small)
+    return {
+        "slices": _slices(density, entry["voxel_angstrom"], scale),
+        "bar": svg.colour_bar(scale, colours.BRIGHTNESS),
+        "curves": _curves(entry, units),
+        "still": colours.data_address(surface(small, level, view, _STILL_SIDE)),
+        "levels": base64.b64encode(np.rint(255 * small.clip(0, 1)).astype(np.uint8).tobytes()).decode(),
+        "level": level,
+        "facts": {"size": len(small), "view": view.T.round(6).tolist(), "light": LIGHT, "colour": SURFACE_COLOUR},
+    }
