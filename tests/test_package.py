@@ -69,6 +69,7 @@ def test_the_public_interface():
             "seed",
             "max_bandlimit",
             "refine",
+            "shells",
             "halves",
             "symmetry",
             "phase",
