@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from semc_dask.constants.schedule import LEAST_SEARCH_BANDLIMIT
 from semc_dask.constants.shells import (
     DECIDING_NATS,
     HANDOVER_BANDLIMIT,
@@ -119,6 +120,13 @@ class AlignedShells:
     """Of thick shells."""
     budget_photons: float | None = None
     """The annealing that suits them together, if they have settled; see `ShellModel`."""
+
+    @property
+    def first_joint_bandlimit(self) -> int | None:
+        """Where joint passes take over from thick shells. Unless neighbours vouch for them all, those anneal first."""
+        if not self.chain:
+            return None
+        return LEAST_SEARCH_BANDLIMIT if self.chain.links and self.standing[0] else HANDOVER_BANDLIMIT
 
     @property
     def standing(self) -> tuple[bool, float]:

@@ -93,10 +93,16 @@ class Shells:
             tuple(executor.gather(links)),
         )
 
+    def _is_worth_a_retry(self, chain: Chain) -> bool:
+        if self._aim.is_result:
+            return bool(chain.retries.sum() < MOST_SHELL_RETRIES)
+        # Joint passes grow what is missing from any two shells that agree, and sooner than a shell could by itself.
+        return not chain.retries.any() and len(chain.sound) == 1
+
     def _mended(self, graphs: list[ShellGraph], nats: np.ndarray, progress: Step) -> tuple[list[ShellGraph], Chain]:
         """Link the shells, and try again those whose links do not hold. The better of two tries stays."""
         chain = self._linked(graphs, nats)
-        while (number := chain.suspect) is not None and chain.retries.sum() < MOST_SHELL_RETRIES:
+        while (number := chain.suspect) is not None and self._is_worth_a_retry(chain):
             retries, job = chain.retries + (np.arange(len(graphs)) == number), graphs[number].job
             where = "" if self._part == "all" else f" of {self._part}"
             log.info("Shell %d%s does not fit its neighbours, so it starts again", number, where)
@@ -108,7 +114,7 @@ class Shells:
         return graphs, chain
 
     def _aligned(self, graphs: list[ShellGraph], chain: Chain, nats: np.ndarray) -> AlignedShells:
-        # The joint passes would grow a shell that does not fit afresh from the others, sooner than they would mend it.
+        # Joint passes start better from a featureless shell than from a wrong one.
         kept = range(len(graphs)) if self._aim.is_result else chain.sound
         models, matrices, anchor = [graph.fit.model for graph in graphs], chain.matrices(), chain.anchor
         turned = [rotated(models[number].coefficients, matrices[number]) for number in kept]

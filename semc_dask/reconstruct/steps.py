@@ -76,7 +76,7 @@ class Reconstruction:
         self._run.board.model(self._part, self._store.geometry.from_shells(shells.coefficients, GOOD))
         return shells, replace(self._model(shells.coefficients), budget_photons=shells.budget_photons or START_BUDGET)
 
-    def _refined(self, model: ShellModel, is_settled: bool) -> Refining:
+    def _refined(self, model: ShellModel, least_bandlimit: int | None) -> Refining:
         geometry, passes = self._store.geometry, self._passes
         top = min(self._settings.max_bandlimit, int(geometry.shell_bandlimits[-1]))
         with step("Refine", part=self._part) as progress:
@@ -86,7 +86,7 @@ class Reconstruction:
                 self._run.board.model(self._part, geometry.from_shells(state.model.coefficients, GOOD))
                 return state
 
-            first = Refining.start(model, top, self._symmetry, is_settled)
+            first = Refining.start(model, top, self._symmetry, least_bandlimit)
             return passes.repeat(progress, first, climb, lambda state: f"bandlimit {state.model.bandlimit}")
 
     def sharpened(self, first: Sharpening) -> Estimate:
@@ -119,7 +119,7 @@ class Reconstruction:
                 shells, model = self._start_from_shells()
             else:
                 model = self._model(harmonics.resized(start, min(start.shape[-1], self._settings.max_bandlimit)))
-        refined = self._refined(model, is_settled=bool(shells and shells.chain))
+        refined = self._refined(model, shells.first_joint_bandlimit if shells else None)
         # The halves are to be joined, so they keep all the degrees that the whole has the photons for.
         bandlimit = min(geometry.bandlimit(replace(store, half=None).n_passed), self._settings.max_bandlimit)
         estimate = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit, self._batch_patterns))

@@ -78,18 +78,23 @@ def _relative(data: Datasets, part: str, radii: np.ndarray) -> np.ndarray:
     return shells * (1 / np.where(means > 1e-30, means, np.nan))[:, None, None]
 
 
+def _on_disc(charts: np.ndarray) -> np.ndarray:
+    """Bilinear values (shell, x, y) of charts (shell, row, column). Importing scipy.ndimage would slow every run."""
+    polar, azimuth = hemisphere.angles()
+    places = np.array([polar, azimuth + np.pi]) * (2 * _CHART_STEPS / np.pi * (1 - 1e-9))
+    (row, column), (down, along) = places.astype(int), places % 1
+    upper, lower = (charts[:, at, column] * (1 - along) + charts[:, at, column + 1] * along for at in (row, row + 1))
+    return upper * (1 - down) + lower * down
+
+
 def shell_maps(data: Datasets, summary: dict[str, Any], units: Units) -> dict[str, Any]:
     """A few shells of the volume and of each half, on one colour scale."""
-    from scipy.ndimage import map_coordinates
-
-    radii, (polar, azimuth) = _shell_radii(data, summary), hemisphere.angles()
-    places = np.array([polar, azimuth + np.pi]) * 2 * _CHART_STEPS / np.pi
+    radii = _shell_radii(data, summary)
     maps = {}
     for name, part in _PARTS.items():
         if f"harmonics/{part}" in data:
             shells = _relative(data, part, radii)
-            charts = harmonics.chart(shells.shape[-1], _CHART_STEPS).synthesise(shells)
-            maps[name] = np.array([map_coordinates(chart, places, order=1, mode="nearest") for chart in charts])
+            maps[name] = _on_disc(harmonics.chart(shells.shape[-1], _CHART_STEPS).synthesise(shells))
     # Too fine a scale would make features of a flat shell's noise.
     peak = np.quantile(np.nan_to_num(maps["All patterns"][:, ::4, ::4]), 0.98)
     scale = Axis.ratio(

@@ -29,11 +29,10 @@ class Refining:
     """How well the model had it before it was imposed; see `symmetry.Axes`."""
 
     @classmethod
-    def start(cls, model: ShellModel, top: int, group: str, is_settled: bool = False) -> "Refining":
-        """From a model's own bandlimit up to at most `top`. One that `is_settled` skips the rungs that anneal."""
+    def start(cls, model: ShellModel, top: int, group: str, least: int | None = None) -> "Refining":
+        """From the bandlimit `least`, or else the model's own, up to at most `top`."""
         rungs = ladder(tuple(JOINT_WIDTHS), top)
-        least = LEAST_SEARCH_BANDLIMIT if is_settled else model.bandlimit
-        return cls(model, tuple(rung for rung in rungs if rung >= min(least, rungs[-1])), group)
+        return cls(model, tuple(rung for rung in rungs if rung >= min(least or model.bandlimit, rungs[-1])), group)
 
     @property
     def done(self) -> bool:
