@@ -148,6 +148,7 @@ def test_a_signal_ends_a_run_with_no_traceback_and_no_half_result(simulation, re
     assert {path.name for path in tmp_path.iterdir()} == {"checkpoints", "patterns.zarr", "run.log", "status.json"}
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_bars_and_a_log_gets_plain_lines(project, result, tmp_path):
     pty = pytest.importorskip("pty")
     command = [*SEMC, "run", project, "-o", tmp_path / "[red]out", "--max-bandlimit", "5", "--overwrite"]

@@ -38,6 +38,7 @@ def test_every_part_of_the_benchmark_prints_its_tables():
     assert all(re.search(r"\d", row) and "nan" not in row for row in rows)
 
 
+@pytest.mark.slow
 def test_every_figure_is_drawn_and_the_default_beats_the_baseline(tmp_path, monkeypatch):
     (tmp_path / "atoms.pdb").write_text(structures.pdb_text(1.5 * structures.POSITIONS, occupancies=[30] * 40))
     monkeypatch.syspath_prepend(WORKFLOWS)

@@ -1,5 +1,6 @@
 """Finding the files that an input names, and keeping track of them."""
 
+import errno
 import os
 import unicodedata
 from contextlib import suppress
@@ -26,6 +27,12 @@ def _found(name: str, folder: Path) -> Path | None:
 
 def missing(path: Path, remedy: str) -> InputError:
     """The error for a file that is not there, with a neighbour of nearly its name."""
+    try:
+        path.stat()
+    except (OSError, ValueError) as error:
+        # From Python 3.14 on, these too make a path seem not to exist.
+        if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.ENAMETOOLONG):
+            return InputError(path, str(error.strerror), "Check the path and its permissions")
     with suppress(OSError, ValueError):
         if path.is_dir():
             return InputError(path, "is a folder, where a file is needed", remedy)

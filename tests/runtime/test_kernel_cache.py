@@ -103,6 +103,7 @@ def test_old_code_is_not_kept_under_the_name_of_an_update_that_came_while_it_ran
     assert install.run() == ([90, 4], ["scaled"])
 
 
+@pytest.mark.slow
 def test_processes_for_different_cpus_compile_at_once_and_each_finds_its_own_code(install):
     shutil.rmtree(install.cache)
     generic = {"NUMBA_CPU_NAME": "generic"}
