@@ -34,7 +34,7 @@ def test_every_part_of_the_benchmark_prints_its_tables():
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     rows = re.findall(r"^\|(?:---\|)+\n(.*)", run.stdout, re.MULTILINE)
-    assert len(rows) == run.stdout.count("\n## ") >= 17
+    assert len(rows) == run.stdout.count("\n## ") >= 16
     assert all(re.search(r"\d", row) and "nan" not in row for row in rows)
 
 

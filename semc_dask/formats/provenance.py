@@ -32,7 +32,10 @@ def missing(path: Path, remedy: str) -> InputError:
     except (OSError, ValueError) as error:
         # From Python 3.14 on, these too make a path seem not to exist.
         if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.ENAMETOOLONG):
-            return InputError(path, str(error.strerror), "Check the path and its permissions")
+            cause = (
+                "no such file, as the name is too long" if error.errno == errno.ENAMETOOLONG else "may not be reached"
+            )
+            return InputError(path, cause, "Check the path and its permissions")
     with suppress(OSError, ValueError):
         if path.is_dir():
             return InputError(path, "is a folder, where a file is needed", remedy)
