@@ -100,7 +100,7 @@ def test_the_public_fields_and_what_may_be_given_by_position():
         "patterns", "pixels", "photons", "photons_per_pattern", "good_pixels", "merge_only_pixels", "ignored_pixels",
         "q_min_voxels", "q_edge_voxels", "q_max_voxels", "volume_size", "wavelength_angstrom", "voxel_per_angstrom",
         "edge_resolution_angstrom", "fit_fluence", "detectors", "left_out_patterns", "has_background", "symmetry",
-        "warnings",
+        "warnings", "adu_per_photon", "pedestal_adu", "center_pixels",
     ]  # fmt: skip
     assert vars(semc_dask.InputError("a", "b", "c")) == {"source": "a", "cause": "b", "remedy": "c"}
     for name, count in {"run": 2, "import_patterns": 2, "info": 1, "Info": 0, "InputOptions": 0}.items():

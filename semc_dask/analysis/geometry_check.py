@@ -15,6 +15,33 @@ _MOST_MISFIT_LEFT = 0.6
 _MANY_PATTERNS = 100
 _SIGMAS = 5
 _BRIGHT_PHOTONS = 50
+_MOST_PIXELS, _CELLS_ACROSS = 1 << 21, 1000
+
+
+def on_coarse_grid(detector: Detector, *arrays: np.ndarray) -> tuple[Detector, np.ndarray, list[np.ndarray]]:
+    """A detector of square cells in place of a very large one, so that looking at it takes little memory.
+
+    With it come the pixels in use in each cell (cell,), and the sums of some arrays (pixel,) over them.
+    """
+    if len(detector) <= _MOST_PIXELS:
+        return detector, np.ones(len(detector)), list(arrays)
+    q, placed = detector.q_voxels, detector.correction > 0
+    low, high = np.array([(part.min(where=placed, initial=0), part.max(where=placed, initial=0)) for part in q.T[:2]]).T
+    size, n_cells = float((high - low).max()) / (_CELLS_ACROSS - 1), _CELLS_ACROSS**2
+    sums, mask = np.zeros((5 + len(arrays), n_cells)), np.full(n_cells, IGNORED + 1, np.uint8)
+    for first in range(0, len(detector), _MOST_PIXELS // 4):
+        pixels = first + np.flatnonzero(placed[first : first + _MOST_PIXELS // 4])
+        cell = ((q[pixels, :2] - low) / size).astype(np.intp) @ (_CELLS_ACROSS, 1)
+        np.minimum.at(mask, cell, levels := detector.mask[pixels])
+        pixels, cell = pixels[levels < IGNORED], cell[levels < IGNORED]
+        parts = (np.ones(len(pixels)), *q[pixels].T, *(each[pixels] for each in (detector.correction, *arrays)))
+        for total, part in zip(sums, parts, strict=True):
+            np.add.at(total, cell, part.astype(float))
+    cells = np.flatnonzero(mask <= IGNORED)
+    members, *middles, correction = sums[:5, cells]
+    centres = np.c_[low + size * (np.c_[np.divmod(cells, _CELLS_ACROSS)] + 0.5), np.zeros(len(cells))]
+    centres[members > 0] = np.transpose(middles)[members > 0] / members[members > 0, None]
+    return Detector(centres, np.where(members > 0, correction, 1), mask[cells]), members, list(sums[5:, cells])
 
 
 def _about_beam(detector: Detector, reach: int) -> slice:
@@ -83,10 +110,10 @@ class _Cells:
         return found
 
 
-def beam_offset_voxels(
-    detector: Detector, powder: np.ndarray, n_patterns: int, background: np.ndarray | None = None
-) -> np.ndarray | None:
-    """The (qx, qy) about which a sum (pixel,) is round, if that is clearly not 0. `background` is summed too."""
+def _roundest(
+    detector: Detector, powder: np.ndarray, n_patterns: int, background: np.ndarray | None
+) -> tuple[np.ndarray, bool] | None:
+    """The (qx, qy) about which a sum (pixel,) is roundest, and whether that is clearly not 0."""
     pitch, used = pixel_pitch_voxels(detector), detector.mask < IGNORED
     rings, width = _rings(detector)
     inside = np.cumsum(np.bincount(rings, powder[used]))
@@ -109,47 +136,58 @@ def beam_offset_voxels(
     bright = np.argsort(level)[-len(level) // 20 :]
     misfit, point = min(map(cells.best, [(0.0, 0.0), (float(np.median(x[bright])), float(np.median(y[bright])))]))
     clear = misfit < _MOST_MISFIT_LEFT * cells.misfit(0, 0)
-    return size * np.array(point) if clear and np.hypot(*point) > max(_LEAST_SHIFT_PIXELS * pitch / size, 0.4) else None
+    return size * np.array(point), clear and np.hypot(*point) > max(_LEAST_SHIFT_PIXELS * pitch / size, 0.4)
 
 
-def _centre_warning(detector: Detector, offset: np.ndarray, shape: tuple[int, int] | None) -> str:
-    x, y = offset / pixel_pitch_voxels(detector)
-    text = f"The beam centre looks wrong: the sum is round about a point {x:+.1f} pixels off in x and {y:+.1f} in y"
-    if shape is None:
-        return f"{text}. Check the geometry with 'semc info --plot'"
-    grid = detector.q_voxels[:, :2].reshape(*shape, 2)
+def _in_pixels(detector: Detector, offset: np.ndarray, shape: tuple[int, int]) -> tuple[float, float]:
+    """The place (slow, fast) of a point (qx, qy) on a rectangular detector."""
+    grid = detector.q_voxels.reshape(*shape, 3)[..., :2]
     row, column = np.minimum(divmod(int(np.argmin(detector.radius_voxels)), shape[1]), np.array(shape) - 2)
     steps = np.stack([grid[row + 1, column], grid[row, column + 1]], axis=1) - grid[row, column, :, None]
     slow, fast = np.linalg.lstsq(steps, offset - grid[row, column])[0] + (row, column)
-    return f"{text}. Try --center-pixels {slow:.1f} {fast:.1f}, or make the detector file with that center"
+    return float(slow), float(fast)
 
 
-def _dark_pixels(detector: Detector, powder: np.ndarray) -> int:
+def _centre_warning(pitch_voxels: float, offset: np.ndarray, center: tuple[float, float] | None) -> str:
+    x, y = offset / pitch_voxels
+    text = f"The beam centre looks wrong: the sum is round about a point {x:+.1f} pixels off in x and {y:+.1f} in y"
+    if center is None:
+        return f"{text}. Check the geometry with 'semc info --plot'"
+    return f"{text}. Try --center-pixels {center[0]:.1f} {center[1]:.1f}, or make the detector file with that center"
+
+
+def _dark_pixels(detector: Detector, powder: np.ndarray, members: np.ndarray) -> int:
     """Pixels in use with no photon at all, in or within rings that are mostly bright."""
     (rings, _), counts = _rings(detector), powder[detector.mask < IGNORED]
     bright = 2 * np.bincount(rings, counts >= _BRIGHT_PHOTONS) > np.bincount(rings)
     bright[: np.argmax(bright)] = True
-    return int(np.count_nonzero(bright[rings[counts == 0]]))
+    return int(members[detector.mask < IGNORED][bright[rings] & (counts == 0)].sum())
 
 
-def geometry_warnings(
+def check_geometry(
     detector: Detector, powder: np.ndarray, n_patterns: int, background: np.ndarray | None = None
-) -> list[str]:
-    """GeometryChecks about one detector, from the sums (pixel,) of its patterns and of their background."""
-    if not powder[detector.mask < IGNORED].any():
-        return []
+) -> tuple[list[str], tuple[float, float] | None]:
+    """Warnings about one detector, from the sums (pixel,) of its patterns and of their background.
+
+    With them comes the pixel (slow, fast) of a rectangular detector about which the sum is roundest.
+    """
+    if not powder.any(where=detector.mask < IGNORED):
+        return [], None
     shape = _rectangle(detector)
     if shape and shape[0] != shape[1] and _rows_look_swapped(detector, powder, shape):
         return [
             f"The axes look swapped: the patterns are smooth as {shape[1]} rows of {shape[0]} pixels, "
             f"but the geometry has {shape[0]} rows of {shape[1]}. Give detsize or --frame-shape as "
             f"{shape[1]} {shape[0]}, and the centre with the slow axis first"
-        ]
-    if (offset := beam_offset_voxels(detector, powder, n_patterns, background)) is not None:
-        return [_centre_warning(detector, offset, shape)]
-    if n_patterns >= _MANY_PATTERNS and (count := _dark_pixels(detector, powder)):
+        ], None
+    cells, members, (counts, *unwanted) = on_coarse_grid(detector, powder, *[] if background is None else [background])
+    found = _roundest(cells, counts, n_patterns, unwanted[0] if unwanted else None)
+    center = _in_pixels(detector, found[0], shape) if found and shape else None
+    if found and found[1]:
+        return [_centre_warning(pixel_pitch_voxels(detector), found[0], center)], center
+    if n_patterns >= _MANY_PATTERNS and (count := _dark_pixels(cells, counts, members)):
         return [
             f"{count:,} pixels near bright ones never see a photon, and are not masked. Mask the beamstop and the gaps "
             "with --mask or --beamstop-pixels; a mask whose axes are swapped does this too"
-        ]
-    return []
+        ], center
+    return [], center

@@ -1,6 +1,6 @@
 """Reading a data set from end to end, to say what was understood of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 
@@ -9,11 +9,11 @@ import numpy as np
 from semc_dask.api.geometry_checks import GeometryChecks
 from semc_dask.api.inputs import open_unchecked
 from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY
-from semc_dask.data.pattern_table import LEFT_OUT
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
-from semc_dask.preprocess.binning import coarsened
+from semc_dask.preprocess import copies
+from semc_dask.preprocess.binning import cube_size
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import check_name, replacing
 from semc_dask.runtime.progress import log
@@ -47,25 +47,33 @@ class Info:
     fit_fluence: bool
     detectors: int
     left_out_patterns: int
-    """By a blacklist or a selection. They count in `patterns` and `photons`."""
+    """By a blacklist or a selection, or as copies or empty frames. They count in `patterns` and `photons`."""
     has_background: bool
     symmetry: str | None
     warnings: tuple[str, ...]
+    adu_per_photon: float | None = field(default=None, compare=False)
+    """The gain that turns the values into photons. A store no longer knows this or the next two."""
+    pedestal_adu: float | None = field(default=None, compare=False)
+    center_pixels: tuple[float, float] | None = field(default=None, compare=False)
+    """On a rectangular detector, the pixel (slow, fast) about which the sum of the patterns is roundest."""
 
 
-def _read_through(source: Source) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The sum of the patterns (pixel,), the photons of each (pattern,), and the warnings."""
-    doubts, totals, first, count = GeometryChecks(source), np.zeros(source.n_patterns, np.int64), 0, 4
-    everywhere = np.ones(len(source.detector), bool)
+def _read_through(checks: GeometryChecks, source: Source) -> tuple[np.ndarray, int, list[str]]:
+    """The photons of each pattern (pattern,), how many patterns are left out, and the warnings."""
+    detector, totals, prints = source.detector, np.zeros(source.n_patterns, np.int64), []
+    everywhere, first, count = np.ones(len(detector), bool), 0, 1
+    most = min(_MOST_READ_PATTERNS, source.most_read_patterns)
     while first < source.n_patterns:
-        part = doubts.read(first, first + count)
-        totals[first : first + count] = part.totals(everywhere)
+        part = replace(checks.read(first, first + count), rows=source.table.take(span := slice(first, first + count)))
+        totals[span] = part.totals(everywhere)
+        prints.append(copies.fingerprints(part, detector))
         first += count
-        count = int(np.clip(_READ_ENTRIES * count // (len(part.pixels) + 1), 1, min(8 * count, _MOST_READ_PATTERNS)))
-    dark = (
-        [] if doubts.powder[source.detector.mask == GOOD].any() else ["No good pixel has a photon, so a run would fail"]
-    )
-    return doubts.powder, totals, source.warnings() + doubts.warnings() + dark
+        count = int(np.clip(_READ_ENTRIES * count // (len(part.pixels) + 1), 1, min(8 * count, most)))
+        del part
+    repeated = copies.find(np.concatenate(prints), in_use := source.in_use(), checks.powder, detector)
+    dark = ["No good pixel has a photon, so a run would fail"] * (not checks.powder.any(where=detector.mask == GOOD))
+    warnings = source.warnings() + copies.warnings(repeated) + checks.warnings() + dark
+    return totals, int(np.count_nonzero(repeated | ~in_use)), warnings
 
 
 def _check_picture(path: Path) -> None:
@@ -82,6 +90,7 @@ def info(
     """Read a data set from end to end, and describe it. `plot` is a PNG to draw its summed pattern in."""
     if plot is not None:
         _check_picture(Path(plot))
+    readout, center, exposure = None, None, None
     with compile_notice(), open_unchecked(Path(source), options) as data:
         if isinstance(data, Store):
             detector, powder, totals = data.as_given()
@@ -89,8 +98,9 @@ def info(
             left_out = data.header.n_patterns - sum(data.header.setup_patterns)
         else:
             detector, background = data.detector, data.background
-            left_out = int(np.count_nonzero(data.table.flag == LEFT_OUT))
-            powder, totals, warnings = _read_through(data)
+            totals, left_out, warnings = _read_through(checks := GeometryChecks(data), data)
+            powder, center, readout = checks.powder, checks.center_pixels, data.readout
+            exposure = None if plot is None else checks.exposure()
         photons = int(totals.sum())
     for warning in warnings:
         log.warning("Warning: %s", warning)
@@ -98,11 +108,11 @@ def info(
         from semc_dask.report.overview import draw_overview
 
         with replacing(Path(plot)) as path:
-            draw_overview(path, detector, powder, totals, warnings)
+            draw_overview(path, detector, powder, totals, warnings, exposure, readout)
     facts = data.header if isinstance(data, Store) else data
     voxel = detector.voxel_per_angstrom(facts.wavelength_angstrom)
     (inner, outer), edge = detector.range_voxels(MERGE_ONLY), detector.range_voxels()[1]
-    levels = np.bincount(detector.mask, minlength=3).tolist()
+    levels = [int(np.count_nonzero(detector.mask == level)) for level in range(3)]
     return Info(
         patterns=facts.n_patterns,
         pixels=len(detector),
@@ -114,7 +124,7 @@ def info(
         q_min_voxels=inner,
         q_edge_voxels=edge,
         q_max_voxels=outer,
-        volume_size=coarsened(detector).cube_size,
+        volume_size=cube_size(detector),
         wavelength_angstrom=facts.wavelength_angstrom,
         voxel_per_angstrom=voxel,
         edge_resolution_angstrom=1 / (voxel * edge) if voxel else None,
@@ -124,4 +134,7 @@ def info(
         has_background=background is not None,
         symmetry=facts.symmetry,
         warnings=tuple(warnings),
+        adu_per_photon=readout.adu_per_photon if readout else None,
+        pedestal_adu=readout.pedestal_adu if readout and readout.adu_per_photon else None,
+        center_pixels=center,
     )

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from semc_dask.analysis.geometry_check import geometry_warnings
+from semc_dask.analysis.geometry_check import check_geometry
 from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
-from semc_dask.formats.counting import has_single_photons
 
-_LEAST_LIT_PIXELS = 1000
+_LEAST_EXPOSURE = 0.05
+_STEP = 1 << 20
 
 
 class GeometryChecks:
@@ -19,8 +19,10 @@ class GeometryChecks:
     def __init__(self, source: Source, most_entries: float = math.inf) -> None:
         self._source, self._entries_left = source, most_entries
         self._seen = np.zeros(source.n_patterns, bool)
-        self._in_detector_units: bool | None = None
         self.powder = np.zeros(len(source.detector), np.int64)
+        self.center_pixels: tuple[float, float] | None = None
+        """Where the sum is roundest, once `warnings` has looked."""
+        self._missing: np.ndarray | None = None
 
     def read(self, first: int, stop: int) -> Photons:
         """As the source reads. A pattern that is read twice is summed once."""
@@ -28,36 +30,49 @@ class GeometryChecks:
         seen = self._seen[first : first + len(photons)]
         if self._entries_left > 0 and not seen.all():
             fresh = photons.take(np.flatnonzero(~seen)) if seen.any() else photons
-            np.add.at(self.powder, fresh.pixels, fresh.counts.astype(np.int64))
+            for at in range(0, len(fresh.pixels), _STEP):
+                np.add.at(self.powder, fresh.pixels[at : at + _STEP], fresh.counts[at : at + _STEP].astype(np.int64))
             seen[:] = True
             self._entries_left -= len(fresh.pixels)
-            if self._in_detector_units is None and len(fresh.pixels) >= _LEAST_LIT_PIXELS:
-                # Between bright pixels and dark ones, photons must pass through counts of 1.
-                usable = self._source.detector.mask < IGNORED
-                counts = fresh.counts[usable[fresh.pixels]]
-                each = np.count_nonzero(usable) / (self._source.detector.setups.max() + 1)
-                self._in_detector_units = len(counts) < len(fresh) * each / 4 and not has_single_photons(counts)
+            if fresh.missing is not None:
+                self._missing = np.zeros(len(self.powder), np.int32) if self._missing is None else self._missing
+                np.add.at(self._missing, fresh.missing.pixels, np.int32(1))
         return photons
 
-    def _of_setup(self, setup: int) -> list[str]:
-        source, whole, chosen = self._source, self._source.detector, self._seen
+    def _summed(self) -> np.ndarray:
+        """(pattern,), bool."""
+        losses = self._source.losses
+        return self._seen if losses is None else self._seen & (losses.is_empty == 0)
+
+    def exposure(self) -> np.ndarray | None:
+        """(pixel,): the share of the patterns so far that have a value there. None if all have."""
+        if self._missing is None:
+            return None
+        setup_of = self._source.detector.setup_of
+        counts = np.maximum(np.bincount(self._source.table.setup[self._summed()], minlength=1), 1).astype(np.float32)
+        return 1 - self._missing.astype(np.float32) / counts.take(0 if setup_of is None else setup_of, mode="clip")
+
+    def _of_setup(self, setup: int, exposure: np.ndarray | None) -> list[str]:
+        source, whole, chosen = self._source, self._source.detector, self._summed()
         detector, pixels = whole, np.s_[:]
         if whole.setup_of is not None:
             chosen = chosen & (source.table.setup == setup)
             pixels = slice(*np.searchsorted(whole.setups, (setup, setup + 1)))
             detector = Detector(whole.q_voxels[pixels], whole.correction[pixels], whole.mask[pixels])
-        count = int(np.count_nonzero(chosen))
-        scale = source.table.background_scale[chosen].sum(dtype=float)
+        scale = float(source.table.background_scale[chosen].sum(dtype=float))
         background = None if source.background is None else scale * source.background[pixels]
-        return geometry_warnings(detector, self.powder[pixels], count, background)
+        if exposure is not None:
+            mask = np.where(exposure[pixels] < _LEAST_EXPOSURE, np.uint8(IGNORED), detector.mask)
+            detector = Detector(detector.q_voxels, detector.correction * exposure[pixels], mask)
+            background = None if background is None else background * exposure[pixels]
+        found, center = check_geometry(detector, self.powder[pixels], int(np.count_nonzero(chosen)), background)
+        self.center_pixels = self.center_pixels if setup else center
+        return found
 
     def warnings(self) -> list[str]:
-        """What the sum so far casts doubt on."""
-        found, count = list[str](), int(self._source.detector.setups.max()) + 1
-        if self._in_detector_units:
-            found.append(
-                "The values look like detector units, since few lit pixels hold 1. If so, give --adu-per-photon"
-            )
+        """What the files and the sum so far cast doubt on."""
+        found, exposure = self._source.geometry_warnings(), self.exposure()
+        count = int(self._source.detector.setups.max()) + 1
         for setup in range(count):
-            found += [f"Detector {setup + 1}: {text}" if count > 1 else text for text in self._of_setup(setup)]
+            found += [f"Detector {setup + 1}: " * (count > 1) + text for text in self._of_setup(setup, exposure)]
         return found

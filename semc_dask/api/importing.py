@@ -52,8 +52,7 @@ def import_source(
                 totals = totals + part if totals else part
                 progress.advance(totals.n_patterns)
         assert totals
-        warnings = spread.warnings(source.warnings()) if spread else source.warnings()
-        writing.finish(scratch, source, plan, totals, warnings)
+        writing.finish(scratch, source, plan, totals, source.warnings())
         binned = "" if plan.bins.bin_of is None else f", joined into {len(plan.bins.detector):,} bins"
         progress.advance(
             source.n_patterns, f"{counted(source.n_patterns, 'pattern')} of {len(source.detector):,} pixels{binned}"

@@ -36,8 +36,12 @@ def open_unchecked(path: Path, options: InputOptions | None) -> Iterator[Store |
     with ExitStack() as stack:
         try:
             source = stack.enter_context(open_source(path, options or InputOptions(), provenance))
+        except InputError:
+            # A misspelt key may explain the error.
+            for warning in dict.fromkeys(provenance.warnings + provenance.doubts):
+                log.warning("Warning: %s", warning)
+            raise
         finally:
-            # A note on a misspelt key may explain an error.
             for note in dict.fromkeys(provenance.notes):
                 log.info("%s", note)
         yield source

@@ -10,9 +10,13 @@ import semc_dask
 from semc_dask.checks import flag
 from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
-from semc_dask.formats.options import MASK_POLARITIES, POLARIZATIONS, InputOptions
+from semc_dask.formats.options import AUTO, MASK_POLARITIES, POLARIZATIONS, InputOptions
 
 _PICTURE = Path("info.png")
+
+
+def _gain(text: str) -> float | str:
+    return AUTO if text.lower() == AUTO else number(text)
 
 
 def add_flags(parser: ArgumentParser) -> Action:
@@ -24,8 +28,8 @@ def add_flags(parser: ArgumentParser) -> Action:
 
     add("detector", Path, "FILE", "a Dragonfly detector file, or a CrystFEL .geom")
     add("dataset", str, "PATH", "the frames in an HDF5 file; %% stands for groups of one frame each")
-    add("adu_per_photon", number, "ADU", "divide values by this, and round them to photons")
-    add("mask", Path, "FILE", "a mask: HDF5, .npy or raw uint8")
+    add("adu_per_photon", _gain, "ADU", f"divide values by this, and round them to photons; {AUTO} finds it")
+    add("mask", Path, "FILE", "a mask: HDF5, .npy or raw uint8; it may be repeated", action="append")
     add("mask_dataset", str, "PATH", "the mask's dataset, in --mask or else in the input")
     add("mask_polarity", str.lower, None, "what the mask's values mean", choices=MASK_POLARITIES)
     add("distance_mm", number, "MM", "from the sample to the detector")
@@ -58,7 +62,7 @@ def add_commands(command: AddCommand) -> None:
 
     info = command("info", _info, "check a data set and show what was understood")
     info.add_argument("--json", action="store_true", help="print one JSON object")
-    text = f"draw the summed pattern, the mask and the photons per pattern (default: {_PICTURE})"
+    text = f"draw the summed pattern, the mask, the photons per pattern and the values' histogram (default: {_PICTURE})"
     info.add_argument("--plot", type=Path, nargs="?", const=_PICTURE, metavar="FILE.png", help=text)
     add_flags(info).required = False
 
@@ -92,6 +96,9 @@ def _info(options: Namespace) -> str:
         "Detectors": found.detectors > 1 and str(found.detectors),
         "Pixels": f"{found.pixels:,} ({levels})",
         "Photons": f"{found.photons:,} ({found.photons_per_pattern:,.1f} a pattern)",
+        "Gain": found.adu_per_photon
+        and f"{found.adu_per_photon:.4g} detector units to a photon, on a pedestal of {found.pedestal_adu:.4g}",
+        "Centre": found.center_pixels and "the sum is roundest about pixel {:.1f} {:.1f}".format(*found.center_pixels),
         "q range": q_range,
         "Resolution": resolution,
         "Fluence": "fitted for each pattern" if found.fit_fluence else "fixed (need_scaling = 0)",

@@ -1,6 +1,5 @@
 """Importing on a cluster's workers, each of which opens the user's files for itself."""
 
-import re
 import threading
 from collections.abc import Generator
 from contextlib import ExitStack
@@ -31,7 +30,6 @@ if TYPE_CHECKING:
 LEAST_BLOCKS = 16
 """A smaller import is over before a cluster has started."""
 _MOST_TASKS = 2000
-_PARTIAL = " (counted in a part of the patterns)"
 
 
 class _Unseen(Exception):
@@ -76,11 +74,14 @@ def _opened(origin: Origin) -> Source:
 
 
 @one_blas_thread
-def _copy(origin: Origin, store: Path, plan: Plan, blocks: list[int]) -> tuple[ImportTotals, list[str]]:
+def _copy(origin: Origin, store: Path, plan: Plan, blocks: list[int]) -> tuple[ImportTotals, np.ndarray | None]:
+    """The totals of consecutive blocks, and their columns of `Losses.counts`."""
     source = _opened(origin)
     if not store.parent.is_dir():
         raise _Unseen(f"{store.parent} is not there")
-    return reduce(add, (writing.copy_block(store, source, plan, block) for block in blocks)), source.warnings()
+    totals = reduce(add, (writing.copy_block(store, source, plan, block) for block in blocks))
+    first = blocks[0] * plan.block_patterns
+    return totals, source.losses.counts[:, first : first + totals.n_patterns] if source.losses else None
 
 
 class DistributedImport:
@@ -88,7 +89,6 @@ class DistributedImport:
 
     def __init__(self, client: "Client", origin: Origin) -> None:
         self._client, self._origin = client, origin
-        self._warnings: list[str] = []
 
     def copy_blocks(
         self, store: Path, source: Source, plan: Plan, n_threads: int
@@ -105,12 +105,13 @@ class DistributedImport:
         try:
             for group in groups:
                 try:
-                    totals, warnings = futures[0].result()
+                    totals, losses = futures[0].result()
                 except _Unseen as error:
                     unseen, rest = error, range(group[0], plan.n_blocks)
                     break
                 del futures[0]
-                self._warnings += warnings
+                if source.losses and losses is not None:
+                    source.losses.counts[:, group[0] * plan.block_patterns :][:, : totals.n_patterns] = losses
                 yield totals
             if unseen:
                 log.warning("A worker cannot read the input (%s), so this process imports it", unseen)
@@ -122,8 +123,3 @@ class DistributedImport:
             with logged_failure("Closing the input on the workers"):
                 client.cancel(futures)
                 client.run(_close, on_error="ignore")
-
-    def warnings(self, own: list[str]) -> list[str]:
-        """The driver's, and one of each further kind that workers found."""
-        kinds = {re.sub(r"[\d,]+", "", text): text + _PARTIAL for text in self._warnings if text not in own}
-        return [*(text for text in own if re.sub(r"[\d,]+", "", text) not in kinds), *kinds.values()]

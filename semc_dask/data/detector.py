@@ -7,13 +7,20 @@ import numpy as np
 
 GOOD, MERGE_ONLY, IGNORED = 0, 1, 2
 
+_MANY_PIXELS = 1 << 22
+
+
+def real_type(n_pixels: int) -> type[np.floating]:
+    """The type of a detector's arrays. Single precision halves the memory of a large one, and is ample for q."""
+    return np.float32 if n_pixels > _MANY_PIXELS else np.float64
+
 
 @dataclass(frozen=True, eq=False)
 class Detector:
     """Pixels on the Ewald sphere, with the beam along z."""
 
     q_voxels: np.ndarray
-    """(pixel, 3), float64."""
+    """(pixel, 3), of `real_type`."""
     correction: np.ndarray
     """(pixel,): solid angle times polarisation. 1 is a mean pixel of the detector file."""
     mask: np.ndarray
@@ -33,12 +40,13 @@ class Detector:
     @cached_property
     def radius_voxels(self) -> np.ndarray:
         """|q| of each pixel."""
-        return np.linalg.norm(self.q_voxels, axis=1)
+        squares = np.einsum("ij,ij->i", self.q_voxels, self.q_voxels)
+        return np.sqrt(squares, out=squares)
 
     @cached_property
     def azimuth_rad(self) -> np.ndarray:
         """The angle of each pixel about the beam."""
-        return np.arctan2(self.q_voxels[:, 1], self.q_voxels[:, 0])
+        return np.arctan2(self.q_voxels[:, 1], self.q_voxels[:, 0], dtype=float)
 
     @cached_property
     def polar_rad(self) -> np.ndarray:

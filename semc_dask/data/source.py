@@ -7,29 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.data.detector import Detector
-from semc_dask.data.pattern_table import PatternTable
+from semc_dask.data.losses import Losses
+from semc_dask.data.pattern_table import LEFT_OUT, PatternTable
 from semc_dask.data.photons import Photons
+from semc_dask.data.readout import Readout
 
-_MOST_NAMED = 6
 _MOST_READ_VALUES = 1 << 24
-
-
-def named(numbers: np.ndarray) -> str:
-    """Rising pattern numbers for a message, such as "3, 4, 140 to 249"."""
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1)[:_MOST_NAMED] + 1)
-    texts = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs[:_MOST_NAMED]]
-    return ", ".join(texts) + (" and more" if len(runs) > _MOST_NAMED else "")
-
-
-@dataclass(frozen=True, eq=False)
-class Readout:
-    """A sample of the values in the files, and how they are turned into photons."""
-
-    values: np.ndarray
-    """(value,), rising, after any dark is subtracted."""
-    thresholds: np.ndarray
-    """The least values that count as 1, 2, 3 and more photons."""
-    caption: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +43,16 @@ class Source:
     """What may be wrong with the geometry or the units. Both halves would share such an error."""
     files: tuple[Path, ...] = ()
     """All that it is read from."""
-    is_empty: np.ndarray | None = None
-    """(pattern,), bool: a frame with no value at all. Reading it sets this. None if no value can be missing."""
+    losses: Losses | None = None
+    """What the patterns that have been read lack. None if no value can be missing."""
     readout: Readout | None = None
+
+    def in_use(self, span: slice = slice(None)) -> np.ndarray:
+        """(pattern,), bool: neither left out, nor found to be empty when it was read."""
+        wanted = self.table.take(span).flag != LEFT_OUT
+        return wanted if self.losses is None else wanted & (self.losses.is_empty[span] == 0)
 
     @property
     def most_read_patterns(self) -> int:
         """How many to read at once, so that they fit in memory even if most of their pixels turn out to be missing."""
-        return self.n_patterns if self.is_empty is None else max(_MOST_READ_VALUES // len(self.detector), 1)
+        return self.n_patterns if self.losses is None else max(_MOST_READ_VALUES // len(self.detector), 1)

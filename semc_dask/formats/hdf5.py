@@ -1,11 +1,13 @@
 """Opening HDF5 files that may be damaged, still being written, or on a file system without locks."""
 
 import errno
-import math
+import os
 import re
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 
 import h5py
@@ -61,18 +63,66 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(path, f"{cause} ({error})", REWRITE) from error
 
 
-def arrays(file: h5py.File) -> dict[str, h5py.Dataset]:
-    """The datasets of several numbers each, by name. Of a vast file, only the first."""
-    found: dict[str, h5py.Dataset] = {}
-    visits = iter(range(_MOST_VISITED, -1, -1))
+def linked_file(home: Path, name: str, prefix_variable: str) -> Path | None:
+    """The file that `home` calls `name`, looked for where HDF5 looks. The variable lists further folders."""
+    prefixes = os.environ.get(prefix_variable, "").replace("${ORIGIN}", str(home.parent)).split(os.pathsep)
+    folders = [*map(Path, filter(None, prefixes)), home.parent, home.resolve().parent]
+    places = [*(folder / each for each in (name, Path(name).name) for folder in folders), Path(name)]
+    return next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113  Path's raises on a long name.
 
-    def visit(name: str, item: h5py.HLObject) -> bool | None:
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and (item.size or 0) > 1:
-            found[str(name)] = item
-        return None if next(visits) else True
 
-    file.visititems(visit)
+def member(group: h5py.Group, name: str) -> h5py.HLObject | None:
+    """What a path leads to, or None if there is no such path. A link that leads nowhere is an error."""
+    if (found := group.get(name)) is not None:
+        return found
+    head, _, last = name.rstrip("/").rpartition("/")
+    parent = member(group, head) if head else group.file if name.startswith("/") else group
+    if not isinstance(parent, h5py.Group) or not last or (link := parent.get(last, getlink=True)) is None:
+        return None
+    if (found := parent.get(last)) is not None:
+        return found
+    home = Path(parent.file.filename)
+    if isinstance(link, h5py.ExternalLink):
+        # HDF5 opens the other file as it did this one, which fails if only that one has a SWMR writer or lacks locks.
+        if path := linked_file(home, link.filename, "HDF5_EXT_PREFIX"):
+            with reading(path):
+                if (found := open_hdf5(path).get(link.path)) is not None:
+                    return found
+        cause = f"links {name} to {link.path} in {link.filename}, which {'lacks it' if path else 'is missing'}"
+        raise InputError(home, cause, "Put the right file beside it")
+    if (found := member(parent, link.path)) is None:
+        raise InputError(home, f"links {name} to {link.path}, which it lacks", "Write the file again")
     return found
+
+
+def arrays(file: h5py.File, broken: list[InputError] | None = None) -> dict[str, h5py.Dataset]:
+    """The datasets of several numbers each, by name, also behind links. Of a vast file, only the first.
+
+    Links that lead nowhere are added to `broken`.
+    """
+    found: dict[str, h5py.Dataset] = {}
+    seen, groups = {file["/"].id}, deque([("", file["/"])])
+    while groups and len(seen) < _MOST_VISITED:
+        place, group = groups.popleft()
+        for name in islice(group, _MOST_VISITED):
+            try:
+                item = member(group, name)
+            except InputError as error:
+                (broken if broken is not None else []).append(error)
+                continue
+            if item is not None and item.id not in seen:
+                seen.add(item.id)
+                if isinstance(item, h5py.Group):
+                    groups.append((f"{place}{name}/", item))
+                elif isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and (item.size or 0) > 1:
+                    found[f"{place}{name}"] = item
+    return found
+
+
+def attribute(item: h5py.HLObject, *names: str) -> str:
+    """The text of the first of some attributes that is there. The items of a list are joined by colons."""
+    parts = next((np.ravel(item.attrs[name]) for name in names if name in item.attrs), ())
+    return ":".join(part.decode(errors="replace") if isinstance(part, bytes) else str(part) for part in parts).strip()
 
 
 def listing(sets: dict[str, h5py.Dataset]) -> str:
@@ -95,14 +145,10 @@ def _check_filters(values: h5py.Dataset) -> None:
 
 def dataset(file: h5py.File, name: str, kind: str) -> h5py.Dataset:
     """A dataset that every file of this `kind` has."""
-    found = file.get(name)
+    found = member(file, name)
     if isinstance(found, h5py.Dataset):
         _check_filters(found)
         return found
-    link = file.get(name, getlink=True) if found is None and name in file else None
-    if isinstance(link, h5py.ExternalLink):
-        cause = f"links {name} to {link.path} in {link.filename}, which cannot be opened"
-        raise InputError(file.filename, cause, "Put that file beside it")
     held = arrays(file)
     near = nearest(name.strip("/"), held, 0.8)
     cause = f"has no dataset '{name}' " + (f"(is it {near}?)" if near else f"(it holds {listing(held)})")
@@ -113,43 +159,3 @@ def check_real(path: str | Path, name: str, dtype: np.dtype) -> None:
     """Refuse what is not plain numbers."""
     if dtype.kind not in "biuf":
         raise InputError(path, f"holds {name} as {dtype}, not as real numbers", "Check that it is the right array")
-
-
-def numbers(values: h5py.Dataset, most: int) -> np.ndarray:
-    """A whole dataset of at most `most` values, as float64."""
-    check_real(values.file.filename, values.name, values.dtype)
-    if (values.size or 0) > most:
-        cause = f"claims {values.size:,} values in {values.name}, where at most {most:,} can be"
-        raise InputError(values.file.filename, cause, "Check that it is the right dataset")
-    with np.errstate(invalid="ignore"):
-        return np.asarray(values[()] if values.size else (), float)
-
-
-def check_written(sets: list[h5py.Dataset]) -> None:
-    """Refuse datasets of patterns that are mostly a claim: HDF5 would hand out zeros for what was never written."""
-    for values in sets:
-        if values.is_virtual or not values.size:
-            return
-        if values.chunks is None:
-            share = float(values.id.get_storage_size() > 0)
-        else:
-            due = math.prod(-(-length // chunk) for length, chunk in zip(values.shape, values.chunks, strict=True))
-            share = values.id.get_num_chunks() / due
-        if share >= 0.5:
-            return
-    cause = (
-        f"claims the shape {sets[0].shape} for {sets[0].name}, but most of that was never written and has no photons"
-    )
-    raise InputError(sets[0].file.filename, cause, "Write the file again, or shrink the dataset to what it holds")
-
-
-def files_behind(values: h5py.Dataset) -> list[Path]:
-    """The files that hold a dataset. HDF5 would silently fill in for a virtual dataset's missing ones."""
-    home = Path(values.file.filename)
-    paths = [home]
-    for name in {source.file_name for source in values.virtual_sources()} - {"."} if values.is_virtual else ():
-        places = (home.parent / name, home.parent / Path(name).name, Path(name))
-        if not (path := next((place for place in places if place.is_file()), None)):
-            raise InputError(home, f"takes {values.name} from {name}, which is missing", "Put that file beside it")
-        paths.append(path)
-    return paths

@@ -2,26 +2,44 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from semc_dask.constants.readout import INVERTED_MASK_SHARE
 from semc_dask.data.detector import GOOD, IGNORED
+from semc_dask.data.losses import FLAGGED
 from semc_dask.errors import InputError
-from semc_dask.formats.frames import Flags, Frames, check_order, hdf5_frames
+from semc_dask.formats.frames import Flags, Frames, companion
 from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.values import read_array
 
-# Invalid, saturated, hot, dead, shadowed, to be ignored, untrusted, in a gap and noisy. The other bits are no faults.
+# Invalid, saturated, hot, dead, shadowed, to be ignored, untrusted, in a gap and noisy.
 CXI_FAULTS = 0x1 | 0x2 | 0x4 | 0x8 | 0x10 | 0x40 | 0x80 | 0x200 | 0x400
+_CXI_TAGS = 0x1000 | 0x10000
+"""Signal above the background, and inside the support. These are no faults."""
+_NEXUS_FAULTS = 0xFFFF
+_ALL_BITS = 0xFFFFFFFF
+_SAMPLE_FRAMES, _SAMPLE_VALUES = 8, 1 << 18
+
+Test = Callable[[np.ndarray], np.ndarray]
+"""Takes a mask's values to where it rules pixels out."""
+
+
+def _bits(values: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return (values.astype(np.int64) if values.dtype.kind == "f" else values).astype(np.uint32, copy=False)
 
 
 def fails_bits(values: np.ndarray, good_bits: int, bad_bits: int) -> np.ndarray:
     """Where a mask lacks one of the good bits, or has one of the bad."""
-    with np.errstate(invalid="ignore"):
-        bits = (values.astype(np.int64) if values.dtype.kind == "f" else values).astype(np.uint32)
-    return (bits & np.uint32(good_bits | bad_bits) != good_bits) | bool(good_bits & bad_bits)
+    return (_bits(values) & np.uint32(good_bits | bad_bits) != good_bits) | bool(good_bits & bad_bits)
+
+
+def other_bits(values: np.ndarray, good_bits: int, bad_bits: int) -> int:
+    """The bits that are neither good nor bad, and are set in pixels that pass."""
+    return int(np.bitwise_or.reduce(_bits(values[~fails_bits(values, good_bits, bad_bits)]), None)) & ~good_bits
 
 
 def is_bad(values: np.ndarray, polarity: str) -> np.ndarray:
@@ -33,41 +51,121 @@ def is_bad(values: np.ndarray, polarity: str) -> np.ndarray:
     return values == IGNORED if polarity == "dragonfly" else values != 0
 
 
-def polarity_of(path: Path, name: str, values: np.ndarray | None = None) -> str:
-    """What a dataset's name says of its polarity. Nothing else is guessed."""
+def named_polarity(name: str) -> str | None:
+    """What a dataset's name says of its polarity."""
     last = name.rsplit("/", 1)[-1].lower()
-    if ("good" in last) != ("bad" in last):
-        return "1-good" if "good" in last else "1-bad"
-    share = "" if values is None else f" ({np.count_nonzero(values) / values.size:.0%} of it is not 0)"
+    return None if ("good" in last) == ("bad" in last) else "1-good" if "good" in last else "1-bad"
+
+
+def polarity_of(path: Path, name: str, values: np.ndarray) -> str:
+    """That of a mask which the user names. Only its name can say."""
+    if polarity := named_polarity(name):
+        return polarity
+    share = np.count_nonzero(values) / values.size
     raise InputError(
         path,
-        f"does not say whether 1 in the mask means good or bad{share}",
+        f"does not say whether 1 in the mask means good or bad ({share:.0%} of it is not 0)",
         "Give --mask-polarity 1-good or 1-bad; or dragonfly for its 0, 1 and 2, or cxi for that format's bits",
     )
 
 
-def read_mask(path: Path, name: str | None, polarity: str | None, shape: tuple[int, ...]) -> np.ndarray:
+def check_inverted(name: str, bad: np.ndarray, provenance: Provenance) -> None:
+    """Warn of a mask (frame or 1, pixel), bool, that rules out most of the detector in every frame."""
+    if (share := float(bad.mean(1).min())) > INVERTED_MASK_SHARE and (share < 1 or len(bad) == 1):
+        provenance.doubts.append(
+            f"The mask {name} looks inverted: {share:.0%} of the detector's pixels are ignored because of it. Check "
+            "--mask-polarity"
+        )
+
+
+def read_mask(
+    path: Path, name: str | None, polarity: str | None, shape: tuple[int, ...], provenance: Provenance | None = None
+) -> np.ndarray:
     """The levels (pixel,), uint8, of a mask file for frames of `shape`. A raw file is Dragonfly's."""
-    values, name = read_array(path, name, ("mask", "good_pixels", "bad_pixels"), "u1", shape, "pixel")
-    polarity = polarity or ("dragonfly" if name is None else polarity_of(path, name, values))
-    if polarity == "dragonfly" and not np.isin(values, (0, 1, 2)).all():
-        raise InputError(path, "has mask values other than 0, 1 and 2", "Say what they mean with --mask-polarity")
-    levels = values if polarity == "dragonfly" else np.where(is_bad(values, polarity), IGNORED, GOOD)
-    return levels.astype(np.uint8)
+    provenance, usual = provenance or Provenance(), ("mask", "good_pixels", "bad_pixels", "pixel_mask")
+    values, name = read_array(path, name, usual, "u1", shape, "pixel", provenance)
+    if polarity is None and name and name.endswith("pixel_mask"):
+        bad = nexus_test(name, values[None], provenance)(values)
+    else:
+        polarity = polarity or ("dragonfly" if name is None else polarity_of(path, name, values))
+        if polarity == "dragonfly" and not np.isin(values, (0, 1, 2)).all():
+            raise InputError(path, "has mask values other than 0, 1 and 2", "Say what they mean with --mask-polarity")
+        bad = stated_test(path.name, values[None], provenance, polarity)(values)
+    check_inverted(path.name, bad[None], provenance)
+    return values.astype(np.uint8) if polarity == "dragonfly" else np.where(bad, np.uint8(IGNORED), np.uint8(GOOD))
+
+
+def warn_of_bits(name: str, bits: int, provenance: Provenance, remedy: str = "--mask-polarity 1-bad") -> None:
+    """Name the bits of a mask that rule nothing out."""
+    if bits:
+        provenance.warnings.append(
+            f"The mask {name} has the bits {bits:#x}, which are not taken for faults. If they are, give {remedy}"
+        )
+
+
+def stated_test(name: str, sample: np.ndarray, provenance: Provenance, polarity: str) -> Test:
+    """That of a mask whose polarity is known. `sample` is (frame, pixel)."""
+    if polarity == "cxi":
+        warn_of_bits(name, other_bits(sample, 0, CXI_FAULTS) & ~_CXI_TAGS, provenance)
+    return partial(is_bad, polarity=polarity)
+
+
+def nexus_test(name: str, sample: np.ndarray, provenance: Provenance) -> Test:
+    """That of a pixel_mask, whose upper two bytes hold tags and no faults."""
+    warn_of_bits(name, other_bits(sample, 0, _NEXUS_FAULTS), provenance)
+    return partial(fails_bits, good_bits=0, bad_bits=_NEXUS_FAULTS)
+
+
+def cxi_test(name: str, sample: np.ndarray, provenance: Provenance, from_european_xfel: bool) -> Test:
+    """That of a CXI file's `mask`, which often is not what the specification says."""
+    if sample.dtype == bool:
+        # Few pixels are bad, and a frame that is flagged throughout says nothing.
+        shares = sample.mean(1)
+        if (share := float(np.median(shares[shares % 1 > 0] if (shares % 1).any() else shares))) > 0.5:
+            provenance.readings.add("masks")
+        if share > 0.25:
+            provenance.warnings.append(
+                f"The mask {name} is boolean, and {share:.0%} of it is true, so true is taken as "
+                f"{'good' if share > 0.5 else 'bad'}. Give --mask-polarity if it is not"
+            )
+        return partial(is_bad, polarity="1-good" if share > 0.5 else "1-bad")
+    passed = _bits(sample[~fails_bits(sample, 0, CXI_FAULTS)])
+    seen = int(np.bitwise_or.reduce(passed))
+    # A bit that most pixels have tells how they were processed, as Cheetah's do.
+    set_bits = (1 << bit for bit in range(32) if seen >> bit & 1)
+    common = sum(bit for bit in set_bits if 2 * np.count_nonzero(passed & np.uint32(bit)) > len(passed))
+    foreign = seen & ~(_CXI_TAGS | common)
+    kept = common if foreign or from_european_xfel else common | _CXI_TAGS
+    if faults := seen & ~kept:
+        provenance.readings.add("masks")
+        (provenance.notes if from_european_xfel else provenance.warnings).append(
+            f"The mask {name} has the bits {faults:#x}, to which CXI gives no fault. They are taken for faults, as at "
+            "European XFEL; --mask-polarity cxi passes over them"
+        )
+    warn_of_bits(name, seen & kept & ~(common & _CXI_TAGS), provenance)
+    return partial(fails_bits, good_bits=0, bad_bits=_ALL_BITS & ~kept)
 
 
 def mask_flags(
-    frames: Frames, name: str, bad: Callable[[np.ndarray], np.ndarray], axis: int, provenance: Provenance
+    frames: Frames,
+    name: str,
+    choose: Callable[[str, np.ndarray, Provenance], Test],
+    axes: tuple[int, ...],
+    provenance: Provenance,
 ) -> Flags:
-    """The flags of a mask in the frames' own file, which is one for all or one for each."""
-    masks = hdf5_frames(frames.file, name, frames.shape, axis, provenance)
-    if math.prod(masks.shape) != math.prod(frames.shape) or masks.n_patterns not in (1, frames.n_patterns):
-        cause = (
-            f"has {masks.n_patterns:,} masks {masks.shape} in {name} for {frames.n_patterns:,} frames {frames.shape}"
-        )
-        raise InputError(frames.path, cause, "Name a mask that fits with --mask-dataset")
-    check_order(frames.path, "a mask", masks.shape, "the frames have", frames.shape)
-    if masks.n_patterns > 1:
-        return lambda first, values: bad(masks.values(first, first + len(values)))
-    shared = cache(lambda: bad(masks.values(0, 1)))
-    return lambda first, values: shared()
+    """The flags of a mask in the frames' own file. `choose` decides from a sample of it what its values mean."""
+    masks = companion(frames, name, "mask", axes, provenance)
+    count = int(np.clip(_SAMPLE_VALUES // math.prod(masks.shape), 2, _SAMPLE_FRAMES))
+    if masks.n_patterns == 1:
+        sample = masks.repeating(0, 1)
+    else:
+        numbers = np.unique(np.linspace(0, masks.n_patterns - 1, count).astype(int)).tolist()
+        sample = np.ma.concatenate([masks.values(number, number + 1) for number in numbers])
+        # What is mapped to nothing says nothing of the mask.
+        held = ~np.ma.getmaskarray(sample).any(0)
+        sample = np.ma.getdata(sample)[:, held if held.any() else slice(None)]
+    test = choose(name, sample, provenance)
+    check_inverted(name, bad := test(sample), provenance)
+    if masks.n_patterns == 1:
+        return Flags(lambda first, values: bad, FLAGGED, is_fixed=True)
+    return Flags(lambda first, values: test(masks.repeating(first, len(values))), FLAGGED)

@@ -6,30 +6,39 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
-from semc_dask.data.photons import offsets
+from semc_dask.data.readout import Peaks
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
+from semc_dask.formats import q_scale
+from semc_dask.formats.backgrounds import run_background
 from semc_dask.formats.concatenated_files import ConcatenatedFiles, Reader
 from semc_dask.formats.containers import Patterns, open_patterns
 from semc_dask.formats.crystfel.geom_file import Geom, is_geom
 from semc_dask.formats.dragonfly.blacklist import read_blacklist
 from semc_dask.formats.dragonfly.config import Config, read_config
 from semc_dask.formats.dragonfly.lists import Entry, read_list
-from semc_dask.formats.instrument import Geometry, Instrument, assemble, expected_shape, read_geometry
-from semc_dask.formats.limits import check_patterns, check_pixels
+from semc_dask.formats.instrument import Instrument, assemble, read_geometry
 from semc_dask.formats.options import FILE_FIELDS, InputOptions, given
 from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.setups import Geometry, Setting, Survey, expected_shape, survey
 from semc_dask.formats.text import head_text, uncommented
-from semc_dask.formats.values import read_amounts
 from semc_dask.formats.volumes.volume_file import read_volume
 
-_Setting = tuple[Path | None, Entry | None]
-"""A detector file and a background. Photon files that share both share a detector."""
+_RELEASED_OPTIONS = (
+    "InputOptions(detector=None, dataset=None, adu_per_photon=None, mask=None, mask_dataset=None, mask_polarity=None, "
+    "distance_mm=None, pixel_size_mm=None, wavelength_angstrom=None, photon_energy_ev=None, center_pixels=None, "
+    "frame_shape=None, beamstop_pixels=None, polarization=None, background=None, blacklist=None)"
+)
+_RELEASED_FIELDS = (
+    "detectors", "backgrounds", "background_scales", "blacklist", "selection", "start_model", "symmetry", "fit_fluence",
+    "wavelength_angstrom", "from_parameters", "ewald_radius_voxels",
+)  # fmt: skip
+"""What the first release made an identity from. It must not change, or its stores would no longer be recognised."""
 
 
 def _config(path: Path, options: InputOptions, provenance: Provenance) -> Config:
@@ -59,7 +68,7 @@ def _config(path: Path, options: InputOptions, provenance: Provenance) -> Config
     )
 
 
-def _settings(path: Path, config: Config) -> list[_Setting]:
+def _settings(path: Path, config: Config) -> list[Setting]:
     """That of each photon file."""
     count, backgrounds = len(config.photons), config.backgrounds or (None,)
     spellings: dict[Path, Path] = {}
@@ -74,21 +83,34 @@ def _settings(path: Path, config: Config) -> list[_Setting]:
     return [(detector, backgrounds[distinct.index(detector)]) for detector in detectors]
 
 
-def _joined(detectors: list[Detector]) -> Detector:
-    if len(detectors) == 1:
-        return detectors[0]
-    arrays = (
-        np.concatenate([getattr(part, name) for part in detectors]) for name in ("q_voxels", "correction", "mask")
-    )
-    setup_of = np.repeat(np.arange(len(detectors), dtype=np.int32), [*map(len, detectors)])
-    return Detector(next(arrays), next(arrays), next(arrays), detectors[0].ewald_radius_voxels, setup_of)
+def _instruments(files: ConcatenatedFiles, found: Survey, config: Config, provenance: Provenance) -> list[Instrument]:
+    """That of each setup. The largest goes first, so that a small one can take its gain from it."""
+    made: dict[int, Instrument] = {}
+    known: dict[Setting, tuple[Peaks, float | None]] = {}
+    for number in np.argsort(-np.bincount(found.setup_of), kind="stable").tolist():
+        setup, likely = found.setups[number], None
+        wavelength = setup.placement.wavelength_angstrom
+        if setup.setting in known:
+            likely, theirs = known[setup.setting]
+            likely = replace(
+                likely, adu_per_photon=likely.adu_per_photon * (theirs / wavelength if theirs and wavelength else 1)
+            )
+        made[number] = assemble(files, found, number, likely, config, provenance)
+        if (calibration := made[number].calibration) and calibration.readout.peaks:
+            known.setdefault(setup.setting, (calibration.readout.peaks, wavelength))
+    return [made[number] for number in range(len(made))]
 
 
-def _background(entry: Entry | None, instrument: Instrument) -> np.ndarray:
-    if entry is None:
-        return np.zeros(len(instrument.detector))
-    needed = instrument.detector.mask < IGNORED
-    return read_amounts(entry.path, entry.dataset, "background", instrument.shape, "pixel", needed)
+def _few_of_a_kind(texts: list[str]) -> list[str]:
+    """A list of a thousand files must not give a thousand warnings that differ only in a number."""
+    kinds: dict[str, list[str]] = {}
+    for text in dict.fromkeys(texts):
+        kinds.setdefault(re.sub(r"[\d.,]+", "", text), []).append(text)
+    return [
+        text
+        for each in kinds.values()
+        for text in (each if len(each) < 4 else [f"{each[0]} ({len(each) - 1:,} more alike)"])
+    ]
 
 
 def _left_out(path: Path, config: Config, n_patterns: int) -> np.ndarray:
@@ -102,7 +124,7 @@ def _left_out(path: Path, config: Config, n_patterns: int) -> np.ndarray:
     return left_out
 
 
-def _identity(config: Config, settings: list[_Setting], provenance: Provenance) -> str:
+def _identity(config: Config, settings: list[Setting], provenance: Provenance) -> str:
     """It follows what the config means and not its text, so that a new comment does not redo a run."""
 
     def plain(item: object) -> object:
@@ -112,12 +134,13 @@ def _identity(config: Config, settings: list[_Setting], provenance: Provenance) 
             return [plain(part) for part in item]
         return str(item.resolve()) if isinstance(item, Path) else item
 
-    flags = [
-        (name, provenance.working_folder / value if name in FILE_FIELDS else value)
-        for name, value in given(config.options).items()
-    ]
-    meaning = [*vars(replace(config, options=InputOptions())).values(), flags, settings]
-    return hashlib.sha256(ascii((plain(meaning), sorted(provenance.stamps.items()))).encode()).hexdigest()[:32]
+    def placed(value: Any) -> object:
+        return [*map(placed, value)] if isinstance(value, tuple) else provenance.working_folder / value
+
+    flags = [(name, placed(value) if name in FILE_FIELDS else value) for name, value in given(config.options).items()]
+    rest = [*(getattr(config, name) for name in _RELEASED_FIELDS), flags, settings, *sorted(provenance.readings)]
+    meaning = f"[{plain(config.photons)!a}, {_RELEASED_OPTIONS}, {ascii(plain(rest))[1:]}"
+    return hashlib.sha256(f"({meaning}, {sorted(provenance.stamps.items())!a})".encode()).hexdigest()[:32]
 
 
 @contextmanager
@@ -126,52 +149,37 @@ def open_source(path: Path, options: InputOptions, provenance: Provenance) -> It
     config = _config(path, options, provenance)
     settings = _settings(path, config)
     geometries: dict[Path | None, Geometry] = {None: None}
-    for detector, _ in settings:
-        if detector and detector not in geometries:
-            geometries[detector] = read_geometry(detector, config, provenance)
+    for named, _ in settings:
+        if named and named not in geometries:
+            geometries[named] = read_geometry(named, config, provenance)
 
     def opener(index: int) -> AbstractContextManager[Patterns]:
         geometry = geometries[settings[index][0]]
         geom = geometry if isinstance(geometry, Geom) else None
         return open_patterns(config.photons[index], config.options, expected_shape(geometry, config), geom, provenance)
 
-    with ConcatenatedFiles(opener) as shelf:
-        numbers = {setting: number for number, setting in enumerate(dict.fromkeys(settings))}
-        owners, lengths = np.array([numbers[setting] for setting in settings]), np.zeros(len(settings), np.int64)
-        instruments: list[Instrument] = []
-        for (detector, _), number in numbers.items():
-            files = np.flatnonzero(owners == number).tolist()
-            instruments.append(assemble(shelf, files, detector, geometries[detector], config, provenance))
-            lengths[files] = instruments[-1].lengths
-            check_pixels(path, sum(len(each.detector) for each in instruments))
+    with ConcatenatedFiles(opener) as files:
         home = config.photons[0].path if len(settings) == 1 else path
-        check_patterns(home, count := int(lengths.sum()))
-        if count == 0:
-            raise InputError(home, "holds no patterns, and so no photons", "Check the conversion that wrote it")
-
-        sizes, several = np.array([len(each.detector) for each in instruments]), len(instruments) > 1
-        reader = Reader(
-            shelf, lengths.tolist(), [instruments[n].counter for n in owners], offsets(sizes)[owners].tolist()
-        )
-        left_out, background, scales = _left_out(path, config, count), None, None
-        if any(config.backgrounds):
-            parts = (_background(entry, instruments[number]) for (_, entry), number in numbers.items())
-            background = np.concatenate(list(parts))
-            if config.background_scales:
-                scales = read_amounts(config.background_scales, None, "scale", (count,), "pattern", ~left_out)
-        elif config.background_scales:
-            provenance.notes.append("bgscale_file is passed over, since there is no background")
+        found = survey(files, settings, geometries, config, home, provenance)
+        instruments, count = _instruments(files, found, config, provenance), len(found.setup_of)
+        found = replace(found, setups=[each.setup for each in instruments])
+        reader = Reader(files, found.starts, found.setup_of, [each.counter for each in instruments])
+        left_out, calibration = _left_out(path, config, count), instruments[0].calibration
+        background, scales = run_background(files, found, instruments, left_out, config, provenance)
+        detector = q_scale.joined(instruments, found.setup_of, provenance)
+        wavelengths = (each.placement.wavelength_angstrom for each in found.setups)
+        del instruments
         yield Source(
             path=home,
             identity=_identity(config, settings, provenance),
-            detector=_joined([each.detector for each in instruments]),
+            detector=detector,
             n_patterns=count,
             read=reader.read,
             fit_fluence=config.fit_fluence,
-            wavelength_angstrom=instruments[0].wavelength_angstrom,
+            wavelength_angstrom=next(filter(None, wavelengths), None),
             table=PatternTable(
                 count,
-                setup=np.repeat(owners, lengths) if several else None,
+                setup=found.setup_of if len(found.setups) > 1 else None,
                 background_scale=scales,
                 flag=np.where(left_out, LEFT_OUT, USED),
             ),
@@ -179,5 +187,8 @@ def open_source(path: Path, options: InputOptions, provenance: Provenance) -> It
             start_model=read_volume(config.start_model) if config.start_model else None,
             symmetry=config.symmetry,
             files=tuple(map(Path, provenance.stamps)),
-            warnings=lambda: [*dict.fromkeys(provenance.warnings), *reader.warnings()],
+            warnings=lambda: [*_few_of_a_kind(provenance.warnings), *reader.losses.warnings()],
+            geometry_warnings=lambda: _few_of_a_kind(provenance.doubts),
+            losses=reader.losses if any(found.are_dense) else None,
+            readout=calibration.readout if calibration else None,
         )

@@ -1,6 +1,7 @@
 """What a user can say about files that do not say it themselves."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from os import PathLike
@@ -12,6 +13,7 @@ from semc_dask.errors import InputError
 MASK_POLARITIES = ("1-good", "1-bad", "dragonfly", "cxi")
 POLARIZATIONS = ("x", "y", "none")
 FILE_FIELDS = ("detector", "mask", "background", "blacklist")
+AUTO = "auto"
 EV_ANGSTROM = 12398.419843
 """A photon's energy times its wavelength."""
 
@@ -24,10 +26,10 @@ class InputOptions:
     """A Dragonfly detector file, or a CrystFEL geometry."""
     dataset: str | None = None
     """Where an HDF5 file holds its frames. A `%` stands for the groups that hold one frame each."""
-    adu_per_photon: float | None = None
-    """Values are divided by this, and rounded to the nearest count."""
-    mask: str | PathLike[str] | None = None
-    """An HDF5, .npy or raw uint8 file with a value for each pixel."""
+    adu_per_photon: float | str | None = None
+    """Values are divided by this, and rounded to the nearest count. "auto" finds it, and the pedestal."""
+    mask: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None
+    """An HDF5, .npy or raw uint8 file with a value for each pixel, or several such files."""
     mask_dataset: str | None = None
     """The mask's dataset in `mask`, or without that in the file of the frames."""
     mask_polarity: str | None = None
@@ -57,6 +59,8 @@ class InputOptions:
                 raise InputError(flag(name), f"cannot be {value!r}", remedy)
             if name in ("center_pixels", "frame_shape"):
                 object.__setattr__(self, name, tuple(map(int if name == "frame_shape" else float, value)))
+        if isinstance(self.mask, list | tuple):
+            object.__setattr__(self, "mask", self.mask[0] if len(self.mask) == 1 else tuple(self.mask) or None)
         if self.wavelength_angstrom and self.photon_energy_ev:
             raise InputError(flag("photon_energy_ev"), "was given together with a wavelength", "Give one or the other")
 
@@ -69,7 +73,10 @@ def _remedy(name: str, value: Any) -> str | None:
     """What to give instead of an unusable value."""
     pair = hasattr(value, "__len__") and len(value) == 2
     if name in FILE_FIELDS:
-        return None if isinstance(value, str | PathLike) else "Give the path of a file"
+        paths = value if name == "mask" and isinstance(value, list | tuple) else [value]
+        return None if all(isinstance(path, str | PathLike) for path in paths) else "Give the path of a file"
+    if name == "adu_per_photon" and isinstance(value, str):
+        return None if value == AUTO else f"Give a positive number, or {AUTO}"
     if name.endswith("dataset"):
         return None if isinstance(value, str) and value.strip("/") else "Give a path inside the HDF5 file"
     if choices := {"mask_polarity": MASK_POLARITIES, "polarization": POLARIZATIONS}.get(name):
@@ -80,6 +87,11 @@ def _remedy(name: str, value: Any) -> str | None:
         whole = pair and all(_within(part, 1, math.inf) and part % 1 == 0 for part in value)
         return None if whole else "Give two positive whole numbers"
     return None if _within(value, 0 if name == "beamstop_pixels" else 1e-30, 1e30) else "Give a positive number"
+
+
+def masks_of(options: InputOptions) -> tuple[str | PathLike[str], ...]:
+    """The mask files."""
+    return (options.mask,) if isinstance(options.mask, str | PathLike) else tuple(options.mask or ())
 
 
 def given(options: InputOptions) -> dict[str, Any]:

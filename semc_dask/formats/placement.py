@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY, Detector
+from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY, Detector, real_type
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.detector_file import checked_detector
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.provenance import Provenance
 
+_STEP_PIXELS = 1 << 18
 _ROUNDING = 1e-6
 _LEAST_GOOD_SHARE = 0.25
 
@@ -90,7 +91,8 @@ def _with_panels(placement: Placement, options: InputOptions, provenance: Proven
     if not panels:
         if len(placement.shape) != 2:
             cause = f"has frames of shape {placement.shape}, and does not say where their panels are"
-            raise InputError(placement.path, cause, "Give a CrystFEL .geom or Dragonfly detector file with --detector")
+            remedy = "Give a CrystFEL .geom or Dragonfly detector file with --detector; if the first two axes count "
+            raise InputError(placement.path, cause, remedy + "trains and cells, give --frame-shape")
         if not (center := center or placement.center_pixels):
             center = (placement.shape[0] - 1) / 2, (placement.shape[1] - 1) / 2
             provenance.notes.append(f"No beam centre is given, so it is the middle: pixel {center[0]:g} {center[1]:g}")
@@ -103,19 +105,25 @@ def _with_panels(placement: Placement, options: InputOptions, provenance: Proven
     return replace(placement, panels=panels)
 
 
-def positions(placement: Placement, distance_pixels: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's centre (3, pixel), and its solid angle times its distance cubed: 0 if it is on no panel."""
-    if placement.points is not None:
-        placed = np.isfinite(placement.points).all(0)
-        points = np.where(placed, placement.points, 0) + np.array([[0], [0], [distance_pixels]])
-        return points, points[2] * placed
-    points, facing = np.zeros((3, *placement.shape)), np.zeros(placement.shape)
+def _positions(placement: Placement, distance_pixels: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's centre (pixel, 3), and its solid angle times its distance cubed: 0 if it is on no panel."""
+    real = real_type(math.prod(placement.shape))
+    points, facing = np.zeros((*placement.shape, 3), real), np.zeros(placement.shape, real)
     for panel in placement.panels:
-        points[:, *panel.place] = panel.centres(facing[panel.place].shape)
+        view = points[panel.place]
+        step = max(_STEP_PIXELS // view.shape[1], 1)
+        for row in range(0, len(view), step):
+            rows = replace(panel, corner=panel.corner + row * panel.slow)
+            view[row : row + step] = np.moveaxis(rows.centres(view[row : row + step].shape), 0, -1)
         corner = panel.corner + np.array([0, 0, distance_pixels])
         facing[panel.place] = abs(np.cross(panel.slow, panel.fast) @ corner)
-    points[2] += distance_pixels
-    return points.reshape(3, -1), facing.ravel()
+    points = points.reshape(-1, 3)
+    if placement.points is not None:
+        placed = np.isfinite(placement.points).all(0)
+        np.copyto(points.T, placement.points, where=placed)
+        np.copyto(facing.ravel(), points[:, 2] + real(distance_pixels), where=placed)
+    points[:, 2] += distance_pixels
+    return points, facing.ravel()
 
 
 def _rim_pixels(
@@ -143,29 +151,34 @@ def build_detector(
 ) -> Detector:
     """The detector with the mask `levels` (pixel,). Near the beam a voxel is one pixel, unless a radius is given."""
     distance = _distance_pixels(placement, options)
-    points, correction = positions(_with_panels(placement, options, provenance), distance)
-    if points[2].min() <= 0:
+    points, correction = _positions(_with_panels(placement, options, provenance), distance)
+    if points[:, 2].min() <= 0:
         raise InputError(placement.path, "puts pixels behind the sample", "Check the distance and the panels' offsets")
-    off_axis = np.hypot(points[0], points[1])
+    off_axis = np.hypot(points[:, 0], points[:, 1])
     mask = np.where((correction == 0) | (off_axis < (options.beamstop_pixels or 0) - _ROUNDING), IGNORED, levels)
-    rim = _rim_pixels(points, off_axis, mask < IGNORED, as_dragonfly, provenance)
+    rim = _rim_pixels(points.T, off_axis, mask < IGNORED, as_dragonfly, provenance)
     mask[(mask == GOOD) & (off_axis > rim * (1 + _ROUNDING))] = MERGE_ONLY
+    del off_axis
 
-    length = np.hypot(off_axis, points[2], out=off_axis)
-    points /= length
     along_x = {"x": 1, "y": 0, "none": 0.5}[options.polarization or placement.polarization]
-    correction *= (1 - along_x * points[0] ** 2 - (1 - along_x) * points[1] ** 2) / (length * length * length)
-    points[2] -= 1
-    points *= (radius := ewald_radius_voxels or distance)
-    points = np.ascontiguousarray(points.T)
+    radius = ewald_radius_voxels or distance
+    for first in range(0, len(points), _STEP_PIXELS):
+        x, y, z = rays = points[span := slice(first, first + _STEP_PIXELS)].T.astype(float)
+        rays /= (length := np.hypot(np.hypot(x, y), z))
+        correction[span] *= (1 - along_x * x**2 - (1 - along_x) * y**2) / (length * length * length)
+        z -= 1
+        points[span] = radius * rays.T
     return checked_detector(placement.path, points, correction, mask, radius)
 
 
-def differ(one: Placement, other: Placement) -> str | None:
-    """What sets two files' detectors too far apart for one to stand for both."""
+def differ(one: Placement, other: Placement) -> bool:
+    """Whether two detectors are too far apart for one to stand for both."""
     for name in ("distance_mm", "distance_pixels", "pixel_size_mm", "wavelength_angstrom"):
         if not math.isclose(getattr(one, name) or 0, getattr(other, name) or 0, rel_tol=0.01):
-            return name.rsplit("_", 1)[0].replace("_", " ")
+            return True
+    gains = (np.median(each.adu_per_photon if each.adu_per_photon is not None else 1) for each in (one, other))
+    if not math.isclose(*gains, rel_tol=0.05):
+        return True
     first, second = (
         np.concatenate(
             [
@@ -176,5 +189,4 @@ def differ(one: Placement, other: Placement) -> str | None:
         )
         for placement in (one, other)
     )
-    same = first.shape == second.shape and np.allclose(first, second, rtol=0, atol=0.5, equal_nan=True)
-    return None if same else "position"
+    return first.shape != second.shape or not np.allclose(first, second, rtol=0, atol=0.5, equal_nan=True)

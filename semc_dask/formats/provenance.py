@@ -53,7 +53,11 @@ class Provenance:
     notes: list[str] = field(default_factory=list)
     """What was passed over or assumed."""
     warnings: list[str] = field(default_factory=list)
-    """What may spoil the result."""
+    """What was amiss, and what was done about it."""
+    doubts: list[str] = field(default_factory=list)
+    """What may be wrong with the geometry, the masks or the units. Both halves would share such an error."""
+    readings: set[str] = field(default_factory=set)
+    """The ways in which these files are read otherwise than by the first release, whose stores then do not fit."""
     stamps: dict[str, tuple[int, int]] = field(default_factory=dict)
     """The size and modification time of each file that the data depend on."""
 

@@ -8,9 +8,8 @@ import numpy as np
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.detector_file import sphere_radius
 from semc_dask.formats.frames import Frames, check_order, squeezed
-from semc_dask.formats.metadata import scalar, typical, values_at, wavelength_of
+from semc_dask.formats.metadata import Metadata
 from semc_dask.formats.placement import Placement
-from semc_dask.formats.provenance import Provenance
 
 SKOPI_Q = "pixel_position_reciprocal"
 SKOPI_FRAMES = ("photons", "intensities")
@@ -28,34 +27,41 @@ def is_singfel(file: h5py.File) -> bool:
     return "params/geom" in file and "data" in file
 
 
-def condor_placement(frames: Frames, provenance: Provenance) -> Placement:
+def condor_placement(stated: Metadata) -> Placement:
     """A rectangle whose fast axis is x. Its `data_2` is a binned copy, with a centre of its own."""
-    file = frames.file
-    binning = max(round((scalar(file, ("detector/nx",), provenance) or 0) / frames.shape[-1]), 1)
+    frames, file, provenance = stated.frames, stated.frames.file, stated.provenance
+    width = stated.scalar(file, ("detector/nx",)) or 0
+    # Condor pads a frame to whole bins.
+    binning = max(math.ceil(width / frames.shape[-1]), 1)
+    if width % binning or (stated.scalar(file, ("detector/ny",)) or 0) % binning:
+        provenance.doubts.append(
+            "The last row or column of Condor's binned frames is partly empty; leave it out with --mask"
+        )
+    if (flat := stated.array(file, "detector/flat_ewald_sphere", False)) is not None and flat.any():
+        provenance.doubts.append("detector/flat_ewald_sphere is not used: the pixels are put on the curved sphere")
     names = (f"detector/{axis}{'_xxx' if binning > 1 else ''}" for axis in ("cy", "cx"))
-    slow, fast = (typical(values_at(file, name), name, provenance, tolerance=1) for name in names)
+    slow, fast = (stated.typical(stated.array(file, name, False), name, (-1e6, 1e6), splits=False) for name in names)
     return Placement(
         frames.path,
         frames.shape,
-        scalar(file, ("detector/distance",), provenance, 1e3),
-        scalar(file, ("detector/pixel_size",), provenance, 1e3 * binning),
-        scalar(file, ("source/wavelength",), provenance, 1e10),
+        stated.scalar(file, ("detector/distance",), 1e3),
+        stated.scalar(file, ("detector/pixel_size",), 1e3 * binning),
+        stated.wavelength_angstrom(file, wavelengths=("source/wavelength",)),
         steps=((0, 1, 0), (1, 0, 0)),
         center_pixels=None if slow is None or fast is None else (slow, fast),
     )
 
 
-def singfel_placement(frames: Frames, provenance: Provenance) -> Placement:
+def singfel_placement(stated: Metadata) -> Placement:
     """A rectangle about the beam, whose slow axis is x."""
-    file = frames.file
-    width, height = (scalar(file, (f"params/geom/pixel{name}",), provenance, 1e3) for name in ("Width", "Height"))
-    energy = scalar(file, ("params/beam/photonEnergy",), provenance)
+    frames, file = stated.frames, stated.frames.file
+    width, height = (stated.scalar(file, (f"params/geom/pixel{name}",), 1e3) for name in ("Width", "Height"))
     return Placement(
         frames.path,
         frames.shape,
-        scalar(file, ("params/geom/detectorDist",), provenance, 1e3),
+        stated.scalar(file, ("params/geom/detectorDist",), 1e3),
         width,
-        energy and wavelength_of(energy),
+        stated.wavelength_angstrom(file, ("params/beam/photonEnergy",)),
         polarization="x",
         steps=((1, 0, 0), (0, height / width if height and width else 1, 0)),
         center_pixels=((frames.shape[0] - 1) / 2, (frames.shape[-1] - 1) / 2),
@@ -73,9 +79,10 @@ def check_singfel_counts(frames: Frames) -> None:
         )
 
 
-def skopi_placement(frames: Frames, wavelength_angstrom: float | None) -> Placement:
+def skopi_placement(stated: Metadata, wavelength_angstrom: float | None) -> Placement:
     """Each pixel's q is given, in 1/m without 2 pi. The curve of their sphere gives the wavelength."""
-    q = values_at(frames.file, SKOPI_Q)
+    frames = stated.frames
+    q = stated.array(frames.file, SKOPI_Q, in_si=False)
     if q is None or q.shape[-1:] != (3,) or q.size != 3 * math.prod(frames.shape) or not (abs(q) < 1e30).all():
         cause = f"has a {SKOPI_Q} that is not one finite vector for each pixel of {frames.shape}"
         raise InputError(frames.path, cause, "Correct it, or give the geometry with --detector")

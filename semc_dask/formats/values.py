@@ -6,9 +6,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from semc_dask.data.detector import real_type
 from semc_dask.errors import InputError
-from semc_dask.formats.frames import NPY_MARK, check_order, map_npy
+from semc_dask.formats.frames import NPY_MARK, check_order, map_npy, squeezed
 from semc_dask.formats.hdf5 import arrays, check_real, dataset, listing, open_hdf5, reading
+from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.storage import whole
 from semc_dask.formats.text import head_text
 
 
@@ -24,7 +27,13 @@ def _chosen(file: h5py.File, usual: tuple[str, ...], remedy: str) -> str:
 
 
 def read_array(
-    path: Path, name: str | None, usual: tuple[str, ...], raw: str, shape: tuple[int, ...], each: str
+    path: Path,
+    name: str | None,
+    usual: tuple[str, ...],
+    raw: str,
+    shape: tuple[int, ...],
+    each: str,
+    provenance: Provenance | None = None,
 ) -> tuple[np.ndarray, str | None]:
     """A flat array with a value for `each` thing of `shape`, and its dataset's name: "" in .npy, None if raw.
 
@@ -35,8 +44,14 @@ def read_array(
     def checked(values: np.ndarray | h5py.Dataset) -> np.ndarray:
         if values.size != count:
             raise InputError(path, f"has {values.size or 0:,} values {values.shape} for {count:,} {each}s", remedy)
+        array = whole(values) if isinstance(values, h5py.Dataset) else np.array(values)
+        # European XFEL's online data have each module transposed, and so have the masks that are made from them.
+        held, due = squeezed(values.shape), squeezed(shape)
+        if provenance and len(due) > 2 and due[-1] != due[-2] and held == (*due[:-2], due[-1], due[-2]):
+            provenance.warnings.append(f"{path.name} has modules of {held[-2:]} pixels, and is transposed to fit {due}")
+            return array.reshape(held).swapaxes(-1, -2).ravel()
         check_order(path, "an array", values.shape, "the frames have", shape)
-        return np.array(values[()]).ravel()
+        return array.ravel()
 
     with reading(path):
         if h5py.is_hdf5(path):
@@ -57,11 +72,19 @@ def read_array(
 
 
 def read_amounts(
-    path: Path, name: str | None, usual: str, shape: tuple[int, ...], each: str, needed: np.ndarray
+    path: Path,
+    name: str | None,
+    usual: tuple[str, ...],
+    shape: tuple[int, ...],
+    each: str,
+    needed: np.ndarray,
+    provenance: Provenance | None = None,
 ) -> np.ndarray:
-    """Flat float64 values that must be finite and not negative where they are `needed`, and are else made so."""
+    """Flat real values that must be finite and not negative where they are `needed`, and are else made so."""
     with np.errstate(invalid="ignore"):
-        values = read_array(path, name, (usual,), "<f8", shape, each)[0].astype(float)
+        values = read_array(path, name, usual, "<f8", shape, each, provenance)[0].astype(
+            real_type(len(needed)), copy=False
+        )
     sound = (values >= 0) & (values < 1e30)
     if len(faulty := np.flatnonzero(~sound & needed)):
         cause = f"is negative or not finite for {len(faulty):,} {each}s in use, first {faulty[0]}"

@@ -32,6 +32,11 @@ def coarsened(detector: Detector) -> Detector:
     return replace(detector, q_voxels=detector.q_voxels / factor, ewald_radius_voxels=radius and radius / factor)
 
 
+def cube_size(detector: Detector) -> int:
+    """The edge of the volume: that of `coarsened`, without making its copy of the detector."""
+    return 2 * int(np.ceil(detector.range_voxels(MERGE_ONLY)[1] / voxel_factor(detector))) + 3
+
+
 @kernel
 def _joined(
     starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, bin_of: np.ndarray, n_bins: int
@@ -91,7 +96,7 @@ def _polar_bins(detector: Detector, step_voxels: float) -> Bins:
     taken = np.bincount(key) > 0
     bin_of, kinds = (np.cumsum(taken) - 1).astype(np.int32)[key], np.flatnonzero(taken) // n_cells.sum()
 
-    weight = detector.correction * used
+    weight = np.multiply(detector.correction, used, dtype=float)
     correction = np.bincount(bin_of, weight)
     q_voxels = np.stack([np.bincount(bin_of, weight * part) for part in detector.q_voxels.T], axis=1)
     # A mean of points along an arc falls inside it.

@@ -6,8 +6,8 @@ A pattern and its copy in different halves would agree on their noise, and so fl
 import numpy as np
 
 from semc_dask.data.detector import IGNORED, Detector
+from semc_dask.data.losses import named
 from semc_dask.data.photons import Photons
-from semc_dask.data.source import named
 from semc_dask.runtime.simd import kernel
 
 FINGERPRINT = np.dtype([("hash", "<u8"), ("n_lit", "<i4")])
@@ -61,7 +61,7 @@ def find(prints: np.ndarray, in_use: np.ndarray, powder: np.ndarray, detector: D
     if not repeats.any():
         return copies
     # The chance that two photons meet in a pixel. Then n lit pixels are the same with a chance of at most n! c^n.
-    sums = np.where(detector.mask < IGNORED, powder, 0).astype(np.float32)
+    sums = np.multiply(powder, detector.mask < IGNORED, dtype=np.float32)
     parts = np.split(sums, [] if detector.setup_of is None else np.flatnonzero(np.diff(detector.setup_of)) + 1)
     chance = max(float(part @ part) / max(float(part.sum()), 1) ** 2 for part in parts)
     by_count = np.r_[0, -np.cumsum(np.log(np.arange(1, n_lit.max() + 1) * max(chance, 1e-12)))]

@@ -1,12 +1,13 @@
-"""A picture of a data set before it is run: the summed pattern, its mask, and the photons in each pattern."""
+"""A picture of a data set before it is run: the summed pattern, its mask, the photons and the values."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from semc_dask.analysis.geometry_check import pixel_pitch_voxels
+from semc_dask.analysis.geometry_check import on_coarse_grid, pixel_pitch_voxels
 from semc_dask.data.detector import IGNORED, MERGE_ONLY, Detector
+from semc_dask.data.readout import Readout
 
 _MARK = "semc info"
 _MOST_CELLS_ACROSS = 400
@@ -88,16 +89,55 @@ def _draw_totals(panels: Any, totals: np.ndarray) -> None:
     series.set_ylim(bottom=0)
 
 
-def draw_overview(path: Path, detector: Detector, powder: np.ndarray, totals: np.ndarray, warnings: list[str]) -> None:
-    """Write a PNG of the sum (pixel,) and the photons of each pattern (pattern,), with the warnings above them."""
+def _draw_values(axes: Any, readout: Readout) -> None:
+    values, gain, pedestal = readout.values, readout.adu_per_photon or 1, readout.pedestal_adu
+    peaks = readout.peaks
+    # What is applied and what the histogram shows are both kept in view, since they may not agree.
+    rows = [(pedestal, gain), *([(peaks.pedestal_adu, peaks.adu_per_photon)] if peaks else [])]
+    ends = np.quantile(values, (0.001, 0.99 if readout.adu_per_photon or peaks else 0.999))
+    low = min(min(zero - step for zero, step in rows), max(ends[0], -3 * gain))
+    high = max(zero + 5.5 * step for zero, step in rows) if peaks else max(ends[1], pedestal + 5.5 * gain)
+    edges = np.linspace(low, high, 241)
+    if values.dtype.kind == "i":
+        edges = np.arange(np.floor(low) - 0.5, high + 1, np.ceil((high - low) / 240))
+    axes.stairs(np.histogram(values, edges)[0], edges, fill=True)
+    title = "Values, taken as photons"
+    if readout.adu_per_photon:
+        title = f"Values: {gain:.4g} to a photon, pedestal {pedestal:.4g}"
+        for count in range(1, 6):
+            label = "thresholds for 1, 2, ... photons" if count == 1 else None
+            axes.axvline(pedestal + (count - 0.5) * gain, color="firebrick", linewidth=0.8, label=label)
+        axes.legend(loc="upper right", framealpha=0.9)
+    axes.set(title=title, xlabel="value", ylabel="pixels in a sample", yscale="log", xlim=edges[[0, -1]])
+
+
+def draw_overview(
+    path: Path,
+    detector: Detector,
+    powder: np.ndarray,
+    totals: np.ndarray,
+    warnings: list[str],
+    exposure: np.ndarray | None = None,
+    readout: Readout | None = None,
+) -> None:
+    """Write a PNG of the sum (pixel,) and the photons of each pattern (pattern,), with the warnings above them.
+
+    `exposure` (pixel,) is the share of the patterns that have a value in each pixel.
+    """
     from textwrap import fill
 
     from matplotlib.figure import Figure
 
     figure: Any = Figure(figsize=(15, 8.25), dpi=100, layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=(3, 2))
-    _draw_detector(above, above.subplots(1, 3), detector, powder)
-    _draw_totals(below.subplots(1, 2, sharey=True, width_ratios=(3, 1)), totals)
+    cells, members, (sums, *shares) = on_coarse_grid(detector, powder, *[] if exposure is None else [exposure])
+    _draw_detector(above, above.subplots(1, 3), cells, sums / np.maximum(shares[0] if shares else members, 1e-6))
+    has_values = readout is not None and len(readout.values) > 0
+    panels = below.subplots(1, 2 + has_values, width_ratios=(3, 1, 2.5)[: 2 + has_values])
+    panels[1].sharey(panels[0])
+    _draw_totals(panels[:2], totals)
+    if readout and has_values:
+        _draw_values(panels[2], readout)
     if warnings:
         text = "\n".join(fill(warning, 190) for warning in warnings[:4])
         figure.suptitle(text, color="firebrick", fontsize=10, parse_math=False)

@@ -83,7 +83,7 @@ def beamline(setup: Setup) -> Beamline:
 def _background(setup: Setup, detector: Detector) -> np.ndarray | None:
     used = detector.mask < IGNORED
     if isinstance(setup.background, Path):
-        return used * read_amounts(setup.background, None, "background", (len(detector),), "pixel", used)
+        return used * read_amounts(setup.background, None, ("background",), (len(detector),), "pixel", used)
     return setup.background * used * detector.correction / (used @ detector.correction) if setup.background else None
 
 

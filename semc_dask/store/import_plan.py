@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semc_dask.data.detector import Detector
-from semc_dask.data.pattern_table import LEFT_OUT
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
@@ -44,14 +43,12 @@ def pieces(source: Source, first: int, stop: int, size: int) -> Iterator[tuple[P
     stop, size = min(stop, source.n_patterns), min(size, source.most_read_patterns)
     for at in range(first, stop, size):
         rows = source.table.take(span := slice(at, min(at + size, stop)))
-        photons, in_use = replace(source.read(at, span.stop), rows=rows), rows.flag != LEFT_OUT
-        yield photons, in_use if source.is_empty is None else in_use & ~source.is_empty[span]
+        yield replace(source.read(at, span.stop), rows=rows), source.in_use(span)
 
 
 def _in_use(source: Source) -> np.ndarray:
     """The numbers of the patterns that are not known to be left out or empty."""
-    in_use = source.table.flag != LEFT_OUT
-    if not len(numbers := np.flatnonzero(in_use if source.is_empty is None else in_use & ~source.is_empty)):
+    if not len(numbers := np.flatnonzero(source.in_use())):
         raise InputError(source.path, "has every pattern left out", "Check the blacklist, where 1 means leave out")
     return numbers
 

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.image import imread
 
 from semc_dask import InputOptions, import_patterns, info
-from semc_dask.analysis.geometry_check import geometry_warnings
+from semc_dask.analysis.geometry_check import check_geometry
 from semc_dask.cli.main import main
 from semc_dask.data.detector import Detector
 from tests.containers import Recording, binary
@@ -23,7 +23,7 @@ def frames(simulation):
 def warnings_for(frames, center, shape=None, beamstop=2.5):
     r = Recording(frames, np.zeros(shape or frames.shape[1:]), center, distance_m=0.12)
     mask = 2 * (np.hypot(*r.xyz[:2]).ravel() < beamstop * r.pixel_m)
-    return " ".join(geometry_warnings(Detector(r.q_voxels, r.correction, mask), r.flat.sum(0), len(frames)))
+    return " ".join(check_geometry(Detector(r.q_voxels, r.correction, mask), r.flat.sum(0), len(frames))[0])
 
 
 CROPS = [(0, 35, 0, 35), (17, 35, 0, 35), (0, 35, 0, 18), (9, 35, 0, 29), (15, 35, 15, 35)]

@@ -53,12 +53,6 @@ def cut(path):
     return path
 
 
-def two_distances(folder):
-    c.condor(folder, R).rename(folder / "first.cxi")
-    c.condor(folder, c.Recording(R.frames, R.bad, R.center, distance_m=0.4))
-    return text(folder, "first.cxi\ncondor.cxi\n"), {}
-
-
 def swapped_config(folder):
     npy(folder, R.frames.swapaxes(1, 2))
     return c.config(folder, "in_photons_file = frames.npy", head=c.parameters_text(R)), {}
@@ -101,7 +95,6 @@ FAULTS = {
     "cut npy": (lambda f: (cut(npy(f, R.frames)), R.flags), "truncated"),
     "cut dense": (lambda f: (cut(c.dense_integers(f / "p.emc", R.flat)), R.flags), "truncated"),
     "dark simulation": (lambda f: (c.singfel(f, c.Recording(0 * R.frames, R.bad, R.center)), {}), "diffr"),
-    "two distances": (two_distances, "differs in its distance"),
     "swapped detsize": (swapped_config, "axes look swapped"),
     "mask polarity": (lambda f: stack(f, mask=npy(f, R.bad, "m.npy")), "9% of it.*--mask-polarity"),
     "turned mask": (lambda f: stack(f, mask=npy(f, R.bad.T, "m.npy")), "axes look swapped"),

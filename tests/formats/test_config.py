@@ -77,8 +77,8 @@ def test_fluence_is_fitted_unless_the_config_says_otherwise(read):
 def test_an_unknown_key_is_reported_with_the_nearest(read):
     read(CLEAN.replace("lambda", "lamda") + "blaclist_file = b.txt", provenance := Provenance())
     assert (
-        "lamda (is it lambda?)" in provenance.notes[1]
-        and "blaclist_file (is it blacklist_file?)" in provenance.notes[2]
+        "lamda (is it lambda?)" in provenance.warnings[0]
+        and "blaclist_file (is it blacklist_file?)" in provenance.warnings[1]
     )
 
 
@@ -93,7 +93,12 @@ def test_symmetries_get_their_schoenflies_names(read, line, symmetry):
 @pytest.mark.parametrize("line", ["recon_type = 2d", "num_modes = 2", "gaussian_sigma = 0.3", "update_scale = 0"])
 def test_a_key_that_would_change_the_result_is_refused(read, line):
     with pytest.raises(InputError, match=f"{line}, which would change the result"):
-        read(CLEAN + line)
+        read(CLEAN.replace("need_scaling = 0", "") + line)
+
+
+@pytest.mark.parametrize("line", ["gaussian_sigma = 0.", "update_scale = 0", "num_modes = 1.0"])
+def test_a_key_that_asks_for_nothing_is_no_fault(read, line):
+    assert read(CLEAN + line) == read(CLEAN)
 
 
 @pytest.mark.parametrize(

@@ -103,29 +103,6 @@ def test_a_blacklist_survives_the_round_trip(tmp_path_factory, flags):
     assert read_blacklist(path, len(flags)).tolist() == flags == np.loadtxt(path, "u1", ndmin=1).tolist()
 
 
-def test_a_pixel_that_is_often_nan_is_masked_and_a_rare_one_is_counted_once(tmp_path):
-    r = recording(40)
-    frames = r.frames.astype("f4")
-    frames[::2, 0, 0], frames[1, 0, 1], frames[30, 0, 2], frames[:, 3] = np.nan, np.inf, -np.inf, -7.5
-    path, options = CONTAINERS["npy"](tmp_path, r)
-    np.save(path, frames)
-    for gain in (None, 1):
-        source, counts, warnings = load(path, adu_per_photon=gain, **options)
-        assert (source.detector.mask[:3] == 2).tolist() == [True, False, False]
-        np.testing.assert_array_equal(counts, np.where(np.isfinite(frames), r.frames, 0).reshape(40, -1))
-        assert "too large: 1 (first 0)" in warnings and "2 values in 2 patterns (first 1) are NaN" in warnings
-
-
-def test_a_mask_for_each_frame_removes_that_frames_values(tmp_path):
-    r = recording(40)
-    r.frames[20, 0, 0] = 500
-    masks = np.zeros(r.frames.shape, "u2")
-    masks[20, 0, 0], masks[:, 1, 1] = 2, 4
-    source, counts, warnings = load(c.cxi_file(tmp_path, r, {"mask": masks}), **r.flags)
-    assert np.flatnonzero(source.detector.mask == 2).tolist() == [11]
-    assert counts.sum() == r.frames.sum() - 500 and "1 values in 1 patterns (first 20)" in warnings
-
-
 def test_whole_detector_units_are_doubted_and_can_be_converted(tmp_path):
     r = recording(200)
     counts = r.flat * (r.flat > 1)

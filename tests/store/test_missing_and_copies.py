@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from semc_dask.api.importing import import_source
+from semc_dask.data.losses import named
 from semc_dask.data.pattern_table import LEFT_OUT, PatternTable
 from semc_dask.data.photons import WHOLE, Photons
-from semc_dask.data.source import Source, named
+from semc_dask.data.source import Source
 from semc_dask.preprocess import binning, copies
 from semc_dask.simulate.patterns import square_detector
 from tests.plain import dense

@@ -27,10 +27,12 @@ _KEYS = {
     "flag_equal", "detector_shift_x", "detector_shift_y", "min_x", "max_x", "min_y", "max_y", "panel",
     *(f"dim{axis}" for axis in range(8)),
     *(f"mask{index}_{part}" for index in range(8) for part in ("data", "file", "goodbits", "badbits")),
+    "max_adu", "saturation_map", "saturation_map_file", "rail_direction", "clen_for_centering", "photon_energy_scale",
     # These have no bearing on where a pixel is, or on what it counted.
-    "bandwidth", "photon_energy_bandwidth", "photon_energy_scale", "peak_list", "peak_list_type", "peak_info_location",
-    "max_adu", "saturation_map", "saturation_map_file", "badrow_direction", "rail_direction", "clen_for_centering",
+    "bandwidth", "photon_energy_bandwidth", "peak_list", "peak_list_type", "peak_info_location", "badrow_direction",
 }  # fmt: skip
+_RIVALS = {"adu_per_ev": "adu_per_photon", "adu_per_photon": "adu_per_ev"}
+"""The later of the two holds."""
 _TERM = r"([+-]?)((?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)?([xyz])"
 
 
@@ -60,6 +62,10 @@ class Keys:
             return default
         return number(self.path, self.label(key), self.text(key), key in ("res", "adu_per_photon"))
 
+    def numbers(self, key: str) -> list[float]:
+        """One for each line of a key that may be repeated."""
+        return [number(self.path, self.label(key), text) for text in self.texts.get(key, "").splitlines()]
+
     def index(self, key: str) -> int:
         """A whole number from 0."""
         if (value := self.number(key)) < 0 or not value.is_integer():
@@ -88,10 +94,11 @@ class Keys:
     def axes(self) -> list[str]:
         """What each axis of the data is: "%" for the frames, "ss", "fs", or a fixed index."""
         count = max((int(key[3:]) + 1 for key in self.texts if re.fullmatch(r"dim[0-7]", key)), default=0)
-        axes = [self.text(f"dim{axis}").lower() for axis in range(count)] or ["ss", "fs"]
-        if [axis for axis in axes if axis in ("ss", "fs")] != ["ss", "fs"] or axes.count("%") > 1:
+        keys = Keys(self.path, self.name, {"dim0": "ss", "dim1": "fs"} | self.texts)
+        axes = [keys.text(f"dim{axis}").lower() for axis in range(max(count, 2))]
+        if [axis for axis in axes if axis in ("ss", "fs")] != ["ss", "fs"]:
             cause = f"gives {self.name} the axes {', '.join(axes)[:60]}"
-            raise InputError(self.path, cause, "Give dim0, dim1 and so on one ss, then one fs, and at most one %")
+            raise InputError(self.path, cause, "Give dim0, dim1 and so on one ss, then one fs, and % for the frames")
         return axes
 
     @cached_property
@@ -114,7 +121,8 @@ class Geom:
     bad_regions: list[Keys]
     shape: tuple[int, ...]
     """Of the smallest frame that holds all panels."""
-    frame_axis: int
+    frame_axes: tuple[int, ...]
+    """Those of the dataset that count the frames."""
     dataset: str | None
 
 
@@ -146,8 +154,16 @@ def _parsed(path: Path, provenance: Provenance) -> tuple[Keys, dict[str, Keys]]:
         if (value := unquoted(text)) is None:
             texts.pop(key, None)
         else:
-            texts[key] = value
-    provenance.notes += [unknown_key(key, path.name, _KEYS) for key in unknown]
+            is_added = key.startswith("flag_") and key in texts
+            if texts.pop(_RIVALS.get(key, ""), None) or is_added or ("bits" in key and re.match(r"0+[1-9]\d", value)):
+                provenance.readings.add("geometry")
+            texts[key] = f"{texts[key]}\n{value}" if is_added else value
+    if any("photon_energy_scale" in keys.texts for keys in (top, *named.values())):
+        provenance.warnings.append(
+            f"photon_energy_scale in {path.name} is not applied, since CrystFEL's manual and its code disagree on what "
+            "it scales; give the true energy with --photon-energy-ev"
+        )
+    provenance.warnings += [unknown_key(key, path.name, _KEYS) for key in unknown]
     return top, named
 
 
@@ -157,7 +173,7 @@ def read_geom(path: Path, provenance: Provenance) -> Geom:
     panels = [keys for name, keys in named.items() if not name.startswith("bad")]
     if not panels:
         raise InputError(path, "has no panels", "Check that it is a CrystFEL geometry")
-    layouts = {(len(keys.axes), keys.axes.index("%") if "%" in keys.axes else None) for keys in panels}
+    layouts = {(len(keys.axes), tuple(n for n, axis in enumerate(keys.axes) if axis == "%")) for keys in panels}
     datasets = {keys.texts.get("data") for keys in panels}
     if len(layouts) > 1 or len(datasets) > 1:
         cause = "keeps its panels in different datasets, or along different axes"
@@ -166,4 +182,4 @@ def read_geom(path: Path, provenance: Provenance) -> Geom:
     shape = tuple(map(max, zip(*ends, strict=True)))
     check_pixels(path, math.prod(shape))
     regions = [keys for name, keys in named.items() if name.startswith("bad")]
-    return Geom(path, top, panels, regions, shape, layouts.pop()[1] or 0, datasets.pop())
+    return Geom(path, top, panels, regions, shape, layouts.pop()[1], datasets.pop())

@@ -8,15 +8,22 @@ from functools import partial
 
 import numpy as np
 
+from semc_dask.data.losses import FILLER, SATURATED
 from semc_dask.errors import InputError
 from semc_dask.formats.crystfel.geom_file import Geom, Keys
 from semc_dask.formats.crystfel.geom_panels import own_panel
-from semc_dask.formats.frames import Flags, Frames, check_order, squeezed
-from semc_dask.formats.masks import fails_bits, mask_flags
+from semc_dask.formats.frames import Flags, Frames, check_order, companion, squeezed, value_flags
+from semc_dask.formats.masks import Test, check_inverted, fails_bits, mask_flags, other_bits, warn_of_bits
+from semc_dask.formats.options import InputOptions
 from semc_dask.formats.provenance import Provenance, missing
 from semc_dask.formats.values import read_array
 
-_TESTS = {"flag_lessthan": operator.lt, "flag_morethan": operator.gt, "flag_equal": operator.eq}
+_TESTS: dict[str, tuple[Callable[[np.ndarray, float], np.ndarray], int]] = {
+    "flag_lessthan": (operator.lt, FILLER),
+    "flag_morethan": (operator.gt, FILLER),
+    "flag_equal": (lambda values, limit: (np.rint(values) if values.dtype.kind == "f" else values) == limit, FILLER),
+    "max_adu": (operator.gt, SATURATED),
+}
 
 
 def frame_shape(geom: Geom, patterns_path: str, found: tuple[int, ...]) -> tuple[int, ...]:
@@ -35,9 +42,9 @@ def frame_shape(geom: Geom, patterns_path: str, found: tuple[int, ...]) -> tuple
 def _bits(panel: Keys, key: str) -> int:
     text = panel.texts.get(key, "0").lower()
     try:
-        # As C reads them: a leading 0 means octal.
-        return int(text, 16 if text.startswith("0x") else 8 if text.startswith("0") else 10) & 0xFFFFFFFF
-    except ValueError as error:
+        # CrystFEL reads them with strtod, to which a leading 0 means nothing.
+        return (int(text, 16) if text.startswith("0x") else int(float(text))) & 0xFFFFFFFF
+    except (ValueError, OverflowError) as error:
         cause = f"{panel.label(key)} = {text[:40]} is not a set of bits"
         raise InputError(panel.path, cause, "Write it like 0xff") from error
 
@@ -90,10 +97,12 @@ def fixed_faults(geom: Geom, shape: tuple[int, ...], has_other_mask: bool, prove
         if file is None:
             continue
         if path := provenance.look(file, [geom.path.parent]):
-            values, _ = read_array(provenance.use(path), name, (), "u1", shape, "pixel")
-            faults |= fails_bits(values, good_bits, bad_bits) & _covered(panels, shape)
+            values = read_array(provenance.use(path), name, (), "u1", shape, "pixel", provenance)[0][None]
+            found = _test(_covered(panels, shape), good_bits, bad_bits, file, values, provenance)(values)
+            check_inverted(file, found, provenance)
+            faults |= found[0]
         elif has_other_mask:
-            provenance.notes.append(
+            provenance.warnings.append(
                 f"There is no {file}, which {geom.path.name} names as its mask; --mask takes its place"
             )
         else:
@@ -102,27 +111,62 @@ def fixed_faults(geom: Geom, shape: tuple[int, ...], has_other_mask: bool, prove
     return faults
 
 
-def _within(covered: np.ndarray, test: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
-    return test(values) & covered
+def _test(
+    covered: np.ndarray, good_bits: int, bad_bits: int, name: str, sample: np.ndarray, provenance: Provenance
+) -> Test:
+    warn_of_bits(name, other_bits(sample, good_bits, bad_bits), provenance, "them in the geometry's mask_bad")
+    return lambda values: fails_bits(values, good_bits, bad_bits) & covered
 
 
-def _value_flags(covered: np.ndarray, key: str, limit: float) -> Flags:
-    return lambda first, values: _TESTS[key](values, np.float64(limit)) & covered
+def datasets_used(geom: Geom | None) -> list[str]:
+    """Those in the frames' file whose meaning the geometry gives."""
+    if geom is None:
+        return []
+    names = [name for file, name, good_bits, bad_bits in _masks(geom) if file is None and good_bits | bad_bits]
+    return names + [panel.texts["saturation_map"] for panel in geom.panels if "saturation_map" in panel.texts]
 
 
-def frame_flags(geom: Geom, frames: Frames, with_masks: bool, provenance: Provenance) -> list[Flags]:
+def _saturation_flags(geom: Geom, frames: Frames, shape: tuple[int, ...], provenance: Provenance) -> list[Flags]:
+    users, flags = defaultdict(list), []
+    for panel in geom.panels:
+        if name := panel.texts.get("saturation_map"):
+            users[panel.texts.get("saturation_map_file"), name].append(panel)
+    for (file, name), panels in users.items():
+        if file and (path := provenance.look(file, [geom.path.parent])):
+            limits = read_array(provenance.use(path), name, (), "<f4", shape, "pixel", provenance)[0]
+        elif not file and frames.file is not None and name in frames.file:
+            limits = companion(frames, name, "saturation map", geom.frame_axes, provenance).repeating(0, 1)[0]
+        else:
+            provenance.warnings.append(f"{geom.path.name} names the saturation map {file or name}, which is missing")
+            continue
+        flags.append(value_flags(operator.gt, limits, SATURATED, _covered(panels, shape)))
+    return flags
+
+
+def frame_flags(geom: Geom, frames: Frames, options: InputOptions, provenance: Provenance) -> list[Flags]:
     """What rules out the pixels of single frames: their values, and masks in their own file."""
     shape, limits = frame_shape(geom, str(frames.path), frames.shape), defaultdict(list)
     for panel in geom.panels:
-        for key in _TESTS.keys() & panel.texts.keys():
-            limits[key, panel.number(key)].append(panel)
-    flags = [_value_flags(_covered(panels, shape), *test) for test, panels in limits.items()]
+        for key in _TESTS:
+            for limit in panel.numbers(key):
+                limits[key, limit].append(panel)
+    flags = [
+        value_flags(_TESTS[key][0], np.array([limit]), _TESTS[key][1], _covered(panels, shape))
+        for (key, limit), panels in limits.items()
+    ]
     for (file, name, good_bits, bad_bits), panels in _masks(geom).items():
-        if file is not None or not with_masks:
+        # The user's polarity overrules the geometry's bits, and without any bits a geometry says nothing.
+        is_overruled = (
+            not options.mask and options.mask_polarity and (options.mask_dataset or "").strip("/") == name.strip("/")
+        )
+        if file is not None or is_overruled:
             continue
         if frames.file is None or ("%" not in name and name not in frames.file):
             provenance.warnings.append(f"{geom.path.name} names the mask {name}, which {frames.path.name} lacks")
-            continue
-        test = partial(_within, _covered(panels, shape), partial(fails_bits, good_bits=good_bits, bad_bits=bad_bits))
-        flags.append(mask_flags(frames, name, test, geom.frame_axis, provenance))
-    return flags
+        elif not good_bits | bad_bits:
+            provenance.warnings.append(f"{geom.path.name} names the mask {name}, but no mask_good or mask_bad for it")
+        else:
+            provenance.readings.update(["masks"] if options.mask or options.mask_dataset else [])
+            choose = partial(_test, _covered(panels, shape), good_bits, bad_bits)
+            flags.append(mask_flags(frames, name, choose, geom.frame_axes, provenance))
+    return flags + _saturation_flags(geom, frames, shape, provenance)

@@ -1,5 +1,6 @@
 """What Dragonfly's config.ini asks for."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +20,7 @@ _READ = (
 )  # fmt: skip
 _TUNING = (
     "num_div", "beta", "beta_factor", "beta_schedule", "alpha", "radius", "radius_schedule", "oversampling",
-    "num_rot", "in_quat_file", "size", "friedel_sym", "fixed_seed", "scale_file",
+    "num_rot", "in_quat_file", "size", "friedel_sym", "fixed_seed", "scale_file", "beta_range_deg",
 )  # fmt: skip
 _BOOKKEEPING = ("output_folder", "out_folder", "log_file", "verbosity", "save_prob", "probs_file")
 # Each key that would change the result: the values at which it does nothing, and what semc does instead.
@@ -53,6 +54,8 @@ class Config:
     from_parameters: bool = False
     """Whether the detector is the rectangle that Dragonfly would make."""
     ewald_radius_voxels: float | None = None
+    mask: Path | None = None
+    """in_mask_file, if the user gives a mask as well. Otherwise it is among the options."""
 
 
 def _file(ini: Ini, key: str, provenance: Provenance) -> Path | None:
@@ -117,18 +120,21 @@ def _check_keys(ini: Ini, provenance: Provenance) -> None:
         remedy = f"Correct the spelling of [{near}]" if near else "Add one with in_photons_file and in_detector_file"
         raise InputError(ini.path, "has no [emc] section", remedy)
     for key, (harmless, instead) in _NOT_HONOURED.items():
-        if (value := ini.value("emc", key)) is not None and value.lower() not in harmless:
+        if (value := ini.value("emc", key)) is None or re.sub(r"(?<=\d)[.,]0*$", "", value.lower()) in harmless:
+            continue
+        # Fixed fluences are not updated in any case.
+        if key != "update_scale" or ini.switch("emc", "need_scaling", True):
             cause = f"[emc] sets {key} = {value}, which would change the result, but semc {instead}"
             raise InputError(ini.path, cause, "Comment that out to reconstruct without it")
     if tuning := [key for key, value in ini.sections["emc"].items() if key in _TUNING and value]:
         provenance.notes.append(f"Not needed, since semc tunes itself: {', '.join(tuning)}")
     for section, keys in ini.sections.items():
         if section in _KEYS:
-            provenance.notes += [
+            provenance.warnings += [
                 unknown_key(key, f"[{section}]", _KEYS[section]) for key in keys if key not in _KEYS[section]
             ]
         elif near := nearest(section, _KEYS, 0.85):
-            provenance.notes.append(f"Unknown section, passed over: [{section}] (is it [{near}]?)")
+            provenance.warnings.append(f"Unknown section, passed over: [{section}] (is it [{near}]?)")
 
 
 def read_config(path: Path, options: InputOptions | None = None, provenance: Provenance | None = None) -> Config:
@@ -154,4 +160,5 @@ def read_config(path: Path, options: InputOptions | None = None, provenance: Pro
         wavelength_angstrom=ini.positive("parameters", "lambda"),
         from_parameters=made and ini.value("parameters", "detsize") is not None,
         ewald_radius_voxels=ini.positive("parameters", "ewald_rad", may_be_thousands=True) if made else None,
+        mask=parameters.further_mask(ini, provenance) if made and options.mask else None,
     )

@@ -1,6 +1,7 @@
 """The detector that a config's [parameters] and [make_detector] describe."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from semc_dask.errors import InputError
@@ -38,6 +39,15 @@ def _center(ini: Ini) -> tuple[float, float] | None:
     if len(values) not in (1, 2) or max(map(abs, values)) > 1e6:
         raise InputError(ini.path, f"center = {text} is not two numbers of pixels", "Give the slow axis first")
     return values[0], values[-1]
+
+
+def further_mask(ini: Ini, provenance: Provenance) -> Path | None:
+    """in_mask_file, to which the user's mask is added."""
+    if (name := ini.value("make_detector", "in_mask_file")) is None:
+        return None
+    if (mask := provenance.look(name, [ini.path.parent])) is None:
+        provenance.warnings.append(f"There is no {name}, which in_mask_file names; --mask takes its place")
+    return mask and provenance.use(mask)
 
 
 def with_parameters(ini: Ini, options: InputOptions, provenance: Provenance) -> InputOptions:

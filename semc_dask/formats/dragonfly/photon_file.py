@@ -5,7 +5,7 @@ extension says nothing of the layout, so it is told from the content.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from shutil import copyfileobj
@@ -18,8 +18,9 @@ import numpy as np
 from semc_dask.data.photons import Photons, offsets
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import Frames, raw_frames
-from semc_dask.formats.hdf5 import REWRITE, check_written, dataset, numbers, open_hdf5, reading
+from semc_dask.formats.hdf5 import REWRITE, dataset, open_hdf5, reading
 from semc_dask.formats.limits import MOST_PATTERNS, MOST_PIXELS, check_patterns, check_pixels
+from semc_dask.formats.storage import Storage, StoredArray, check_written, numbers
 
 _HEADER_BYTES = 1024
 _MOST_BLANKS = 10_000
@@ -147,13 +148,19 @@ def _binary(path: Path, file: BinaryIO) -> PhotonFile:
     return PhotonFile(path, n_patterns, n_pixels, lists)
 
 
+def _check_stored(sets: list[h5py.Dataset]) -> None:
+    """HDF5 would hand out empty lists for what is absent."""
+    with closing(Storage()) as storage:
+        check_written([StoredArray(values, storage) for values in sets], 0.5)
+
+
 def _hdf5(path: Path, file: h5py.File) -> PhotonFile:
     sets = [dataset(file, name, _KIND) for name in _LISTS]
     if "ones" in file:
         # The emcfile library keeps the binary layout, under the same names.
         tables = [dataset(file, name, _KIND) for name in ("ones", "multi")]
         for values in (*tables, *sets):
-            check_written([values])
+            _check_stored([values])
         with np.errstate(invalid="ignore"):
             lengths = np.stack([numbers(values, MOST_PATTERNS).ravel() for values in tables]).astype(np.int64)
         if [len(values) for values in sets] != list(lengths.sum(1)[[0, 1, 1]]):
@@ -171,13 +178,14 @@ def _hdf5(path: Path, file: h5py.File) -> PhotonFile:
     check_patterns(path, len(sets[0]))
     # A blank pattern need not be written, so a short file may be right to hold nothing.
     if len(sets[0]) > _MOST_BLANKS:
-        check_written(sets)
+        _check_stored(sets)
 
     def ragged(first: int, stop: int) -> _Lists:
         rows = [values[first:stop] for values in sets]
         return [(np.fromiter(map(len, row), np.int64), np.concatenate(row)) for row in rows]
 
-    return PhotonFile(path, len(sets[0]), int(numbers(dataset(file, "num_pix", _KIND), 1).item()), ragged)
+    # It may hold a pattern's shape.
+    return PhotonFile(path, len(sets[0]), int(numbers(dataset(file, "num_pix", _KIND), 8).prod()), ragged)
 
 
 @contextmanager
