@@ -50,3 +50,11 @@ def test_every_figure_is_drawn_and_the_default_beats_the_baseline(tmp_path, monk
     *_, default, featureless = json.loads((tmp_path / "out" / "table.json").read_text())["table"]
     assert default["theoretical"][0] < 0.5 * featureless["theoretical"][0]
     assert workflow["main"]() == 2
+
+
+def test_thin_and_thick_shells_are_drawn_side_by_side(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(WORKFLOWS)
+    monkeypatch.setattr("sys.argv", ["thin_shells.py", str(tmp_path / "shells.png"), "--quick"])
+    runpy.run_path(str(WORKFLOWS / "thin_shells.py"), run_name="__main__")
+    thick, _, chain = map(float, re.findall(r"mean correlation (\S+)", capsys.readouterr().out))
+    assert thick > max(chain, 0.9) and (tmp_path / "shells.png").stat().st_size

@@ -36,7 +36,7 @@ from semc_dask.store.reading import Store
 
 COUNTS = (10, 1, 0.1, 0.01)
 PLACES = ("inner", "middle", "outer")
-SCHEMES = {"the paper's scheme": ["--scheme", "paper"], "fast shells": ["--no-refine"], "default": []}
+SCHEMES = {"the paper's scheme": ["--scheme", "paper"], "thick shells": ["--no-refine"], "default": []}
 OUTPUTS = ("energy.png", "patterns.png", *(f"{place}.png" for place in PLACES), "volume.png", "table.png", "table.json")
 
 
