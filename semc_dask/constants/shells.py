@@ -12,6 +12,11 @@ MOST_CHOSEN_SHELLS = 3
 LEAST_PART_FRINGES = 0.5
 """An overlap that is half a fringe wide still has speckles if it falls on a dark fringe."""
 
+START_CONTRAST = 0.3
+"""The root mean square of each degree of a shell's random start, over its mean. From weaker features, or ones that
+differ from sphere to sphere, faint patterns cannot be oriented at all and the shell stays featureless.
+"""
+
 RUNGS = {7: 28.0, 11: 28.0, 15: 20.0, 23: 15.0, 31: 15.0, 47: 15.0}
 """A shell's bandlimits, each with the grid points that a posterior should cover there."""
 

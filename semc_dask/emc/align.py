@@ -123,10 +123,10 @@ class AlignedShells:
 
     @property
     def first_joint_bandlimit(self) -> int | None:
-        """Where joint passes take over from thick shells. Unless neighbours vouch for them all, those anneal first."""
+        """Where joint passes take over from thick shells. If one was left out, those anneal first."""
         if not self.chain:
             return None
-        return LEAST_SEARCH_BANDLIMIT if self.chain.links and self.standing[0] else HANDOVER_BANDLIMIT
+        return LEAST_SEARCH_BANDLIMIT if self.standing[0] else HANDOVER_BANDLIMIT
 
     @property
     def standing(self) -> tuple[bool, float]:

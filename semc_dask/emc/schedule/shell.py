@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semc_dask.constants.schedule import START_BUDGET
-from semc_dask.constants.shells import EARLY_ROUNDS, ENOUGH_TOP_SHARE, HANDOVER_BANDLIMIT, LATE_ROUNDS, RUNGS
+from semc_dask.constants.shells import (
+    EARLY_ROUNDS,
+    ENOUGH_TOP_SHARE,
+    HANDOVER_BANDLIMIT,
+    LATE_ROUNDS,
+    RUNGS,
+    START_CONTRAST,
+)
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import grid_search, outliers
 from semc_dask.emc.e_step.local_search import RingModel
@@ -65,6 +72,14 @@ class ShellFit:
         return self.off_grid.result if self.off_grid else None
 
 
+def _first_guess(model: ShellModel, rng: np.random.Generator) -> ShellModel:
+    """The model with random features that are the same on all its spheres, and equally strong in each degree."""
+    noise = harmonics.random_coefficients(1, model.bandlimit, rng)
+    noise *= (START_CONTRAST * harmonics.ROOT_4PI / np.sqrt(harmonics.energies(noise)))[:, :, None]
+    noise[:, 0] = 0
+    return replace(model, coefficients=model.coefficients + noise)
+
+
 def climb(fit: ShellFit, shell: ThickShell, aim: Aim, photons: Photons, rng: np.random.Generator) -> ShellFit:
     """One rung on the grid. It is the last if its highest degrees turn out to hold little."""
     ordinary, bandlimit = np.flatnonzero(~photons.table.screened_out), fit.rungs[0]
@@ -75,10 +90,13 @@ def climb(fit: ShellFit, shell: ThickShell, aim: Aim, photons: Photons, rng: np.
     width = next(width for rung, width in RUNGS.items() if rung >= bandlimit)
     rounds = EARLY_ROUNDS if bandlimit <= HANDOVER_BANDLIMIT else LATE_ROUNDS
     stage = Stage(bandlimit, width, aim.batch_patterns, rounds)
-    model, sums = converge(widened(fit.model, bandlimit, rng), stage, on_batch)
+    model = widened(fit.model, bandlimit, rng)
+    model, sums = converge(model if fit.n_steps else _first_guess(model, rng), stage, on_batch)
     energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
-    # Symmetry can empty all degrees of the first rung but one, and the search off the grid needs a finer one to start.
-    may_stop = bandlimit >= HANDOVER_BANDLIMIT if aim.is_result else fit.n_steps > 0
+    # What tells a wheel from a disc may only show in the higher degrees of the outer shell. The search off the grid
+    # needs those degrees too, while an inner shell that is only a start can stop on any rung but the first.
+    is_inner_start = shell.span.stop < len(shell.whole.shells) and not aim.is_result
+    may_stop = fit.n_steps > 0 if is_inner_start else bandlimit >= HANDOVER_BANDLIMIT
     rungs = () if may_stop and top_share(energies) < ENOUGH_TOP_SHARE else fit.rungs[1:]
     off_grid = None
     if aim.is_result and not rungs:
