@@ -20,11 +20,16 @@ differ from sphere to sphere, faint patterns cannot be oriented at all and the s
 RUNGS = {7: 28.0, 11: 28.0, 15: 20.0, 23: 15.0, 31: 15.0, 47: 15.0}
 """A shell's bandlimits, each with the grid points that a posterior should cover there."""
 
-HANDOVER_BANDLIMIT = 15
-"""The optimum is chosen on the rungs up to here. Shells that the joint passes will polish go no farther."""
+HANDOVER_BANDLIMIT = 11
+"""Shells that joint passes will polish stop here, where the structure is found. What tells a wheel from a disc lies
+in higher degrees, and grows more surely from all pixels together.
+"""
 
+LAST_ANNEALED_BANDLIMIT = 15
 EARLY_ROUNDS, LATE_ROUNDS = 15, 1
-"""The most rounds of iterations on a rung up to that bandlimit, and beyond it, where later passes finish the work."""
+"""A shell that is the result climbs at least this far, so that the search off the grid can start from it. These are the
+most rounds of iterations on a rung up to there, and beyond, where the passes off the grid finish the work.
+"""
 
 ENOUGH_TOP_SHARE = 0.05
 """A shell with less of its energy in the highest quarter of its degrees has all that orients a pattern."""

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.constants.schedule import LEAST_SEARCH_BANDLIMIT
 from semc_dask.constants.shells import (
     DECIDING_NATS,
-    HANDOVER_BANDLIMIT,
+    LAST_ANNEALED_BANDLIMIT,
     LEAST_OVERLAP_CORRELATION,
     MOST_RIVALS,
     RIVAL_MARGIN,
@@ -122,13 +121,6 @@ class AlignedShells:
     """The annealing that suits them together, if they have settled; see `ShellModel`."""
 
     @property
-    def first_joint_bandlimit(self) -> int | None:
-        """Where joint passes take over from thick shells. If one was left out, those anneal first."""
-        if not self.chain:
-            return None
-        return LEAST_SEARCH_BANDLIMIT if self.standing[0] else HANDOVER_BANDLIMIT
-
-    @property
     def standing(self) -> tuple[bool, float]:
         """Whether all links hold, and the lowest correlation of neighbours."""
         return all(link.holds for link in (self.chain.links if self.chain else ())), float(self.correlations.min())
@@ -147,7 +139,7 @@ def _correlations(first: np.ndarray, second: np.ndarray) -> tuple[float, np.ndar
 
 def _joined(inner: ShellModel, outer: ShellModel, n_shared: int, matrix: np.ndarray, geometry: Geometry) -> ShellModel:
     """Both shells as one model on their `geometry`, coarsely, with the outer one turned."""
-    bandlimit = min(max(inner.bandlimit, outer.bandlimit), HANDOVER_BANDLIMIT)
+    bandlimit = min(max(inner.bandlimit, outer.bandlimit), LAST_ANNEALED_BANDLIMIT)
     beyond = rotated(harmonics.resized(outer.coefficients[n_shared:], bandlimit), matrix)
     coefficients = np.concatenate([harmonics.resized(inner.coefficients, bandlimit), beyond])
     budget = max(inner.budget_photons, outer.budget_photons)

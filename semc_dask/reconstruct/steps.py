@@ -119,7 +119,7 @@ class Reconstruction:
                 shells, model = self._start_from_shells()
             else:
                 model = self._model(harmonics.resized(start, min(start.shape[-1], self._settings.max_bandlimit)))
-        refined = self._refined(model, shells.first_joint_bandlimit if shells else None)
+        refined = self._refined(model, model.bandlimit + 1 if shells and shells.chain else None)
         # The halves are to be joined, so they keep all the degrees that the whole has the photons for.
         bandlimit = min(geometry.bandlimit(replace(store, half=None).n_passed), self._settings.max_bandlimit)
         estimate = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit, self._batch_patterns))

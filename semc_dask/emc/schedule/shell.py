@@ -9,6 +9,7 @@ from semc_dask.constants.shells import (
     EARLY_ROUNDS,
     ENOUGH_TOP_SHARE,
     HANDOVER_BANDLIMIT,
+    LAST_ANNEALED_BANDLIMIT,
     LATE_ROUNDS,
     RUNGS,
     START_CONTRAST,
@@ -88,16 +89,13 @@ def climb(fit: ShellFit, shell: ThickShell, aim: Aim, photons: Photons, rng: np.
         return grid_search.e_step(model, shell.shells, photons.take(rng.permutation(ordinary)[:count]))
 
     width = next(width for rung, width in RUNGS.items() if rung >= bandlimit)
-    rounds = EARLY_ROUNDS if bandlimit <= HANDOVER_BANDLIMIT else LATE_ROUNDS
+    rounds = EARLY_ROUNDS if bandlimit <= LAST_ANNEALED_BANDLIMIT else LATE_ROUNDS
     stage = Stage(bandlimit, width, aim.batch_patterns, rounds)
     model = widened(fit.model, bandlimit, rng)
     model, sums = converge(model if fit.n_steps else _first_guess(model, rng), stage, on_batch)
     energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
-    # What tells a wheel from a disc may only show in the higher degrees of the outer shell. The search off the grid
-    # needs those degrees too, while an inner shell that is only a start can stop on any rung but the first.
-    is_inner_start = shell.span.stop < len(shell.whole.shells) and not aim.is_result
-    may_stop = fit.n_steps > 0 if is_inner_start else bandlimit >= HANDOVER_BANDLIMIT
-    rungs = () if may_stop and top_share(energies) < ENOUGH_TOP_SHARE else fit.rungs[1:]
+    is_enough = bandlimit >= LAST_ANNEALED_BANDLIMIT and top_share(energies) < ENOUGH_TOP_SHARE
+    rungs = () if is_enough else fit.rungs[1:]
     off_grid = None
     if aim.is_result and not rungs:
         final_bandlimit = min(shell.bandlimit(aim.n_passed_in_all), aim.most_bandlimit)
