@@ -72,6 +72,7 @@ def test_the_public_interface():
             "shells",
             "halves",
             "symmetry",
+            "without",
             "phase",
             "workers",
             "client",

@@ -1,6 +1,6 @@
 """How well the intensities of two independent halves of the patterns agree. See docs/method/trust.md."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,6 +40,8 @@ class HalfScores:
     """What the photons' noise alone would leave of that."""
     lopsided: bool = False
     """Whether one half found clear features and the other next to none."""
+    plain_cc_half: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """(radius,): the bare correlation, with no allowance for noise that the filter has removed from both."""
 
     @property
     def agree(self) -> bool:
@@ -107,4 +109,12 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
     lopsided = bool(stronger > LOPSIDED * (weaker + say @ doubt))
     bands = (radii[at : at + _BAND] for at in range(0, len(radii), _BAND))
     r_split = np.concatenate([_r_split(first.at(band), second.at(band)) for band in bands])
-    return HalfScores(radii, cc_half, r_split, float(say @ cross) / total, 1 - float(say @ noise) / total, lopsided)
+    return HalfScores(
+        radii,
+        cc_half,
+        r_split,
+        float(say @ cross) / total,
+        1 - float(say @ noise) / total,
+        lopsided,
+        cross / np.sqrt(own_a * own_b + 1e-30),
+    )

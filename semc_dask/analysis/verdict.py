@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis import orientations, overlaps
+from semc_dask.analysis.fit import Fit
 from semc_dask.analysis.halves import HalfScores
+from semc_dask.constants.schedule import MOST_FULL_PASSES
 from semc_dask.constants.verdict import (
     CC_HALF_THRESHOLD,
     CUT_OFF_SHARE,
     FAINT_CONTRAST,
     MANY_MISFITS,
+    MOST_EXCESS,
+    NOISE_EXCESS,
     PLACED_NATS,
     SUPPORTED_SYMMETRY,
     UNEVEN,
@@ -20,11 +24,18 @@ from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc import symmetry
 from semc_dask.emc.align import Chain
 from semc_dask.model.contrast import contrast, top_share
+from semc_dask.model.effects import BACKGROUND, CENTRE, DIRECTIONS, SIZE
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import groups, harmonics
 
 _LIMITS = {"edge": "the edge of the detector", "photons": "the number of photons", "bandlimit": "the bandlimit"}
+_LACKING = {
+    SIZE: "The particles vary in size",
+    CENTRE: "The beam centre wanders or is not where the geometry has it",
+    BACKGROUND: "The patterns hold a background",
+    DIRECTIONS: "The particles have a preferred orientation",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +60,10 @@ class Evidence:
     doubts: tuple[str, ...]
     """Those of the import."""
     voxel_per_angstrom: float | None
+    fit: Fit | None = None
+    turned_off: frozenset[str] = frozenset()
+    is_settled: bool = True
+    is_outvoted: bool = False
 
 
 def _resolution(evidence: Evidence) -> tuple[float | None, str | None]:
@@ -74,6 +89,33 @@ def _apparent_symmetry(evidence: Evidence, radius_voxels: float | None) -> str |
         return None
     radii = evidence.geometry.shells.radius_voxels
     return symmetry.apparent(evidence.intensity.at(radii[radii <= max(radius_voxels or np.inf, radii[0])]))
+
+
+def _of_fit(evidence: Evidence) -> list[str]:
+    """Mistakes that both halves share, and that their agreement cannot show."""
+    fit, found = evidence.fit, []
+    for name in sorted(fit.lacking if fit else ()):
+        cause = "It could not be learnt from these patterns."
+        if name in evidence.turned_off or not evidence.is_refined:
+            cause = f"Run without {f'--without {name}' if evidence.is_refined else '--no-refine'} to learn it."
+        found.append(f"{_LACKING[name]}, which the model lacks and which spoils both halves alike. {cause}")
+    noise = 1 - evidence.scores.attainable if evidence.scores else 0
+    if fit and not found and fit.excess > MOST_EXCESS + NOISE_EXCESS * noise + 3 * fit.error:
+        found.append(
+            f"The patterns scatter about the volume by more than their Poisson noise, by {fit.excess:.0%} of the "
+            "variance of its features. The particles may differ in shape, or the geometry or the gain may be wrong."
+        )
+    if evidence.is_outvoted:
+        found.append(
+            "Most patterns do not fit the volume, so none was kept out of it. The sample may hold several kinds of "
+            "particle, or mostly junk."
+        )
+    if not evidence.is_settled:
+        found.append(
+            f"The volume was still changing after {MOST_FULL_PASSES} passes over all patterns, where the passes end. "
+            "Compare it with a run with another --seed."
+        )
+    return found
 
 
 def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
@@ -123,9 +165,13 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
             f"The orientations are uneven, as if they covered {evenness:.0%} of the sphere. The particle may have a "
             "preferred orientation, and some directions are then known less well than the resolution says."
         )
-    if counts["misfit"] > MANY_MISFITS * (counts["used"] + counts["misfit"]):
+    if summary["verdict"] != "unresolved":
+        found += _of_fit(evidence)
+    # Droplets are known for what they are.
+    strangers = counts["misfit"] - counts["droplet"]
+    if strangers > MANY_MISFITS * (counts["used"] + strangers):
         found.append(
-            f"{counts['misfit']:,} patterns do not fit the volume and were kept out of it. So many suggest more than "
+            f"{strangers:,} patterns do not fit the volume and were kept out of it. So many suggest more than "
             "one kind of particle."
         )
     return [*found, *evidence.doubts]
@@ -136,17 +182,16 @@ def _headline(summary: dict[str, Any]) -> str:
         return "This volume was not checked, so its resolution is unknown."
     if summary["verdict"] == "unresolved":
         return "Nothing was resolved. Do not trust the features of this volume."
-    angstrom, voxels = summary["resolution_angstrom"], summary["resolution_voxels"]
-    reach = f"{angstrom:.1f} Å" if angstrom else f"a radius of {voxels:.0f} voxels"
-    doubt = " Read the warnings before you rely on it." if summary["verdict"] == "doubtful" else ""
-    if summary["limited_by"] == "edge" and voxels > 1.05 * summary["edge_voxels"]:
-        edge = (
-            f"{angstrom * voxels / summary['edge_voxels']:.1f} Å"
-            if angstrom
-            else f"{summary['edge_voxels']:.0f} voxels"
+    voxels, voxel = summary["resolution_voxels"], summary["voxel_per_angstrom"]
+    # Past the edge only the corners have pixels, which orient no pattern.
+    voxels = min(voxels, summary["edge_voxels"]) if summary["limited_by"] == "edge" else voxels
+    reach = f"{1 / (voxels * voxel):.1f} Å" if voxel else f"a radius of {voxels:.0f} voxels"
+    if summary["verdict"] == "doubtful":
+        return (
+            f"This volume is doubtful. Its halves suggest {reach}, but the true resolution may be much worse. "
+            "Read the warnings before you rely on it."
         )
-        return f"Two independent halves agree to {reach}, which is past the detector's edge at {edge}.{doubt}"
-    return f"Two independent halves agree to {reach}, limited by {_LIMITS[summary['limited_by']]}.{doubt}"
+    return f"Two independent halves agree to {reach}, limited by {_LIMITS[summary['limited_by']]}."
 
 
 def summarise(evidence: Evidence) -> dict[str, Any]:
@@ -168,6 +213,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
         "patterns": {
             "total": len(fits),
             **dict(zip(("used", "left_out", "blank", "misfit"), counts, strict=True)),
+            "droplet": int(fits.is_droplet.sum()),
         },
         "orientations": {
             "evenness": orientations.evenness(orientations.beam_directions(some.quaternion, evidence.symmetry)),
@@ -175,13 +221,15 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
             "median_log_likelihood": fits.usual_log_likelihood,
         },
         "shells": evidence.chain and overlaps.described(evidence.chain),
+        "fit": evidence.fit
+        and {"excess": evidence.fit.excess, "error": evidence.fit.error, "lacking": sorted(evidence.fit.lacking)},
         "symmetry": {
             "imposed": None if evidence.symmetry == groups.NONE else evidence.symmetry,
             "support": evidence.support,
             "apparent": _apparent_symmetry(evidence, radius),
         },
     }
-    for name in ("radius_voxels", "cc_half", "r_split"):
+    for name in ("radius_voxels", "cc_half", "plain_cc_half", "r_split"):
         summary[name] = getattr(scores, name).astype(float).round(5).tolist() if scores else []
     warnings = _warnings(evidence, summary)
     if warnings and summary["verdict"] == "resolved":

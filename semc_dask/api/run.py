@@ -1,7 +1,7 @@
 """A whole run, from the user's files to the output folder."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -109,6 +109,7 @@ def run(
     shells: int | None = None,
     halves: bool = True,
     symmetry: str | None = None,
+    without: Iterable[str] | str = (),
     phase: bool = True,
     workers: int | None = None,
     client: Client | None = None,
@@ -119,12 +120,13 @@ def run(
     `max_bandlimit` keeps all degrees below it. `shells` is the number of independent shells, which is otherwise
     chosen from the data. Without `refine`, the result is those shells, aligned, and
     without `halves` it is not checked. `symmetry` is a point group such as "C5", "D2", "T", "O" or "I".
+    `without` names effects that are not to be learnt, of "size", "centre", "background" and "directions".
     Without `phase` there is no density; a finished run gains one when it is repeated with it. Work runs
     on `workers` local cores, all by default, or on your own Dask `client`, which is left open and
     whose workers must see the store. A run that was stopped resumes, and one that is finished is not redone;
     a folder that holds another run needs `overwrite`. Raises `InputError` for anything that the user can put right.
     """
-    settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells)
+    settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without)
     if workers is not None and client is not None:
         raise InputError("workers", "was given together with a client", "Give one or the other")
     connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)

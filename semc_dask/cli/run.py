@@ -18,6 +18,12 @@ def add_commands(command: AddCommand) -> None:
     run.add_argument("--no-halves", action="store_true", help="do not check the volume against two independent halves")
     run.add_argument("--no-phase", action="store_true", help="stop at the intensity, and make no electron density")
     run.add_argument("--symmetry", metavar="GROUP", help="impose a point group: Cn, Dn, T, O or I")
+    run.add_argument(
+        "--without",
+        action="append",
+        metavar="EFFECT",
+        help="do not learn size, centre, background or directions; give several with commas",
+    )
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
     cluster.add_flags(run)
     inputs.add_flags(run)
@@ -38,6 +44,7 @@ def _run(options: Namespace) -> str:
         options.symmetry,
         paper.settings(options),
         options.shells,
+        options.without or (),
     )
     if text := cluster.dry_run(options):
         return text

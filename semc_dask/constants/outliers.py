@@ -43,3 +43,14 @@ never one.
 CROWD_RATIO = 1.5
 CROWD_SIGMAS = 3.0
 """A view is over-populated with so many times the usual number of patterns, and so much Poisson noise on top."""
+
+EXCESS_LIMITS = (0.06, 0.08, 0.11, 0.15, 0.2, 0.3, 0.45, 0.7, 1.1)
+"""Where shots are fitted one by one, a pattern is junk if its excess variance passes the limit that lies at about three
+times the usual one. Double hits have 0.2 or more, and the model's own errors stay below the first.
+"""
+
+DROPLET_DIAMETERS = (0.15, 2.5)
+DROPLET_NATS = 6.0
+"""Droplets of these diameters, over the particle's, are tried. One must be likelier than the particle by so much: half
+of it pays for the choice of its size, and half for droplets being the rarer.
+"""

@@ -40,3 +40,9 @@ APPARENT_SYMMETRY = 0.8
 """The correlation of a model with its turned copies. Naming a symmetry unasked takes more than accepting one that was
 given.
 """
+
+MOST_EXCESS = 0.05
+NOISE_EXCESS = 4.0
+"""In the test of fit, counts may scatter beyond their Poisson noise by this share of the features' variance, plus this
+many times the share that is noise in a half's volume. Sound runs stay below 0.03.
+"""

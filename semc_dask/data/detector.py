@@ -53,6 +53,16 @@ class Detector:
         """The angle between q and the beam: a right angle, but for the curve of the Ewald sphere."""
         return np.pi / 2 - np.arctan2(self.q_voxels[:, 2], np.hypot(*self.q_voxels[:, :2].T))
 
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """(pixel,): one over the radius in voxels of the Ewald sphere through each pixel, positive where qz < 0."""
+        return -2 * self.q_voxels[:, 2] / np.maximum(self.radius_voxels**2, 1e-12)
+
+    @cached_property
+    def position_voxels(self) -> np.ndarray:
+        """(pixel, 2): where each ray meets a plane across the beam. Near the beam these are qx and qy."""
+        return self.q_voxels[:, :2] / np.maximum(1 + self.curvature * self.q_voxels[:, 2], 0.05)[:, None]
+
     def voxel_per_angstrom(self, wavelength_angstrom: float | None) -> float | None:
         """The edge of a voxel in q, without 2 pi."""
         radius = self.ewald_radius_voxels

@@ -47,6 +47,17 @@ class PatternTable:
     spread_rad = Column(np.float32, 0)
     """How far from the likeliest rotation its own peak of the posterior reaches."""
 
+    size = Column(np.float32, 1)
+    """The particle's linear size over the mean."""
+    centre_voxels = Column(np.float32, (0, 0))
+    """(pattern, 2): how far the beam was from where the geometry has it, along qx and qy."""
+
+    excess_variance = Column(np.float32, 0)
+    """How far the counts scatter about the fit, surely beyond their Poisson noise, over the squared mean."""
+
+    is_droplet = Column(bool, False)
+    """Whether it is an outlier because a uniform ball explains it."""
+
     def __init__(self, n_patterns: int, **columns: np.ndarray | None) -> None:
         """A column that is None is not known."""
         self._n_patterns, kinds = int(n_patterns), vars(PatternTable)

@@ -144,6 +144,11 @@ class Photons:
         return Photons(starts, pixels, counts, self.table.take(patterns), missing)
 
     @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The starts, pixels and counts, as kernels take them."""
+        return self.starts, self.pixels, self.counts
+
+    @property
     def table(self) -> PatternTable:
         """What is known of each of them."""
         return PatternTable(len(self)) if self.rows is None else self.rows

@@ -9,8 +9,6 @@ from semc_dask.runtime.simd import (
     LANES,
     arctan2,
     floor,
-    gather_pairs,
-    helper,
     kernel,
     load,
     maximum,
@@ -20,17 +18,10 @@ from semc_dask.runtime.simd import (
     store,
     to_integers,
 )
+from semc_dask.sphere.chart import bilinear
 from semc_dask.sphere.harmonics import chart
 
 _BAND = 16
-
-
-@helper
-def _bilinear(maps: Any, node: Any, down: Any, along: Any) -> Any:
-    a, b = gather_pairs(maps, node)
-    c, d = gather_pairs(maps, node + maps.shape[2])
-    upper = a + (b - a) * along
-    return upper + (c + (d - c) * along - upper) * down
 
 
 @kernel
@@ -51,10 +42,9 @@ def _fill(cube: Any, maps: Any, inner_voxels: float, outer_voxels: float) -> Non
                 z = load(heights, at)
                 row = minimum(maximum(arctan2(splat(np.sqrt(square)), z) * per_rad, 0.0), n_rows - 1.001)
                 sphere = minimum(maximum((sqrt(z * z + square) - inner_voxels) * per_voxel, 0.0), n_spheres - 1.001)
-                node = (to_integers(sphere) * n_rows + to_integers(row)) * n_columns + to_integers(column)
-                down, along = row - floor(row), column - floor(column)
-                below = _bilinear(maps, node, down, along)
-                above = _bilinear(maps, node + n_rows * n_columns, down, along)
+                start = to_integers(sphere) * (n_rows * n_columns)
+                below = bilinear(maps, start, row, column)[0]
+                above = bilinear(maps, start + n_rows * n_columns, row, column)[0]
                 store(line, at, maximum(below + (above - below) * (sphere - floor(sphere)), 0.0))
             for at in range(first, stop):
                 cube[middle + x, middle + y, middle + at] = cube[middle - x, middle - y, middle - at] = line[at]

@@ -11,10 +11,13 @@ import numpy as np
 
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.align import AlignedShells, Chain, Link
+from semc_dask.emc.e_step.shot_fit import ShotModel
+from semc_dask.emc.schedule.learning import Learning
 from semc_dask.emc.schedule.refinement import Refining
 from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
 from semc_dask.emc.schedule.shell import ShellFit
-from semc_dask.emc.sums import Merged
+from semc_dask.emc.sums import Merged, Residuals, ShotSums
+from semc_dask.model.effects import Effects
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
 
@@ -35,14 +38,24 @@ _SCHEMA = {
     "Chain": _record(Chain, "range_voxels nats retries links"),
     "Link": _record(Link, "matrix correlation radius_voxels correlations is_ambiguous"),
     "ShellFit": _record(ShellFit, "model rungs n_steps log_likelihood off_grid"),
-    "Fits": _record(PatternTable, "fluence log_likelihood spread_rad", quaternions="quaternion", flags="flag"),
+    "Effects": _record(Effects, "size_spread centre_voxels centre_spread_voxels background background_spread"),
+    "Learning": _record(Learning, "model fits moved n_full_passes misfit_share result"),
+    "Fits": _record(
+        PatternTable,
+        "fluence log_likelihood spread_rad size centre_voxels background_scale excess_variance is_droplet",
+        quaternions="quaternion",
+        flags="flag",
+    ),
     "Intensity": _record(Intensity, "radius_voxels coefficients"),
     "Merged": _record(
         Merged, "n_patterns n_photons log_width log_likelihood fluence photons exposure fluence_moments votes fits"
     ),
     "Model": _record(ShellModel, "coefficients shell_bandlimits budget_photons symmetry", steadiness="fluence_shape"),
     "Refining": _record(Refining, "model rungs symmetry support"),
-    "Sharp": _record(Estimate, "intensity merged search"),
+    "Residuals": _record(Residuals, "priors products amounts on_pixels scatter"),
+    "Sharp": _record(Estimate, "intensity merged search effects is_settled is_outvoted"),
+    "ShotModel": _record(ShotModel, "on_rings search effects n_tolerated search_share"),
+    "ShotSums": _record(ShotSums, "merged residuals"),
     "Sharpening": _record(
         Sharpening, "on_rings last_fit search n_patterns n_passes n_tolerated misfit_share changes result"
     ),

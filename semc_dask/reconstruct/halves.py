@@ -1,19 +1,25 @@
 """Two independent reconstructions, their comparison, and the one volume that comes of both."""
 
+import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, as_completed
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
 
 from semc_dask.analysis import halves
+from semc_dask.analysis.fit import Fit, tested
 from semc_dask.analysis.halves import HalfScores
 from semc_dask.constants.schedule import CLOSE_HALVES, FAINT_NATS, LEAST_PATTERNS, MOST_RETRIES, VERY_CLOSE_HALVES
 from semc_dask.data.pattern_table import PatternTable
+from semc_dask.emc.e_step.shot_fit import learnt_geometry
 from semc_dask.emc.schedule import sharpening
-from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
+from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.sums import Residuals
+from semc_dask.model.effects import Effects
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.context import Run
@@ -37,9 +43,11 @@ class CheckedSolution:
     """Of the halves."""
     n_retries: int = 0
     is_sum_of_halves: bool = False
+    fit: Fit | None = None
+    """Of each half's patterns to the other's model."""
 
 
-def _side_by_side(work: Callable[[Store], T], stores: tuple[Store, Store], at_once: bool) -> list[T]:
+def _side_by_side(work: Callable[[Store], T], stores: Sequence[Store], at_once: bool) -> list[T]:
     """Each half waits for its own tasks in a thread of its own. The first failure is raised at once."""
     if not at_once:
         return [work(store) for store in stores]
@@ -59,13 +67,13 @@ def _side_by_side(work: Callable[[Store], T], stores: tuple[Store, Store], at_on
     return [future.result() for future in futures]
 
 
-def _compared(first: Intensity, second: Intensity, store: Store, fits: PatternTable) -> tuple[np.ndarray, HalfScores]:
+def _compared(
+    first: Intensity, second: Intensity, geometry: Geometry, n_patterns: int, fits: PatternTable
+) -> tuple[np.ndarray, HalfScores]:
     """The rotation that turns the second half onto the first, and their scores then."""
     with step("Compare") as progress:
-        matrix = halves.rotation_onto(second, first, store.geometry)
-        scores = halves.scores(
-            first, second.turned(matrix), store.geometry, store.n_passed // 2, fits.usual_log_likelihood
-        )
+        matrix = halves.rotation_onto(second, first, geometry)
+        scores = halves.scores(first, second.turned(matrix), geometry, n_patterns // 2, fits.usual_log_likelihood)
         progress.advance(1, f"the halves correlate by {scores.agreement:.3f} where the photons are")
     return matrix, scores
 
@@ -95,7 +103,7 @@ def _as_printed(run: Run, store: Store, settings: Settings, at_once: bool) -> Ch
     """Chains of thin shells drift apart, so the halves only check the volume, which comes from all patterns."""
     pair = _side_by_side(lambda half: Reconstruction(run, half, settings).thin_shells_alone(), store.halves(), at_once)
     whole = Reconstruction(run, store, settings).as_printed()
-    matrix, scores = _compared(pair[0], pair[1], store, whole.estimate.merged.fits)
+    matrix, scores = _compared(pair[0], pair[1], store.geometry, store.n_passed, whole.estimate.merged.fits)
     turned = _in_frame_of(whole, [pair[0], pair[1].turned(matrix)], 0, store.geometry)
     # The volume is a third try, which may have gone astray where both halves did not.
     own = halves.scores(turned[0], whole.estimate.intensity, store.geometry, store.n_passed // 2, np.inf).cc_half
@@ -107,20 +115,66 @@ def _solved(run: Run, store: Store, settings: Settings, attempt: int = 0) -> Sol
     return steps.as_printed() if settings.paper else steps.refined() if settings.refine else steps.unrefined()
 
 
+def _tested(run: Run, stores: Sequence[Store], found: Sequence[Solution], settings: Settings, at_once: bool) -> Fit:
+    """Fit some patterns of each of two halves to the other's model, or those of one set to its own."""
+
+    def trial(store: Store) -> Residuals:
+        own, other = (found[(stores.index(store) + shift) % len(stores)].estimate for shift in (0, 1))
+        return Reconstruction(run, store, settings).trial(other, Effects.mean(own.effects, other.effects))
+
+    with step("Test") as progress:
+        residuals = reduce(operator.add, _side_by_side(trial, stores, at_once))
+        first = replace(found[0].estimate, effects=Effects.mean(found[0].estimate.effects, found[-1].estimate.effects))
+        fit = tested(residuals, first, stores[0].geometry, settings.without)
+        progress.advance(
+            1, f"the patterns call for {', '.join(sorted(fit.lacking))}" if fit.lacking else "no effect is lacking"
+        )
+    return fit
+
+
+def _with_effects(
+    run: Run, stores: Sequence[Store], settings: Settings, at_once: bool
+) -> tuple[list[Solution], Fit | None]:
+    """Reconstruct each set as if all shots were alike, test that, and learn the effects that the test calls for."""
+    found = _side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
+    if settings.paper:
+        return found, None
+    fit = _tested(run, stores, found, settings, at_once)
+    if not (settings.refine and fit.effects.present):
+        return found, fit
+
+    def learnt(store: Store) -> Solution:
+        return Reconstruction(run, store, settings).learnt(found[stores.index(store)], fit.effects)
+
+    return _side_by_side(learnt, stores, at_once), None
+
+
+def _again(run: Run, store: Store, settings: Settings, last: Solution, attempt: int) -> Solution:
+    """From another random start."""
+    if last.estimate.effects.present:
+        return Reconstruction(run, store, settings, attempt).learnt(last, last.estimate.effects, is_retry=True)
+    return _solved(run, store, settings, attempt)
+
+
 def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
     stores, geometry, n_retries = store.halves(), store.geometry, 0
-    pair = _side_by_side(lambda half: _solved(run, half, settings), stores, at_once)
+    pair, fit = _with_effects(run, stores, settings, at_once)
 
     def compared() -> tuple[np.ndarray, HalfScores]:
         first, second = (found.estimate for found in pair)
-        return _compared(first.intensity, second.intensity, store, first.merged.fits + second.merged.fits)
+        learnt = learnt_geometry(geometry, first.intensity.at(geometry.rings.radius_voxels), first.effects)
+        return _compared(
+            first.intensity, second.intensity, learnt, store.n_passed, first.merged.fits + second.merged.fits
+        )
 
     matrix, scores = compared()
     while (scores.disagree or scores.lopsided) and n_retries < MOST_RETRIES:
         worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])), n_retries + 1
         log.info("The halves disagree more than their noise explains, so %s starts again", PARTS[worse])
-        pair[worse] = max(pair[worse], _solved(run, stores[worse], settings, n_retries), key=_gain)
+        pair[worse] = max(pair[worse], _again(run, stores[worse], settings, pair[worse], n_retries), key=_gain)
         matrix, scores = compared()
+    if n_retries or not fit:
+        fit = _tested(run, stores, pair, settings, at_once)
 
     first, second = (found.estimate for found in pair)
     intensities, better = [first.intensity, second.intensity.turned(matrix)], max(pair, key=_gain)
@@ -128,28 +182,30 @@ def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool) -> Che
     together = Reconstruction(run, store, settings)
     if not scores.agree:
         # Adding two different volumes would blur both. All the patterns may do what half could not.
-        if settings.refine:
+        if better.estimate.effects.present:
+            whole = together.learnt(better, better.estimate.effects)
+        elif settings.refine:
             whole = replace(together.refined(better.estimate.search), shells=better.shells, support=better.support)
         else:
             whole = together.unrefined()
         return CheckedSolution(
-            whole, _in_frame_of(whole, intensities, pair.index(better), geometry), scores, traces, n_retries
+            whole, _in_frame_of(whole, intensities, pair.index(better), geometry), scores, traces, n_retries, fit=fit
         )
 
     with step("Join"):
         estimate = sharpening.joined(
-            first, Estimate(intensities[1], second.merged.turned(matrix), second.search), geometry
+            first, replace(second, intensity=intensities[1], merged=second.merged.turned(matrix)), geometry
         )
         order = np.argsort(np.concatenate([half.numbers() for half in stores]))
         estimate = replace(estimate, merged=replace(estimate.merged, fits=estimate.merged.fits.take(order)))
     if settings.refine and _could_gain(estimate, scores, geometry):
-        estimate = together.sharpened(Sharpening.after(estimate, geometry))
+        estimate = together.polished(estimate)
     run.board.model(PARTS[None], estimate.intensity)
-    support = None if better.support is None else max(found.support or 0 for found in pair)
+    support = None if better.support is None else min(found.support or 0 for found in pair)
     # Both halves are in the volume, so the shells to show are those that fit each other less well.
     shells = min((found.shells for found in pair), key=lambda shells: shells.standing if shells else (True, 1.0))
     return CheckedSolution(
-        Solution(estimate, shells, support, together.trace), tuple(intensities), scores, traces, n_retries, True
+        Solution(estimate, shells, support, together.trace), tuple(intensities), scores, traces, n_retries, True, fit
     )
 
 
@@ -157,4 +213,7 @@ def reconstruct(run: Run, store: Store, settings: Settings, at_once: bool) -> Ch
     """Reconstruct the patterns in use, by halves unless that is turned off or they are too few."""
     if settings.halves and store.n_passed >= LEAST_PATTERNS:
         return (_as_printed if settings.paper else _by_halves)(run, store, settings, at_once)
-    return CheckedSolution(_solved(run, store, settings))
+    (whole,), fit = _with_effects(run, [store], settings, at_once)
+    return CheckedSolution(
+        whole, fit=fit if settings.paper or fit else _tested(run, [store], [whole], settings, at_once)
+    )

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.analysis import verdict
+from semc_dask.analysis import effects, verdict
 from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.detector import IGNORED
 from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
 from semc_dask.emc.coverage import coverage
+from semc_dask.emc.e_step.shot_fit import learnt_geometry
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import Outcome
 from semc_dask.model.cube import assemble
+from semc_dask.model.effects import CENTRE
+from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.executor import Executor
 from semc_dask.reconstruct.halves import CheckedSolution
@@ -34,18 +37,18 @@ def _assemble(field: Intensity, size: int) -> np.ndarray:
     return assemble(field, size)
 
 
-def _examples(store: Store, fits: PatternTable) -> dict[str, np.ndarray]:
+def _examples(store: Store, fits: PatternTable, background: np.ndarray | None) -> dict[str, np.ndarray]:
     """A few patterns in use, from the well explained to the ordinary, and the brightest misfit of their blocks."""
     near = store.numbers(store.pool(1))
     used, misfits = (near[fits.flag[near] == flag] for flag in (USED, MISFIT))
     ranked = used[np.argsort(fits.log_likelihood[used])]
     chosen = [ranked[int(quantile * len(ranked))] for quantile in _EXAMPLE_QUANTILES if len(ranked)]
     numbers = np.unique([*chosen, *misfits[np.argsort(-fits.fluence[misfits])[:1]]] or near[:1])
-    photons, detector, background = store.patterns(numbers), store.pixels.detector, store.pixels.background
+    photons, detector = store.patterns(numbers), store.pixels.detector
     seen, setups = detector.mask < IGNORED, photons.table.setup[:, None]
     counts = np.array([photons.view(row, row + 1).powder(len(detector)) for row in range(len(numbers))])
     correction = np.broadcast_to(detector.correction * (detector.setups == setups), counts.shape)
-    unwanted = photons.table.background_scale[:, None] * (np.zeros(len(detector)) if background is None else background)
+    unwanted = fits.background_scale[numbers, None] * (np.zeros(len(detector)) if background is None else background)
     return {
         "pattern": numbers,
         "q_voxels": detector.q_voxels[seen].astype(np.float32),
@@ -55,7 +58,9 @@ def _examples(store: Store, fits: PatternTable) -> dict[str, np.ndarray]:
     }
 
 
-def _summary(store: Store, settings: Settings, found: CheckedSolution, fits: PatternTable) -> dict[str, Any]:
+def _summary(
+    store: Store, settings: Settings, found: CheckedSolution, fits: PatternTable, geometry: Geometry
+) -> dict[str, Any]:
     header, voxel = store.header, store.pixels.detector.voxel_per_angstrom(store.header.wavelength_angstrom)
     why_unchecked = "The halves were turned off, so the volume is unchecked."
     if settings.halves:
@@ -63,7 +68,11 @@ def _summary(store: Store, settings: Settings, found: CheckedSolution, fits: Pat
         why_unchecked += f"{LEAST_PATTERNS} are needed. They were used whole, and the volume is unchecked."
     summary = verdict.summarise(
         verdict.Evidence(
-            geometry=store.geometry,
+            geometry=geometry,
+            fit=found.fit,
+            turned_off=settings.without,
+            is_settled=found.whole.estimate.is_settled,
+            is_outvoted=found.whole.estimate.is_outvoted,
             intensity=found.whole.estimate.intensity,
             fits=fits,
             scores=found.scores,
@@ -99,12 +108,17 @@ def conclude(executor: Executor, store: Store, settings: Settings, found: Checke
         ]
         futures = executor.map(_assemble, [(field, size) for field in fields], "assemble")
         fits = store.table.updated(store.numbers(), estimate.merged.fits)
-        summary, examples = _summary(store, settings, found, fits), _examples(store, fits)
+        learnt = learnt_geometry(geometry, estimate.intensity.at(geometry.rings.radius_voxels), estimate.effects)
+        pixel = effects.pixel_voxels(store.given_detector) if CENTRE in estimate.effects.present else 1.0
+        summary = _summary(store, settings, found, fits, learnt)
+        summary["effects"] = effects.summary(estimate.effects, fits, learnt, pixel)
+        examples = _examples(store, fits, learnt.shells.background)
         weights, *volumes = executor.gather(futures)
         volume, *half_volumes = (np.where(weights > 0, cube, 0) for cube in volumes)
         progress.advance(1, f"{size} x {size} x {size} voxels")
 
     arrays = {f"examples/{name}": values for name, values in examples.items()}
+    arrays |= effects.arrays(estimate.effects, fits, geometry.detector, pixel)
     arrays["shells/radius_voxels"] = geometry.shells.radius_voxels
     if shells:
         arrays |= {"shells/bandlimit": shells.bandlimits, "shells/alignment": shells.correlations}

@@ -13,9 +13,13 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from semc_dask.emc.e_step import grid_search, local_search
+from semc_dask.data.pattern_table import PatternTable
+from semc_dask.emc.e_step import grid_search, shot_fit
 from semc_dask.emc.e_step.local_search import RingModel
-from semc_dask.emc.sums import GridSums, Merged, Totals
+from semc_dask.emc.e_step.shot_fit import ShotModel
+from semc_dask.emc.schedule.fresh_start import fresh_start
+from semc_dask.emc.schedule.learning import Afresh, OnRows
+from semc_dask.emc.sums import GridSums, Merged, ShotSums, Totals
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import Future
@@ -23,12 +27,13 @@ from semc_dask.runtime.progress import Step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store.reading import Store
 
-STAGES = ("Refine", "Sharpen", "Orient")
-_JOINT_STREAM = 2
+STAGES = ("Refine", "Sharpen", "Orient", "Learn")
+_JOINT_STREAM, _OTHER_STREAM = 2, 7
 _FAN_IN = 8
 # A task first expands the model, which costs as much as a few hundred patterns.
 _GRID_CHUNK = 500
 _SHARP_CHUNK = 1500
+_SHOT_CHUNK = 700
 _MOST_CHUNK = 5000
 _UNSAVED_SECONDS = 2.0
 """A pass that has taken this long saves each of its branches as it comes in."""
@@ -55,7 +60,19 @@ def _orient(store: Store, model: ShellModel, numbers: np.ndarray, _seed: int) ->
 
 @one_blas_thread
 def _merge(store: Store, model: RingModel, numbers: np.ndarray, seed: int) -> Merged:
-    return local_search.e_step(model, store.geometry, store.patterns(numbers), np.random.default_rng(seed))
+    return shot_fit.with_missing_values(model, store.geometry, store.patterns(numbers), np.random.default_rng(seed))
+
+
+@one_blas_thread
+def _fit(store: Store, model: ShotModel, numbers: np.ndarray, seed: int, last: PatternTable | None = None) -> ShotSums:
+    return shot_fit.e_step(model, store.geometry, store.patterns(numbers), last, np.random.default_rng(seed))
+
+
+@one_blas_thread
+def _start_afresh(
+    store: Store, model: ShotModel, numbers: np.ndarray, seed: int, last: PatternTable, *how: Any
+) -> tuple[ShotModel, PatternTable]:
+    return fresh_start(model, store.geometry, store.patterns(numbers), last, np.random.default_rng(seed), *how)
 
 
 def _add(*parts: Any) -> Any:
@@ -103,16 +120,28 @@ class Passes:
         return level[0]
 
     def _map_reduce(
-        self, name: str, task: Callable, model: object, numbers: np.ndarray, least: int, progress: Step | None
+        self,
+        name: str,
+        task: Callable,
+        model: object,
+        numbers: np.ndarray,
+        least: int,
+        progress: Step | None,
+        last: PatternTable | None = None,
     ) -> Any:
-        """The sum of a task over a batch. A pass with a `progress` may be long, and is saved piece by piece."""
+        """The sum of a task over a batch. A pass with a `progress` may be long, and is saved piece by piece.
+
+        If the batch has a `last` table, each task gets its own rows.
+        """
         executor, checkpoints, store = self._run.executor, self._run.checkpoints, self._store
         checkpoints.check_open()
         # A block holds a set number of photons, so this bounds the memory of a task.
         most = min(_MOST_CHUNK, 3 * store.header.block_patterns)
         # Two halves keep two cores busy between them.
         parts = chunks(numbers, least, most, 2 if store.half is None else 1)
-        work = list(zip(parts, self.rng.integers(2**63, size=len(parts)).tolist(), strict=True))
+        work: list[tuple] = list(zip(parts, self.rng.integers(2**63, size=len(parts)).tolist(), strict=True))
+        if last is not None:
+            work = [(*chunk, last.take(np.searchsorted(numbers, chunk[0]))) for chunk in work]
         if len(parts) > 2 * _FAN_IN:
             # One copy for all tasks. Unlike scattered data, it can be made again if its worker is lost.
             model = executor.submit(_same, model, name="model")
@@ -164,5 +193,38 @@ class Passes:
             merged = self._map_reduce("merge", _merge, model, numbers, _SHARP_CHUNK, progress)
             self._note(progress, bandlimit, merged)
             return merged
+
+        return run
+
+    def reseed(self, *stream: int) -> None:
+        """Begin a random stream that does not depend on which of the steps before came from a checkpoint."""
+        self.rng = np.random.default_rng([self._seed, _OTHER_STREAM, *stream])
+
+    def shot_by_shot(self, progress: Step, in_pieces: bool) -> OnRows:
+        """The pass that `Learner` calls. One over all patterns may be long, and is saved `in_pieces`."""
+        numbers = self._store.numbers()
+
+        def run(model: ShotModel, rows: np.ndarray, last: PatternTable) -> ShotSums:
+            found = ", ".join(sorted(model.effects.present)) or "no effect"
+            progress.advance(0, f"{len(rows):,} patterns, with {found}")
+            sums = self._map_reduce(
+                "fit", _fit, model, numbers[rows], _SHOT_CHUNK, progress if in_pieces else None, last
+            )
+            self._note(progress, model.on_rings.shape[-1], sums.merged)
+            return sums
+
+        return run
+
+    def trial(self, model: ShotModel, n_patterns: int) -> ShotSums:
+        """Fit so many of the patterns to a model, only to see how well they fit."""
+        return self._map_reduce("test", _fit, model, self._store.batch(n_patterns, self.rng), _SHARP_CHUNK, None)
+
+    def afresh(self, progress: Step, n_batch: int, top: int) -> Afresh:
+        """The fresh start that `Learner` calls. It is one task, since its batches are small."""
+
+        def run(model: ShotModel, rows: np.ndarray, last: PatternTable, by_profile: bool) -> Any:
+            progress.advance(0, "starting afresh, with the effects taken out")
+            task = self._store, model, self._store.numbers()[rows], int(self.rng.integers(2**63)), last
+            return self._run.executor.submit(_start_afresh, *task, by_profile, n_batch, top, name="afresh").result()
 
         return run

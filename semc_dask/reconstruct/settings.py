@@ -1,5 +1,6 @@
 """What decides a run's result, apart from its data."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ from semc_dask.checks import check_whole
 from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.emc.schedule.refinement import MOST_BANDLIMIT
 from semc_dask.errors import InputError
+from semc_dask.model.effects import EFFECTS
 from semc_dask.sphere import groups
 
 _STORED_PAPER_KEYS = (
@@ -20,6 +22,14 @@ def group_named(source: str, text: str) -> str:
         return name
     remedy = f"Give Cn or Dn with n up to {groups.MOST_FOLD}, as in C5, or T, O or I"
     raise InputError(source, f"{text!r} is not a point group", remedy)
+
+
+def _effects(given: Iterable[str] | str) -> frozenset[str]:
+    texts = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    names = {name.strip().lower().replace("center", "centre") for text in texts for name in str(text).split(",")} - {""}
+    if unknown := sorted(names - set(EFFECTS)):
+        raise InputError("--without", f"{unknown[0]!r} is not an effect", f"Give any of {', '.join(EFFECTS)}")
+    return frozenset(names)
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,8 @@ class Settings:
     """Given for the paper's own scheme."""
     n_shells: int | None = None
     """How many thick shells, unless that is left to the data."""
+    without: frozenset[str] = frozenset()
+    """The effects that are turned off."""
 
     @classmethod
     def checked(
@@ -47,6 +59,7 @@ class Settings:
         symmetry: str | None,
         paper: PaperSettings | None,
         n_shells: int | None = None,
+        without: Iterable[str] | str = (),
     ) -> "Settings":
         """From what a user gave."""
         check_whole("--seed", seed, 0)
@@ -60,7 +73,9 @@ class Settings:
         # Odd degrees are empty, so an even bandlimit holds what the odd one below it does.
         bandlimit = int((max_bandlimit or (paper.bandlimit if paper else MOST_BANDLIMIT)) - 1) | 1
         group = None if symmetry is None else group_named("--symmetry", symmetry)
-        return cls(int(seed), bandlimit, bool(refine) and not paper, bool(halves), group, paper, n_shells)
+        return cls(
+            int(seed), bandlimit, bool(refine) and not paper, bool(halves), group, paper, n_shells, _effects(without)
+        )
 
     def stored(self) -> dict[str, Any]:
         """As results, summaries and checkpoints hold them, where they also tell one run from another.
@@ -76,6 +91,7 @@ class Settings:
             "symmetry": self.symmetry,
             "paper": self.paper and {key: getattr(self.paper, key) for key in _STORED_PAPER_KEYS},
             **({} if self.n_shells is None else {"shells": self.n_shells}),
+            **({"without": sorted(self.without)} if self.without else {}),
         }
 
     def with_symmetry_of_data(self, symmetry: str | None) -> "Settings":

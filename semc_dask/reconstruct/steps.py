@@ -7,16 +7,28 @@ from typing import TypeVar
 
 import numpy as np
 
+from semc_dask.constants.effects import (
+    LEARNING_PATTERNS,
+    LEARNING_PHOTONS,
+    TRIAL_PATTERNS,
+    TRIAL_PHOTONS,
+    TRIAL_TOLERATED,
+)
 from semc_dask.constants.schedule import HALF_BATCH, START_BUDGET
 from semc_dask.data.detector import GOOD
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc import blend
 from semc_dask.emc.align import AlignedShells
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.local_search import RingModel
+from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.schedule import refinement, sharpening
 from semc_dask.emc.schedule.annealing import batch_size
+from semc_dask.emc.schedule.learning import Learner, Learning
 from semc_dask.emc.schedule.refinement import Refining
 from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
+from semc_dask.emc.sums import Residuals
+from semc_dask.model.effects import Effects
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.context import Run
@@ -24,7 +36,7 @@ from semc_dask.reconstruct.paper_shells import reconstruct_thin_shells
 from semc_dask.reconstruct.passes import Passes
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.shells import Shells
-from semc_dask.runtime.progress import step
+from semc_dask.runtime.progress import Step, step
 from semc_dask.sphere import groups, harmonics
 from semc_dask.store import layout
 from semc_dask.store.reading import Store
@@ -104,6 +116,61 @@ class Reconstruction:
             result = passes.repeat(progress, first, one_pass, lambda state: f"pass {state.n_passes}").result
         assert result
         return result
+
+    def _count(self, photons: float, limits: tuple[int, int]) -> int:
+        """The patterns that hold so many photons, within limits."""
+        return int(np.clip(photons / self._store.geometry.mean_photons, *limits))
+
+    def trial(self, estimate: Estimate, effects: Effects) -> Residuals:
+        """What some of these patterns make of an estimate, which may come from the other half."""
+        on_rings = estimate.intensity.at(self._store.geometry.rings.radius_voxels)
+        model = ShotModel(on_rings, estimate.search, effects, TRIAL_TOLERATED)
+        self._passes.reseed(0)
+        return self._passes.trial(model, self._count(TRIAL_PHOTONS, TRIAL_PATTERNS)).residuals
+
+    def _learner(self, progress: Step, in_pieces: bool) -> Learner:
+        show, on_rows = partial(self._run.board.model, self._part), self._passes.shot_by_shot(progress, in_pieces)
+        return Learner(self._store.geometry, self._settings.max_bandlimit, self._settings.without, on_rows, show)
+
+    def _with_effects(self, progress: Step, first: Learning) -> Estimate:
+        one_pass = self._learner(progress, True).one_pass
+        result = self._passes.repeat(progress, first, one_pass, lambda state: f"pass {state.n_full_passes}").result
+        assert result
+        return result
+
+    def polished(self, estimate: Estimate) -> Estimate:
+        """Go on from a result, with passes over all patterns."""
+        if not estimate.effects.present:
+            return self.sharpened(Sharpening.after(estimate, self._store.geometry))
+        with step("Learn", part=self._part) as progress:
+            return self._with_effects(progress, Learning.start(estimate, estimate.effects, self._store.geometry))
+
+    def learnt(self, found: Solution, effects: Effects, is_retry: bool = False) -> Solution:
+        """Learn the effects, from a first guess of them and a model that was `found`, for any patterns."""
+        store, passes, geometry = self._store, self._passes, self._store.geometry
+        top = min(self._settings.max_bandlimit, int(geometry.shell_bandlimits[-1]))
+        with step("Learn", part=self._part) as progress:
+
+            def on_sample() -> tuple[Learning, tuple]:
+                passes.reseed(1)
+                numbers = store.batch(self._count(LEARNING_PHOTONS, LEARNING_PATTERNS), passes.rng)
+                first = Learning.start(replace(found.estimate, effects=Effects()), effects, geometry)
+                first = replace(first, fits=PatternTable(store.n_patterns))
+                sample, afresh = (
+                    np.searchsorted(store.numbers(), numbers),
+                    passes.afresh(progress, self._batch_patterns, top),
+                )
+                return self._learner(progress, False).on_sample(first, sample, afresh, is_retry), tuple(passes.trace)
+
+            passes.trace = [tuple(row) for row in found.trace.tolist()]
+            first, trace = self._run.checkpoints.remember(
+                f"{self._name}-sample", on_sample, self._part, "Learn, on a sample"
+            )
+            passes.trace = list(trace)
+            if not (first.model.effects.present or found.estimate.effects.present):
+                progress.advance(0, "no effect holds up")
+                return found
+            return replace(found, estimate=self._with_effects(progress, first), trace=self.trace)
 
     @property
     def trace(self) -> np.ndarray:

@@ -33,6 +33,8 @@ def agreement(data: Datasets, summary: dict[str, Any], units: Units) -> svg.Char
     gaps = np.flatnonzero(np.diff(radii) > 1.5) + 1
     q = np.insert(radii, gaps, np.nan) * units.per_voxel
     chart.line(q, np.insert(cc_half, gaps, np.nan), svg.BLUE, "CC½")
+    if len(plain := np.array(summary.get("plain_cc_half", []))) == len(radii):
+        chart.line(q, np.insert(plain, gaps, np.nan), svg.GREY, "plain CC½")
     chart.line(q, np.insert(r_split, gaps, np.nan), svg.ORANGE, "R-split")
     chart.upright_rule(summary["edge_voxels"] * units.per_voxel, svg.GREY, "last good pixel")
     if radius := summary["resolution_voxels"]:

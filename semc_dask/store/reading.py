@@ -117,6 +117,11 @@ class Store:
         """What the import knew of every pattern in the files, whether or not it belongs to this set."""
         return self._state.table
 
+    @property
+    def given_detector(self) -> Detector:
+        """The detector of the files, before any binning."""
+        return layout.read_given(self.path, self.header)[0]
+
     def as_given(self) -> tuple[Detector, np.ndarray, np.ndarray]:
         """The detector of the files, the sum of the patterns on it (pixel,), and each pattern's photons (pattern,).
 

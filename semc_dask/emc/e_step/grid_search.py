@@ -13,7 +13,7 @@ import numpy as np
 from semc_dask.constants.e_step import CUTOFF, FLOOR
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step import pedestal, posterior
+from semc_dask.emc.e_step import nominal, pedestal, posterior
 from semc_dask.emc.e_step.grid import OrientationGrid, orientation_grid
 from semc_dask.emc.sums import GridSums
 from semc_dask.model import fluence
@@ -107,7 +107,7 @@ def e_step(model: ShellModel, rings: Rings, photons: Photons, cutoff: float = CU
 
 
 def _of_one_setup(model: ShellModel, rings: Rings, photons: Photons, cutoff: float) -> GridSums:
-    expansion = Expansion(model, rings)
+    expansion, photons = Expansion(model, rings), nominal.filled(rings, photons)
     grid, likelihood = expansion.grid, expansion.likelihood
     seen, occupancy = aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape)
     tops, widths = np.zeros((2, len(photons)))

@@ -4,9 +4,8 @@ The cost of a pattern grows with its lit pixels only: what the dark ones contrib
 of the detector.
 """
 
-import operator
 from dataclasses import dataclass, replace
-from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import outliers, pedestal, polish, posterior
 from semc_dask.emc.e_step.grid_search import Expansion
-from semc_dask.emc.sums import Merged
+from semc_dask.emc.sums import Merged, in_order
 from semc_dask.model import fluence
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.shell_model import ShellModel
@@ -23,7 +22,7 @@ from semc_dask.sphere import harmonics, rotations, so3
 
 _COST_ORDERS = 16
 _WIDEST_SPREAD_RAD = np.pi / 2
-_LEAST_STEPS = 48
+LEAST_STEPS = 48
 """On a coarser chart, errors in the interpolated slopes would pull bright patterns off their peaks."""
 
 
@@ -49,7 +48,7 @@ class RingModel:
 
 def _likelihood_tables(model: RingModel, geometry: Geometry, setup: int = 0) -> polish.LikelihoodTables:
     bandlimit = model.on_rings.shape[-1]
-    n_steps, good = max(bandlimit, _LEAST_STEPS), geometry.good_rings.setup(setup)
+    n_steps, good = max(bandlimit, LEAST_STEPS), geometry.good_rings.setup(setup)
     relative = model.on_rings / np.where(geometry.profile > 0, geometry.profile, np.inf)[:, None, None]
     maps = harmonics.chart(bandlimit, n_steps).synthesise(relative)
     np.maximum(maps, FLOOR, out=maps)
@@ -100,12 +99,33 @@ def _merging_weights(geometry: Geometry, fluences: np.ndarray, scales: np.ndarra
     return fluences * (1 + ratio) / (fluences + ratio * scales) if ratio else np.ones(len(fluences))
 
 
-def _of_one_setup(
-    model: RingModel, geometry: Geometry, setup: int, photons: Photons, rng: np.random.Generator
-) -> Merged:
-    shells, rings = geometry.shells.setup(setup), geometry.merging_rings.setup(setup)
+class Oriented(NamedTuple):
+    """What the search and the polish found of some patterns. Unless it says otherwise, an array is (pattern,)."""
+
+    fits: polish.PosteriorFits
+    log_likelihood: np.ndarray
+    spread_rad: np.ndarray
+    widths: np.ndarray
+    """The grid points that each annealed posterior covers."""
+    counts: np.ndarray
+    """The photons in the good pixels."""
+    unwanted: np.ndarray
+    """The background expected there."""
+    blank: np.ndarray
+    weights: np.ndarray
+    """How much each counts in the merge."""
+    flat_photons: float
+    merged: np.ndarray
+    """(ring, row, column): the photons of the inliers, on the chart."""
+
+
+def orient(
+    model: RingModel, geometry: Geometry, setup: int, photons: Photons, rng: np.random.Generator, merging: bool = True
+) -> Oriented:
+    """Search the grid and polish, for patterns of one setup. Their photons are merged on the way, if that is wanted."""
+    shells = geometry.shells.setup(setup)
     expansion, tables = Expansion(model.coarse, shells), _likelihood_tables(model, geometry, setup)
-    count, bandlimit, fluence_shape = len(photons), model.on_rings.shape[-1], tables.fluence_shape
+    count, fluence_shape = len(photons), tables.fluence_shape
     points, log_chances, widths = _candidates(expansion, photons, rng)
 
     by_shell, scales = shells.counts(photons), photons.table.background_scale
@@ -126,7 +146,7 @@ def _of_one_setup(
         centres,
         log_chances,
         scales / rough,
-        weights,
+        weights * merging,
         profiles,
         outliers.margins(photons.table.screened_out, signal, model.n_tolerated),
         rng.random(count),
@@ -139,10 +159,27 @@ def _of_one_setup(
         tables, photons.starts, photons.pixels, photons.counts, given, window_rad,
         outliers.SHARES, model.n_tolerated, merged, found,
     )  # fmt: skip
+    log_likelihood, spread_rad = found.log_evidence - np.log(expansion.grid.size), _spread_rad(found.roots, window_rad)
+    return Oriented(
+        found, log_likelihood, spread_rad, widths, counts, unwanted, blank, weights, tables.flat_photons, merged
+    )
 
+
+def _of_one_setup(
+    model: RingModel, geometry: Geometry, setup: int, photons: Photons, rng: np.random.Generator
+) -> Merged:
+    found, log_likelihood, spread_rad, widths, counts, unwanted, blank, weights, flat_photons, merged = orient(
+        model, geometry, setup, photons, rng
+    )
+    rings, scales, signal = (
+        geometry.merging_rings.setup(setup),
+        photons.table.background_scale,
+        np.maximum(counts - unwanted, 0),
+    )
+    count, bandlimit, fluence_shape = len(photons), model.on_rings.shape[-1], model.coarse.fluence_shape
     flags = np.select([blank, found.misfit], [BLANK, MISFIT], USED).astype(np.uint8)
     kept = flags == USED
-    expected = tables.flat_photons + (tables.flat_photons + fluence_shape) * np.expm1(found.costs)
+    expected = flat_photons + (flat_photons + fluence_shape) * np.expm1(found.costs)
     fluences = (signal[:, None] + fluence_shape) / (expected[:, 1:] + fluence_shape)
     euler_rad = rotations.to_euler(found.samples).reshape(-1, 3)
 
@@ -153,7 +190,6 @@ def _of_one_setup(
     seen = harmonics.chart(bandlimit, len(merged[0]) - 1).project(merged)
     if rings.background is not None:
         seen -= laid_out(rings.footprint(bandlimit, background=True), scales[:, None])
-    log_likelihood = found.log_evidence - np.log(expansion.grid.size)
     return Merged(
         n_patterns=int(kept.sum()),
         n_photons=float(counts @ kept),
@@ -169,7 +205,7 @@ def _of_one_setup(
             quaternion=rotations.to_quaternions(found.best),
             fluence=np.ones(count) if fluence_shape == fluence.FIXED else signal / expected[:, 0],
             log_likelihood=log_likelihood,
-            spread_rad=_spread_rad(found.roots, window_rad),
+            spread_rad=spread_rad,
             flag=flags,
         ),
     )
@@ -178,5 +214,4 @@ def _of_one_setup(
 def e_step(model: RingModel, geometry: Geometry, photons: Photons, rng: np.random.Generator) -> Merged:
     """Orient a chunk of patterns, and merge the photons of those that belong."""
     setups = photons.by_setup()
-    merged = reduce(operator.add, (_of_one_setup(model, geometry, setup, part, rng) for setup, _, part in setups))
-    return replace(merged, fits=merged.fits.take(np.argsort(np.concatenate([numbers for _, numbers, _ in setups]))))
+    return in_order([(numbers, _of_one_setup(model, geometry, setup, part, rng)) for setup, numbers, part in setups])

@@ -15,6 +15,8 @@ from semc_dask.constants.outliers import (
     BLANK_SHARE,
     CROWD_RATIO,
     CROWD_SIGMAS,
+    DROPLET_DIAMETERS,
+    EXCESS_LIMITS,
     FEW_PHOTONS,
     MARGIN_NATS,
     SCREENED_MARGIN_NATS,
@@ -29,7 +31,7 @@ NO_FLAGS = 99
 """In place of the number of shares to tolerate: every pattern is to be used."""
 
 
-def blank(signal: np.ndarray, background: np.ndarray, typical_signal: float) -> np.ndarray:
+def blank(signal: np.ndarray, background: np.ndarray, typical_signal: np.ndarray | float) -> np.ndarray:
     """Which patterns (pattern,) hold next to nothing above the `background` photons expected of each."""
     return signal <= np.minimum(
         BLANK_SHARE * typical_signal + 3 * np.sqrt(background), SURE_SIGNAL_SHARE * typical_signal
@@ -52,6 +54,14 @@ def own_profiles(signal: np.ndarray, flat: np.ndarray) -> np.ndarray:
     return ((np.maximum(signal - 1, 0) + 1) / (others + 1)).astype(np.float32)
 
 
+def droplets(radius_fringes: np.ndarray) -> np.ndarray:
+    """The intensity (size, radius), float32, of uniform balls. Steps of 2 % in size fill their zeros a little."""
+    least, most = DROPLET_DIAMETERS
+    diameters = np.exp(np.arange(np.log(least), np.log(most), 0.02))
+    phase = np.pi * np.outer(diameters, np.maximum(radius_fringes, 0.01))
+    return ((np.sin(phase) - phase * np.cos(phase)) ** 2 / phase**6 + 0.02 / (1 + phase**4)).astype(np.float32)
+
+
 def tolerated(votes: np.ndarray) -> int:
     """How many of SHARES to tolerate, given the photons (share,) of the patterns that liked each best.
 
@@ -59,6 +69,16 @@ def tolerated(votes: np.ndarray) -> int:
     """
     usual = int(np.searchsorted(np.cumsum(votes), USUAL_QUANTILE * votes.sum()))
     return usual + 2 if usual else 1
+
+
+def excess_votes(excess_variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Votes (share,) for `tolerated` from patterns (pattern,) that were fitted one by one."""
+    return np.bincount(np.searchsorted(EXCESS_LIMITS[: len(SHARES) - 1], 2 * excess_variance), weights, len(SHARES))
+
+
+def most_excess(n_tolerated: int) -> float:
+    """The excess variance that such a pattern may have."""
+    return EXCESS_LIMITS[n_tolerated - 1] if n_tolerated <= len(EXCESS_LIMITS) else np.inf
 
 
 def crowd_weights(views: np.ndarray, neighbours: np.ndarray) -> np.ndarray:

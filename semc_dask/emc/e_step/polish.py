@@ -15,22 +15,16 @@ import numpy as np
 from semc_dask.constants.e_step import HOPELESS_NATS, MOST_NEWTON_STEPS, SETTLED_NATS
 from semc_dask.runtime.simd import (
     LANES,
-    arctan2,
-    floor,
-    gather_pairs,
     helper,
-    if_less,
     kernel,
     load,
     log,
-    maximum,
-    minimum,
     splat,
-    sqrt,
     store,
     to_integers,
     total,
 )
+from semc_dask.sphere.chart import bilinear, on_chart, torque
 
 
 class LikelihoodTables(NamedTuple):
@@ -141,16 +135,7 @@ def _collect(
 @helper
 def _on_chart(r: Any, spots: _Spots, at: int, n_steps: int) -> Any:
     """A vector of pixels, turned by r and folded north: x, y, z, distance from the axis, row, column."""
-    px, py, pz = load(spots.x, at), load(spots.y, at), load(spots.z, at)
-    z = px * r[2, 0] + py * r[2, 1] + pz * r[2, 2]
-    sign = if_less(z, 0.0, -1.0, 1.0)
-    x = (px * r[0, 0] + py * r[0, 1] + pz * r[0, 2]) * sign
-    y = (px * r[1, 0] + py * r[1, 1] + pz * r[1, 2]) * sign
-    z = z * sign
-    off_axis, per_rad = sqrt(x * x + y * y), 2 * n_steps / np.pi
-    row = minimum(maximum(arctan2(off_axis, z) * per_rad, 0.0), n_steps - 1e-3)
-    column = minimum(maximum((arctan2(y, x) + np.pi) * per_rad, 0.0), 4 * n_steps - 1e-3)
-    return x, y, z, off_axis, row, column
+    return on_chart(r, load(spots.x, at), load(spots.y, at), load(spots.z, at), n_steps)
 
 
 @helper
@@ -186,17 +171,6 @@ def _cell(position: float, n_nodes: int) -> int:
 
 
 @helper
-def _look_up(maps: Any, spots: _Spots, at: int, row: Any, column: Any) -> Any:
-    """A vector of the model's values, and their slopes per row and per column."""
-    down, along = row - floor(row), column - floor(column)
-    node = load(spots.map_start, at) + to_integers(row) * maps.shape[2] + to_integers(column)
-    a, b = gather_pairs(maps, node)
-    c, d = gather_pairs(maps, node + maps.shape[2])
-    upper, lower = a + (b - a) * along, c + (d - c) * along
-    return upper + (lower - upper) * down, lower - upper, (b - a) + ((d - c) - (b - a)) * down
-
-
-@helper
 def _evaluate(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, gradient: Any, fisher: Any) -> float:
     """The log-likelihood at r. Its gradient (3,) and the lower half of its Fisher matrix are written out."""
     n_steps, cost = tables.maps.shape[1] - 1, _cost(tables.cost, r)
@@ -205,12 +179,10 @@ def _evaluate(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, gradien
     value = photons = signal = gx = gy = gz = xx = yx = yy = zx = zy = zz = splat(0.0)
     for at in range(0, end, LANES):
         x, y, z, off_axis, row, column = _on_chart(r, spots, at, n_steps)
-        model, by_row, by_column = _look_up(tables.maps, spots, at, row, column)
+        model, by_row, by_column = bilinear(tables.maps, load(spots.map_start, at), row, column)
         both = model + load(spots.background, at) * dimming
-        inverse, relative = 1.0 / maximum(off_axis, 1e-4), per_rad / both
-        by_polar, by_azimuth = by_row * relative * inverse, by_column * relative
-        sideways = by_azimuth * z * inverse * inverse
-        tx, ty, tz = 0.0 - by_polar * y - sideways * x, by_polar * x - sideways * y, by_azimuth
+        relative = per_rad / both
+        tx, ty, tz = torque(x, y, z, off_axis, by_row * relative, by_column * relative)
         count = load(spots.photons, at)
         value, photons, signal = value + count * log(both), photons + count, signal + count * model * relative
         wx, wy, wz = count * tx, count * ty, count * tz
@@ -238,7 +210,7 @@ def _mix(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, cost: float,
     mixtures[:] = 0
     for at in range(0, end, LANES):
         _, _, _, _, row, column = _on_chart(r, spots, at, tables.maps.shape[1] - 1)
-        model = _look_up(tables.maps, spots, at, row, column)[0]
+        model = bilinear(tables.maps, load(spots.map_start, at), row, column)[0]
         count, background = load(spots.photons, at), load(spots.background, at)
         featureless += count * log(background + 1.0)
         both, change = model + background * dimming, load(spots.profile, at) * level - model
@@ -248,7 +220,19 @@ def _mix(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, cost: float,
 
 
 @helper
-def _turn(turn: Any, centre: Any, out: Any) -> None:
+def is_misfit(mixtures: Any, n_tolerated: int, margin_nats: float) -> bool:
+    """Whether some mixture (share,) that is not tolerated is likelier, by the margin, than all that are."""
+    usual, misfit = -np.inf, False
+    for index in range(len(mixtures)):
+        if index < n_tolerated:
+            usual = max(usual, mixtures[index])
+        elif mixtures[index] > usual + margin_nats:
+            misfit = True
+    return misfit
+
+
+@helper
+def turn_by(turn: Any, centre: Any, out: Any) -> None:
     """out = the rotation `centre` followed by a small turn, by Cayley's formula."""
     x, y, z = turn[0] / 2, turn[1] / 2, turn[2] / 2
     scale = 2 / (1 + x * x + y * y + z * z)
@@ -302,7 +286,7 @@ def _climb(
     for axis in range(3):
         trial[axis] = turn[axis]
     for _ in range(MOST_NEWTON_STEPS):
-        _turn(trial, centre, r)
+        turn_by(trial, centre, r)
         value = _evaluate(tables, spots, end, r, gradient, fisher)
         value -= stiffness * (trial[0] ** 2 + trial[1] ** 2 + trial[2] ** 2) / 2
         if value < height:
@@ -395,7 +379,7 @@ def polish_and_merge(
             heaviest = max(heaviest, weights[part])
             if peak > likeliest:
                 likeliest = peak
-                _turn(turns[part], bases[part], found.best[pattern])
+                turn_by(turns[part], bases[part], found.best[pattern])
                 for i in range(3):
                     for j in range(i + 1):
                         found.roots[pattern, i, j] = roots[part, i, j]
@@ -406,12 +390,7 @@ def polish_and_merge(
         cost, mixtures = _cost(tables.cost, found.best[pattern])[0], found.mixtures[pattern]
         featureless = _mix(tables, spots, good_end, found.best[pattern], cost, shares, mixtures)
         found.costs[pattern, 0], found.log_evidence[pattern] = cost, heaviest + np.log(mass) - featureless
-        usual = -np.inf
-        for index in range(len(shares)):
-            if index < n_tolerated:
-                usual = max(usual, mixtures[index])
-            elif mixtures[index] > usual + given.margins_nats[pattern]:
-                found.misfit[pattern] = True
+        found.misfit[pattern] = is_misfit(mixtures, n_tolerated, given.margins_nats[pattern])
 
         part, ahead = -1, offsets[pattern] * mass / n_samples
         for index in range(n_samples):
@@ -425,7 +404,7 @@ def polish_and_merge(
             for axis in range(3):
                 sample[axis] = turns[part, axis] + jitter[axis]
             r = found.samples[pattern, index]
-            _turn(sample, bases[part], r)
+            turn_by(sample, bases[part], r)
             found.costs[pattern, 1 + index] = _cost(tables.cost, r)[0]
-            if not found.misfit[pattern]:
+            if given.weights[pattern] > 0 and not found.misfit[pattern]:
                 _deposit(spots, end, r, given.weights[pattern] / n_samples, merged)

@@ -47,8 +47,18 @@ def _filters(design: np.ndarray, data: list[np.ndarray]) -> list[wiener.Filter]:
     return list(map(wiener.Filter, design, variance, data))
 
 
-def m_step(geometry: Geometry, on_rings: np.ndarray, merged: Merged, symmetry: str = groups.NONE) -> Intensity:
-    """The next intensity. `on_rings` (ring, degree, order) is the one that oriented the patterns."""
+def m_step(
+    geometry: Geometry,
+    on_rings: np.ndarray,
+    merged: Merged,
+    symmetry: str = groups.NONE,
+    least_level: np.ndarray | None = None,
+) -> Intensity:
+    """The next intensity. `on_rings` (ring, degree, order) is the one that oriented the patterns.
+
+    Against a background the pixels were weighted so that their noise is that of some signal (ring,) alone. That is
+    `least_level`, or the geometry's own profile.
+    """
     bandlimit, rings, fringe = on_rings.shape[-1], geometry.rings, geometry.fringe_voxels
     n_rings, mesh = len(rings), harmonics.quadrature(bandlimit)
     radii, basis = _basis(geometry, bandlimit)
@@ -60,9 +70,8 @@ def m_step(geometry: Geometry, on_rings: np.ndarray, merged: Merged, symmetry: s
     exposure_maps, precision = mesh.synthesise(exposure), np.maximum(harmonics.means(exposure), 1e-20).astype(float)
     # Half a photon keeps the noise of an empty ring above zero.
     level = (np.maximum(harmonics.means(photons), 0) + 0.5 / (4 * np.pi)) / precision
-    if rings.background is not None:
-        # The pixels were weighted so that their noise is that of this signal alone.
-        level = np.maximum(level, geometry.profile)
+    if least_level is not None or rings.background is not None:
+        level = np.maximum(level, geometry.profile if least_level is None else least_level)
     noise = np.sqrt(_smoothed(level, precision, radii[:n_rings], fringe / 10) / precision)[:, None]
     rough = _smoothed(level, precision, radii[:n_rings], fringe / 4)
     basis = basis * np.exp(_smoothed(np.log(rough), 1.0, radii, fringe / 2))[:, None]

@@ -1,7 +1,7 @@
 """The schedule of the passes off the grid: over ever more patterns, and then over all until the model settles."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from semc_dask.emc.schedule.annealing import steered
 from semc_dask.emc.sums import Merged
 from semc_dask.model import fluence
 from semc_dask.model.contrast import contrast
+from semc_dask.model.effects import Effects
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
@@ -27,6 +28,12 @@ class Estimate:
     intensity: Intensity
     merged: Merged
     search: ShellModel
+    effects: Effects = field(default_factory=Effects)
+    """Those that the pass used."""
+    is_settled: bool = True
+    """False if the passes ended at their limit, while they still changed the model."""
+    is_outvoted: bool = False
+    """Whether most patterns did not fit, so that all were used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +79,14 @@ class Sharpening:
         return n_patterns if 2 * self.n_patterns > n_patterns else self.n_patterns
 
 
-def _change(before: np.ndarray, after: np.ndarray) -> float:
+def change(before: np.ndarray, after: np.ndarray) -> float:
     """About one less the correlation of two models (ring, degree, order), averaged over the rings."""
     a, b = contrast(before), contrast(after)
     size = np.maximum(harmonics.energies(b).sum(1), FAINT_CONTRAST)
     return float(np.mean(harmonics.energies(a - b).sum(1) / size) / 2)
 
 
-def _needs_more_degrees(on_rings: np.ndarray) -> bool:
+def needs_more_degrees(on_rings: np.ndarray) -> bool:
     """Whether the filter, which removes what is only noise, has left much in the two highest degrees."""
     energies = harmonics.energies(contrast(on_rings))
     return bool(np.quantile(energies[:, -2:].sum(1) / np.maximum(energies.sum(1), FAINT_CONTRAST), 0.9) > 0.004)
@@ -100,8 +107,7 @@ def one_pass(
     merged = on_batch(
         RingModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count, not state.n_passes
     )
-    if merged.n_patterns <= merged.misfit_share * len(merged.fits):
-        # A model that most patterns do not fit is no judge of them.
+    if is_outvoted := merged.is_outvoted:
         merged = on_batch(RingModel.of(state.on_rings, geometry, state.search), count, False)
     intensity = radial_basis.m_step(geometry, state.on_rings, merged, state.search.symmetry)
     on_rings = fit = intensity.at(geometry.rings.radius_voxels)
@@ -109,13 +115,13 @@ def one_pass(
     if search.fluence_shape != fluence.FIXED:
         search = replace(search, fluence_shape=fluence.fitted_shape(merged.fluence_moments))
     bandlimit, changes, result = intensity.bandlimit, state.changes, None
-    growing = bandlimit < most_bandlimit and _needs_more_degrees(fit)
+    growing = bandlimit < most_bandlimit and needs_more_degrees(fit)
 
     shedding = merged.misfit_share > SHEDDING * state.misfit_share + FEW_MISFITS
 
     if count == n_patterns:
         oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
-        changes = (*changes, _change(state.on_rings[oriented], fit[oriented]))
+        changes = (*changes, change(state.on_rings[oriented], fit[oriented]))
         # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
         slowness = max(merged.width / SEARCH_WIDTH, 1)
         at_noise = len(changes) > 2 and changes[-1] > 0.9 * changes[-2]
@@ -124,7 +130,7 @@ def one_pass(
             (changes[-1] * slowness < SETTLED_CHANGE or at_noise) and not (growing or shedding) and state.n_passes > 0
         )
         if settled or len(changes) == MOST_FULL_PASSES:
-            result = Estimate(intensity, merged, search)
+            result = Estimate(intensity, merged, search, Effects(), settled, is_outvoted)
         elif slowness > 2 and len(changes) > 1:
             on_rings = fit + MOMENTUM * (fit - state.last_fit)
     bandlimit = min(bandlimit + 8 * growing, most_bandlimit)
@@ -148,4 +154,8 @@ def joined(first: Estimate, second: Estimate, geometry: Geometry) -> Estimate:
     merged = first.merged.resized(bandlimit) + second.merged.resized(bandlimit)
     both = (harmonics.resized(part.intensity.at(geometry.rings.radius_voxels), bandlimit) for part in (first, second))
     guess = np.add(*both) / np.float32(2 * merged.mean_fluence)
-    return Estimate(radial_basis.m_step(geometry, guess, merged, first.search.symmetry), merged, first.search)
+    effects = Effects.mean(first.effects, second.effects)
+    least = None if effects.background is None else harmonics.means(guess) * merged.mean_fluence
+    intensity = radial_basis.m_step(geometry, guess, merged, first.search.symmetry, least)
+    is_settled, is_outvoted = first.is_settled and second.is_settled, first.is_outvoted or second.is_outvoted
+    return Estimate(intensity, merged, first.search, effects, is_settled, is_outvoted)

@@ -1,0 +1,52 @@
+"""What a run has learnt of the effects, in the units of the user's detector."""
+
+from typing import Any
+
+import numpy as np
+
+from semc_dask.data.detector import GOOD, IGNORED, Detector
+from semc_dask.data.pattern_table import USED, PatternTable
+from semc_dask.model.effects import Effects
+from semc_dask.model.geometry import Geometry
+
+_CENTRAL_PIXELS = 3000
+
+
+def pixel_voxels(detector: Detector) -> float:
+    """The side of a pixel near the beam. With several detectors it is the first one's."""
+    from scipy.spatial import KDTree
+
+    own = np.flatnonzero((detector.mask < IGNORED) & (detector.setups == 0))
+    points = detector.position_voxels[own[np.argsort(detector.radius_voxels[own])[:_CENTRAL_PIXELS]]]
+    return float(np.median(KDTree(points).query(points, [2])[0]))
+
+
+def summary(effects: Effects, fits: PatternTable, learnt: Geometry, voxels_per_pixel: float) -> dict[str, Any]:
+    """The entry `effects` of summary.json. Each figure is 0 where its effect is absent."""
+    share = 0.0
+    if effects.background is not None:
+        good, used = (learnt.detector.mask == GOOD) * learnt.pixel_shares, fits.flag == USED
+        background = effects.background @ good * fits.background_scale[used].mean(dtype=float)
+        share = float(background / (background + learnt.shells.weight @ good))
+    return {
+        "size_spread": effects.size_spread,
+        "centre_offset_pixels": [offset / voxels_per_pixel for offset in effects.centre_voxels],
+        "centre_spread_pixels": effects.centre_spread_voxels / voxels_per_pixel,
+        "background_share": share,
+        "preferred_share": 0.0,
+    }
+
+
+def arrays(effects: Effects, fits: PatternTable, detector: Detector, voxels_per_pixel: float) -> dict[str, np.ndarray]:
+    """The datasets of a result that hold them."""
+    used = fits.flag == USED
+    found = {
+        "patterns/size": fits.size / (fits.size[used].mean() if used.any() else 1),
+        "patterns/centre": fits.centre_voxels / np.float32(voxels_per_pixel),
+        "patterns/background": fits.background_scale,
+    }
+    if effects.background is not None:
+        seen = detector.mask < IGNORED
+        found["effects/background"] = effects.background[seen].astype(np.float32)
+        found["effects/q_voxels"] = detector.q_voxels[seen].astype(np.float32)
+    return found

@@ -1,0 +1,39 @@
+"""The test of fit: do patterns that a model has not seen scatter about it as Poisson counts should?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semc_dask.emc.e_step.shot_fit import sphere_means
+from semc_dask.emc.m_step import effects as effects_step
+from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.sums import Residuals
+from semc_dask.model.effects import Effects
+from semc_dask.model.geometry import Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What the test found."""
+
+    excess: float
+    """The variance of the counts beyond their Poisson noise, over that of the model's own features."""
+    error: float
+    """The standard error of that."""
+    lacking: frozenset[str]
+    """The effects that the patterns call for and the model did not have."""
+    effects: Effects
+    """A first guess of those that may be let in."""
+
+
+def tested(residuals: Residuals, estimate: Estimate, geometry: Geometry, turned_off: frozenset[str]) -> Fit:
+    """From the residuals of patterns about an estimate."""
+    radii, held = geometry.rings.radius_voxels, estimate.effects
+    means = sphere_means(geometry, estimate.intensity.at(radii), radii)
+    # An image that was learnt needs no second look, which would be the dearest part.
+    learnt = held.present & {"background"}
+    wanted = allowed = effects_step.m_step(held, residuals, geometry, means, learnt).effects
+    if wanted.present & turned_off:
+        allowed = effects_step.m_step(held, residuals, geometry, means, turned_off | learnt).effects
+    excess, variance, features = residuals.scatter + 1e-30
+    return Fit(float(excess / features), float(np.sqrt(variance) / features), wanted.present - held.present, allowed)

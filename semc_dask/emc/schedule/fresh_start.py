@@ -1,0 +1,109 @@
+"""Starting again from noise, on copies of a sample of patterns from which the effects have been taken out.
+
+A model that was made without them has absorbed them: it gives large and small particles different views, and holds
+the background's streaks. EM leaves such an optimum too slowly.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from semc_dask.constants.schedule import START_BUDGET
+from semc_dask.data.pattern_table import PatternTable
+from semc_dask.data.photons import Photons
+from semc_dask.emc.e_step import grid_search, nominal
+from semc_dask.emc.e_step.shot_fit import ShotModel
+from semc_dask.emc.schedule import refinement
+from semc_dask.emc.schedule.refinement import Refining
+from semc_dask.emc.sums import GridSums
+from semc_dask.model.effects import Effects
+from semc_dask.model.geometry import Geometry
+from semc_dask.model.shell_model import ShellModel
+from semc_dask.preprocess import first_estimates, survey
+from semc_dask.preprocess.screening import Screen
+from semc_dask.sphere import harmonics
+
+
+def _mean_pattern(geometry: Geometry, photons: Photons) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (pixel,), and the patterns that each pixel has it from."""
+    detector = geometry.detector
+    seen = np.bincount(photons.table.setup, minlength=detector.setups.max() + 1)[detector.setups]
+    return photons.powder(len(detector)) / np.maximum(seen, 1), seen
+
+
+def _copies(geometry: Geometry, photons: Photons, shots: PatternTable) -> Photons:
+    """The nominal copies on the thin rings, in the order of `photons`."""
+    rings, setups = replace(geometry.rings, weight=geometry.shells.weight), photons.by_setup()
+    parts = [nominal.moved(rings.setup(setup), setup, part, shots.take(rows)) for setup, rows, part in setups]
+    return Photons.joined(parts).take(np.argsort(np.concatenate([rows for _, rows, _ in setups])))
+
+
+def _with_background(geometry: Geometry, background: np.ndarray | None, photons: Photons) -> Geometry:
+    """With this background, and the radial profile that these patterns have above it."""
+    unwanted = None if background is None else background * photons.table.background_scale.mean()
+    weight = survey.expected_pattern(geometry.detector, _mean_pattern(geometry, photons)[0], unwanted)
+    return replace(geometry, shells=replace(geometry.shells, weight=weight, background=background))
+
+
+def _background(geometry: Geometry, effects: Effects, centred: Photons) -> np.ndarray | None:
+    """The learnt image, with all that is uneven in the mean pattern."""
+    if effects.background is None:
+        return geometry.shells.background
+    (mean, seen), detector = _mean_pattern(geometry, centred), geometry.detector
+    level = np.maximum(mean, survey.expected_pattern(detector, mean)) + 1e-9
+    return np.maximum(
+        effects.background + first_estimates.uneven_part(mean - effects.background, seen / level, geometry.rings)[0], 0
+    )
+
+
+def fresh_start(
+    model: ShotModel,
+    geometry: Geometry,
+    photons: Photons,
+    last: PatternTable,
+    rng: np.random.Generator,
+    by_profile: bool,
+    n_batch: int,
+    top: int,
+) -> tuple[ShotModel, PatternTable]:
+    """Another model in place of one whose last fits to these patterns were `last`, and where their new fits start.
+
+    The sizes are taken from those fits, or else `by_profile`, from each pattern's radial profile.
+    """
+    effects, count = model.effects, len(photons)
+    shots = photons.table.having(centre_voxels=last.centre_voxels)
+    background = _background(geometry, effects, photons)
+    own = _with_background(geometry, background, photons)
+    if effects.background is not None:
+        effects = replace(effects, background=background)
+        shots = shots.having(background_scale=last.background_scale)
+    if not by_profile:
+        shots = shots.having(size=last.size)
+    elif effects.size_spread:
+        profiles = nominal.radial_profiles(own.good_rings, _copies(own, photons, shots))
+        shots = shots.having(size=first_estimates.sizes_and_profile(*profiles, 2 * effects.size_spread)[0])
+        effects = replace(effects, size_spread=float(np.log(shots.size).std()))
+    copies = _copies(own, photons, shots)
+    passed = np.flatnonzero(~Screen(geometry.detector, background, copies).judge(copies)[0])
+    copies = copies.take(passed) if len(passed) else copies
+    own = _with_background(geometry, background, copies)
+
+    def on_batch(shell_model: ShellModel, n_patterns: int) -> GridSums:
+        return grid_search.e_step(shell_model, own.shells, copies.take(rng.permutation(len(copies))[:n_patterns]))
+
+    noise = ShellModel(
+        harmonics.flat(len(own.shells), 1), own.shell_bandlimits, model.search.fluence_shape, START_BUDGET
+    )
+    state = Refining.start(noise, top, model.search.symmetry)
+    while not state.done:
+        state = refinement.climb(state, n_batch, on_batch, rng)
+    on_rings = own.from_shells(state.model.coefficients).at(geometry.rings.radius_voxels)
+    # A fluence marks a start as given.
+    starts = PatternTable(
+        count,
+        size=shots.size,
+        centre_voxels=shots.centre_voxels,
+        background_scale=shots.background_scale,
+        fluence=np.ones(count),
+    )
+    return ShotModel(harmonics.resized(on_rings, model.on_rings.shape[-1]), state.model, effects), starts
