@@ -20,7 +20,7 @@ test-all: .venv/installed-dev
 # The quick tests, with each dependency at exactly its lower bound. PYTHON must be 3.11, the oldest allowed.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	grep -o '"[a-z0-9-]*>=[0-9.]*"' pyproject.toml | tr -d '"' | sed 's/>=/==/' >build/oldest/bounds.txt
+	grep -o '"[a-z][a-z0-9-]*>=[0-9.]*"' pyproject.toml | tr -d '"' | sed 's/>=/==/' >build/oldest/bounds.txt
 	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/bounds.txt --editable '.[dev]'
 	build/oldest/bin/python $(PYTEST) -m "not slow" $(ARGS)
 
