@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import semc_dask
 from semc_dask.cluster import local
+from semc_dask.monitor import status_file
 from semc_dask.reconstruct.passes import chunks
 from semc_dask.runtime.threads import one_blas_thread
 from tests.slurm import listeners
@@ -54,9 +55,10 @@ def test_a_users_client_with_processes_gives_the_same_result_and_stays_open(
     np.testing.assert_array_equal(again.volume(), result.volume())
 
     into_shells = {(source, target) for source, target in edges.edges if "_shell" in target}
-    assert len({target for _, target in into_shells}) > 5
+    shells = status_file.read(tmp_path)["parts"]["half A"]["shells"]
+    assert len({target for _, target in into_shells}) == len(shells) > 1
     assert all(source[-2:] == target[-2:] for source, target in into_shells)
-    assert ("align", "align") in edges.edges
+    assert all((target, "align") in edges.edges for _, target in into_shells)
 
 
 def test_worker_processes_use_tls_and_print_nothing(capfd):

@@ -94,14 +94,14 @@ def test_the_slider_shows_the_planes_that_it_names(browser, data, tmp_path, monk
     before, stride = find(".slice svg")[0].screenshot_as_png, -(-middle // most_reach)
     find("#slider")[0].send_keys(Keys.LEFT, Keys.LEFT)
     assert find(".slice svg")[0].screenshot_as_png != before
-    assert float(find("output")[0].text) == pytest.approx(-2 * stride / 120, rel=0.01)
-    for axis, canvas in zip((2, 1, 0), find("canvas"), strict=True):
+    assert float(find(".slice output")[0].text) == pytest.approx(-2 * stride / 120, rel=0.01)
+    for axis, canvas in zip((2, 1, 0), find(".slice canvas"), strict=True):
         plane = volume.take(middle - 2 * stride, axis)[middle % stride :: stride, middle % stride :: stride]
         assert canvas.is_displayed()
         shown = pixels(browser.execute_script("return arguments[0].toDataURL()", canvas))
         np.testing.assert_array_equal(shown, as_shown(plane, scale))
     find("#centre")[0].click()
-    assert find("output")[0].text == "0" and not find("canvas")[0].is_displayed()
+    assert find(".slice output")[0].text == "0" and not find(".slice canvas")[0].is_displayed()
     assert not browser.get_log("browser")
 
 
@@ -110,7 +110,8 @@ def test_markup_in_names_stays_text_even_for_one_pattern_in_a_narrow_window(brow
     result = semc_dask.run(config, tmp_path / f"out {MARKUP}", max_bandlimit=5)
     find = show(browser, result.path.with_name("report.html"))
     assert find("#input")[0].text == str(config) and str(config) in browser.title
-    assert not find("img") and len(find("script")) == 2
+    assert not find("img:not([src^='data:image/'])")
+    assert len(find("script:not(#density script)")) == 3  # The slices, their code and the density's.
     assert [item.text for item in find("#warnings li")] == result.summary()["warnings"]
     assert "no CC½" in find("main")[0].text and len(find("#shells svg")) == 4
     narrow = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": False}
