@@ -6,6 +6,7 @@ import numpy as np
 
 from semc_dask.data.detector import GOOD, IGNORED, Detector
 from semc_dask.data.pattern_table import USED, PatternTable
+from semc_dask.model import beam_directions
 from semc_dask.model.effects import Effects
 from semc_dask.model.geometry import Geometry
 
@@ -33,7 +34,7 @@ def summary(effects: Effects, fits: PatternTable, learnt: Geometry, voxels_per_p
         "centre_offset_pixels": [offset / voxels_per_pixel for offset in effects.centre_voxels],
         "centre_spread_pixels": effects.centre_spread_voxels / voxels_per_pixel,
         "background_share": share,
-        "preferred_share": 0.0,
+        "preferred_share": 0.0 if effects.directions is None else 1 - beam_directions.even_share(effects.directions),
     }
 
 
@@ -49,4 +50,6 @@ def arrays(effects: Effects, fits: PatternTable, detector: Detector, voxels_per_
         seen = detector.mask < IGNORED
         found["effects/background"] = effects.background[seen].astype(np.float32)
         found["effects/q_voxels"] = detector.q_voxels[seen].astype(np.float32)
+    if effects.directions is not None:
+        found["effects/directions"] = effects.directions
     return found

@@ -1,6 +1,6 @@
 """The test of fit: do patterns that a model has not seen scatter about it as Poisson counts should?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from semc_dask.emc.e_step.shot_fit import sphere_means
 from semc_dask.emc.m_step import effects as effects_step
 from semc_dask.emc.schedule.sharpening import Estimate
 from semc_dask.emc.sums import Residuals
-from semc_dask.model.effects import Effects
+from semc_dask.model.effects import BACKGROUND, DIRECTIONS, Effects
 from semc_dask.model.geometry import Geometry
 
 
@@ -31,9 +31,15 @@ def tested(residuals: Residuals, estimate: Estimate, geometry: Geometry, turned_
     radii, held = geometry.rings.radius_voxels, estimate.effects
     means = sphere_means(geometry, estimate.intensity.at(radii), radii)
     # An image that was learnt needs no second look, which would be the dearest part.
-    learnt = held.present & {"background"}
+    learnt = held.present & {BACKGROUND}
     wanted = allowed = effects_step.m_step(held, residuals, geometry, means, learnt).effects
     if wanted.present & turned_off:
         allowed = effects_step.m_step(held, residuals, geometry, means, turned_off | learnt).effects
+    density = effects_step.directions(estimate.merged.fits, estimate.search.symmetry)
+    # A model that has absorbed another effect crowds the patterns too, so that one takes the blame.
+    if not (wanted.present - held.present) & turned_off:
+        wanted = replace(wanted, directions=density)
+    if DIRECTIONS not in turned_off:
+        allowed = replace(allowed, directions=wanted.directions)
     excess, variance, features = residuals.scatter + 1e-30
     return Fit(float(excess / features), float(np.sqrt(variance) / features), wanted.present - held.present, allowed)

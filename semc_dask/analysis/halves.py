@@ -1,12 +1,13 @@
 """How well the intensities of two independent halves of the patterns agree. See docs/method/trust.md."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from semc_dask.constants.sampling import MARGIN_VOXELS
 from semc_dask.constants.verdict import (
     CC_HALF_THRESHOLD,
+    CONE_RAD,
     DOUBTED_MODES,
     LEAST_CONTRAST,
     LOPSIDED,
@@ -20,6 +21,7 @@ from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
 from semc_dask.sphere.correlation import best_rotation
+from semc_dask.sphere.directions import hemisphere, unit_vectors
 
 _ALIGNING_BANDLIMIT = 27
 _BAND = 32
@@ -118,3 +120,22 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
         lopsided,
         cross / np.sqrt(own_a * own_b + 1e-30),
     )
+
+
+def by_direction(
+    first: Intensity, second: Intensity, scored: HalfScores, fringe_voxels: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Directions (cone, 3) over a hemisphere, and the radius (cone,) to which CC1/2 holds within a cone about each."""
+    bandlimit, radii, (alpha, beta) = max(first.bandlimit, second.bandlimit), scored.radius_voxels, hemisphere(2)
+    mesh, axes = harmonics.quadrature(bandlimit), unit_vectors(beta, alpha)
+    nearness = abs(np.tensordot(axes, mesh.directions(), 1))
+    windows = (np.exp((nearness - 1) / CONE_RAD**2) * mesh.areas).reshape(len(axes), -1).astype(np.float32)
+    sums = []
+    for at in range(0, len(radii), _BAND):
+        a, b = (mesh.synthesise(features(side.at(radii[at : at + _BAND]), bandlimit)) for side in (first, second))
+        sums.append([windows @ part.reshape(len(part), -1).T for part in (a * b, a * a, b * b)])
+    cross, own_a, own_b = np.concatenate(sums, axis=2)
+    # Each cone gets the allowance for noise that its whole sphere has.
+    allowance = np.clip(scored.cc_half / np.maximum(scored.plain_cc_half, 1e-6), 0, 1)
+    cc_half = allowance * cross / np.sqrt(own_a * own_b + 1e-30)
+    return axes, np.array([replace(scored, cc_half=cone).resolved_voxels(fringe_voxels) or 0.0 for cone in cc_half])

@@ -7,9 +7,10 @@ import numpy as np
 
 from semc_dask.analysis import orientations, overlaps
 from semc_dask.analysis.fit import Fit
-from semc_dask.analysis.halves import HalfScores
+from semc_dask.analysis.halves import HalfScores, by_direction
 from semc_dask.constants.schedule import MOST_FULL_PASSES
 from semc_dask.constants.verdict import (
+    ANISOTROPIC,
     CC_HALF_THRESHOLD,
     CUT_OFF_SHARE,
     FAINT_CONTRAST,
@@ -64,6 +65,8 @@ class Evidence:
     turned_off: frozenset[str] = frozenset()
     is_settled: bool = True
     is_outvoted: bool = False
+    halves: tuple[Intensity, ...] = ()
+    """In the frame of the volume."""
 
 
 def _resolution(evidence: Evidence) -> tuple[float | None, str | None]:
@@ -89,6 +92,27 @@ def _apparent_symmetry(evidence: Evidence, radius_voxels: float | None) -> str |
         return None
     radii = evidence.geometry.shells.radius_voxels
     return symmetry.apparent(evidence.intensity.at(radii[radii <= max(radius_voxels or np.inf, radii[0])]))
+
+
+def _reach(radius_voxels: float, summary: dict[str, Any]) -> str:
+    voxel = summary["voxel_per_angstrom"]
+    return f"{1 / (radius_voxels * voxel):.1f} Å" if voxel else f"a radius of {radius_voxels:.0f} voxels"
+
+
+def _directional(evidence: Evidence, summary: dict[str, Any]) -> dict[str, Any] | None:
+    """The resolution by direction, where the views are uneven enough for it to differ."""
+    if (
+        not (evidence.scores and evidence.halves and summary["resolution_voxels"])
+        or summary["orientations"]["evenness"] >= UNEVEN
+    ):
+        return None
+    axes, radii = by_direction(evidence.halves[0], evidence.halves[1], evidence.scores, evidence.geometry.fringe_voxels)
+    voxel = evidence.voxel_per_angstrom
+    return {
+        "directions": axes.round(4).tolist(),
+        "resolution_voxels": radii.round(2).tolist(),
+        "resolution_angstrom": [1 / (radius * voxel) if radius and voxel else None for radius in radii.tolist()],
+    }
 
 
 def _of_fit(evidence: Evidence) -> list[str]:
@@ -160,10 +184,18 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
             f"The data do not support the symmetry {evidence.symmetry}: before it was imposed, the model correlated "
             f"with a turned copy of itself by only {evidence.support:.2f}. Run without it to see what they show."
         )
-    if summary["verdict"] != "unresolved" and (evenness := summary["orientations"]["evenness"]) < UNEVEN:
+    if (directional := summary["directional"]) is not None:
+        reach = min(summary["resolution_voxels"], summary["edge_voxels"])
+        if (worst := min(directional["resolution_voxels"])) < ANISOTROPIC * reach:
+            found.append(
+                "The orientations are uneven, and the resolution depends on the direction: in the worst one the "
+                f"halves agree {f'only to {_reach(worst, summary)}' if worst else 'on nothing'}. Views that no pattern "
+                "covers are marked as unmeasured."
+            )
+    elif summary["verdict"] == "unchecked" and (evenness := summary["orientations"]["evenness"]) < UNEVEN:
         found.append(
             f"The orientations are uneven, as if they covered {evenness:.0%} of the sphere. The particle may have a "
-            "preferred orientation, and some directions are then known less well than the resolution says."
+            "preferred orientation, and some directions are then known less well than others."
         )
     if summary["verdict"] != "unresolved":
         found += _of_fit(evidence)
@@ -182,10 +214,8 @@ def _headline(summary: dict[str, Any]) -> str:
         return "This volume was not checked, so its resolution is unknown."
     if summary["verdict"] == "unresolved":
         return "Nothing was resolved. Do not trust the features of this volume."
-    voxels, voxel = summary["resolution_voxels"], summary["voxel_per_angstrom"]
     # Past the edge only the corners have pixels, which orient no pattern.
-    voxels = min(voxels, summary["edge_voxels"]) if summary["limited_by"] == "edge" else voxels
-    reach = f"{1 / (voxels * voxel):.1f} Å" if voxel else f"a radius of {voxels:.0f} voxels"
+    reach = _reach(min(summary["resolution_voxels"], summary["edge_voxels"]), summary)
     if summary["verdict"] == "doubtful":
         return (
             f"This volume is doubtful. Its halves suggest {reach}, but the true resolution may be much worse. "
@@ -231,6 +261,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
     }
     for name in ("radius_voxels", "cc_half", "plain_cc_half", "r_split"):
         summary[name] = getattr(scores, name).astype(float).round(5).tolist() if scores else []
+    summary["directional"] = _directional(evidence, summary)
     warnings = _warnings(evidence, summary)
     if warnings and summary["verdict"] == "resolved":
         summary["verdict"] = "doubtful"

@@ -71,3 +71,23 @@ TEMPLATE_STEPS = 5
 """First estimates of the size reach this far from the mean, which is three times the widest spread that is to be
 learnt. Stretching the profiles and averaging them again brings the ripples out within a few turns.
 """
+
+DIRECTION_BANDLIMIT = 21
+DIRECTION_BLUR_RAD = 0.13
+MOST_DIRECTIONS = 5000
+LEAST_DENSITY = 0.05
+"""The density of beam directions is blurred over about a step of the search's grid, which so many patterns fill. A view
+that none has shown yet must stay open.
+"""
+
+PREFERRED_EVENNESS = 0.6
+ORIENTED_NATS = 8.0
+"""Views count as preferred if they fill less than this share of the sphere. Above it they do the volume no harm. The
+likeliest view of a pattern that gains fewer nats says more about the model than about the particle.
+"""
+
+START_LEVEL = 0.3
+MERGE_LEVEL = 1.0
+"""Crowded views are thinned to no less than these densities. A start from noise must not be outvoted by the crowd, and
+the M-step's filter takes the noise to be the same in all directions.
+"""

@@ -46,3 +46,9 @@ NOISE_EXCESS = 4.0
 """In the test of fit, counts may scatter beyond their Poisson noise by this share of the features' variance, plus this
 many times the share that is noise in a half's volume. Sound runs stay below 0.03.
 """
+
+CONE_RAD = 0.25
+ANISOTROPIC = 0.7
+"""The resolution by direction is read in Gaussian cones of this width. One figure no longer serves if the worst cone
+reaches less than this share of its radius.
+"""

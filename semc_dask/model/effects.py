@@ -10,7 +10,7 @@ SIZE, CENTRE, BACKGROUND, DIRECTIONS = EFFECTS = ("size", "centre", "background"
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """The priors that were learnt from one set of patterns. Each is a Gaussian."""
+    """The priors that were learnt from one set of patterns."""
 
     size_spread: float = 0.0
     """The standard deviation of the logarithm of the size."""
@@ -22,6 +22,8 @@ class Effects:
     """(pixel,): the learnt image, which takes the place of one that was given."""
     background_spread: float = 0.0
     """The standard deviation of its scale, over the scale that was given."""
+    directions: np.ndarray | None = None
+    """(degree, order): the density of beam directions in the model's frame; see beam_directions.py."""
 
     @property
     def present(self) -> frozenset[str]:
@@ -30,12 +32,13 @@ class Effects:
             SIZE: self.size_spread > 0,
             CENTRE: self.centre_spread_voxels > 0 or any(self.centre_voxels),
             BACKGROUND: self.background is not None,
+            DIRECTIONS: self.directions is not None,
         }
         return frozenset(name for name, is_held in held.items() if is_held)
 
     @classmethod
     def mean(cls, first: "Effects", second: "Effects") -> "Effects":
-        """Of two halves. A background that only one found is that one's."""
+        """Of two halves. What only one found is that one's, and the directions are in the frame of the first."""
         x, y = np.mean([first.centre_voxels, second.centre_voxels], axis=0).tolist()
         backgrounds = [half for half in (first, second) if half.background is not None]
         return cls(
@@ -44,4 +47,5 @@ class Effects:
             (first.centre_spread_voxels + second.centre_spread_voxels) / 2,
             np.mean(np.array([half.background for half in backgrounds]), axis=0) if backgrounds else None,
             max(first.background_spread, second.background_spread),
+            first.directions,
         )

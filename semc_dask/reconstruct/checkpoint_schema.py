@@ -38,7 +38,9 @@ _SCHEMA = {
     "Chain": _record(Chain, "range_voxels nats retries links"),
     "Link": _record(Link, "matrix correlation radius_voxels correlations is_ambiguous"),
     "ShellFit": _record(ShellFit, "model rungs n_steps log_likelihood off_grid"),
-    "Effects": _record(Effects, "size_spread centre_voxels centre_spread_voxels background background_spread"),
+    "Effects": _record(
+        Effects, "size_spread centre_voxels centre_spread_voxels background background_spread directions"
+    ),
     "Learning": _record(Learning, "model fits moved n_full_passes misfit_share result"),
     "Fits": _record(
         PatternTable,

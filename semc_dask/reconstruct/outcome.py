@@ -70,6 +70,7 @@ def _summary(
         verdict.Evidence(
             geometry=geometry,
             fit=found.fit,
+            halves=found.halves,
             turned_off=settings.without,
             is_settled=found.whole.estimate.is_settled,
             is_outvoted=found.whole.estimate.is_outvoted,

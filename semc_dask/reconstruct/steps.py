@@ -22,13 +22,13 @@ from semc_dask.emc.align import AlignedShells
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.e_step.shot_fit import ShotModel
-from semc_dask.emc.schedule import refinement, sharpening
+from semc_dask.emc.schedule import learning, refinement, sharpening
 from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.schedule.learning import Learner, Learning
 from semc_dask.emc.schedule.refinement import Refining
 from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
 from semc_dask.emc.sums import Residuals
-from semc_dask.model.effects import Effects
+from semc_dask.model.effects import DIRECTIONS, Effects
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.context import Run
@@ -124,7 +124,9 @@ class Reconstruction:
     def trial(self, estimate: Estimate, effects: Effects) -> Residuals:
         """What some of these patterns make of an estimate, which may come from the other half."""
         on_rings = estimate.intensity.at(self._store.geometry.rings.radius_voxels)
-        model = ShotModel(on_rings, estimate.search, effects, TRIAL_TOLERATED)
+        model = ShotModel(
+            on_rings, estimate.search, replace(effects, directions=estimate.effects.directions), TRIAL_TOLERATED
+        )
         self._passes.reseed(0)
         return self._passes.trial(model, self._count(TRIAL_PHOTONS, TRIAL_PATTERNS)).residuals
 
@@ -153,21 +155,26 @@ class Reconstruction:
 
             def on_sample() -> tuple[Learning, tuple]:
                 passes.reseed(1)
-                numbers = store.batch(self._count(LEARNING_PHOTONS, LEARNING_PATTERNS), passes.rng)
-                first = Learning.start(replace(found.estimate, effects=Effects()), effects, geometry)
-                first = replace(first, fits=PatternTable(store.n_patterns))
-                sample, afresh = (
-                    np.searchsorted(store.numbers(), numbers),
+                count, is_crowded = self._count(LEARNING_PHOTONS, LEARNING_PATTERNS), DIRECTIONS in effects.present
+                sample = np.searchsorted(store.numbers(), store.batch(count, passes.rng))
+                if is_crowded and len(found.estimate.merged.fits) == store.n_patterns:
+                    sample = np.sort(passes.rng.permutation(learning.thinned(found.estimate, passes.rng))[:count])
+                first = Learning.start(
+                    replace(found.estimate, effects=Effects()), replace(effects, directions=None), geometry
+                )
+                first, afresh = (
+                    replace(first, fits=PatternTable(store.n_patterns)),
                     passes.afresh(progress, self._batch_patterns, top),
                 )
-                return self._learner(progress, False).on_sample(first, sample, afresh, is_retry), tuple(passes.trace)
+                learnt = self._learner(progress, False).on_sample(first, sample, afresh, is_retry or is_crowded)
+                return learnt, tuple(passes.trace)
 
             passes.trace = [tuple(row) for row in found.trace.tolist()]
             first, trace = self._run.checkpoints.remember(
                 f"{self._name}-sample", on_sample, self._part, "Learn, on a sample"
             )
             passes.trace = list(trace)
-            if not (first.model.effects.present or found.estimate.effects.present):
+            if not (first.model.effects.present or found.estimate.effects.present or DIRECTIONS in effects.present):
                 progress.advance(0, "no effect holds up")
                 return found
             return replace(found, estimate=self._with_effects(progress, first), trace=self.trace)

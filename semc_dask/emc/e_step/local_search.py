@@ -15,7 +15,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import outliers, pedestal, polish, posterior
 from semc_dask.emc.e_step.grid_search import Expansion
 from semc_dask.emc.sums import Merged, in_order
-from semc_dask.model import fluence
+from semc_dask.model import beam_directions, fluence
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.sphere import harmonics, rotations, so3
@@ -36,6 +36,8 @@ class RingModel:
     """The same model on the shells, for the search over all orientations."""
     n_tolerated: int = outliers.NO_FLAGS
     """See outliers.py."""
+    directions: np.ndarray | None = None
+    """The prior, as in `Effects`; None if it is even."""
 
     @classmethod
     def of(
@@ -142,6 +144,9 @@ def orient(
     noise = np.repeat(rng.normal(size=(count, N_SAMPLES // 2, 3)), 2, axis=1)
     noise[:, 1::2] *= -1
     centres = np.ascontiguousarray(rotations.from_euler(expansion.grid.euler_rad(points)))
+    if model.directions is not None:
+        # A candidate counts by its likelihood over its chance of being drawn, and so now by its prior too.
+        log_chances -= np.log(beam_directions.at(model.directions, centres[..., 2].reshape(-1, 3))).reshape(count, -1)
     given = polish.Candidates(
         centres,
         log_chances,

@@ -14,6 +14,7 @@ from semc_dask.constants.e_step import N_SAMPLES
 from semc_dask.constants.effects import (
     BROAD_RAD,
     LEAST_SIGNAL,
+    MERGE_LEVEL,
     OTHER_SIZE_FRINGES,
     PLACED_SHOT_NATS,
     SHOT_SPHERES_PER_FRINGE,
@@ -42,7 +43,7 @@ from semc_dask.emc.e_step.shot_kernel import (
     UNWANTED,
 )
 from semc_dask.emc.sums import Merged, ShotSums, in_order
-from semc_dask.model import fluence
+from semc_dask.model import beam_directions, fluence
 from semc_dask.model.effects import Effects
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import resampled
@@ -212,9 +213,8 @@ def _of_one_setup(
     if len(sought):
         rows, tried = np.concatenate([sought, doubted]), np.concatenate([unknowns[sought, 0], unknowns[doubted, 1]])
         copies = nominal.moved(shells, setup, photons.take(rows), _as_table(tried))
-        found = local_search.orient(
-            RingModel.of(model.on_rings, learnt, model.search), learnt, setup, copies, rng, False
-        )
+        searcher = replace(RingModel.of(model.on_rings, learnt, model.search), directions=model.effects.directions)
+        found = local_search.orient(searcher, learnt, setup, copies, rng, merging=False)
         best, widths[sought] = found.fits.best[: len(sought)], found.widths[: len(sought)]
         drawn, gains = found.fits.samples[: len(sought)], found.log_likelihood[: len(sought)]
         is_broad = (_angles_rad(drawn, best[:, None]).max(1) > BROAD_RAD) & (gains < PLACED_SHOT_NATS)
@@ -233,6 +233,8 @@ def _of_one_setup(
     if fluence_shape < _FIXED_PRECISION:
         unknowns[settled, 0, FLUENCE] = np.log(last.fluence[settled] + 1e-6)
 
+    density = model.effects.directions
+    weights = 1.0 if density is None else beam_directions.thinning(density, bases[:, 0, :, 2], MERGE_LEVEL)
     given = shot_kernel.Shots(
         bases,
         unknowns,
@@ -241,7 +243,7 @@ def _of_one_setup(
         samples,
         rng.normal(size=(count, N_SAMPLES // 2, N_UNKNOWNS)),
         np.full(count, np.inf if model.n_tolerated == outliers.NO_FLAGS else DROPLET_NATS),
-        1.0 * ~blank,
+        weights * ~blank,
     )
     slots, spheres = _slots(geometry, learnt, setup), _spheres(geometry, model.on_rings)
     shapes = [(3, 3), (N_UNKNOWNS,), (N_UNKNOWNS + 2, N_UNKNOWNS), (N_TOTALS,)]

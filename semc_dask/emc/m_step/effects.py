@@ -10,13 +10,16 @@ import numpy as np
 from semc_dask.constants.effects import (
     LEAST_BACKGROUND_SHARE,
     LEAST_BLUR_FRINGES,
+    ORIENTED_NATS,
+    PREFERRED_EVENNESS,
     STEP_WIDTH,
     SURE_NATS,
 )
 from semc_dask.constants.schedule import LEAST_PATTERNS
+from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc.m_step import background
 from semc_dask.emc.sums import Residuals
-from semc_dask.model import priors
+from semc_dask.model import beam_directions, priors
 from semc_dask.model.effects import BACKGROUND, CENTRE, SIZE, Effects
 from semc_dask.model.geometry import Geometry
 from semc_dask.preprocess import first_estimates
@@ -61,6 +64,15 @@ def _background(
     # Until it is in the model, the model's own errors in a few rings must not pass for a background.
     share = np.median(shares) if effects.background is None else np.mean(shares)
     return (image, found) if share > LEAST_BACKGROUND_SHARE else None
+
+
+def directions(fits: PatternTable, symmetry: str) -> np.ndarray | None:
+    """The density (degree, order) of the beam directions that were found, or None if no view is preferred."""
+    used = np.flatnonzero(fits.flag == USED)
+    if len(used) < LEAST_PATTERNS or fits.usual_log_likelihood < ORIENTED_NATS:
+        return None
+    density, evenness = beam_directions.density(beam_directions.of(fits.quaternion[used]), symmetry)
+    return density if evenness < PREFERRED_EVENNESS else None
 
 
 def m_step(

@@ -11,18 +11,19 @@ from semc_dask.constants.effects import (
     MOST_LEARNING_PASSES,
     ROUGH_SIZES,
     SEARCH_SHARE,
+    START_LEVEL,
 )
 from semc_dask.constants.outliers import EXCESS_LIMITS
 from semc_dask.constants.schedule import FEW_MISFITS, LEAST_PATTERNS, MOST_FULL_PASSES, SETTLED_CHANGE, SHEDDING
-from semc_dask.data.pattern_table import USED, PatternTable
+from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.shot_fit import ShotModel, sphere_means
 from semc_dask.emc.m_step import effects as effects_step
 from semc_dask.emc.m_step import radial_basis
 from semc_dask.emc.schedule.sharpening import Estimate, change, needs_more_degrees
 from semc_dask.emc.sums import ShotSums
-from semc_dask.model import fluence
-from semc_dask.model.effects import SIZE, Effects
+from semc_dask.model import beam_directions, fluence
+from semc_dask.model.effects import DIRECTIONS, SIZE, Effects
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
@@ -78,7 +79,7 @@ def _in_gauge(intensity: Intensity, update: effects_step.Update, geometry: Geome
 
 def _moved(before: Effects, after: Effects, geometry: Geometry, means: np.ndarray) -> float:
     """How far a pass has moved the priors, in the unit of `change`."""
-    if before.present != after.present:
+    if (before.present ^ after.present) - {DIRECTIONS}:
         return 1.0
     edge, rings = geometry.detector.range_voxels()[1], geometry.rings
     shifts = [
@@ -115,6 +116,10 @@ class Learner:
         least = means if has_background else None
         self.show(intensity := radial_basis.m_step(geometry, model.on_rings, merged, search.symmetry, least))
         update = effects_step.m_step(model.effects, sums.residuals, geometry, means, self.turned_off)
+        if DIRECTIONS not in self.turned_off and sample is None:
+            # A sample may have been thinned, so only a pass over all patterns shows the directions.
+            found = replace(update.effects, directions=effects_step.directions(merged.fits, search.symmetry))
+            update = replace(update, effects=found)
         if search.fluence_shape != fluence.FIXED:
             search = replace(search, fluence_shape=fluence.fitted_shape(merged.fluence_moments))
 
@@ -126,7 +131,14 @@ class Learner:
         # The first pass over all patterns has fitted most of them to a model of the few in the sample.
         settled = moved < SETTLED_CHANGE and not (growing or shedding) and n_full_passes > 1
         if sample is None and (settled or n_full_passes >= MOST_FULL_PASSES):
-            result = Estimate(intensity, merged, search, model.effects, settled, is_outvoted)
+            result = Estimate(
+                intensity,
+                merged,
+                search,
+                replace(model.effects, directions=update.effects.directions),
+                settled,
+                is_outvoted,
+            )
 
         fits = merged.fits.having(
             size=merged.fits.size / np.float32(update.mean_size),
@@ -141,7 +153,7 @@ class Learner:
         )
         return Learning(model, state.fits.updated(rows, fits), moved, n_full_passes, merged.misfit_share, result)
 
-    def _afresh(self, state: Learning, sample: np.ndarray, afresh: Afresh) -> Learning:
+    def _afresh(self, state: Learning, sample: np.ndarray, afresh: Afresh, is_trapped: bool) -> Learning:
         """The state after starting from noise, unless that leads back to where it was."""
         for attempt in range(MOST_FRESH_STARTS):
             before, most = state.fits.take(sample), outliers.most_excess(state.model.n_tolerated)
@@ -153,7 +165,7 @@ class Learner:
             trial = self.one_pass(self.one_pass(trial, rows), rows)
             sizes = np.log(trial.fits.size[rows])
             from_start, from_old = (_scatter(sizes - np.log(old)) for old in (starts.size, state.fits.size[rows]))
-            if not attempt and 2 * from_old < from_start:
+            if not (attempt or is_trapped) and 2 * from_old < from_start:
                 # The radial profiles of a long particle tell its view and not its size.
                 break
             state, sample = trial, rows
@@ -161,19 +173,29 @@ class Learner:
                 break
         return state
 
-    def on_sample(self, state: Learning, sample: np.ndarray, afresh: Afresh, is_retry: bool) -> Learning:
-        """Learn the effects on a sample. Sizes, or a model that `is_retry`, call for a fresh start."""
+    def on_sample(self, state: Learning, sample: np.ndarray, afresh: Afresh, is_trapped: bool) -> Learning:
+        """Learn the effects on a sample. Sizes call for a fresh start, and so does a model that `is_trapped`."""
         state = self.one_pass(state, sample)
         if state.moved >= 1:
             # An effect has just come in, and has to be fitted before it can be taken out of the patterns.
             state = self.one_pass(state, sample)
-        if is_retry or SIZE in state.model.effects.present:
-            state = self._afresh(state, sample, afresh)
+        if is_trapped or SIZE in state.model.effects.present:
+            state = self._afresh(state, sample, afresh, is_trapped)
         for _ in range(MOST_LEARNING_PASSES):
-            if state.moved < LEARNT_CHANGE or not state.model.effects.present:
+            if state.moved < LEARNT_CHANGE or not (state.model.effects.present or is_trapped):
                 break
             state = self.one_pass(state, sample)
         return state
+
+
+def thinned(estimate: Estimate, rng: np.random.Generator) -> np.ndarray:
+    """The rows of an estimate's patterns that are left when its crowded views are thinned."""
+    fits, density = estimate.merged.fits, effects_step.directions(estimate.merged.fits, estimate.search.symmetry)
+    if density is None:
+        return np.arange(len(fits))
+    chances = beam_directions.thinning(density, beam_directions.of(fits.quaternion), START_LEVEL)
+    # The rare views are those that a model of the crowd cannot place.
+    return np.flatnonzero((rng.random(len(fits)) < chances) | (fits.flag == MISFIT))
 
 
 def _scatter(values: np.ndarray) -> float:
