@@ -90,9 +90,8 @@ def write_maps(output: Path, maps: tuple[np.ndarray, ...], entry: dict[str, Any]
     )
     with ExitStack() as pending:
         for name, cube, content in zip(names, maps, contents, strict=False):
-            with ExitStack() as writing:
-                write_density(writing.enter_context(replacing(output / name)), cube, entry["voxel_angstrom"], content)
-                pending.enter_context(writing.pop_all())
+            path = pending.enter_context(replacing(output / name))
+            write_density(path, cube, entry["voxel_angstrom"], entry["band_limit_angstrom"], content)
     for name in names[len(maps) :]:
         (output / name).unlink(missing_ok=True)
     return entry | {"files": list(names[: len(maps)])}

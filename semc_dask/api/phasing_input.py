@@ -13,7 +13,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import open_hdf5, reading
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.foreign_intensity import read_foreign_intensity
-from semc_dask.formats.volumes.mrc_file import read_density
+from semc_dask.formats.volumes.mrc_file import is_real_space, read_density
 from semc_dask.formats.volumes.result_file import Result
 from semc_dask.model.intensity import Intensity
 from semc_dask.phasing.options import Mask
@@ -55,6 +55,7 @@ def of_run(result: Result) -> Subject:
         halves=tuple(Harmonics(Intensity(spheres, half), measured) for half in halves),
         verdict=summary["verdict"],
         resolution_voxels=summary["resolution_voxels"],
+        cc_half=(np.array(summary["radius_voxels"]), np.array(summary["cc_half"])) if halves else None,
         voxel_per_angstrom=result.voxel_per_angstrom,
         symmetry=summary["symmetry"]["imposed"],
         pitch_voxels=Detector(pixels, np.ones(len(pixels)), np.zeros(len(pixels), np.uint8)).pitch_voxels,
@@ -80,6 +81,8 @@ def read_subject(path: Path, mask: Path | None, voxel_per_angstrom: float | None
             raise InputError("--mask", "is for another program's intensity", "Leave it out: a run knows its own")
         subject = of_run(result_file.load_result(path))
     else:
+        if path.suffix.lower() == ".mrc" and path.is_file() and is_real_space(path):
+            raise InputError(path, "is a density already", "Give an intensity, or the folder of a run")
         found = read_foreign_intensity(path, mask)
         problem = Problem(whole=Cube(found.values, found.centre), voxel_per_angstrom=found.voxel_per_angstrom)
         subject = Subject(problem, _digest(found.values), (path, mask) if mask else (path,))

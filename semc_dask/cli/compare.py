@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from semc_dask.cli import compare_densities
 from semc_dask.cli.arguments import AddCommand
 from semc_dask.errors import InputError
 
@@ -14,11 +15,13 @@ if TYPE_CHECKING:
 
 def add_commands(command: AddCommand) -> None:
     """Add `compare`."""
-    add = command("compare", _compare, "align two volumes and score their agreement").add_argument
+    parser = command("compare", _compare, "align two intensities or two densities, and score their agreement")
+    add = parser.add_argument
     add("volume", type=Path, metavar="A", help="a run's folder, or a volume: HDF5, MRC, CXI or raw float64")
     add("reference", type=Path, metavar="B", help="the same; radii are in its voxels")
     add("--radii", type=int, nargs=2, metavar=("MIN", "MAX"), help="shells to score (default: where both are measured)")
     add("--json", action="store_true", help="print one JSON object")
+    compare_densities.add_flags(parser)
 
 
 def _table(found: "Agreement", radii: list[float], voxel_per_angstrom: float | None) -> str:
@@ -37,6 +40,8 @@ def _compare(options: Namespace) -> str:
     from semc_dask.analysis.compare import compare, measured_radii
     from semc_dask.formats.volumes.volume_file import read_volume, read_volume_facts
 
+    if text := compare_densities.compared(options):
+        return text
     paths = options.volume, options.reference
     (volume, reference), (ours, theirs) = map(read_volume, paths), map(read_volume_facts, paths)
     voxel = theirs.voxel_per_angstrom or ours.voxel_per_angstrom

@@ -9,6 +9,9 @@ AUTOCORRELATION_QUANTILE = 0.99
 AUTOCORRELATION_TAPER = (1.2, 1.5)
 """Between these many diameters, the autocorrelation of another program's intensity is faded out as noise."""
 
+NOISY_SHELL = (0.03, 0.08)
+"""That filter has errors of its own. It sets in as its median change to a shell rises between these shares."""
+
 STEPS_PER_FRINGE = 2.2
 """Two would hold the whole autocorrelation. The rest allows for a diameter that was found too small."""
 
@@ -43,11 +46,21 @@ their first figure to their second.
 SETTLING_SHARE = 0.5
 """The last supports have this share of the last threshold, so that they do not cut into the particle's soft edge."""
 
+COARSE_SHARE = 0.6
+COARSE_FRINGES = 4.5
+"""A start finds the outline on this share of the radii, for a fifth of the cost, but on no fewer fringes than this."""
+
 N_STARTS = 8
-STEPS_PER_UPDATE = (15, 60)
+EFFORTS = ((15, 14), (60, 12))
 AGREEING_STARTS = 0.9
-"""Starts are short at first. Longer ones are added if the better half of them correlate by less than this, on all but
+"""Each effort is the steps between two supports, and how many of the supports are found on the coarse grid. Starts are
+short at first. Longer ones are added if the better half of them correlate by less than this, on all but
 the faint outer third of the radii.
+"""
+
+NEARLY_CENTROSYMMETRIC = 0.1
+"""If less than this share of a density's energy changes sign under inversion, that part shows in the intensity only to
+second order, and settles last. A virus with an off-centre core is such a density, so it gets the longer starts.
 """
 
 SYMMETRIC_DENSITY = 0.9
@@ -58,8 +71,8 @@ correlates this well with its symmetrised self.
 FSC_THRESHOLD = 0.5
 """The usual 0.143 assumes that the halves' errors are independent, but the filter smooths both intensities alike."""
 
-PRTF_THRESHOLD = 0.368
-"""1 / e, by custom."""
+PRTF_THRESHOLD = 0.5
+"""In simulations of few photons, the FSC with the truth falls to a half about here. The customary 1 / e is later."""
 
 LEAST_FRINGES = 1.5
 """A map that holds to fewer fringes than this shows the particle's size and no more."""
@@ -78,4 +91,9 @@ MAP_ZOOM = 2
 MAP_TAPER = (0.6, 1.1)
 """The written map: its width, how much finer than the search's its voxels are, so that a viewer draws a smooth surface,
 and the shares of the last radius between which it fades out, so that it does not ring.
+"""
+
+OUTLINE_LEVEL = 0.3
+"""The diameter that is reported is the map's, at this share of its peak. The first estimate is rougher: it is up to
+40 % too large for a ball, and 15 % too small for a particle with thin ends.
 """

@@ -63,9 +63,11 @@ class Consensus:
     factors: np.ndarray
     """(qx, qy, qz): the mean of the better half."""
     prtf: np.ndarray
-    """(shell,): the length of the mean phase vector of all starts, weighted by amplitude."""
+    """(shell,): the length of the mean phase vector of all starts, less what so few would have by chance."""
     agreement: float
     """The mean correlation of the better half with the best."""
+    odd_share: float
+    """Of the best one's energy on the same shells, the share that changes sign under inversion."""
     misfit: float
     """Of the best."""
     n_starts: int
@@ -86,5 +88,10 @@ def consensus(amplitudes: Amplitudes, solutions: list[Solution]) -> Consensus:
             total += factors
             correlations.append(correlation(factors, best, weights * bright))
     measured = np.nan_to_num(amplitudes.values)
-    prtf = shell_sums(measured * abs(phases)) / np.maximum(len(ranked) * shell_sums(measured), 1e-300)
-    return Consensus(total / n_kept, prtf, float(np.mean(correlations)), ranked[0].misfit, len(ranked))
+    # The mean product of two different starts' phase vectors is 0 if they are random, however many starts there are.
+    products = (np.square(abs(phases)) - len(ranked)) / (len(ranked) * (len(ranked) - 1))
+    prtf = np.sqrt(np.clip(shell_sums(measured * products) / np.maximum(shell_sums(measured), 1e-300), 0, 1))
+    overlap = best_shift(best * best * weights * bright)[0] / max(np.vdot(best * weights * bright, best).real, 1e-30)
+    return Consensus(
+        total / n_kept, prtf, float(np.mean(correlations)), (1 - overlap) / 2, ranked[0].misfit, len(ranked)
+    )

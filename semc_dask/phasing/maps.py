@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semc_dask.constants.phasing import MAP_DIAMETERS, MAP_TAPER, MAP_ZOOM, SYMMETRIC_DENSITY
+from semc_dask.constants.phasing import MAP_DIAMETERS, MAP_TAPER, MAP_ZOOM, OUTLINE_LEVEL, SYMMETRIC_DENSITY
 from semc_dask.phasing.consensus import Consensus, alignment, correlation, fsc, shifted
 from semc_dask.phasing.problem import Amplitudes, Grid
 from semc_dask.phasing.projections import Patch, along_axes, waves_at
 from semc_dask.phasing.support import symmetrised
 from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.sphere.maps import nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,8 @@ class Maps:
 
     densities: tuple[np.ndarray, ...]
     """Each (x, y, z): the whole, whose peak is 1, and then the halves if there are any."""
+    width: float
+    """The greatest of the whole, in voxels of the map."""
     fsc: np.ndarray | None
     """(shell,), of the halves."""
     fsc_with_whole: np.ndarray | None
@@ -47,6 +50,12 @@ def centred(factors: np.ndarray) -> np.ndarray:
     heavy = np.where(density > 0.02 * density.max(), density, 0)
     moments = np.array([heavy.sum(others) @ places for others in ((1, 2), (0, 2), (0, 1))])
     return shifted(factors, moments / max(heavy.sum(), 1e-30))
+
+
+def _width(density: np.ndarray) -> float:
+    points = np.argwhere(density >= OUTLINE_LEVEL * density.max())
+    points = points[:: 1 + len(points) // 100_000].astype(np.float32)
+    return float(max(np.ptp(points @ direction) for direction in nodes(4).T[:96].astype(np.float32)))
 
 
 def _symmetric(factors: np.ndarray, group: str, grid: Grid) -> np.ndarray:
@@ -82,4 +91,10 @@ def make_maps(amplitudes: Amplitudes, found: list[Consensus], symmetry: str | No
         whole = whole * np.interp(grid.radius_voxels, grid.shell_voxels, np.sqrt(2 * trust / (1 + trust))).astype("f4")
     densities = [_in_real_space(each * taper, _places(grid)) for each in (whole, *halves)]
     peak = max(densities[0].max(), 1e-30)
-    return Maps(tuple((each / peak).astype(np.float32) for each in densities), between, with_whole, likeness)
+    return Maps(
+        tuple((each / peak).astype(np.float32) for each in densities),
+        _width(densities[0]),
+        between,
+        with_whole,
+        likeness,
+    )

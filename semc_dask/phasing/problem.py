@@ -1,12 +1,15 @@
 """An intensity that is to be phased, the grid that suits it, and its amplitudes there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from semc_dask.constants.phasing import (
+    COARSE_FRINGES,
+    COARSE_SHARE,
     GRID_MARGIN,
+    MAP_ZOOM,
     MOST_SIZE,
     PAST_RESOLUTION,
     STEPS_PER_FRINGE,
@@ -28,6 +31,8 @@ class Problem:
     verdict: str = "unchecked"
     """The intensity's own, as in summary.json."""
     resolution_voxels: float | None = None
+    cc_half: tuple[np.ndarray, np.ndarray] | None = None
+    """Radii in voxels (radius,), and the halves' correlation there."""
     voxel_per_angstrom: float | None = None
     symmetry: str | None = None
     """A point group that was imposed, with its axes as in sphere/groups.py."""
@@ -52,6 +57,10 @@ class Grid:
     def diameter(self) -> float:
         """Of the particle, in voxels of the cell."""
         return self.size * self.step_voxels / self.fringe_voxels
+
+    def map_voxel_angstrom(self, voxel_per_angstrom: float) -> float:
+        """The edge of a voxel of the written map."""
+        return 1 / (MAP_ZOOM * self.size * self.step_voxels * voxel_per_angstrom)
 
     @property
     def radius_voxels(self) -> np.ndarray:
@@ -88,9 +97,12 @@ def check_options(problem: Problem, options: Options) -> None:
 def choose_grid(problem: Problem, options: Options) -> Grid:
     """The coarsest grid that holds the particle's autocorrelation, out to where the intensity has any signal."""
     inner, outer = problem.whole.range_voxels
+    clear = outer
     if problem.resolution_voxels:
+        # Near the resolution the filter has blurred the speckles, as if the particle were smaller.
+        clear = inner + 0.8 * (min(outer, problem.resolution_voxels) - inner)
         outer = min(outer, PAST_RESOLUTION * problem.resolution_voxels)
-    fringe = _given_fringe(problem, options) or fringe_voxels(problem.whole, outer)
+    fringe = _given_fringe(problem, options) or fringe_voxels(problem.whole, clear)
     step = problem.whole.step_near(fringe / STEPS_PER_FRINGE)
     reach = min(outer, MOST_SIZE // 2 * step / GRID_MARGIN)
     size = 2 * max(int(np.ceil(GRID_MARGIN * reach / step - 1e-6)), 7) + 1
@@ -110,6 +122,18 @@ class Amplitudes:
         """Read them off an intensity."""
         values = measured.denoised(grid.fringe_voxels).sample(grid.step_voxels, grid.size)
         return cls(grid, np.sqrt(np.where(grid.radius_voxels <= grid.outer_voxels, values, np.nan), dtype=np.float32))
+
+    def coarse(self) -> "Amplitudes":
+        """The inner ones, on a smaller grid with the same step; these very ones if they are few already."""
+        grid = self.grid
+        outer = max(COARSE_SHARE * grid.outer_voxels, grid.inner_voxels + (COARSE_FRINGES - 1) * grid.fringe_voxels)
+        margin = grid.size // 2 - int(np.ceil(GRID_MARGIN * outer / grid.step_voxels))
+        if margin < 2:
+            return self
+        small = replace(grid, size=grid.size - 2 * margin, outer_voxels=outer)
+        return Amplitudes(
+            small, np.where(small.radius_voxels <= outer, self.values[(slice(margin, -margin),) * 3], np.nan)
+        )
 
     @cached_property
     def level(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import fft, ndimage
 
-from semc_dask.constants.phasing import AUTOCORRELATION_TAPER, LEAST_FILLED
+from semc_dask.constants.phasing import AUTOCORRELATION_TAPER, LEAST_FILLED, NOISY_SHELL
 from semc_dask.constants.sampling import MARGIN_VOXELS
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
@@ -113,7 +113,7 @@ class Cube:
         counts = np.bincount(shells)
         filled = np.flatnonzero(np.bincount(shells, (self.values > 0).ravel()) > LEAST_FILLED * counts)
         outer = min(self.centre, last - self.centre, filled.max(initial=0))
-        return max(filled.min(initial=last) - 0.5, 0.0), float(outer)
+        return max(float(filled.min(initial=last)) - 0.5, 0.0), float(outer)
 
     @property
     def _hole_voxels(self) -> float:
@@ -142,6 +142,12 @@ class Cube:
         smooth = fft.irfftn(fft.rfftn(self._flat) * passed, self.values.shape) / self._flattening(self._radii)
         # The filter rings at the rim of the hole, where the photons are many and it is not needed.
         share = np.clip((self._radii - self._hole_voxels) / fringe_voxels - 1, 0, 1)
+        some = np.s_[:, :: 1 + size // 48, :: 1 + size // 48]
+        change, shells = abs(smooth - self.values)[some] / np.maximum(abs(smooth[some]), 1e-30), self._radii[some]
+        known, bands = ~np.isnan(change), (shells / fringe_voxels).astype(int)
+        present = np.unique(bands[known])
+        noise = [np.median(change[known & (bands == band)]) for band in present]
+        share *= np.interp(self._radii, (present + 0.5) * fringe_voxels, np.interp(noise, NOISY_SHELL, (0, 1)))
         return Cube(self.values + share * (smooth - self.values), self.centre)
 
     def sample(self, step_voxels: float, size: int) -> np.ndarray:

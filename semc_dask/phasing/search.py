@@ -15,7 +15,16 @@ from semc_dask.constants.phasing import (
     SUPPORT_THRESHOLD,
 )
 from semc_dask.phasing.problem import Amplitudes
-from semc_dask.phasing.projections import ERROR_REDUCTION, Iterate, Patch, hio, packed_bounds, raar
+from semc_dask.phasing.projections import (
+    ERROR_REDUCTION,
+    Iterate,
+    Patch,
+    along_axes,
+    hio,
+    packed_bounds,
+    raar,
+    waves_at,
+)
 from semc_dask.phasing.support import ball, shrink_wrap, symmetrised
 from semc_dask.runtime.threads import one_blas_thread
 
@@ -32,6 +41,7 @@ class Start(NamedTuple):
     seed: tuple[int, ...]
     algorithm: str
     steps_per_update: int
+    n_coarse_updates: int
     threshold: float | None = None
     support: Patch | None = None
     """One that stays as it is."""
@@ -53,23 +63,38 @@ def _with_symmetry(density: Patch, group: str | None) -> Patch:
     return Patch(symmetrised(values, np.array(ndimage.center_of_mass(values)), group), density.corner - 2)
 
 
+def _resampled(density: Patch, size: int, new_size: int) -> Patch:
+    """On the finer voxels of a larger grid, with the same structure factors."""
+    zoom, matrices = new_size / size, []
+    corner = np.floor((density.corner - 1) * zoom).astype(int)
+    for first, new_first, n in zip(density.corner, corner, density.values.shape, strict=True):
+        places = (new_first + np.arange(min(int((n + 2) * zoom), new_size))) / zoom
+        matrices.append((waves_at(places, size) @ waves_at(first + np.arange(n), size).conj().T).real / new_size)
+    return Patch(along_axes(tuple(matrices), density.values), corner)
+
+
 @one_blas_thread
 def search(amplitudes: Amplitudes, start: Start) -> Solution:
-    """Search while the support shrinks onto the particle, and then settle within a looser one."""
-    grid, (least, most) = amplitudes.grid, amplitudes.bounds()
-    (searching, settling), support = _RULES[start.algorithm], start.support or ball(grid)
+    """Search while the support shrinks onto the particle, first on the inner amplitudes. Then settle in a wider one."""
+    (searching, settling), n_steps = _RULES[start.algorithm], start.steps_per_update
+    thresholds = np.linspace(*SUPPORT_THRESHOLD, N_UPDATES) / SUPPORT_THRESHOLD[1]
+    thresholds = np.minimum(thresholds * (start.threshold or SUPPORT_THRESHOLD[1]), 0.9)
+    blurs = np.linspace(*BLUR_VOXELS, N_UPDATES)
+    stages = [(searching, n_steps, *each) for each in zip(blurs, thresholds, strict=True)]
+    stages += [(settling, 2 * n_steps, BLUR_VOXELS[1], SETTLING_SHARE * thresholds[-1])] * 2
+
+    used = amplitudes if start.support else amplitudes.coarse()
+    support, bounds = start.support or ball(used.grid), used.bounds()
     noise = support.values * np.random.default_rng(start.seed).random(support.values.shape, np.float32)
     # By Parseval's theorem, it then scatters as much as was measured.
-    noise *= np.linalg.norm(least) / np.linalg.norm(noise) / grid.size**1.5
-    iterate = Iterate(Patch(noise, support.corner), grid.size, packed_bounds(least, most))
-
-    thresholds = np.linspace(*SUPPORT_THRESHOLD, N_UPDATES) * (start.threshold or SUPPORT_THRESHOLD[1])
-    thresholds /= SUPPORT_THRESHOLD[1]
-    stages = [(searching, 1, *each) for each in zip(np.linspace(*BLUR_VOXELS, N_UPDATES), thresholds, strict=True)]
-    stages += [(settling, 2, BLUR_VOXELS[1], SETTLING_SHARE * thresholds[-1])] * 2
-    density = iterate.advance(support, searching, start.steps_per_update)
-    for rule, length, blur_voxels, threshold in stages:
+    noise *= np.linalg.norm(bounds[0]) / np.linalg.norm(noise) / used.grid.size**1.5
+    iterate = Iterate(Patch(noise, support.corner), used.grid.size, packed_bounds(*bounds))
+    density = iterate.advance(support, searching, n_steps)
+    for number, (rule, length, blur_voxels, threshold) in enumerate(stages):
+        if number == start.n_coarse_updates and used is not amplitudes:
+            density, used = _resampled(density, used.grid.size, amplitudes.grid.size), amplitudes
+            iterate = Iterate(density, used.grid.size, packed_bounds(*used.bounds()))
         if not start.support:
-            support = shrink_wrap(_with_symmetry(density, start.symmetry), blur_voxels, min(threshold, 0.9), grid)
-        density = iterate.advance(support, rule, length * start.steps_per_update)
-    return Solution(density, amplitudes.misfit(density.transform(grid.size)))
+            support = shrink_wrap(_with_symmetry(density, start.symmetry), blur_voxels, threshold, used.grid)
+        density = iterate.advance(support, rule, length)
+    return Solution(density, amplitudes.misfit(density.transform(used.grid.size)))

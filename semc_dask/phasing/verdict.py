@@ -9,14 +9,14 @@ from semc_dask.constants.phasing import (
     LARGEST_HOLE_FRINGES,
     LEAST_FRINGE_PIXELS,
     LEAST_FRINGES,
-    MAP_ZOOM,
     MOST_UNMEASURED,
     PRTF_THRESHOLD,
     SYMMETRIC_DENSITY,
 )
 from semc_dask.phasing.consensus import Consensus
 from semc_dask.phasing.maps import Maps
-from semc_dask.phasing.problem import Amplitudes, Problem
+from semc_dask.phasing.problem import Amplitudes, Grid, Problem
+from semc_dask.phasing.sampling import shell_means
 
 HAND = (
     "Diffraction cannot tell a particle from its mirror image, so the hand is a guess. 'semc phase --flip' changes it."
@@ -53,14 +53,19 @@ def crossing(radius_voxels: np.ndarray, curve: np.ndarray, threshold: float) -> 
     return float(np.interp(threshold, curve[[at, at - 1]], radius_voxels[[at, at - 1]]))
 
 
-def _over_a_fringe(curve: np.ndarray) -> np.ndarray:
+def over_a_fringe(curve: np.ndarray) -> np.ndarray:
     """A round particle has shells with next to no photons, whose dips do not end its resolution."""
     return np.convolve(np.pad(curve, 1, "edge"), [0.25, 0.5, 0.25], "valid")
 
 
+def _fringe_voxels(grid: Grid, maps: Maps) -> float:
+    """One over the width of the map's particle."""
+    return 1 / (max(maps.width, 1) * grid.map_voxel_angstrom(1))
+
+
 def _warnings(problem: Problem, amplitudes: Amplitudes, maps: Maps) -> list[str]:
     grid, found = amplitudes.grid, []
-    if (hole := grid.inner_voxels / grid.fringe_voxels) > LARGEST_HOLE_FRINGES:
+    if (hole := grid.inner_voxels / _fringe_voxels(grid, maps)) > LARGEST_HOLE_FRINGES:
         found.append(
             f"The missing centre is {hole:.1f} fringes in radius, so the low-order shape is not determined: densities "
             "that differ in how their mass is spread, such as a full and a hollow one, fit the data alike."
@@ -104,22 +109,41 @@ def _headline(entry: dict[str, Any], voxel_per_angstrom: float | None) -> str:
     return f"The densities of the two halves agree to {reach(entry['resolution_voxels'])}, limited by {limit}.{doubt}"
 
 
+def _cc_half(problem: Problem, grid: Grid, radii: np.ndarray) -> np.ndarray:
+    """Over a fringe about each radius. Before its peak it is low only where a round particle has no features."""
+    if problem.cc_half is None or not len(problem.cc_half[0]):
+        return np.ones(len(radii))
+    places, values = problem.cc_half
+    window = np.maximum(1 - abs(places[:, None] - places) / max(grid.fringe_voxels / 2, 1), 0)
+    smooth = window @ values / window.sum(1)
+    smooth[: smooth.argmax()] = smooth.max()
+    return np.interp(radii, places, smooth)
+
+
+def _resolution(problem: Problem, grid: Grid, radii: np.ndarray, fsc: np.ndarray, by_prtf: float) -> tuple[float, str]:
+    """The radius in voxels out to which the density holds, and what ends it there."""
+    # Where photons are few, both halves fade to the same shell means, which phase alike and wrongly. CC1/2 sees that.
+    fsc, cc_half = over_a_fringe(fsc), _cc_half(problem, grid, radii)
+    radius = crossing(radii, np.maximum(fsc, 0) * cc_half, FSC_THRESHOLD)
+    limits = [
+        (min(problem.resolution_voxels or np.inf, problem.whole.range_voxels[1]), "intensity"),
+        (grid.outer_voxels if grid.cut_short else np.inf, "grid"),
+        (by_prtf, "phases"),
+        (radius, "phases" if np.interp(min(radius, radii[-1]), radii, fsc - cc_half) < 0 else "intensity"),
+    ]
+    return min(limits, key=lambda limit: limit[0])
+
+
 def summarise(problem: Problem, amplitudes: Amplitudes, whole: Consensus, maps: Maps) -> dict[str, Any]:
     """The findings on a phased intensity."""
-    grid, voxel = amplitudes.grid, problem.voxel_per_angstrom
-    shells = (grid.shell_voxels >= grid.inner_voxels) & (grid.shell_voxels <= grid.outer_voxels) & (whole.prtf > 0)
+    grid, voxel, fringe = amplitudes.grid, problem.voxel_per_angstrom, _fringe_voxels(amplitudes.grid, maps)
+    shells = (grid.shell_voxels <= grid.outer_voxels) & (shell_means(amplitudes.values) > 0)
     radii, prtf = grid.shell_voxels[shells], whole.prtf[shells]
-    by_prtf = min(crossing(radii, _over_a_fringe(prtf), PRTF_THRESHOLD), grid.outer_voxels)
-    limits = {"intensity": min(problem.resolution_voxels or np.inf, problem.whole.range_voxels[1])}
-    if grid.cut_short:
-        limits["grid"] = grid.outer_voxels
-    radius, limit = by_prtf, None
+    by_prtf = crossing(radii, over_a_fringe(prtf), PRTF_THRESHOLD)
+    radius, limit = min(by_prtf, grid.outer_voxels), None
     if maps.fsc is not None and maps.fsc_with_whole is not None:
         # The whole is a third try, which may have gone astray where both halves did not.
-        curve = np.minimum(maps.fsc, maps.fsc_with_whole)[shells]
-        limits["phases"] = crossing(radii, _over_a_fringe(curve), FSC_THRESHOLD)
-        limit = min(limits, key=limits.__getitem__)
-        radius = limits[limit]
+        radius, limit = _resolution(problem, grid, radii, np.minimum(maps.fsc, maps.fsc_with_whole)[shells], by_prtf)
     warnings = _warnings(problem, amplitudes, maps)
     if radius < max(LEAST_FRINGES * grid.fringe_voxels, grid.inner_voxels + grid.fringe_voxels / 2):
         verdict = "unresolved"
@@ -135,13 +159,14 @@ def summarise(problem: Problem, amplitudes: Amplitudes, whole: Consensus, maps: 
         "limited_by": limit,
         "fsc_threshold": FSC_THRESHOLD,
         "prtf_threshold": PRTF_THRESHOLD,
-        "prtf_voxels": by_prtf,
+        "prtf_voxels": min(by_prtf, grid.outer_voxels),
         "hand": HAND,
         "flipped": False,
-        "voxel_angstrom": 1 / (MAP_ZOOM * grid.size * grid.step_voxels * voxel) if voxel else None,
-        "diameter_angstrom": 1 / (grid.fringe_voxels * voxel) if voxel else None,
-        "fringe_voxels": grid.fringe_voxels,
-        "missing_centre_fringes": grid.inner_voxels / grid.fringe_voxels,
+        "voxel_angstrom": grid.map_voxel_angstrom(voxel) if voxel else None,
+        "band_limit_angstrom": 1 / (grid.outer_voxels * voxel) if voxel else None,
+        "diameter_angstrom": 1 / (fringe * voxel) if voxel else None,
+        "fringe_voxels": fringe,
+        "missing_centre_fringes": grid.inner_voxels / fringe,
         "symmetry": problem.symmetry if symmetric else None,
         "starts": whole.n_starts,
         "amplitude_misfit": whole.misfit,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.constants.phasing import AGREEING_STARTS, STEPS_PER_UPDATE
+from semc_dask.constants.phasing import AGREEING_STARTS, EFFORTS, NEARLY_CENTROSYMMETRIC
 from semc_dask.phasing import verdict
 from semc_dask.phasing.consensus import Consensus, consensus
 from semc_dask.phasing.maps import make_maps
@@ -67,8 +67,8 @@ def _consensuses(starts: _Starts, problem: Problem, options: Options) -> list[Co
     support = from_mask(options.support, grid, problem.voxel_per_angstrom or 1.0) if options.support else None
     found: dict[int, Consensus] = {}
     parts = list(range(len(starts.amplitudes)))
-    for attempt, n_steps in enumerate(STEPS_PER_UPDATE):
-        common = options.algorithm, n_steps, options.support_threshold, support
+    for attempt, effort in enumerate(EFFORTS):
+        common = options.algorithm, *effort, options.support_threshold, support
         # Every other start goes without the symmetry, in case the particle has less of it than its intensity.
         calls = [
             (part, Start((options.seed, part, attempt, number), *common, None if number % 2 else problem.symmetry))
@@ -78,7 +78,10 @@ def _consensuses(starts: _Starts, problem: Problem, options: Options) -> list[Co
         solutions = starts.solutions(calls)
         groups = [(starts.amplitudes[part], solutions[at * n_starts :][:n_starts]) for at, part in enumerate(parts)]
         found |= zip(parts, starts.executor.gather(starts.executor.map(consensus, groups, "average")), strict=True)
-        if not (parts := [part for part in parts if found[part].agreement < AGREEING_STARTS]):
+        parts = [part for part in parts if found[part].agreement < AGREEING_STARTS]
+        if found[0].odd_share < NEARLY_CENTROSYMMETRIC:
+            parts = sorted({0, *parts})
+        if not parts:
             break
     return list(found.values())
 

@@ -92,10 +92,10 @@ def _curves(entry: dict[str, Any], units: Units) -> svg.Chart:
     if units.voxel_per_angstrom:
         chart.upper_axis({at: number(1 / at, 3) for at in x.ticks()[1:]}, "resolution (Å)")
     if len(fsc):
-        chart.level_rule(entry["fsc_threshold"], "threshold of the FSC")
+        chart.level_rule(entry["fsc_threshold"], "threshold")
         chart.line(q, fsc, svg.BLUE, "FSC of the halves")
     else:
-        chart.level_rule(entry["prtf_threshold"], "1/e")
+        chart.level_rule(entry["prtf_threshold"], "threshold")
     chart.line(q, np.array(entry["prtf"]), svg.ORANGE, "PRTF")
     if radius := entry["resolution_voxels"]:
         chart.upright_rule(radius * units.per_voxel, svg.GREEN, "resolution")

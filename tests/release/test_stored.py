@@ -73,3 +73,10 @@ def test_a_fault_in_the_program_is_not_called_a_damaged_checkpoint(release, monk
     monkeypatch.delitem(checkpoint_schema._SCHEMA, "Model")
     with pytest.raises(KeyError):
         Checkpoints(folder, described_run(folder / "checkpoints")).load("half-a-0-refine")
+
+
+def test_its_finished_run_gains_a_density(release):
+    before = (release / "finished/intensity.h5").read_bytes()
+    assert main(["phase", "finished", "--workers", "1"]) == 0
+    assert semc_dask.load_result("finished").density().max() == 1
+    assert (release / "finished/intensity.h5").read_bytes() == before

@@ -72,15 +72,15 @@ def _friedel_correlation(contrast: np.ndarray, first: int) -> float:
     return float(np.vdot(own, own[::-1, ::-1, ::-1]) / max(np.vdot(own, own), 1e-300))
 
 
-def _centre(path: Path, values: np.ndarray) -> float:
-    """An even cube has q = 0 on a voxel or between eight. Files misstate which, so Friedel's law decides."""
+def friedel_centre(values: np.ndarray) -> tuple[float, float]:
+    """The index in a cube's middle about which it is most like its inverse, and their correlation.
+
+    An even cube has q = 0 on a voxel or between eight, and files misstate which.
+    """
     amplitudes, size = np.sqrt(np.maximum(values, 0), dtype=np.float32), len(values)
     contrast = np.nan_to_num(amplitudes - np.nanmean(amplitudes))
-    fits = {(size - 1 + first) / 2: _friedel_correlation(contrast, first) for first in range(2 - size % 2)}
-    middle = contrast[(slice(size // 4, size - size // 4),) * 3]
-    if max(fits.values()) < _LEAST_FRIEDEL_CORRELATION or middle.sum() <= 0:
-        raise InputError(path, "is not brightest near its middle and symmetric about it, as an intensity is", _GIVE)
-    return max(fits, key=fits.__getitem__)
+    fits = (((size - 1 + first) / 2, _friedel_correlation(contrast, first)) for first in range(2 - size % 2))
+    return max(fits, key=lambda fit: fit[1])
 
 
 def read_foreign_intensity(path: Path, mask: Path | None = None) -> ForeignIntensity:
@@ -104,4 +104,8 @@ def read_foreign_intensity(path: Path, mask: Path | None = None) -> ForeignInten
     if not (values[known] > 0).any():
         raise InputError(path, "holds no positive intensity in a measured voxel", "Check that its mask is 0 elsewhere")
     values = np.where(known, values, np.nan) / values[known].max()
-    return ForeignIntensity(values.astype(np.float32), _centre(path, values), voxel)
+    centre, likeness = friedel_centre(values)
+    middle = (slice(len(values) // 4, -(len(values) // 4)),) * 3
+    if likeness < _LEAST_FRIEDEL_CORRELATION or np.nansum(values[middle]) < np.nansum(values) / 8:
+        raise InputError(path, "is not brightest near its middle and symmetric about it, as an intensity is", _GIVE)
+    return ForeignIntensity(values.astype(np.float32), centre, voxel)

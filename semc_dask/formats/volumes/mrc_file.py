@@ -1,5 +1,6 @@
 """MRC2014 maps: intensities for viewers and other programs, and densities. See docs/reference/output.md."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from semc_dask.formats.hdf5 import reading
 from semc_dask.version import VERSION
 
 _SLAB = 32
-_RECIPROCAL, _UNSCALED = "Reciprocal space", "1, as the scale is unknown"
+_RECIPROCAL, _REAL, _UNSCALED = "Reciprocal space", "Real space", "1, as the scale is unknown"
 
 
 def _slabs(cube: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
@@ -31,10 +32,30 @@ def write_mrc(path: Path, cube: np.ndarray, voxel_per_angstrom: float | None, co
     _write(path, cube, voxel_per_angstrom, content, f"{_RECIPROCAL}. The voxel size is {scale}")
 
 
-def write_density(path: Path, cube: np.ndarray, voxel_angstrom: float | None, content: str) -> None:
-    """Write a density (x, y, z) whose middle voxel is the origin."""
+def write_density(
+    path: Path, cube: np.ndarray, voxel_angstrom: float | None, limit_angstrom: float | None, content: str
+) -> None:
+    """Write a density (x, y, z) whose middle voxel is the origin, and which holds no data finer than a limit."""
     scale = "in angstrom" if voxel_angstrom else _UNSCALED
-    _write(path, cube, voxel_angstrom, content, f"Real space. The voxel size is {scale}")
+    limit = [f"Band limit: {limit_angstrom:.6g} angstrom"] if limit_angstrom else []
+    _write(path, cube, voxel_angstrom, content, f"{_REAL}. The voxel size is {scale}", *limit)
+
+
+def _labels(path: Path) -> str:
+    with reading(path), mrcfile.open(path, header_only=True) as file:
+        return file.header.label.tobytes().decode("ascii", "replace")
+
+
+def is_real_space(path: Path) -> bool | None:
+    """What a map's labels say; None if they are silent."""
+    labels = _labels(path)
+    return True if _REAL in labels else False if _RECIPROCAL in labels else None
+
+
+def band_limit_angstrom(path: Path) -> float | None:
+    """The limit that `write_density` was given."""
+    found = re.search(r"Band limit: (\d+\.?\d*) angstrom", _labels(path))
+    return float(found[1]) if found else None
 
 
 def read_density(path: Path) -> tuple[np.ndarray, float | None]:
@@ -59,9 +80,9 @@ def read_density(path: Path) -> tuple[np.ndarray, float | None]:
     return cube, float(edges[0]) if edges[0] > 0 and _UNSCALED.encode() not in labels else None
 
 
-def _write(path: Path, cube: np.ndarray, voxel: float | None, content: str, space: str) -> None:
+def _write(path: Path, cube: np.ndarray, voxel: float | None, content: str, *notes: str) -> None:
     dtype, size = np.int8 if cube.dtype == bool else np.float32, len(cube)
-    labels = [f"semc-dask {VERSION}: {content}", space]
+    labels = [f"semc-dask {VERSION}: {content}", *notes]
     # mrcfile makes only the header. For the data it would need two more cubes of memory, and twice the time.
     with mrcfile.new(path, np.zeros((1, 1, 1), dtype)) as file:
         header = file.header

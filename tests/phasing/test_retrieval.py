@@ -1,0 +1,119 @@
+"""From an intensity to a density, and what is said of it."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from semc_dask.phasing.compare import Map, compare_densities
+from semc_dask.phasing.diameter import fringe_voxels
+from semc_dask.phasing.options import Mask, Options
+from semc_dask.phasing.sampling import Cube, radii
+from semc_dask.phasing.support import symmetrised
+from semc_dask.phasing.verdict import crossing
+from semc_dask.simulate.particles import Particle, built_in
+from tests.phasing.known import LUMP, agreement, cube, phased, true_map
+
+
+def noisy(values, rng, photons_at_edge):
+    scale = photons_at_edge / np.nanmean(values[abs(radii(len(values)) - len(values) // 2 + 1) < 1])
+    return np.where(np.isnan(values), np.nan, rng.poisson(np.nan_to_num(values) * scale))
+
+
+@pytest.mark.parametrize(("fringe", "half_size"), [(3, 20), (7, 30), (19, 70)])
+def test_the_diameter_of_a_ball_is_first_overestimated_and_then_measured(fringe, half_size):
+    x = np.pi * np.maximum(radii(2 * half_size + 1), 0.5) / fringe
+    values = np.where(x > 2, ((np.sin(x) - x * np.cos(x)) / x**3) ** 2, np.nan)
+    assert fringe / 1.45 < fringe_voxels(Cube(values, half_size), half_size) <= fringe
+    assert phased(values, fringe=fringe, options=Options(starts=2)).summary["diameter_angstrom"] == pytest.approx(
+        100, rel=0.08
+    )
+
+
+def test_noisy_halves_give_the_particle_centred_and_in_one_piece(rng):
+    first, second = (noisy(cube(), rng, 3) for _ in range(2))
+    found = phased(first + second, first, second, verdict="resolved")
+    (density, *halves), entry = found.maps, found.summary
+    assert agreement(density, entry).fsc.mean() > 0.97
+    assert ndimage.center_of_mass(density.clip(0)) == pytest.approx([len(density) // 2] * 3, abs=0.3)
+    assert density.max() == 1 and ndimage.label(density > 0.1)[1] == 1
+    assert all(0.98 < np.corrcoef(half.ravel(), density.ravel())[0, 1] < 1 for half in halves)
+    assert (entry["verdict"], entry["warnings"], entry["resolution_angstrom"]) == ("resolved", [], pytest.approx(20))
+    assert entry["diameter_angstrom"] == pytest.approx(100, rel=0.2)
+    assert len(entry["radius_voxels"]) == len(entry["fsc"]) == len(entry["prtf"]) and min(entry["prtf"][:4]) > 0.9
+
+
+def test_the_resolution_ends_where_the_halves_part():
+    reach = radii(41)
+    others = [cube(Particle(turn.apply(LUMP.positions))) for turn in Rotation.random(3, random_state=1)]
+    found = phased(*(np.where(reach < 12, cube(), other) for other in others), verdict="resolved")
+    assert found.summary["limited_by"] == "phases" and 6 < found.summary["resolution_voxels"] < 1.15 * 12
+
+
+def test_halves_that_agree_only_because_both_are_blurred_are_held_to_cc_half():
+    places = np.arange(3.0, 21)
+    found = phased(*[cube()] * 3, verdict="resolved", cc_half=(places, np.where(places < 12, 1.0, 0.1)))
+    assert min(found.summary["fsc"]) > 0.8
+    assert (found.summary["limited_by"], found.summary["resolution_voxels"]) == ("intensity", pytest.approx(12, abs=1))
+
+
+def test_an_unresolved_intensity_is_not_phased():
+    found = phased(cube(), verdict="unresolved")
+    assert found.maps == () and found.summary["verdict"] == "unresolved"
+    assert "the intensity is unresolved" in found.summary["headline"]
+
+
+def test_an_unmeasured_cone_is_filled_in_and_named():
+    values = cube()
+    values[abs(np.arange(41) - 20) > 0.85 * radii(41)] = np.nan
+    found = phased(values)
+    assert agreement(found.maps[0], found.summary).fsc.mean() > 0.93
+    assert found.summary["verdict"] == "unchecked" and found.summary["resolution_angstrom"] is None
+    assert "unmeasured" in found.summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [({"hole": 1.8}, "low-order shape is not determined"), ({"fringe": 1.5, "half_size": 9, "hole": 0}, "too coarse")],
+)
+def test_an_answer_that_cannot_be_unique_says_so(changes, words):
+    (warning,) = phased(cube(**changes), options=Options(starts=2)).summary["warnings"]
+    assert words in warning
+
+
+def test_a_symmetry_is_imposed_only_if_the_particle_has_it():
+    wheel = built_in("wheel")
+    found = phased(cube(wheel), symmetry="C7")
+    density = found.maps[0]
+    assert found.summary["symmetry"] == "C7" and agreement(density, found.summary, wheel).fsc.mean() > 0.97
+    assert abs(symmetrised(density, np.full(3, len(density) // 2), "C7", 3) - density).max() < 0.01
+
+    # A mirror plane gives the intensity a two-fold axis that the particle lacks.
+    mirrored = Particle(np.vstack([LUMP.positions, LUMP.positions * [1, 1, -1]]))
+    found = phased(cube(mirrored), symmetry="C2")
+    assert found.summary["symmetry"] is None and "not imposed" in found.summary["warnings"][0]
+    assert agreement(found.maps[0], found.summary, mirrored).fsc.mean() > 0.97
+
+
+def test_a_given_support_fixes_the_hand():
+    truth = true_map()
+    inside = ndimage.binary_dilation(np.pad(truth.values > 0, 2))
+    for mask, mirrored in ((inside, False), (np.flip(inside), True)):
+        found = phased(cube(), options=Options(starts=4, support=Mask(mask, truth.voxel_angstrom)))
+        scores = agreement(found.maps[0], found.summary)
+        assert scores.fsc.mean() > 0.97 and scores.mirrored == mirrored
+
+
+def test_a_crossing_is_interpolated():
+    places, curve = np.array([1.0, 2, 3]), np.array([0.9, 0.7, 0.3])
+    assert [crossing(places, curve, level) for level in (1, 0.5, 0.1)] == [0, pytest.approx(2.5), np.inf]
+
+
+@pytest.mark.parametrize("hand", [1, -1])
+def test_densities_on_other_grids_are_turned_and_mirrored_onto_each_other(hand):
+    turn = hand * Rotation.random(random_state=2).as_matrix()
+    moving = Map.of_atoms(100 * LUMP.positions @ turn, np.ones(len(LUMP.positions)), 1.7)
+    found = compare_densities(moving, true_map(), 12)
+    assert found.fsc.min() > 0.98 and found.mirrored == (hand < 0)
+    np.testing.assert_allclose(found.rotation, turn, atol=0.02)
+    assert compare_densities(moving, true_map(built_in("helix")), 12).fsc[4:].mean() < 0.4
