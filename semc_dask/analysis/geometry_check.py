@@ -15,10 +15,11 @@ _MOST_MISFIT_LEFT = 0.6
 _MANY_PATTERNS = 100
 _SIGMAS = 5
 _BRIGHT_PHOTONS = 50
-_MOST_PIXELS, _CELLS_ACROSS = 1 << 21, 1000
+_LEAST_EXPOSURE = 0.05
+_MOST_PIXELS, _CELLS_ACROSS = 1 << 21, 800
 
 
-def on_coarse_grid(detector: Detector, *arrays: np.ndarray) -> tuple[Detector, np.ndarray, list[np.ndarray]]:
+def _on_coarse_grid(detector: Detector, *arrays: np.ndarray) -> tuple[Detector, np.ndarray, list[np.ndarray]]:
     """A detector of square cells in place of a very large one, so that looking at it takes little memory.
 
     With it come the pixels in use in each cell (cell,), and the sums of some arrays (pixel,) over them.
@@ -29,8 +30,8 @@ def on_coarse_grid(detector: Detector, *arrays: np.ndarray) -> tuple[Detector, n
     low, high = np.array([(part.min(where=placed, initial=0), part.max(where=placed, initial=0)) for part in q.T[:2]]).T
     size, n_cells = float((high - low).max()) / (_CELLS_ACROSS - 1), _CELLS_ACROSS**2
     sums, mask = np.zeros((5 + len(arrays), n_cells)), np.full(n_cells, IGNORED + 1, np.uint8)
-    for first in range(0, len(detector), _MOST_PIXELS // 4):
-        pixels = first + np.flatnonzero(placed[first : first + _MOST_PIXELS // 4])
+    for first in range(0, len(detector), _MOST_PIXELS // 8):
+        pixels = first + np.flatnonzero(placed[first : first + _MOST_PIXELS // 8])
         cell = ((q[pixels, :2] - low) / size).astype(np.intp) @ (_CELLS_ACROSS, 1)
         np.minimum.at(mask, cell, levels := detector.mask[pixels])
         pixels, cell = pixels[levels < IGNORED], cell[levels < IGNORED]
@@ -44,9 +45,27 @@ def on_coarse_grid(detector: Detector, *arrays: np.ndarray) -> tuple[Detector, n
     return Detector(centres, np.where(members > 0, correction, 1), mask[cells]), members, list(sums[5:, cells])
 
 
+def as_exposed(
+    detector: Detector, powder: np.ndarray, background: np.ndarray | None, missing: np.ndarray | None, count: int
+) -> tuple[Detector, np.ndarray, np.ndarray, np.ndarray | None]:
+    """The detector, dimmed where `missing` (pixel,) of `count` patterns lack a value, and in cells if it is very large.
+
+    With it come, each (cell,), the pixels' worth of exposure, the sum of the patterns, and the dimmed background.
+    """
+    given = [each for each in (background, missing) if each is not None]
+    cells, members, (sums, *rest) = _on_coarse_grid(detector, powder, *given)
+    if missing is None:
+        return cells, members, sums, rest[0] if rest else None
+    exposure = 1 - rest[-1] / (np.maximum(members, 1) * count)
+    mask = np.where(exposure < _LEAST_EXPOSURE, np.uint8(IGNORED), cells.mask)
+    dimmed = Detector(cells.q_voxels, cells.correction * np.maximum(exposure, 1e-6), mask)
+    return dimmed, members * exposure, sums, None if background is None else rest[0] * exposure
+
+
 def _about_beam(detector: Detector, reach: int) -> slice:
     """The pixels within `reach` places of the innermost one in use."""
-    middle = int(np.argmin(np.where(detector.mask < IGNORED, detector.radius_voxels, np.inf)))
+    used, radii = detector.mask < IGNORED, detector.radius_voxels
+    middle = int(np.argmax(used & (radii == radii.min(where=used, initial=np.inf))))
     return slice(max(middle - reach, 0), middle + reach)
 
 
@@ -161,15 +180,21 @@ def _dark_pixels(detector: Detector, powder: np.ndarray, members: np.ndarray) ->
     (rings, _), counts = _rings(detector), powder[detector.mask < IGNORED]
     bright = 2 * np.bincount(rings, counts >= _BRIGHT_PHOTONS) > np.bincount(rings)
     bright[: np.argmax(bright)] = True
-    return int(members[detector.mask < IGNORED][bright[rings] & (counts == 0)].sum())
+    return int(np.ceil(members[detector.mask < IGNORED][bright[rings] & (counts == 0)]).sum())
 
 
 def check_geometry(
-    detector: Detector, powder: np.ndarray, n_patterns: int, background: np.ndarray | None = None
+    detector: Detector,
+    powder: np.ndarray,
+    n_patterns: int,
+    background: np.ndarray | None = None,
+    background_scale: float = 1,
+    missing: np.ndarray | None = None,
 ) -> tuple[list[str], tuple[float, float] | None]:
-    """Warnings about one detector, from the sums (pixel,) of its patterns and of their background.
+    """Warnings about one detector, from the sum (pixel,) of its patterns.
 
-    With them comes the pixel (slow, fast) of a rectangular detector about which the sum is roundest.
+    `background_scale` is summed over the patterns too, and `missing` (pixel,) counts those that lack a value. With the
+    warnings comes the pixel (slow, fast) of a rectangular detector about which the sum is roundest.
     """
     if not powder.any(where=detector.mask < IGNORED):
         return [], None
@@ -180,8 +205,8 @@ def check_geometry(
             f"but the geometry has {shape[0]} rows of {shape[1]}. Give detsize or --frame-shape as "
             f"{shape[1]} {shape[0]}, and the centre with the slow axis first"
         ], None
-    cells, members, (counts, *unwanted) = on_coarse_grid(detector, powder, *[] if background is None else [background])
-    found = _roundest(cells, counts, n_patterns, unwanted[0] if unwanted else None)
+    cells, members, counts, unwanted = as_exposed(detector, powder, background, missing, n_patterns)
+    found = _roundest(cells, counts, n_patterns, None if unwanted is None else background_scale * unwanted)
     center = _in_pixels(detector, found[0], shape) if found and shape else None
     if found and found[1]:
         return [_centre_warning(pixel_pitch_voxels(detector), found[0], center)], center

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.analysis import orientations, overlaps
+from semc_dask.analysis import orientations, overlaps, sufficiency
 from semc_dask.analysis.fit import Fit
 from semc_dask.analysis.halves import HalfScores, by_direction
 from semc_dask.constants.schedule import MOST_FULL_PASSES
@@ -14,6 +14,7 @@ from semc_dask.constants.verdict import (
     CC_HALF_THRESHOLD,
     CUT_OFF_SHARE,
     FAINT_CONTRAST,
+    FAR_TOO_FEW,
     MANY_MISFITS,
     MOST_EXCESS,
     NOISE_EXCESS,
@@ -142,6 +143,11 @@ def _of_fit(evidence: Evidence) -> list[str]:
     return found
 
 
+def _are_too_few(summary: dict[str, Any]) -> bool:
+    share = 1 if summary["verdict"] == "unresolved" and summary["limited_by"] == "photons" else FAR_TOO_FEW
+    return summary["limited_by"] != "edge" and summary["patterns"]["used"] < share * summary["patterns_needed"]
+
+
 def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
     scores, counts, found = evidence.scores, summary["patterns"], []
     if not scores:
@@ -172,6 +178,11 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
         and not (evidence.is_refined and evidence.is_sum_of_halves)
     ):
         found += overlaps.warnings(evidence.chain, evidence.is_refined)
+    if _are_too_few(summary):
+        found.append(
+            f"The patterns are too few for a volume: {counts['used']:,} were used. For a particle of this size and "
+            f"brightness, about {summary['patterns_needed']:,} single hits would reach the edge of the detector."
+        )
     if summary["resolution_voxels"] and summary["orientations"]["median_log_likelihood"] < PLACED_NATS:
         found.append(
             "Most patterns are too faint to be oriented, so the volume is smoother than the particle's. Both halves "
@@ -245,6 +256,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
             **dict(zip(("used", "left_out", "blank", "misfit"), counts, strict=True)),
             "droplet": int(fits.is_droplet.sum()),
         },
+        "patterns_needed": sufficiency.patterns_needed(evidence.geometry),
         "orientations": {
             "evenness": orientations.evenness(orientations.beam_directions(some.quaternion, evidence.symmetry)),
             "median_spread_degrees": float(np.degrees(np.median(some.spread_rad))),
@@ -265,4 +277,5 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
     warnings = _warnings(evidence, summary)
     if warnings and summary["verdict"] == "resolved":
         summary["verdict"] = "doubtful"
-    return {"headline": _headline(summary), "warnings": warnings, **summary}
+    advice = f" The patterns are too few: about {summary['patterns_needed']:,} would do." * _are_too_few(summary)
+    return {"headline": _headline(summary) + advice, "warnings": warnings, **summary}

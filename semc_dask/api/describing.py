@@ -90,7 +90,7 @@ def info(
     """Read a data set from end to end, and describe it. `plot` is a PNG to draw its summed pattern in."""
     if plot is not None:
         _check_picture(Path(plot))
-    readout, center, exposure = None, None, None
+    readout, center, missing = None, None, None
     with compile_notice(), open_unchecked(Path(source), options) as data:
         if isinstance(data, Store):
             detector, powder, totals = data.as_given()
@@ -100,7 +100,10 @@ def info(
             detector, background = data.detector, data.background
             totals, left_out, warnings = _read_through(checks := GeometryChecks(data), data)
             powder, center, readout = checks.powder, checks.center_pixels, data.readout
-            exposure = None if plot is None else checks.exposure()
+            missing = checks.missing
+            if missing is not None and detector.setup_of is not None:
+                # As if each setup had all of the patterns.
+                missing = missing * len(totals) / np.bincount(data.table.setup)[detector.setup_of]
         photons = int(totals.sum())
     for warning in warnings:
         log.warning("Warning: %s", warning)
@@ -108,7 +111,7 @@ def info(
         from semc_dask.report.overview import draw_overview
 
         with replacing(Path(plot)) as path:
-            draw_overview(path, detector, powder, totals, warnings, exposure, readout)
+            draw_overview(path, detector, powder, totals, warnings, missing, readout)
     facts = data.header if isinstance(data, Store) else data
     voxel = detector.voxel_per_angstrom(facts.wavelength_angstrom)
     (inner, outer), edge = detector.range_voxels(MERGE_ONLY), detector.range_voxels()[1]

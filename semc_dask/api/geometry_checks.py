@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from semc_dask.analysis.geometry_check import check_geometry
-from semc_dask.data.detector import IGNORED, Detector
+from semc_dask.data.detector import Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 
-_LEAST_EXPOSURE = 0.05
 _STEP = 1 << 20
 
 
@@ -22,7 +21,8 @@ class GeometryChecks:
         self.powder = np.zeros(len(source.detector), np.int64)
         self.center_pixels: tuple[float, float] | None = None
         """Where the sum is roundest, once `warnings` has looked."""
-        self._missing: np.ndarray | None = None
+        self.missing: np.ndarray | None = None
+        """(pixel,): how many of the patterns so far lack a value there. None if none does."""
 
     def read(self, first: int, stop: int) -> Photons:
         """As the source reads. A pattern that is read twice is summed once."""
@@ -35,24 +35,16 @@ class GeometryChecks:
             seen[:] = True
             self._entries_left -= len(fresh.pixels)
             if fresh.missing is not None:
-                self._missing = np.zeros(len(self.powder), np.int32) if self._missing is None else self._missing
-                np.add.at(self._missing, fresh.missing.pixels, np.int32(1))
+                self.missing = np.zeros(len(self.powder), np.int32) if self.missing is None else self.missing
+                np.add.at(self.missing, fresh.missing.pixels, np.int32(1))
         return photons
 
     def _summed(self) -> np.ndarray:
-        """(pattern,), bool."""
+        """Which patterns (pattern,), bool, are in the sum."""
         losses = self._source.losses
         return self._seen if losses is None else self._seen & (losses.is_empty == 0)
 
-    def exposure(self) -> np.ndarray | None:
-        """(pixel,): the share of the patterns so far that have a value there. None if all have."""
-        if self._missing is None:
-            return None
-        setup_of = self._source.detector.setup_of
-        counts = np.maximum(np.bincount(self._source.table.setup[self._summed()], minlength=1), 1).astype(np.float32)
-        return 1 - self._missing.astype(np.float32) / counts.take(0 if setup_of is None else setup_of, mode="clip")
-
-    def _of_setup(self, setup: int, exposure: np.ndarray | None) -> list[str]:
+    def _of_setup(self, setup: int) -> list[str]:
         source, whole, chosen = self._source, self._source.detector, self._summed()
         detector, pixels = whole, np.s_[:]
         if whole.setup_of is not None:
@@ -60,19 +52,16 @@ class GeometryChecks:
             pixels = slice(*np.searchsorted(whole.setups, (setup, setup + 1)))
             detector = Detector(whole.q_voxels[pixels], whole.correction[pixels], whole.mask[pixels])
         scale = float(source.table.background_scale[chosen].sum(dtype=float))
-        background = None if source.background is None else scale * source.background[pixels]
-        if exposure is not None:
-            mask = np.where(exposure[pixels] < _LEAST_EXPOSURE, np.uint8(IGNORED), detector.mask)
-            detector = Detector(detector.q_voxels, detector.correction * exposure[pixels], mask)
-            background = None if background is None else background * exposure[pixels]
-        found, center = check_geometry(detector, self.powder[pixels], int(np.count_nonzero(chosen)), background)
+        background, missing = (None if each is None else each[pixels] for each in (source.background, self.missing))
+        count = int(np.count_nonzero(chosen))
+        found, center = check_geometry(detector, self.powder[pixels], count, background, scale, missing)
         self.center_pixels = self.center_pixels if setup else center
         return found
 
     def warnings(self) -> list[str]:
         """What the files and the sum so far cast doubt on."""
-        found, exposure = self._source.geometry_warnings(), self.exposure()
+        found = self._source.geometry_warnings()
         count = int(self._source.detector.setups.max()) + 1
         for setup in range(count):
-            found += [f"Detector {setup + 1}: " * (count > 1) + text for text in self._of_setup(setup, exposure)]
+            found += [f"Detector {setup + 1}: " * (count > 1) + text for text in self._of_setup(setup)]
         return found

@@ -11,6 +11,13 @@ FAINT_CONTRAST = 4 * math.pi * 0.2**2
 CC_HALF_THRESHOLD = 0.5
 """The CC1/2 at which the resolution is read. There each half has as much signal as noise."""
 
+NEEDED_VIEWS_PER_SPECKLE = 25
+NEEDED_PHOTONS_PER_SPECKLE = 100
+"""In each half, at the detector's edge. Only the advice on how many patterns to collect rests on these."""
+
+FAR_TOO_FEW = 0.25
+"""With under this share of the patterns that are needed, halves agree on little but the innermost shells."""
+
 PLACED_NATS = 2.0
 """A pattern that the volume explains less well than this is hardly oriented."""
 

@@ -70,14 +70,17 @@ class Detector:
 
     def range_voxels(self, level: int = GOOD) -> tuple[float, float]:
         """The least and greatest |q| of the pixels whose mask is at most `level`."""
-        radii = self.radius_voxels[self.mask <= level]
-        return float(radii.min()), float(radii.max())
+        radii, chosen = self.radius_voxels, self.mask <= level
+        return float(radii.min(where=chosen, initial=np.inf)), float(radii.max(where=chosen, initial=0))
 
     @cached_property
     def pitch_voxels(self) -> float:
         """The usual distance between neighbouring pixels, from how they fill the best covered rings."""
-        radii = self.radius_voxels[(self.radius_voxels > 0) & (self.setups == self.setups[self.mask.argmin()])]
+        radii = self.radius_voxels
+        if self.setup_of is not None:
+            radii = radii[self.setup_of == self.setup_of[self.mask.argmin()]]
         counts, edges = np.histogram(radii, 8, (0, self.range_voxels(MERGE_ONLY)[1]))
+        counts[0] -= np.count_nonzero(radii == 0)
         return float(np.sqrt(np.pi / np.max(counts / np.diff(edges**2))))
 
     @property

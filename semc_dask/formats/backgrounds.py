@@ -27,36 +27,41 @@ def _filled(scales: np.ndarray, name: str, provenance: Provenance) -> np.ndarray
 
 
 def _fits(background: np.ndarray, scale: float, instrument: Instrument) -> bool:
-    """Whether the frames hold at least so many photons, at every distance from the beam."""
+    """Whether the frames hold at least so many photons, at every distance from the beam.
+
+    `background` is that of the glimpse's pixels.
+    """
     assert instrument.glimpse is not None
     pixels = instrument.glimpse.pixels
     counts = instrument.counter.rounded(instrument.glimpse.sample, pixels)
     present = np.isfinite(counts) & (counts > -5) & instrument.counter.usable[pixels]
     rings = instrument.detector.radius_voxels[pixels].argsort().argsort() * _RINGS // len(pixels)
     seen = np.bincount(rings, np.where(present, counts, 0).clip(0).sum(0))
-    due = scale * np.bincount(rings, background[pixels] * present.sum(0))
+    due = scale * np.bincount(rings, background * present.sum(0))
     return bool((due <= 1.3 * seen + 5 * np.sqrt(due)).all())
 
 
-def _in_photons(
-    frames: Frames, values: np.ndarray, unit: str, scale: float, instrument: Instrument
-) -> tuple[np.ndarray, str] | None:
-    """A file's background (pixel,) as photons, and the unit that it had. None if the frames hold less than that."""
-    counter, sound = instrument.counter, np.isfinite(values) & instrument.counter.usable
-    if not sound.any():
+def _in_photons(frames: Frames, values: np.ndarray, unit: str, scale: float, instrument: Instrument) -> str | None:
+    """Turn a file's background (pixel,) into photons, and return its unit. None if the frames hold less than that."""
+    assert instrument.glimpse is not None
+    counter, pixels = instrument.counter, instrument.glimpse.pixels
+    if not (sound := np.isfinite(values[pixels]) & counter.usable[pixels]).any():
         return None
-    values = np.where(sound, values, np.median(values[sound]))
-    readings = {"photons": values}
-    if counter.adu_per_photon is not None or frames.dark:
-        rest = values - counter.pedestal_adu - (frames.dark.repeating(0, 1)[0] if frames.dark else 0)
-        # It may or may not still have the dark and the pedestal.
-        rest = rest if abs(np.median(rest[sound])) < abs(np.median(values[sound])) else values
-        units = {
-            "detector units": np.nan_to_num(rest / (1 if counter.adu_per_photon is None else counter.adu_per_photon))
-        }
-        readings = readings if unit == "photon" else units if unit in ("adu", "kev", "ev") else readings | units
-    fitting = ((each.clip(0), name) for name, each in readings.items() if _fits(each.clip(0), scale, instrument))
-    return next(fitting, None)
+    values[~np.isfinite(values) | ~counter.usable] = middle = np.median(values[pixels][sound])
+    has_units = counter.adu_per_photon is not None or frames.dark is not None
+    if not (has_units and unit in ("adu", "kev", "ev")) and _fits(values[pixels].clip(0), scale, instrument):
+        values.clip(0, out=values)
+        return "photons"
+    if not has_units or unit == "photon":
+        return None
+    # It may or may not still have the dark and the pedestal.
+    dark = frames.dark.repeating(0, 1)[0] if frames.dark else np.broadcast_to(np.float32(0), values.shape)
+    if abs(np.nanmedian((values[pixels] - dark[pixels])[sound]) - counter.pedestal_adu) < abs(middle):
+        values -= dark
+        values -= counter.pedestal_adu
+    values /= 1 if counter.adu_per_photon is None else counter.adu_per_photon
+    np.fmax(values, 0, out=values)
+    return "detector units" if _fits(values[pixels], scale, instrument) else None
 
 
 def _stated(
@@ -91,18 +96,20 @@ def _stated(
             )
             continue
         weighted = f", scaled by {BACKGROUND_SCALES}" * (each is not None)
-        provenance.notes.append(f"The background is {dataset.name}, in {fitting[1]}{weighted}")
+        provenance.notes.append(f"The background is {dataset.name}, in {fitting}{weighted}")
         own = np.flatnonzero(found.setup_of[span] == number)
-        total, used = total + len(own) * fitting[0], used + len(own)
-        levels.append((span.start + own, weights[own] * fitting[0].sum(where=instrument.counter.usable, dtype=float)))
-    if not used or not (level := (total / used).sum(where=instrument.counter.usable, dtype=float)):
+        levels.append((span.start + own, weights[own] * values.sum(where=instrument.counter.usable, dtype=float)))
+        values *= len(own)
+        total, used = total + values if used else values, used + len(own)
+    total /= max(used, 1)
+    if not (level := total.sum(where=instrument.counter.usable, dtype=float)):
         return None
     provenance.readings.add("background")
     if used < np.count_nonzero(found.setup_of == number):
         provenance.warnings.append("Some files state no background, and are given the mean of the others'")
     for numbers, amounts in levels:
         scales[numbers] = amounts / level
-    return total / used
+    return total
 
 
 def run_background(
@@ -143,8 +150,9 @@ def run_background(
             scales = _filled(values, BACKGROUND_SCALES, provenance)
         else:
             scales = read_amounts(path, name, ("scale",), scales.shape, "pattern", ~left_out)
+    real = instruments[0].detector.correction.dtype
     whole = [
         np.zeros(len(each.detector)) if part is None else part for each, part in zip(instruments, parts, strict=True)
     ]
-    background = np.concatenate(whole, dtype=instruments[0].detector.correction.dtype)
+    background = (whole[0] if len(whole) == 1 else np.concatenate(whole)).astype(real, copy=False)
     return background, scales if path or (scales != 1).any() else None

@@ -133,7 +133,8 @@ class Companions:
         total = np.zeros(math.prod(stack.shape), np.float32)
         for number in range(count):
             total += np.ma.getdata(stack.values(number, number + 1))[0]
-        return total / count
+        total /= count
+        return total
 
     def _fitting(self, names: tuple[str, ...]) -> tuple[str, np.ndarray] | None:
         for name in filter(self._is_free, self._named(*names)):

@@ -23,8 +23,8 @@ class ConcatenatedFiles(ExitStack):
 
     def __getitem__(self, index: int) -> Patterns:
         if self._open is None or self._open[0] != index:
-            self._open = None
             self.close()
+            self.callback(setattr, self, "_open", None)
             self._open = index, self.enter_context(self._opener(index))
         return self._open[1]
 

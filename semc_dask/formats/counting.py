@@ -49,9 +49,12 @@ class Batch:
     def read(cls, frames: Frames, first: int, stop: int) -> "Batch":
         """Consecutive frames."""
         with reading(frames.path):
+            # Masks do not depend on the values, and go first so that both are never in memory at once.
+            blank = np.empty((stop - first, 0))
+            flagged = [(flags, flags.test(first, blank)) for flags in frames.flags if flags.kind == FLAGGED]
             held = frames.values(first, stop)
             values = np.ma.getdata(held)
-            flagged = [(flags, flags.test(first, values)) for flags in frames.flags]
+            flagged += [(flags, flags.test(first, values)) for flags in frames.flags if flags.kind != FLAGGED]
             dark = frames.dark.repeating(first, len(values)) if frames.dark else None
         if np.ma.isMaskedArray(held):
             flagged.insert(0, (Flags(lambda *_: held, ABSENT), np.ma.getmaskarray(held)))

@@ -13,6 +13,7 @@ from semc_dask.data.losses import FLAGGED
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import Flags, Frames, companion
 from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.storage import joined
 from semc_dask.formats.values import read_array
 
 # Invalid, saturated, hot, dead, shadowed, to be ignored, untrusted, in a gap and noisy.
@@ -21,6 +22,7 @@ _CXI_TAGS = 0x1000 | 0x10000
 """Signal above the background, and inside the support. These are no faults."""
 _NEXUS_FAULTS = 0xFFFF
 _ALL_BITS = 0xFFFFFFFF
+_STEP_VALUES = 1 << 18
 _SAMPLE_FRAMES, _SAMPLE_VALUES = 8, 1 << 18
 
 Test = Callable[[np.ndarray], np.ndarray]
@@ -34,7 +36,10 @@ def _bits(values: np.ndarray) -> np.ndarray:
 
 def fails_bits(values: np.ndarray, good_bits: int, bad_bits: int) -> np.ndarray:
     """Where a mask lacks one of the good bits, or has one of the bad."""
-    return (_bits(values) & np.uint32(good_bits | bad_bits) != good_bits) | bool(good_bits & bad_bits)
+    flat, found, bits = values.ravel(), np.ones(values.size, bool), np.uint32(good_bits | bad_bits)
+    for at in range(0, 0 if good_bits & bad_bits else len(flat), _STEP_VALUES):
+        found[at : at + _STEP_VALUES] = _bits(flat[at : at + _STEP_VALUES]) & bits != good_bits
+    return found.reshape(values.shape)
 
 
 def other_bits(values: np.ndarray, good_bits: int, bad_bits: int) -> int:
@@ -160,12 +165,11 @@ def mask_flags(
         sample = masks.repeating(0, 1)
     else:
         numbers = np.unique(np.linspace(0, masks.n_patterns - 1, count).astype(int)).tolist()
-        sample = np.ma.concatenate([masks.values(number, number + 1) for number in numbers])
-        # What is mapped to nothing says nothing of the mask.
-        held = ~np.ma.getmaskarray(sample).any(0)
-        sample = np.ma.getdata(sample)[:, held if held.any() else slice(None)]
+        sample = joined([masks.values(number, number + 1) for number in numbers])
+    absent, sample = np.ma.getmask(sample), np.ma.getdata(sample)
     test = choose(name, sample, provenance)
-    check_inverted(name, bad := test(sample), provenance)
+    # What is mapped to nothing says nothing of the mask.
+    check_inverted(name, (bad := test(sample)) & ~absent, provenance)
     if masks.n_patterns == 1:
         return Flags(lambda first, values: bad, FLAGGED, is_fixed=True)
     return Flags(lambda first, values: test(masks.repeating(first, len(values))), FLAGGED)

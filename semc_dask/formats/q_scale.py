@@ -54,7 +54,8 @@ def _described(instrument: Instrument, count: int) -> str:
 def joined(instruments: list[Instrument], setup_of: np.ndarray, provenance: Provenance) -> Detector:
     """The pixels of one setup after those of another, all in the voxels of the first."""
     if len(instruments) == 1:
-        return instruments[0].detector
+        # A copy is rid of what the checks have cached, which is large.
+        return replace(instruments[0].detector)
     factors, parts = _factors(instruments, provenance), [each.detector for each in instruments]
     if not all(math.isclose(factor, 1) for factor in factors):
         provenance.readings.add("setups")

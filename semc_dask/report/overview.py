@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.analysis.geometry_check import on_coarse_grid, pixel_pitch_voxels
+from semc_dask.analysis.geometry_check import as_exposed, pixel_pitch_voxels
 from semc_dask.data.detector import IGNORED, MERGE_ONLY, Detector
 from semc_dask.data.readout import Readout
 
@@ -94,7 +94,7 @@ def _draw_values(axes: Any, readout: Readout) -> None:
     peaks = readout.peaks
     # What is applied and what the histogram shows are both kept in view, since they may not agree.
     rows = [(pedestal, gain), *([(peaks.pedestal_adu, peaks.adu_per_photon)] if peaks else [])]
-    ends = np.quantile(values, (0.001, 0.99 if readout.adu_per_photon or peaks else 0.999))
+    ends = np.quantile(values, (0.001, 0.98))
     low = min(min(zero - step for zero, step in rows), max(ends[0], -3 * gain))
     high = max(zero + 5.5 * step for zero, step in rows) if peaks else max(ends[1], pedestal + 5.5 * gain)
     edges = np.linspace(low, high, 241)
@@ -117,12 +117,12 @@ def draw_overview(
     powder: np.ndarray,
     totals: np.ndarray,
     warnings: list[str],
-    exposure: np.ndarray | None = None,
+    missing: np.ndarray | None = None,
     readout: Readout | None = None,
 ) -> None:
     """Write a PNG of the sum (pixel,) and the photons of each pattern (pattern,), with the warnings above them.
 
-    `exposure` (pixel,) is the share of the patterns that have a value in each pixel.
+    `missing` (pixel,) counts the patterns that lack a value, for which the sum is made up.
     """
     from textwrap import fill
 
@@ -130,8 +130,8 @@ def draw_overview(
 
     figure: Any = Figure(figsize=(15, 8.25), dpi=100, layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=(3, 2))
-    cells, members, (sums, *shares) = on_coarse_grid(detector, powder, *[] if exposure is None else [exposure])
-    _draw_detector(above, above.subplots(1, 3), cells, sums / np.maximum(shares[0] if shares else members, 1e-6))
+    cells, exposure, sums, _ = as_exposed(detector, powder, None, missing, len(totals))
+    _draw_detector(above, above.subplots(1, 3), cells, sums / np.maximum(exposure, 1e-6))
     has_values = readout is not None and len(readout.values) > 0
     panels = below.subplots(1, 2 + has_values, width_ratios=(3, 1, 2.5)[: 2 + has_values])
     panels[1].sharey(panels[0])

@@ -12,6 +12,7 @@ from semc_dask.data.photons import WHOLE, Photons
 from semc_dask.data.source import Source
 from semc_dask.preprocess import binning, copies
 from semc_dask.simulate.patterns import square_detector
+from semc_dask.store import import_plan
 from tests.plain import dense
 
 
@@ -79,3 +80,16 @@ def test_faint_patterns_are_copies_only_if_a_whole_stretch_repeats(simulation, r
 def test_pattern_numbers_are_named_in_runs():
     assert named(np.r_[3, 4, 140:250]) == "3, 4, 140 to 249"
     assert named(np.arange(0, 40, 2)) == "0, 2, 4, 6, 8, 10 and more"
+
+
+def test_the_screen_does_not_depend_on_how_the_patterns_are_cut_into_blocks(simulation, tmp_path, monkeypatch, rng):
+    detector = simulation.experiment.detector
+    counts = dense(simulation.photons.view(0, 600), len(detector))
+    counts[500:] = rng.poisson(0.5, (100, len(detector)))
+    photons = lacking(counts, np.outer(np.arange(600) < 50, (detector.q_voxels[:, 0] > 1) & (detector.mask < 2)))
+    whole = stored(tmp_path / "whole.zarr", detector, photons)
+    monkeypatch.setattr(import_plan, "_BLOCK_PATTERNS", (37, 37))
+    cut = stored(tmp_path / "cut.zarr", detector, photons)
+    assert (whole.header.n_blocks, cut.header.n_blocks) == (1, 17) and whole.table.screened_out[500:].all()
+    np.testing.assert_array_equal(cut.table.screened_out, whole.table.screened_out)
+    np.testing.assert_allclose(cut.pixels.expected, whole.pixels.expected)
