@@ -10,6 +10,7 @@ from distributed import Client, Future
 from semc_dask.data.photons import Photons
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.simulate.patterns import Experiment
+from semc_dask.simulate.shots import Shots
 
 _SPARE_SLABS = 16
 """The import samples a few places before it reads them all, and these need not be made twice."""
@@ -33,7 +34,7 @@ def _prepared(experiment: Experiment) -> Experiment:
 
 @one_blas_thread
 def _truth(experiment: Experiment) -> np.ndarray:
-    return experiment.truth()
+    return np.stack([experiment.truth(number) for number in range(len(experiment.classes))])
 
 
 class PatternStream:
@@ -55,7 +56,7 @@ class PatternStream:
         return self._slabs[slab]
 
     def truth(self) -> np.ndarray:
-        """As `Experiment.truth`."""
+        """`Experiment.truth` of each class: (class, qx, qy, qz)."""
         return self._client.submit(_truth, self._shared, key=f"truth-{uuid4().hex}").result()
 
     def read(self, first: int, stop: int) -> Photons:
@@ -76,7 +77,7 @@ class PatternStream:
         size = self._experiment.slab_patterns
         return (self.read(first, first + size) for first in range(0, self._n_patterns, size))
 
-    def shots(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The quaternions and fluences of each slab. The last slab runs past the last pattern."""
+    def shots(self) -> Iterator[Shots]:
+        """The true values of each slab. The last slab runs past the last pattern."""
         experiment = self._experiment
         return (experiment.shots(experiment.slab_patterns, _generator(self._seed, s)) for s in range(self._n_slabs))

@@ -18,6 +18,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly import project
+from semc_dask.formats.volumes.result_file import inverted
 from semc_dask.formats.volumes.truth_file import is_truth, write_truth
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import check_free, replacing
@@ -28,6 +29,7 @@ from semc_dask.simulate.beamline import Beamline
 from semc_dask.simulate.molecule import Molecule
 from semc_dask.simulate.patterns import Experiment
 from semc_dask.simulate.setup import Setup
+from semc_dask.simulate.shots import DOUBLE, DROPLET_SIZES, SINGLE, Shots
 
 _MOST_COUNT = 1e9
 _SHANNON_PIXELS = 2
@@ -52,18 +54,35 @@ def announced(setup: Setup, line: Beamline) -> Experiment:
 def _check_counts(experiment: Experiment, truth: np.ndarray) -> None:
     """Counts are 32-bit numbers. No intensity is above that at q = 0."""
     peak = float(truth.max()) * experiment.detector.correction.max() * np.exp(5 * experiment.fluence_spread)
+    variation = experiment.variation
+    peak *= max(variation.most_size, DROPLET_SIZES[1] if variation.droplet_share else 1) ** 6
     if experiment.background is not None:
-        peak += experiment.background.max()
+        peak += experiment.background.max() * np.exp(5 * variation.background_spread)
     if not peak < _MOST_COUNT:
         cause = f"a pixel could get {peak:.0e} photons, more than a file can hold"
         raise InputError("the beam", cause, "Lower --pulse-photons, --photons or --background")
 
 
-def _identity(experiment: Experiment, truth: np.ndarray, *numbers: float) -> str:
-    detector, digest = experiment.detector, hashlib.sha256(repr(numbers).encode())
+def _identity(experiment: Experiment, truth: np.ndarray, *facts: object) -> str:
+    facts += (experiment.variation, [each.share for each in experiment.others])
+    detector, digest = experiment.detector, hashlib.sha256(repr(facts).encode())
     for values in (truth, detector.q_voxels, detector.correction, detector.mask, experiment.background):
         digest.update(b"" if values is None else values.tobytes())
     return digest.hexdigest()[:32]
+
+
+def _true_values(shots: Shots, line: Beamline) -> dict[str, np.ndarray]:
+    """As the truth file holds them."""
+    return {
+        "quaternions": inverted(shots.quaternion),
+        "fluence": shots.fluence,
+        "size": shots.size,
+        "centre": shots.centre_voxels / line.pixel_voxels,
+        "background": shots.background_scale,
+        "class": np.where(shots.junk == SINGLE, shots.particle, -1),
+        "junk": shots.junk,
+        "second_quaternions": inverted(shots.second) * (shots.junk == DOUBLE)[:, None],
+    }
 
 
 def _parameters(setup: Setup, line: Beamline) -> dict[str, object]:
@@ -115,26 +134,29 @@ def simulate(
     check_whole("--workers", 1 if workers is None else workers, 1)
     line, as_store = beamline.beamline(setup), output.suffix == ".zarr"
     experiment = announced(setup, line)
-    targets = _targets(output, as_store, experiment.background is not None, overwrite)
+    stated_background = None if setup.unstated_background else experiment.background
+    targets = _targets(output, as_store, stated_background is not None, overwrite)
 
     with one_blas_thread, compile_notice(), ExitStack() as stack:
         paths = {target.name: stack.enter_context(replacing(target, large=True)) for target in targets}
         stream = PatternStream(stack.enter_context(local_client(workers)), experiment, n_patterns, seed)
         truth = stream.truth()
         _check_counts(experiment, truth)
+        facts = n_patterns, seed, setup.fluence_spread, setup.wavelength_angstrom, setup.unstated_background
         source = Source(
             path=output,
-            identity=_identity(experiment, truth, n_patterns, seed, setup.fluence_spread, setup.wavelength_angstrom),
+            identity=_identity(experiment, truth, *facts),
             detector=line.detector,
             n_patterns=n_patterns,
             read=stream.read,
             table=PatternTable(n_patterns),
             # Dragonfly heeds a background only when it fits the fluence.
-            fit_fluence=setup.fluence_spread > 0 or experiment.background is not None,
+            fit_fluence=experiment.varies_in_brightness or experiment.background is not None,
             wavelength_angstrom=setup.wavelength_angstrom,
-            background=experiment.background,
+            background=stated_background,
         )
-        write_truth(paths[targets[0].name], truth, line.detector, line.voxel_per_angstrom, n_patterns, stream.shots())
+        values, voxel = (_true_values(shots, line) for shots in stream.shots()), line.voxel_per_angstrom
+        write_truth(paths[targets[0].name], truth, line.detector, voxel, experiment.background, n_patterns, values)
         if as_store:
             import_source(source, output, overwrite, workers)
         else:

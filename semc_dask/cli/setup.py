@@ -48,6 +48,8 @@ def setup(options: Namespace) -> Setup:
         ("mean_photons" in given, ("pulse_photons", "focus_um2"), "with --photons"),
         ("structure" not in given, ("assembly", "pulse_photons", "focus_um2"), "without a structure"),
         ("mask" not in given, ("mask_dataset", "mask_polarity"), "without --mask"),
+        (not given.get("background"), ("background_spread", "unstated_background"), "without --background"),
+        (not given.get("preferred_share"), ("preferred_spread_degrees",), "without --preferred-share"),
     ]
     for applies, names, when in idle:
         for name in names:

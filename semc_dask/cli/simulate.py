@@ -1,10 +1,12 @@
 """`semc simulate`."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 
 from semc_dask.cli import setup
 from semc_dask.cli.arguments import AddCommand, number
+from semc_dask.errors import InputError
+from semc_dask.simulate.setup import Setup
 
 
 def _number_or_file(text: str) -> float | Path:
@@ -12,6 +14,32 @@ def _number_or_file(text: str) -> float | Path:
         return float(text)
     except ValueError:
         return Path(text)
+
+
+def _add_variation(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("what differs from shot to shot (default: nothing)").add_argument
+    add("--size-spread", type=number, metavar="SIGMA", help="standard deviation of log size, such as 0.06")
+    add("--centre-offset-pixels", type=number, nargs=2, metavar=("X", "Y"), help="the beam's mean place off the centre")
+    add("--centre-spread-pixels", type=number, metavar="SIGMA", help="how far the beam wanders along each axis")
+    add("--background-spread", type=number, metavar="SIGMA", help="standard deviation of the background's log scale")
+    add("--unstated-background", action="store_true", default=None, help="put the background only in the truth file")
+    add("--preferred-share", type=number, metavar="SHARE", help="of particles that have their z axis near the beam")
+    spread = f"their tilt about each axis (default: {Setup.preferred_spread_degrees:g})"
+    add("--preferred-spread-degrees", type=number, metavar="SIGMA", help=spread)
+
+    add = parser.add_argument_group("mixtures and junk (default: none)").add_argument
+    other = "a further particle: a structure file, or lump, helix, wheel or cube; may be repeated"
+    add("--mix", action="append", nargs=2, metavar=("PARTICLE", "SHARE"), help=other)
+    add("--doubles", type=number, metavar="SHARE", help="of patterns that hit two particles")
+    add("--droplets", type=number, metavar="SHARE", help="of patterns that hit a round droplet")
+    add("--blanks", type=number, metavar="SHARE", help="of patterns that hit nothing")
+
+
+def _share(text: str) -> float:
+    try:
+        return number(text)
+    except ArgumentTypeError as error:
+        raise InputError("--mix", str(error), "Give a particle and then its share, as in --mix helix 0.3") from None
 
 
 def add_commands(command: AddCommand) -> None:
@@ -26,11 +54,13 @@ def add_commands(command: AddCommand) -> None:
     add("--workers", type=int, metavar="N", help="cores to use (default: all)")
     add("--overwrite", action="store_true", help="replace an earlier simulation")
     setup.add_flags(parser, "default: a built-in particle")
+    _add_variation(parser)
 
 
 def _simulate(options: Namespace) -> str:
     from semc_dask.api.simulating import simulate
 
+    options.mix = tuple((name, _share(share)) for name, share in options.mix or ())
     data, truth = simulate(
         setup.setup(options), options.output, options.patterns, options.seed, options.workers, options.overwrite
     )

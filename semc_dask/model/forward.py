@@ -9,18 +9,42 @@ it, and the E-steps, which take short cuts, are tested against it.
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from semc_dask.data.detector import Detector
-from semc_dask.data.pattern_table import PatternTable
 from semc_dask.sphere.rotations import from_quaternions
 
 IntensityAt = Callable[[np.ndarray], np.ndarray]
 """Takes points (point, 3), in voxels, to the photons (point,) in a pixel of unit correction at unit fluence."""
 
 
-def scattering_vectors(detector: Detector, shots: PatternTable) -> np.ndarray:
+class Shots(Protocol):
+    """The unknowns of each pattern: a `PatternTable`, or the simulator's own values in double precision."""
+
+    @property
+    def quaternion(self) -> np.ndarray:
+        """As the column of that name."""
+
+    @property
+    def fluence(self) -> np.ndarray:
+        """As the column of that name."""
+
+    @property
+    def size(self) -> np.ndarray:
+        """As the column of that name."""
+
+    @property
+    def centre_voxels(self) -> np.ndarray:
+        """As the column of that name."""
+
+    @property
+    def background_scale(self) -> np.ndarray:
+        """As the column of that name."""
+
+
+def scattering_vectors(detector: Detector, shots: Shots) -> np.ndarray:
     """Where each pixel of each shot lies in the frame of the model: (pattern, pixel, 3), in voxels."""
     q_voxels = detector.q_voxels
     if shots.centre_voxels.any():
@@ -33,10 +57,10 @@ def scattering_vectors(detector: Detector, shots: PatternTable) -> np.ndarray:
 
 
 def expected_photons(
-    intensity: IntensityAt, detector: Detector, shots: PatternTable, background: np.ndarray | None = None
+    intensity: IntensityAt, detector: Detector, shots: Shots, background: np.ndarray | None = None
 ) -> np.ndarray:
     """mu (pattern, pixel). `background` is (pixel,). A larger particle has more electrons, hence the sixth power."""
-    values = intensity(scattering_vectors(detector, shots).reshape(-1, 3)).reshape(len(shots), -1)
+    values = intensity(scattering_vectors(detector, shots).reshape(-1, 3)).reshape(-1, len(detector))
     expected = values * detector.correction * (shots.fluence * shots.size**6)[:, None]
     return expected if background is None else expected + shots.background_scale[:, None] * background
 

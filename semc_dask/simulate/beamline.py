@@ -10,12 +10,13 @@ from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.detector_file import read_detector
 from semc_dask.formats.limits import LEAST_GOOD_PIXELS
 from semc_dask.formats.masks import read_mask
-from semc_dask.formats.structure_file import read_structure
+from semc_dask.formats.structure_file import FIRST_ASSEMBLY, read_structure
 from semc_dask.formats.values import read_amounts
 from semc_dask.simulate.molecule import Molecule
-from semc_dask.simulate.particles import built_in
-from semc_dask.simulate.patterns import MOST_FRINGES, Experiment, ring_detector, square_detector
+from semc_dask.simulate.particles import SHAPES, Particle, built_in
+from semc_dask.simulate.patterns import MOST_FRINGES, Admixture, Experiment, ring_detector, square_detector
 from semc_dask.simulate.setup import BUILT_IN_PHOTONS, SIZES, SQUARE_BEAMSTOP_PIXELS, Setup
+from semc_dask.simulate.shots import Variation
 
 _ELECTRON_RADIUS_UM = 2.8179403e-9
 _BUILT_IN_FRINGES = 5
@@ -32,6 +33,11 @@ class Beamline:
     """Of a pixel of unit correction, times its polarisation factor."""
     off_axis_pixels: np.ndarray
     """(pixel,): the distance from the beam."""
+
+    @property
+    def pixel_voxels(self) -> float:
+        """The side of a pixel near the beam."""
+        return (self.detector.ewald_radius_voxels or self.distance_pixels) / self.distance_pixels
 
 
 def _landing(detector: Detector, ewald_radius_voxels: float) -> np.ndarray:
@@ -87,18 +93,58 @@ def _background(setup: Setup, detector: Detector) -> np.ndarray | None:
     return setup.background * used * detector.correction / (used @ detector.correction) if setup.background else None
 
 
-def experiment(setup: Setup, line: Beamline) -> Experiment:
-    """Put the particle in the beam."""
-    detector, background = line.detector, _background(setup, line.detector)
-    if setup.structure is None:
-        fringe_voxels, photons = detector.range_voxels()[1] / _BUILT_IN_FRINGES, setup.mean_photons or BUILT_IN_PHOTONS
-        return Experiment(built_in(), detector, fringe_voxels, photons, setup.fluence_spread, background)
-    molecule = Molecule(read_structure(setup.structure, setup.assembly))
+def _molecule(path: Path, assembly: str | None, line: Beamline) -> tuple[Molecule, float]:
+    """With its fringe in voxels."""
+    molecule = Molecule(read_structure(path, assembly))
     fringe_voxels = 1 / (molecule.diameter_angstrom * line.voxel_per_angstrom)
-    if (n_fringes := detector.radius_voxels.max() / fringe_voxels) > MOST_FRINGES:
+    if (n_fringes := line.detector.radius_voxels.max() / fringe_voxels) > MOST_FRINGES:
         cause = f"is {molecule.diameter_angstrom:,.0f} Å wide, so {n_fringes:,.0f} fringes would fit on the detector"
-        raise InputError(
-            setup.structure, cause, f"Keep to {MOST_FRINGES}, by a longer --wavelength-angstrom or --distance-mm"
-        )
-    exposure = setup.pulse_photons / setup.focus_um2 * _ELECTRON_RADIUS_UM**2 * line.solid_angle_sr
-    return Experiment(molecule, detector, fringe_voxels, setup.mean_photons, setup.fluence_spread, background, exposure)
+        raise InputError(path, cause, f"Keep to {MOST_FRINGES}, by a longer --wavelength-angstrom or --distance-mm")
+    return molecule, fringe_voxels
+
+
+def _admixture(name: str, share: float, setup: Setup, line: Beamline, fringe_voxels: float) -> Admixture:
+    """A built-in particle is as wide as the first, whose fringe is given."""
+    if name in SHAPES:
+        return Admixture(built_in(name), fringe_voxels, share)
+    if not Path(name).is_file():
+        raise InputError(name, "no such file", f"Give --mix a structure file, or one of {', '.join(SHAPES)}")
+    # The name of one file's assembly means nothing in another.
+    return Admixture(*_molecule(Path(name), None if setup.assembly is None else FIRST_ASSEMBLY, line), share)
+
+
+def _variation(setup: Setup, line: Beamline) -> Variation:
+    x, y = (offset * line.pixel_voxels for offset in setup.centre_offset_pixels)
+    return Variation(
+        size_spread=setup.size_spread,
+        centre_voxels=(x, y),
+        centre_spread_voxels=setup.centre_spread_pixels * line.pixel_voxels,
+        background_spread=setup.background_spread,
+        preferred_share=setup.preferred_share,
+        preferred_spread_rad=float(np.radians(setup.preferred_spread_degrees)),
+        double_share=setup.doubles,
+        droplet_share=setup.droplets,
+        blank_share=setup.blanks,
+    )
+
+
+def experiment(setup: Setup, line: Beamline) -> Experiment:
+    """Put the sample in the beam."""
+    detector, background = line.detector, _background(setup, line.detector)
+    particle: Particle | Molecule
+    if setup.structure is None:
+        particle, fringe_voxels = built_in(), detector.range_voxels()[1] / _BUILT_IN_FRINGES
+        photons: float | None = setup.mean_photons or BUILT_IN_PHOTONS
+    else:
+        (particle, fringe_voxels), photons = _molecule(setup.structure, setup.assembly, line), setup.mean_photons
+    return Experiment(
+        particle,
+        detector,
+        fringe_voxels,
+        photons,
+        setup.fluence_spread,
+        background,
+        exposure=setup.pulse_photons / setup.focus_um2 * _ELECTRON_RADIUS_UM**2 * line.solid_angle_sr,
+        variation=_variation(setup, line),
+        others=tuple(_admixture(name, share, setup, line, fringe_voxels) for name, share in setup.mix),
+    )

@@ -23,6 +23,12 @@ class Particle:
         return np.concatenate([half, half[-2::-1, ::-1, ::-1]])
 
 
+def ball(fringe_voxels: float, q_voxels: np.ndarray) -> np.ndarray:
+    """|F|^2 (point,) of a uniform ball at points (point, 3), with 1 at q = 0."""
+    phase = np.maximum(np.pi * np.linalg.norm(q_voxels, axis=1) / fringe_voxels, 1e-3)
+    return (3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3) ** 2
+
+
 def _balls(centres: np.ndarray, radius: float, n_beads: int, rng: np.random.Generator) -> np.ndarray:
     """Beads that fill a ball round each centre."""
     directions = rng.normal(size=(n_beads, 3))

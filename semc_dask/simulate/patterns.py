@@ -1,19 +1,20 @@
 """Made-up detectors, and the noisy patterns that an intensity gives on a detector."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY, Detector
 from semc_dask.data.photons import Photons
+from semc_dask.model import forward
 from semc_dask.runtime.simd import kernel
 from semc_dask.simulate.molecule import Molecule
-from semc_dask.simulate.particles import Particle
+from semc_dask.simulate.particles import Particle, ball
+from semc_dask.simulate.shots import DOUBLE, DROPLET, Shots, Variation
 from semc_dask.sphere import maps
 from semc_dask.sphere.harmonics import odd_above
-from semc_dask.sphere.rotations import from_quaternions
 
 _STEPS_PER_FRINGE = 14
 _MOST_STEPS = 200
@@ -47,78 +48,124 @@ def ring_detector(n_rings: int, distance_pixels: float) -> Detector:
 
 
 @kernel
-def _slices(cube: Any, points: Any, matrices: Any) -> Any:
-    """Trilinear values (matrix, point) of a cube at turned points, which are measured from its middle."""
-    values, middle = np.empty((len(matrices), len(points)), np.float32), len(cube) // 2
-    for index, r in enumerate(matrices):
-        for point in range(len(points)):
-            a, b, c = points[point, 0], points[point, 1], points[point, 2]
-            x = middle + r[0, 0] * a + r[0, 1] * b + r[0, 2] * c
-            y = middle + r[1, 0] * a + r[1, 1] * b + r[1, 2] * c
-            z = middle + r[2, 0] * a + r[2, 1] * b + r[2, 2] * c
-            i, j, k = int(x), int(y), int(z)
-            value = 0.0
-            for di in range(2):
-                for dj in range(2):
-                    line = cube[i + di, j + dj, k] * (1 + k - z) + cube[i + di, j + dj, k + 1] * (z - k)
-                    value += line * (x - i if di else 1 + i - x) * (y - j if dj else 1 + j - y)
-            values[index, point] = value
+def _trilinear(cube: Any, points: Any, step: float) -> Any:
+    """Values (point,) of a cube at points (point, 3), which are measured from its middle."""
+    values, middle, per_step = np.empty(len(points), np.float32), len(cube) // 2, 1 / step
+    for point in range(len(points)):
+        x, y = middle + points[point, 0] * per_step, middle + points[point, 1] * per_step
+        z = middle + points[point, 2] * per_step
+        i, j, k = int(x), int(y), int(z)
+        value = 0.0
+        for di in range(2):
+            for dj in range(2):
+                line = cube[i + di, j + dj, k] * (1 + k - z) + cube[i + di, j + dj, k + 1] * (z - k)
+                value += line * (x - i if di else 1 + i - x) * (y - j if dj else 1 + j - y)
+        values[point] = value
     return values
+
+
+class _Tabulated:
+    """A particle's intensity at any point up to a radius, read from a fine cube."""
+
+    def __init__(self, particle: Particle | Molecule, fringe_voxels: float, reach_voxels: float) -> None:
+        self._step_voxels = max(fringe_voxels / _STEPS_PER_FRINGE, reach_voxels / _MOST_STEPS)
+        self._cube = particle.intensity(fringe_voxels, int(reach_voxels / self._step_voxels) + 2, self._step_voxels)
+
+    def __call__(self, q_voxels: np.ndarray) -> np.ndarray:
+        return _trilinear(self._cube, q_voxels, self._step_voxels)
+
+
+class Admixture(NamedTuple):
+    """A further particle in the sample."""
+
+    particle: Particle | Molecule
+    fringe_voxels: float
+    share: float
+    """Of the hits on particles."""
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A particle in front of a detector."""
+    """A particle in front of a detector, and whatever else the beam hits."""
 
     particle: Particle | Molecule
     detector: Detector
     fringe_voxels: float
     mean_photons: float | None
-    """Of the particle, in all pixels that are not ignored. With None, `exposure` decides."""
+    """Of the particle at its mean size, in all pixels that are not ignored. With None, `exposure` decides."""
     fluence_spread: float = 0.0
     """The standard deviation of the logarithm of the fluence."""
     background: np.ndarray | None = None
     """(pixel,): photons that come whatever the fluence."""
     exposure: float = 1.0
     """Photons in a pixel of unit correction, for each unit of the particle's intensity."""
+    variation: Variation = field(default_factory=Variation)
+    others: tuple[Admixture, ...] = ()
+    """Classes 1, 2 and so on."""
 
     @property
     def slab_patterns(self) -> int:
         """How many patterns are worked on at once."""
         return max(1, min(_SLAB_PATTERNS, _SLAB_VALUES // len(self.detector)))
 
-    @cached_property
-    def _reach_voxels(self) -> float:
-        return float(self.detector.radius_voxels.max())
+    @property
+    def classes(self) -> list[Admixture]:
+        """All the particles."""
+        return [Admixture(self.particle, self.fringe_voxels, 1 - sum(each.share for each in self.others)), *self.others]
+
+    @property
+    def varies_in_brightness(self) -> bool:
+        """Whether a reconstruction has to fit the fluence."""
+        each = self.variation
+        shares = each.double_share, each.droplet_share, each.blank_share
+        return any((self.fluence_spread, each.size_spread, *shares, self.others))
+
+    @property
+    def reach_voxels(self) -> float:
+        """The greatest |q| at which any shot reads an intensity."""
+        return (float(self.detector.radius_voxels.max()) + self.variation.most_shift_voxels) * self.variation.most_size
 
     @cached_property
-    def _step_voxels(self) -> float:
-        return max(self.fringe_voxels / _STEPS_PER_FRINGE, self._reach_voxels / _MOST_STEPS)
+    def _lit(self) -> Detector:
+        """Ignored pixels get no photons."""
+        return replace(self.detector, correction=self.detector.correction * (self.detector.mask < IGNORED))
 
     @cached_property
-    def _cube(self) -> np.ndarray:
-        half_size = int(self._reach_voxels / self._step_voxels) + 2
-        return self.particle.intensity(self.fringe_voxels, half_size, self._step_voxels)
+    def _intensities(self) -> list[forward.IntensityAt]:
+        """Of each class, and then of a droplet if there are any."""
+        tables = [_Tabulated(each.particle, each.fringe_voxels, self.reach_voxels) for each in self.classes]
+        return [*tables, *[partial(ball, self.fringe_voxels)] * (self.variation.droplet_share > 0)]
 
-    def _unscaled(self, quaternions: np.ndarray) -> np.ndarray:
-        matrices = np.ascontiguousarray(from_quaternions(quaternions))
-        values = _slices(self._cube, self.detector.q_voxels / self._step_voxels, matrices)
-        return values * (self.detector.correction * (self.detector.mask < IGNORED)).astype(np.float32)
+    def _slabs(self, shots: Shots) -> list[Shots]:
+        step = self.slab_patterns
+        return [shots.take(slice(first, first + step)) for first in range(0, len(shots), step)]
 
-    def _slabs(self, n_patterns: int) -> list[slice]:
-        return [slice(first, first + self.slab_patterns) for first in range(0, n_patterns, self.slab_patterns)]
+    def _unscaled_photons(self, intensity: forward.IntensityAt) -> float:
+        """In the mean pattern."""
+        slabs = self._slabs(Shots.alike(np.random.default_rng(0).normal(size=(1000, 4))))
+        totals = [forward.expected_photons(intensity, self._lit, slab).sum(1) for slab in slabs]
+        return float(np.concatenate(totals).mean())
 
     @cached_property
-    def _scale(self) -> float:
-        if self.mean_photons is None:
-            return self.exposure
-        quaternions = np.random.default_rng(0).normal(size=(1000, 4))
-        totals = np.concatenate([self._unscaled(quaternions[slab]).sum(1) for slab in self._slabs(len(quaternions))])
-        return self.mean_photons / totals.mean()
+    def _scales(self) -> list[float]:
+        """What multiplies each of `_intensities`.
 
-    def truth(self) -> np.ndarray:
-        """The exact intensity on the detector's cube, in photons per pixel at unit fluence."""
-        return self._scale * self.particle.intensity(self.fringe_voxels, self.detector.cube_size // 2)
+        Structures share one beam. Built-in particles and droplets have no electrons to count, so each gives as many
+        photons as the first particle.
+        """
+        photons = cache(lambda index: self._unscaled_photons(self._intensities[index]))
+        first = self.exposure if self.mean_photons is None else self.mean_photons / photons(0)
+        molecules = [index for index, each in enumerate(self.classes) if isinstance(each.particle, Molecule)]
+        in_one_beam = molecules if 0 in molecules else [0]
+        return [
+            first if index in in_one_beam else first * photons(0) / photons(index)
+            for index in range(len(self._intensities))
+        ]
+
+    def truth(self, number: int = 0) -> np.ndarray:
+        """The exact intensity of a class on the detector's cube, in photons per pixel at unit fluence and size."""
+        particle, fringe_voxels, _ = self.classes[number]
+        return self._scales[number] * particle.intensity(fringe_voxels, self.detector.cube_size // 2)
 
     def on_spheres(self, radius_voxels: np.ndarray) -> list[np.ndarray]:
         """The same on spheres, as coefficients (degree, order) up to a bandlimit that holds all of each."""
@@ -132,22 +179,38 @@ class Experiment:
             bandlimit = odd_above(2 * np.pi * radius / self.fringe_voxels + _SPARE_DEGREES)
             points = half_size + radius / step * maps.nodes(bandlimit // 2 + 1)
             values = map_coordinates(spline, points, float, 5, prefilter=False)
-            spheres.append(maps.from_map(self._scale * values, bandlimit))
+            spheres.append(maps.from_map(self._scales[0] * values, bandlimit))
         return spheres
+
+    def _scattered(self, source: int, shots: Shots) -> np.ndarray:
+        shots = replace(shots, fluence=shots.fluence * self._scales[source])
+        return forward.expected_photons(self._intensities[source], self._lit, shots)
 
     def expected(self, quaternions: np.ndarray) -> np.ndarray:
         """The particle's photons (pattern, pixel) at unit fluence, for rotations (pattern, 4) of the detector."""
-        return self._scale * self._unscaled(quaternions)
+        return np.concatenate([self._scattered(0, slab) for slab in self._slabs(Shots.alike(quaternions))])
 
-    def shots(self, n_patterns: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Random quaternions (pattern, 4) and fluences (pattern,): the first things that `record` draws."""
-        quaternions = rng.normal(size=(n_patterns, 4))
-        quaternions /= np.linalg.norm(quaternions, axis=1, keepdims=True)
-        return quaternions, rng.lognormal(-(self.fluence_spread**2) / 2, self.fluence_spread, n_patterns)
+    def means(self, shots: Shots) -> np.ndarray:
+        """All the photons (pattern, pixel) that some shots expect."""
+        means = np.zeros((len(shots), len(self.detector)))
+        sources = np.where(shots.junk == DROPLET, len(self.classes), shots.particle)
+        for source in np.unique(sources).tolist():
+            rows = np.flatnonzero(sources == source)
+            means[rows] = self._scattered(source, shots.take(rows))
+            # The two particles lie so far apart that their interference is finer than a pixel.
+            if len(doubles := rows[shots.junk[rows] == DOUBLE]):
+                means[doubles] += self._scattered(source, replace(shots, quaternion=shots.second).take(doubles))
+        return means if self.background is None else means + shots.background_scale[:, None] * self.background
+
+    def shots(self, n_patterns: int, rng: np.random.Generator) -> Shots:
+        """Random values for each pattern: the first things that `record` draws."""
+        return self.variation.drawn(n_patterns, self.fluence_spread, [each.share for each in self.classes], rng)
+
+    def patterns(self, shots: Shots, rng: np.random.Generator) -> Photons:
+        """The photons that these shots happen to give."""
+        return Photons.joined([Photons.from_dense(rng.poisson(self.means(slab))) for slab in self._slabs(shots)])
 
     def record(self, n_patterns: int, rng: np.random.Generator) -> tuple[Photons, np.ndarray, np.ndarray]:
-        """Patterns at random orientations, with their quaternions (pattern, 4) and fluences (pattern,)."""
-        quaternions, fluence = self.shots(n_patterns, rng)
-        background = 0 if self.background is None else self.background
-        means = (self.expected(quaternions[s]) * fluence[s, None] + background for s in self._slabs(n_patterns))
-        return Photons.joined([Photons.from_dense(rng.poisson(mean)) for mean in means]), quaternions, fluence
+        """Patterns of random shots, with their quaternions (pattern, 4) and fluences (pattern,)."""
+        shots = self.shots(n_patterns, rng)
+        return self.patterns(shots, rng), shots.quaternion, shots.fluence

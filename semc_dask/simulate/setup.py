@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from semc_dask.checks import check_between
+from semc_dask.checks import check_between, flag
+from semc_dask.errors import InputError
 
 SIZES = {"square": (9, 81, 560), "rings": (3, 40, 400)}
 """The least, usual and greatest size of each made-up detector."""
 BUILT_IN_PHOTONS = 1000.0
 SQUARE_BEAMSTOP_PIXELS = 3.0
+_MOST_CLASSES = 16
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,20 @@ class Setup:
     """Takes the place of the pulse and the focus."""
     fluence_spread: float = 0.0
     background: float | Path | None = None
+    background_spread: float = 0.0
+    unstated_background: bool = False
+    """Whether the files keep the background to themselves."""
+    size_spread: float = 0.0
+    centre_offset_pixels: tuple[float, float] = (0.0, 0.0)
+    centre_spread_pixels: float = 0.0
+    preferred_share: float = 0.0
+    preferred_spread_degrees: float = 15.0
+    mix: tuple[tuple[str, float], ...] = ()
+    """Further particles, each a structure file or the name of a built-in one, with its share of the particles."""
+    doubles: float = 0.0
+    droplets: float = 0.0
+    blanks: float = 0.0
+    """Shares of all patterns."""
 
     def __post_init__(self) -> None:
         if self.detector in SIZES:
@@ -47,3 +63,22 @@ class Setup:
         check_between("--photons", self.mean_photons, 1e-3, 1e12)
         check_between("--fluence-spread", self.fluence_spread, 0, 2)
         check_between("--background", None if isinstance(self.background, Path) else self.background, 0)
+        self._check_variation()
+
+    def _check_variation(self) -> None:
+        check_between("--background-spread", self.background_spread, 0, 2)
+        check_between("--size-spread", self.size_spread, 0, 0.25)
+        for offset in self.centre_offset_pixels:
+            check_between("--centre-offset-pixels", offset, -50, 50)
+        check_between("--centre-spread-pixels", self.centre_spread_pixels, 0, 10)
+        check_between("--preferred-spread-degrees", self.preferred_spread_degrees, 0, 45)
+        for name in ("preferred_share", "doubles", "droplets", "blanks"):
+            check_between(flag(name), getattr(self, name), 0, 1)
+        if (junk := self.doubles + self.droplets + self.blanks) > 1 + 1e-9:
+            raise InputError("--doubles, --droplets and --blanks", f"add up to {junk:g}", "Keep their sum to 1")
+        for _, share in self.mix:
+            check_between("--mix", share, 1e-6, 1)
+        if (mixed := sum(share for _, share in self.mix)) >= 1:
+            raise InputError("--mix", f"has shares that add up to {mixed:g}", "Leave a share for the first particle")
+        if len(self.mix) >= _MOST_CLASSES:
+            raise InputError("--mix", f"was given {len(self.mix)} times", f"Keep to {_MOST_CLASSES} particles in all")

@@ -1,39 +1,58 @@
 """What a simulation knows and a reconstruction must not. See docs/how-to/simulate.md."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from semc_dask.data.detector import Detector
 from semc_dask.formats.hdf5 import open_hdf5
-from semc_dask.formats.volumes.result_file import inverted
 from semc_dask.version import VERSION
 
-_FORMAT, _FORMAT_VERSION = "semc-dask truth", 1
+_FORMAT, _FORMAT_VERSION = "semc-dask truth", 2
+"""Version 2 allows several volumes, and is written only for a mixture. Other files stay readable as version 1."""
+_COLUMNS = {
+    "quaternions": (np.float64, (4,)),
+    "fluence": (np.float64, ()),
+    "size": (np.float64, ()),
+    "centre": (np.float64, (2,)),
+    "background": (np.float64, ()),
+    "class": (np.int8, ()),
+    "junk": (np.int8, ()),
+    "second_quaternions": (np.float64, (4,)),
+}
+"""The datasets under patterns/, with the type and shape of one pattern's value."""
 
 
 def write_truth(
     path: Path,
-    volume: np.ndarray,
+    volumes: np.ndarray,
     detector: Detector,
     voxel_per_angstrom: float,
+    background: np.ndarray | None,
     n_patterns: int,
-    shots: Iterable[tuple[np.ndarray, np.ndarray]],
+    parts: Iterable[Mapping[str, np.ndarray]],
 ) -> None:
-    """Write a cube, and parts of the detector's quaternions (pattern, 4) and fluences (pattern,) as they come."""
+    """Write a cube for each class, the background (pixel,), and the patterns' values as their parts come."""
     inner, outer = np.round(detector.range_voxels(), 3)
     with open_hdf5(path, "w") as file:
-        file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, semc_version=VERSION)
+        version = _FORMAT_VERSION if len(volumes) > 1 else 1
+        file.attrs.update(format=_FORMAT, format_version=version, semc_version=VERSION)
         file.attrs.update(min_radius=max(int(np.ceil(inner)), 1), max_radius=int(outer))
         file.attrs["voxel_per_angstrom"] = voxel_per_angstrom
-        file.create_dataset("intens", data=volume[None], dtype=np.float64)
-        quaternions = file.create_dataset("patterns/quaternions", (n_patterns, 4), np.float64)
-        fluences, first = file.create_dataset("patterns/fluence", (n_patterns,), np.float64), 0
-        for turns, fluence in shots:
-            part = slice(first, min(first + len(fluence), n_patterns))
-            quaternions[part], fluences[part] = inverted(turns[: n_patterns - first]), fluence[: n_patterns - first]
-            first = part.stop
+        file.create_dataset("intens", data=volumes, dtype=np.float64)
+        if background is not None:
+            file["background"] = background
+        columns = {
+            name: file.create_dataset(f"patterns/{name}", (n_patterns, *shape), kind)
+            for name, (kind, shape) in _COLUMNS.items()
+        }
+        first = 0
+        for part in parts:
+            stop = min(first + len(part["fluence"]), n_patterns)
+            for name, column in columns.items():
+                column[first:stop] = part[name][: stop - first]
+            first = stop
 
 
 def is_truth(path: Path) -> bool:
