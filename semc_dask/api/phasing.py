@@ -24,7 +24,7 @@ from semc_dask.monitor.board import FILES, watching
 from semc_dask.phasing import verdict
 from semc_dask.phasing.options import Options
 from semc_dask.phasing.problem import Problem, check_options
-from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
+from semc_dask.reconstruct.checkpoints import FOLDER, Checkpoints, described_run, unfinished_run
 from semc_dask.reconstruct.density import retrieve
 from semc_dask.reconstruct.executor import Executor, InlineExecutor
 from semc_dask.runtime.compiling import compile_notice
@@ -175,6 +175,9 @@ def phase(
                     return DaskExecutor(client)
 
                 job.phase(options, connect)
+                # A run that was stopped while it phased has left its own folder, with nothing in it to resume.
+                if (left := described_run(output / FOLDER)) and not unfinished_run(output):
+                    Checkpoints(output, left).discard()
             if flip:
                 job.flip()
     return density_files.read_summary(output)

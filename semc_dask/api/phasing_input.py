@@ -55,6 +55,7 @@ def of_run(result: Result) -> Subject:
         halves=tuple(Harmonics(Intensity(spheres, half), measured) for half in halves),
         verdict=summary["verdict"],
         resolution_voxels=summary["resolution_voxels"],
+        edge_voxels=summary["edge_voxels"],
         cc_half=(np.array(summary["radius_voxels"]), np.array(summary["cc_half"])) if halves else None,
         voxel_per_angstrom=result.voxel_per_angstrom,
         symmetry=summary["symmetry"]["imposed"],

@@ -31,6 +31,8 @@ class Problem:
     verdict: str = "unchecked"
     """The intensity's own, as in summary.json."""
     resolution_voxels: float | None = None
+    edge_voxels: float = np.inf
+    """Of the detector. Its corners reach farther and are used, but no resolution is claimed there."""
     cc_half: tuple[np.ndarray, np.ndarray] | None = None
     """Radii in voxels (radius,), and the halves' correlation there."""
     voxel_per_angstrom: float | None = None

@@ -23,6 +23,14 @@ HAND = (
 )
 
 
+_LIMITS = {
+    "edge": "the edge of the detector",
+    "intensity": "the noise of the intensity",
+    "phases": "their phases",
+    "grid": "the size of the grid",
+}
+
+
 def without_density(verdict: str, reason: str) -> dict[str, Any]:
     """The entry of an intensity that has no map."""
     return {
@@ -105,8 +113,10 @@ def _headline(entry: dict[str, Any], voxel_per_angstrom: float | None) -> str:
             "The density was not checked against independent halves, so its resolution is unknown. By the PRTF it is "
             f"no finer than {reach(entry['prtf_voxels'])}.{doubt}"
         )
-    limit = {"intensity": "the intensity", "phases": "the phases", "grid": "the size of the grid"}[entry["limited_by"]]
-    return f"The densities of the two halves agree to {reach(entry['resolution_voxels'])}, limited by {limit}.{doubt}"
+    agreed = f"The densities of the two halves agree to {reach(entry['resolution_voxels'])}"
+    if entry["verdict"] == "doubtful":
+        return f"{agreed}, but the true resolution may be much worse.{doubt}"
+    return f"{agreed}, limited by {_LIMITS[entry['limited_by']]}."
 
 
 def _cc_half(problem: Problem, grid: Grid, radii: np.ndarray) -> np.ndarray:
@@ -126,7 +136,8 @@ def _resolution(problem: Problem, grid: Grid, radii: np.ndarray, fsc: np.ndarray
     fsc, cc_half = over_a_fringe(fsc), _cc_half(problem, grid, radii)
     radius = crossing(radii, np.maximum(fsc, 0) * cc_half, FSC_THRESHOLD)
     limits = [
-        (min(problem.resolution_voxels or np.inf, problem.whole.range_voxels[1]), "intensity"),
+        (min(problem.edge_voxels, problem.whole.range_voxels[1]), "edge"),
+        (problem.resolution_voxels or np.inf, "intensity"),
         (grid.outer_voxels if grid.cut_short else np.inf, "grid"),
         (by_prtf, "phases"),
         (radius, "phases" if np.interp(min(radius, radii[-1]), radii, fsc - cc_half) < 0 else "intensity"),
