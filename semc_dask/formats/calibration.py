@@ -95,6 +95,22 @@ def _doubt_of_counts(sample: np.ndarray, counts: np.ndarray) -> str | None:
     return None
 
 
+def _check_alike(glimpse: Glimpse, provenance: Provenance) -> None:
+    """One gain serves all frames of a setup, so they must not be photons in part."""
+    kinds: dict[bool, int] = {}
+    for number, row in zip(glimpse.seen, glimpse.sample, strict=False):
+        lit = (row := row[np.isfinite(row)])[row != 0]
+        if len(lit) >= _LEAST_LIT / 2 and np.mean(lit == 1) > 0.3 and (lit == np.rint(abs(lit))).all():
+            kinds.setdefault(True, number)
+        elif len(lit) >= _LEAST_LIT / 2 and not has_single_photons(lit) and 4 * np.count_nonzero(row <= 0) > len(row):
+            kinds.setdefault(False, number)
+    if len(kinds) > 1:
+        provenance.doubts.append(
+            f"Pattern {kinds[True]} looks like photons, but pattern {kinds[False]} like detector units, and one gain "
+            "serves both. Convert the files alike, or give each its own .geom and gain with in_detector_list"
+        )
+
+
 def _described(peaks: Peaks) -> str:
     pedestal = f" on a pedestal of {peaks.pedestal_adu:.4g}" * (abs(peaks.pedestal_adu) > 0.02 * peaks.adu_per_photon)
     noise = f", with a read-out noise of {peaks.noise_adu:.3g}" * (peaks.noise_adu > 0)
@@ -190,6 +206,7 @@ def calibrate(
     is_sparse: bool = False,
 ) -> Calibration:
     """`asked` is the user's gain, and `likely` what other frames suggest for these, which may be too few to tell."""
+    _check_alike(glimpse, provenance)
     stated = placement.adu_per_photon
     relative = stated / np.median(stated[usable]) if isinstance(stated, np.ndarray) else None
     sample = glimpse.sample

@@ -20,7 +20,8 @@ FRAMES = ("entry_1/data_1/data", "entry_1/instrument_1/detector_1/data", "entry_
 _OVERRULE = "Correct it, or give the geometry with --detector"
 
 
-def _wavelength_angstrom(stated: Metadata) -> float | None:
+def wavelength_angstrom(stated: Metadata) -> float | None:
+    """That of the file's source."""
     energies = ("energy", "photon_energy", "incident_energy")
     for place in ("instrument_1/source_1", "source_1", "instrument_1/beam_1", "sample_1/beam_1"):
         if isinstance(source := member(stated.frames.file, f"{entry_of(stated.frames)}/{place}"), h5py.Group) and (
@@ -108,7 +109,7 @@ def _from_map(
 def placement(stated: Metadata) -> Placement:
     """What the file says of the detector."""
     frames = stated.frames
-    group, wavelength = detector_group(frames), _wavelength_angstrom(stated)
+    group, wavelength = detector_group(frames), wavelength_angstrom(stated)
     width_mm = stated.scalar(group, ("x_pixel_size", "y_pixel_size"), 1e3)
     aspect = (stated.scalar(group, ("y_pixel_size",), 1e3) or width_mm or 1) / (width_mm or 1)
     counts_per_joule = stated.typical(stated.array(group, "counts_per_joule", False), "counts_per_joule", splits=False)

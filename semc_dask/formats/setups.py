@@ -10,11 +10,13 @@ import numpy as np
 from semc_dask.data.detector import Detector
 from semc_dask.data.photons import offsets
 from semc_dask.errors import InputError
+from semc_dask.formats import cxi
 from semc_dask.formats.concatenated_files import ConcatenatedFiles
 from semc_dask.formats.containers import Patterns, stated_placement
 from semc_dask.formats.crystfel.geom_file import Geom
 from semc_dask.formats.crystfel.geom_masks import frame_shape
 from semc_dask.formats.crystfel.geom_panels import geom_placement
+from semc_dask.formats.detector_groups import detector_group
 from semc_dask.formats.dragonfly.config import Config
 from semc_dask.formats.dragonfly.lists import Entry
 from semc_dask.formats.frames import Frames, check_order
@@ -127,20 +129,42 @@ def _placements(
     return [(whole, slice(None))]
 
 
+def _by_geom(
+    geom: Geom, shape: tuple[int, ...], stated: Metadata, distance: float | None, wavelength: float | None
+) -> Placement:
+    """A geometry from the facility often leaves the distance and the energy to a CXI file."""
+    keys, notes = {key for each in (geom.top, *geom.panels) for key in each.texts}, stated.provenance.notes
+    is_cxi = stated.frames.file is not None and "entry_1" in stated.frames.file
+    if is_cxi and not (wavelength or keys & {"photon_energy", "wavelength"}):
+        wavelength = cxi.wavelength_angstrom(stated)
+        stated.provenance.readings.update(["wavelength"] * bool(wavelength))
+        notes += [f"{geom.path.name} has no photon energy, so that in the frames' file is used"] * bool(wavelength)
+    if is_cxi and not (distance or "clen" in keys):
+        distance = stated.scalar(detector_group(stated.frames), ("distance",), 1e3)
+        notes += [f"{geom.path.name} has no clen, so the distance in the frames' file is used"] * bool(distance)
+    return geom_placement(geom, shape, stated, distance, wavelength)
+
+
+def _own_placement(patterns: Patterns) -> tuple[Placement | None, bool]:
+    """What a file says of a detector that is given another geometry, and whether that differs between its frames."""
+    if not isinstance(patterns, Frames) or patterns.file is None:
+        return None, False
+    try:
+        return stated_placement(stated := Metadata(patterns, Provenance()), None), len(_groups(stated, 1 << 30)) > 1
+    except InputError:
+        # The other geometry may have been given because of this.
+        return None, False
+
+
 def _placer(
-    geometry: Geometry, shape: tuple[int, ...], config: Config, wavelength: float | None
+    geometry: Geometry, shape: tuple[int, ...], config: Config, wavelength: float | None, own: Placement | None
 ) -> Callable[[Metadata], Placement]:
     def place(stated: Metadata) -> Placement:
         bare = Placement(stated.frames.path, shape)
         if isinstance(geometry, Geom):
-            return geom_placement(geometry, shape, stated, config.options.distance_mm, wavelength)
+            return _by_geom(geometry, shape, stated, config.options.distance_mm, wavelength)
         if isinstance(geometry, Detector):
-            # The detector file may have been given because the rest of what the frames' file says is wrong.
-            try:
-                found = stated_placement(Metadata(stated.frames, Provenance()), None) if not wavelength else bare
-            except InputError:
-                return bare
-            return replace(bare, wavelength_angstrom=found.wavelength_angstrom)
+            return replace(bare, wavelength_angstrom=own.wavelength_angstrom if own else None)
         found = bare if config.from_parameters else stated_placement(stated, wavelength)
         return replace(found, shape=max(found.shape, shape, key=len))
 
@@ -193,7 +217,13 @@ def survey(
             continue
         # A config has room for one wavelength only, so with several geometries theirs come first.
         own_first = len(geometries) > 2 and not (energy or options.wavelength_angstrom)
-        placed = _placements(patterns, _placer(geometry, shape, config, None if own_first else wavelength), provenance)
+        own, varies = _own_placement(patterns) if geometry or config.from_parameters else (None, False)
+        place = _placer(geometry, shape, config, None if own_first else wavelength, own)
+        if len(placed := _placements(patterns, place, provenance)) == 1 and varies:
+            provenance.doubts.append(
+                f"The detector's position or the wavelength varies between the frames of {patterns.path.name}, but the "
+                "geometry that was given has one for all. Use the file's own, or a .geom whose clen names a dataset"
+            )
         placed = _overruled(placed, "distance_mm", options.distance_mm, provenance)
         if not (own_first and placed[0][0].wavelength_angstrom):
             placed = _overruled(placed, "wavelength_angstrom", wavelength, provenance)

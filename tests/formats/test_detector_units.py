@@ -121,3 +121,11 @@ def test_info_reports_the_gain_and_the_centre_and_draws_the_values(tmp_path):
     assert (found.adu_per_photon, found.pedestal_adu) == pytest.approx((130, 1000), abs=1)
     assert found.center_pixels == pytest.approx(np.argwhere(RADIUS < 1).mean(0), abs=0.3)
     assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("noise", [0, 10])
+def test_a_list_that_mixes_photons_and_detector_units_is_named(tmp_path, noise):
+    cxi(tmp_path / "a.cxi", DATA[:50])
+    cxi(tmp_path / "b.cxi", np.rint(units(DATA[50:], 130, 0, noise)).clip(0))
+    (tmp_path / "all.txt").write_text("a.cxi\nb.cxi")
+    assert "Pattern 0 looks like photons, but pattern 58 like detector units" in read(tmp_path / "all.txt").said

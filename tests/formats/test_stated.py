@@ -211,3 +211,11 @@ def test_the_identity_is_the_first_releases_unless_the_reading_has_changed(tmp_p
     changed = cxi(tmp_path / "changed.cxi", DIRTY, data_white=WHITE)
     assert read(same).source.identity == released(same)
     assert read(changed).source.identity != released(changed)
+
+
+def test_a_geometry_without_distance_and_energy_takes_the_cxi_files(tmp_path):
+    path, _ = distance_for_each_frame(tmp_path, np.repeat([0.1, 0.2], 30), np.full(60, 6000.0))
+    bare = geom(tmp_path / "a.geom", clen="None", energy="None", data=f"/{DETECTOR}/data")
+    np.testing.assert_allclose(reaches(read(path, detector=bare)), [reach(0.1), reach(0.2)], rtol=1e-5)
+    fixed = geom(tmp_path / "a.geom", data=f"/{DETECTOR}/data")
+    assert "but the geometry that was given has one for all" in read(path, detector=fixed).said
