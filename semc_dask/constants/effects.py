@@ -51,7 +51,7 @@ LEARNT_CHANGE = 0.01
 """The effects are learnt on a sample, which is chosen likewise, until a pass changes the model by less than this."""
 
 MOST_FRESH_STARTS = 2
-ROUGH_SIZES = 0.3
+ROUGH_SIZES = 0.55
 """A fresh start is repeated once if the sizes that it began with turn out wrong by this share of their spread."""
 
 SEARCH_SHARE = 0.25

@@ -34,7 +34,12 @@ def uneven_part(image: np.ndarray, precisions: np.ndarray, rings: Rings) -> tupl
     def ring_means(part: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return (rings.sums(part * weights) / (rings.sums(weights) + 1e-300))[rings.ring_of]
 
-    uneven = np.zeros(len(values))
+    # In bright data the model's errors outweigh the Poisson noise. The median of a squared normal number is 0.455.
+    squares = (values - ring_means(values, precisions)) ** 2 * precisions
+    precisions, uneven = (
+        precisions / max(float(np.median(squares[seen])) / 0.455 if seen.any() else 1, 1),
+        np.zeros(len(values)),
+    )
     # A streak lifts the mean of its ring, so the level beside it is found by turns.
     for _ in range(2):
         uneven = _denoised(values - ring_means(values - uneven, precisions), precisions, rings.detector)

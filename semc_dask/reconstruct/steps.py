@@ -159,13 +159,10 @@ class Reconstruction:
                 sample = np.searchsorted(store.numbers(), store.batch(count, passes.rng))
                 if is_crowded and len(found.estimate.merged.fits) == store.n_patterns:
                     sample = np.sort(passes.rng.permutation(learning.thinned(found.estimate, passes.rng))[:count])
-                first = Learning.start(
-                    replace(found.estimate, effects=Effects()), replace(effects, directions=None), geometry
-                )
-                first, afresh = (
-                    replace(first, fits=PatternTable(store.n_patterns)),
-                    passes.afresh(progress, self._batch_patterns, top),
-                )
+                first = Learning.start(found.estimate, replace(effects, directions=None), geometry)
+                if len(first.fits) != store.n_patterns:
+                    first = Learning(replace(first.model, search_share=1.0), PatternTable(store.n_patterns))
+                afresh = passes.afresh(progress, self._batch_patterns, top)
                 learnt = self._learner(progress, False).on_sample(first, sample, afresh, is_retry or is_crowded)
                 return learnt, tuple(passes.trace)
 

@@ -1,7 +1,7 @@
 """Starting again from noise, on copies of a sample of patterns from which the effects have been taken out.
 
-A model that was made without them has absorbed them: it gives large and small particles different views, and holds
-the background's streaks. EM leaves such an optimum too slowly.
+A model that was made without them has absorbed them: it gives large and small particles different views, or spreads
+a crowd of like views over the sphere. EM leaves such an optimum too slowly.
 """
 
 from dataclasses import replace
@@ -16,19 +16,11 @@ from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.schedule import refinement
 from semc_dask.emc.schedule.refinement import Refining
 from semc_dask.emc.sums import GridSums
-from semc_dask.model.effects import Effects
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import first_estimates, survey
 from semc_dask.preprocess.screening import Screen
 from semc_dask.sphere import harmonics
-
-
-def _mean_pattern(geometry: Geometry, photons: Photons) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (pixel,), and the patterns that each pixel has it from."""
-    detector = geometry.detector
-    seen = np.bincount(photons.table.setup, minlength=detector.setups.max() + 1)[detector.setups]
-    return photons.powder(len(detector)) / np.maximum(seen, 1), seen
 
 
 def _copies(geometry: Geometry, photons: Photons, shots: PatternTable) -> Photons:
@@ -41,19 +33,10 @@ def _copies(geometry: Geometry, photons: Photons, shots: PatternTable) -> Photon
 def _with_background(geometry: Geometry, background: np.ndarray | None, photons: Photons) -> Geometry:
     """With this background, and the radial profile that these patterns have above it."""
     unwanted = None if background is None else background * photons.table.background_scale.mean()
-    weight = survey.expected_pattern(geometry.detector, _mean_pattern(geometry, photons)[0], unwanted)
+    detector = geometry.detector
+    seen = np.bincount(photons.table.setup, minlength=detector.setups.max() + 1)[detector.setups]
+    weight = survey.expected_pattern(detector, photons.powder(len(detector)) / np.maximum(seen, 1), unwanted)
     return replace(geometry, shells=replace(geometry.shells, weight=weight, background=background))
-
-
-def _background(geometry: Geometry, effects: Effects, centred: Photons) -> np.ndarray | None:
-    """The learnt image, with all that is uneven in the mean pattern."""
-    if effects.background is None:
-        return geometry.shells.background
-    (mean, seen), detector = _mean_pattern(geometry, centred), geometry.detector
-    level = np.maximum(mean, survey.expected_pattern(detector, mean)) + 1e-9
-    return np.maximum(
-        effects.background + first_estimates.uneven_part(mean - effects.background, seen / level, geometry.rings)[0], 0
-    )
 
 
 def fresh_start(
@@ -72,10 +55,9 @@ def fresh_start(
     """
     effects, count = model.effects, len(photons)
     shots = photons.table.having(centre_voxels=last.centre_voxels)
-    background = _background(geometry, effects, photons)
+    background = geometry.shells.background if effects.background is None else effects.background
     own = _with_background(geometry, background, photons)
     if effects.background is not None:
-        effects = replace(effects, background=background)
         shots = shots.having(background_scale=last.background_scale)
     if not by_profile:
         shots = shots.having(size=last.size)

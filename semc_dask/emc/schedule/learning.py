@@ -160,23 +160,24 @@ class Learner:
             rows = sample[(before.flag == USED) & (before.excess_variance <= most)]
             if len(rows) < LEAST_PATTERNS:
                 break
-            model, starts = afresh(state.model, rows, state.fits.take(rows), not attempt)
+            model, starts = afresh(state.model, rows, state.fits.take(rows), not (attempt or state.n_full_passes))
             trial = Learning(model, PatternTable(len(state.fits)).updated(rows, starts))
             trial = self.one_pass(self.one_pass(trial, rows), rows)
-            sizes = np.log(trial.fits.size[rows])
-            from_start, from_old = (_scatter(sizes - np.log(old)) for old in (starts.size, state.fits.size[rows]))
-            if not (attempt or is_trapped) and 2 * from_old < from_start:
+            sizes = trial.fits.size[rows]
+            from_start, from_old = (_distance(sizes, old) for old in (starts.size, state.fits.size[rows]))
+            if not (attempt or is_trapped) and 1.5 * from_old < from_start:
                 # The radial profiles of a long particle tell its view and not its size.
                 break
             state, sample = trial, rows
-            if from_start <= ROUGH_SIZES * _scatter(sizes):
+            if from_start <= ROUGH_SIZES:
                 break
         return state
 
     def on_sample(self, state: Learning, sample: np.ndarray, afresh: Afresh, is_trapped: bool) -> Learning:
         """Learn the effects on a sample. Sizes call for a fresh start, and so does a model that `is_trapped`."""
-        state = self.one_pass(state, sample)
-        if state.moved >= 1:
+        if not state.n_full_passes:
+            state = self.one_pass(state, sample)
+        if state.moved >= 1 and not state.n_full_passes:
             # An effect has just come in, and has to be fitted before it can be taken out of the patterns.
             state = self.one_pass(state, sample)
         if is_trapped or SIZE in state.model.effects.present:
@@ -198,6 +199,8 @@ def thinned(estimate: Estimate, rng: np.random.Generator) -> np.ndarray:
     return np.flatnonzero((rng.random(len(fits)) < chances) | (fits.flag == MISFIT))
 
 
-def _scatter(values: np.ndarray) -> float:
-    """The standard deviation, but for outliers."""
-    return float(1.48 * np.median(abs(values - np.median(values))))
+def _distance(first: np.ndarray, second: np.ndarray) -> float:
+    """How far two sets of sizes (pattern,) differ, each in units of its own spread, but for outliers."""
+    a, b = (part - np.median(part) for part in (first, second))
+    a, b = (part / (np.median(abs(part)) + 1e-6) for part in (a, b))
+    return float(np.median(abs(a - b)))
