@@ -40,6 +40,9 @@ SURE_SIGNAL_SHARE = 0.25
 never one.
 """
 
+FITTED_SIGNAL_SHARE = 0.08
+"""Where shots are fitted one by one, none with more than this share is a blank."""
+
 CROWD_RATIO = 1.5
 CROWD_SIGMAS = 3.0
 """A view is over-populated with so many times the usual number of patterns, and so much Poisson noise on top."""

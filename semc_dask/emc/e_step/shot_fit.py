@@ -20,7 +20,7 @@ from semc_dask.constants.effects import (
     SHOT_SPHERES_PER_FRINGE,
     TURN_RAD,
 )
-from semc_dask.constants.outliers import DROPLET_NATS
+from semc_dask.constants.outliers import DROPLET_NATS, FITTED_SIGNAL_SHARE
 from semc_dask.data.detector import GOOD
 from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
 from semc_dask.data.photons import WHOLE, Photons
@@ -191,13 +191,15 @@ def _of_one_setup(
     count, learnt = len(photons), learnt_geometry(geometry, model.on_rings, model.effects)
     shells, (means, precisions) = learnt.shells.setup(setup), _priors(model, photons.table)
     unknowns = np.repeat(_starts(means, precisions, last)[:, None], 2, axis=1)
-    bases, samples = np.zeros((count, 2, 3, 3)), np.zeros((count, N_SAMPLES, 3, 3))
+    bases, samples = np.zeros((count, 2, 3, 3)), np.zeros((count, 2, 3, 3))
     bases[:, 0] = rotations.from_quaternions(last.quaternion.astype(float))
 
     by_shell, flat = shells.counts(photons), nominal.present_sums(shells, photons, shells.weight)
     unwanted = unknowns[:, 0, SCALE, None] * nominal.present_sums(shells, photons, shells.of_background.weight)
     signal = np.maximum((by_shell - unwanted).sum(1), 0)
     blank = outliers.blank(signal, unwanted.sum(1), flat.sum(1)) & (model.n_tolerated != outliers.NO_FLAGS)
+    # The faintest hits say most about the background, and the fit gives them no more weight than they deserve.
+    blank &= signal <= FITTED_SIGNAL_SHARE * flat.sum(1)
 
     fitted, failed = last.spread_rad > 0, last.flag == MISFIT
     settled = fitted & ~failed & (last.log_likelihood > PLACED_SHOT_NATS)
@@ -218,7 +220,10 @@ def _of_one_setup(
         best, widths[sought] = found.fits.best[: len(sought)], found.widths[: len(sought)]
         drawn, gains = found.fits.samples[: len(sought)], found.log_likelihood[: len(sought)]
         is_broad = (_angles_rad(drawn, best[:, None]).max(1) > BROAD_RAD) & (gains < PLACED_SHOT_NATS)
-        samples[sought[is_broad]], evidence[sought[is_broad]] = drawn[is_broad], gains[is_broad]
+        samples[sought[is_broad]], evidence[sought[is_broad]] = (
+            drawn[is_broad, rng.integers(N_SAMPLES // 2) :: N_SAMPLES // 2],
+            gains[is_broad],
+        )
         anew = ~fitted[sought] | is_broad
         rival = ~anew & ~np.isin(sought, doubted) & (_angles_rad(best, bases[sought, 0]) > TURN_RAD / 2)
         bases[sought[anew], 0], bases[sought[rival], 1] = best[anew], best[rival]
@@ -241,7 +246,7 @@ def _of_one_setup(
         means,
         precisions,
         samples,
-        rng.normal(size=(count, N_SAMPLES // 2, N_UNKNOWNS)),
+        rng.normal(size=(count, N_UNKNOWNS)),
         np.full(count, np.inf if model.n_tolerated == outliers.NO_FLAGS else DROPLET_NATS),
         weights * ~blank,
     )

@@ -99,9 +99,9 @@ class Shots(NamedTuple):
     prior_precisions: np.ndarray
     """(unknown,). That of the fluence is the shape of its gamma prior."""
     samples: np.ndarray
-    """(pattern, sample, 3, 3): orientations from a posterior that is too broad for one Gaussian; else 0."""
+    """(pattern, 2, 3, 3): two orientations from a posterior that is too broad for one Gaussian; else 0."""
     noise: np.ndarray
-    """(pattern, sample / 2, unknown): normal random numbers."""
+    """(pattern, unknown): normal random numbers."""
     margins_nats: np.ndarray
     """What a droplet must gain over the model to be taken for one."""
     weights: np.ndarray
@@ -546,14 +546,13 @@ def fit_and_merge(
             continue
 
         _factor(newtons[best], for_samples, root)
-        n_samples = given.samples.shape[1] if broad else 2
-        for index in range(n_samples):
-            # Samples come in opposite pairs, so that their mean is the peak.
-            _moved(unknowns, root, given.noise[pattern, index // 2], 1.0 - 2 * (index % 2), sample)
+        for index in range(2):
+            # The two samples lie opposite each other, so that their mean is the peak.
+            _moved(unknowns, root, given.noise[pattern], 1.0 - 2 * index, sample)
             turn_by(sample, bases[best], r)
             _predict(slots, spheres, work, given.samples[pattern, index] if broad else r, sample, n_slots)
             _merge(
-                slots, spheres, work, sample, precisions[FLUENCE], 1 / n_samples, given.weights[pattern],
+                slots, spheres, work, sample, precisions[FLUENCE], 0.5, given.weights[pattern],
                 merged, on_slots, found.products[pattern],
             )  # fmt: skip
 

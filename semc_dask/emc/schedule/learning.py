@@ -77,21 +77,16 @@ def _in_gauge(intensity: Intensity, update: effects_step.Update, geometry: Geome
     return on_rings
 
 
-def _moved(before: Effects, after: Effects, geometry: Geometry, means: np.ndarray) -> float:
-    """How far a pass has moved the priors, in the unit of `change`."""
+def _moved(before: Effects, after: Effects, geometry: Geometry) -> float:
+    """How far a pass has moved the priors, in the unit of `change`. A new background shows in that itself."""
     if (before.present ^ after.present) - {DIRECTIONS}:
         return 1.0
-    edge, rings = geometry.detector.range_voxels()[1], geometry.rings
     shifts = [
-        (after.size_spread - before.size_spread) * edge,
+        (after.size_spread - before.size_spread) * geometry.detector.range_voxels()[1],
         after.centre_spread_voxels - before.centre_spread_voxels,
         *np.subtract(after.centre_voxels, before.centre_voxels),
     ]
-    moved = float(np.sum((2 * np.array(shifts) / geometry.fringe_voxels) ** 2))
-    if before.background is not None and after.background is not None:
-        levels = rings.sums(after.background) + means * rings.sums(geometry.detector.correction)
-        moved += float(np.mean((rings.sums(after.background - before.background) / levels) ** 2))
-    return moved
+    return float(np.sum((np.array(shifts) / geometry.fringe_voxels) ** 2))
 
 
 @dataclass(frozen=True)
@@ -124,7 +119,7 @@ class Learner:
             search = replace(search, fluence_shape=fluence.fitted_shape(merged.fluence_moments))
 
         on_rings, good = _in_gauge(intensity, update, geometry, merged.mean_fluence), geometry.good_rings.weights > 0
-        moved = change(model.on_rings[good], on_rings[good]) + _moved(model.effects, update.effects, geometry, means)
+        moved = change(model.on_rings[good], on_rings[good]) + _moved(model.effects, update.effects, geometry)
         growing = intensity.bandlimit < self.most_bandlimit and needs_more_degrees(on_rings)
         shedding = merged.misfit_share > SHEDDING * state.misfit_share + FEW_MISFITS
         n_full_passes, result = state.n_full_passes + (sample is None), None
