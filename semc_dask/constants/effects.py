@@ -31,6 +31,11 @@ STEP_WIDTH = 0.5
 the data cannot tell them apart, as when the fluence does not vary.
 """
 
+RING_ERROR = 0.05
+"""The model predicts a ring's photons no better than this. Otherwise its errors in bright rings would be fitted as a
+background.
+"""
+
 BACKGROUND_PATTERNS = 2500
 BACKGROUND_STEPS = 4
 """The round part of the background is one number a ring, which so many patterns give to about a per cent. Its shape and

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semc_dask.constants.effects import BACKGROUND_PATTERNS
+from semc_dask.constants.effects import BACKGROUND_PATTERNS, RING_ERROR
 from semc_dask.emc.e_step.shot_kernel import (
     CENTRE_X,
     CENTRE_Y,
@@ -76,7 +76,8 @@ def _ring_products(products: np.ndarray, fluences: np.ndarray, scales: np.ndarra
     for term, amount in ((SIGNAL, fluences), (ROUND, fluences), (EVEN, scales), (IMAGE, scales)):
         change[:, 0, term, term] = 1 / np.maximum(amount, 1e-6)
     change[:, 0, RESIDUAL, [SIGNAL, IMAGE, RESIDUAL]] = 1
-    return (change @ products @ change.swapaxes(2, 3))[..., :RESIDUAL]
+    widening = 1 + RING_ERROR**2 * products[:, :, ROUND, ROUND, None, None]
+    return (change @ products @ change.swapaxes(2, 3))[..., :RESIDUAL] / widening
 
 
 def residuals(
