@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-slow test-all test-oldest test-newest lint benchmark clean
+.PHONY: demo test test-slow test-all test-oldest test-newest lint docs benchmark clean
 
 demo: .venv/installed
 	$(BIN)/python workflows/demo.py demo
@@ -35,6 +35,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
+
 benchmark: .venv/installed
 	$(BIN)/python workflows/benchmark.py $(ARGS)
 
@@ -51,4 +54,8 @@ $(BIN)/python:
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@ .venv/installed
+
+.venv/installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	@touch $@ .venv/installed
