@@ -122,7 +122,7 @@ class Amplitudes:
     @classmethod
     def of(cls, measured: Measured, grid: Grid) -> "Amplitudes":
         """Read them off an intensity."""
-        values = measured.denoised(grid.fringe_voxels).sample(grid.step_voxels, grid.size)
+        values = measured.precise(grid.fringe_voxels).sample(grid.step_voxels, grid.size)
         return cls(grid, np.sqrt(np.where(grid.radius_voxels <= grid.outer_voxels, values, np.nan), dtype=np.float32))
 
     def coarse(self) -> "Amplitudes":

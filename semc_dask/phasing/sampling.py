@@ -1,13 +1,13 @@
 """Reading an intensity on the grid that phasing chooses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
 from scipy import fft, ndimage
 
-from semc_dask.constants.phasing import AUTOCORRELATION_TAPER, LEAST_FILLED, NOISY_SHELL
+from semc_dask.constants.phasing import AUTOCORRELATION_TAPER, COARSE_SHARE, LEAST_FILLED, NOISY_SHELL
 from semc_dask.constants.sampling import MARGIN_VOXELS
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
@@ -25,8 +25,8 @@ class Measured(Protocol):
     def step_near(self, step_voxels: float) -> float:
         """A step close to this one that it is well read at."""
 
-    def denoised(self, fringe_voxels: float) -> "Measured":
-        """Without the detail that is finer than the particle can make, so that a coarser grid loses no photons."""
+    def precise(self, fringe_voxels: float) -> "Measured":
+        """A form that takes longer to read and has less error, now that the particle's size is known."""
 
     def sample(self, step_voxels: float, size: int) -> np.ndarray:
         """Values (qx, qy, qz) at multiples of a step, with q = 0 at index size // 2; NaN where unmeasured."""
@@ -59,11 +59,13 @@ def _nearest(mask: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Harmonics:
-    """A run's intensity, which needs no interpolation between voxels."""
+    """A run's intensity, which can be read on any grid."""
 
     intensity: Intensity
     measured: np.ndarray
     """(qx, qy, qz), bool, on the run's own cube."""
+    exact_share: float = 0.0
+    """Out to this share of a grid's radius, the harmonics are summed at each point."""
 
     @cached_property
     def range_voxels(self) -> tuple[float, float]:
@@ -78,15 +80,19 @@ class Harmonics:
         """See `Measured`."""
         return step_voxels
 
-    def denoised(self, fringe_voxels: float) -> "Harmonics":
-        """See `Measured`. The reconstruction has seen to that."""
-        return self
+    def precise(self, fringe_voxels: float) -> "Harmonics":
+        """See `Measured`. Interpolation fills in the deep minima of a round particle, which hold all its asymmetry."""
+        return replace(self, exact_share=COARSE_SHARE)
 
     def sample(self, step_voxels: float, size: int) -> np.ndarray:
         """See `Measured`."""
         spheres, reach = self.intensity.radius_voxels, radii(size) * step_voxels
         kept = spheres <= max((size // 2 + 1) * step_voxels, spheres[3])
         values = assemble(Intensity(spheres[kept] / step_voxels, self.intensity.coefficients[kept]), size)
+        if self.exact_share:
+            points = np.argwhere(radii(size)[size // 2 :] < self.exact_share * size / 2) - [0, size // 2, size // 2]
+            exact = np.maximum(self.intensity.values(points * step_voxels), 0)
+            values[tuple(size // 2 - points.T)] = values[tuple(size // 2 + points.T)] = exact
         places = len(self.measured) // 2 + (np.arange(size) - size // 2) * step_voxels
         covered = (reach >= self.range_voxels[0]) & (reach <= min(spheres[kept][-1], self.range_voxels[1]))
         return np.where(covered & _nearest(self.measured, [places] * 3), values, np.nan)
@@ -133,8 +139,8 @@ class Cube:
         nearest = ndimage.distance_transform_edt(np.isnan(self.values), return_distances=False, return_indices=True)
         return (self.values * self._flattening(self._radii))[tuple(nearest)].astype(np.float32)
 
-    def denoised(self, fringe_voxels: float) -> "Cube":
-        """See `Measured`."""
+    def precise(self, fringe_voxels: float) -> "Cube":
+        """See `Measured`. Without detail finer than the particle can make, a coarser grid loses no photons."""
         size = len(self.values)
         frequencies = np.ix_(fft.fftfreq(size), fft.fftfreq(size), fft.rfftfreq(size))
         diameters = np.sqrt(sum(np.square(along, dtype=np.float32) for along in frequencies)) * fringe_voxels

@@ -56,7 +56,7 @@ class _Starts:
                 state = (solution.density.values, solution.density.corner, solution.misfit)
                 place = counted(int(before) + len(found), "start")
                 self.checkpoints.save(self._name(calls[at][1]), state, f"phasing{self.suffix}", place)
-            self.progress.advance(before + len(found))
+            self.progress.advance(before + len(found), counted(int(before) + len(found), "start"))
         self.progress.done = before + len(calls)
         return [found[at] for at in range(len(calls))]
 
