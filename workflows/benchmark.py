@@ -13,6 +13,7 @@ from functools import cache, cached_property
 from itertools import islice
 from pathlib import Path
 
+import effects
 import numpy as np
 import psutil
 import robustness
@@ -106,6 +107,11 @@ class Benchmark:
     def strangers(self) -> None:
         header = ["Data", "A tenth are", "cc", "Of those, flagged", "Of the others"]
         self.table("Patterns that do not belong", header, robustness.strangers(self.folder))
+
+    def effects(self) -> None:
+        size = (QUICK_PATTERNS, QUICK_EDGE) if self.options.quick else (4000, 75)
+        header = ["Flaw", "Without it", "With it", "Verdict", "Ratio of times"]
+        self.table("What varies from shot to shot", header, effects.flaws(self.folder, *size))
 
     def pixels(self) -> None:
         self.table("2,000 patterns of 2,000 photons", ["Pixels", "Run"], robustness.pixels(self.folder))
@@ -202,6 +208,7 @@ PARTS = (
     "growth",
     "trust",
     "strangers",
+    "effects",
     "pixels",
     "resume",
     "scaling",

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.data.detector import GOOD, IGNORED, Detector
+from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.model import beam_directions
-from semc_dask.model.effects import Effects
+from semc_dask.model.effects import Effects, background_share
 from semc_dask.model.geometry import Geometry
 
 _CENTRAL_PIXELS = 3000
@@ -22,18 +22,13 @@ def pixel_voxels(detector: Detector) -> float:
     return float(np.median(KDTree(points).query(points, [2])[0]))
 
 
-def summary(effects: Effects, fits: PatternTable, learnt: Geometry, voxels_per_pixel: float) -> dict[str, Any]:
-    """The entry `effects` of summary.json. Each figure is 0 where its effect is absent."""
-    share = 0.0
-    if effects.background is not None:
-        good, used = (learnt.detector.mask == GOOD) * learnt.pixel_shares, fits.flag == USED
-        background = effects.background @ good * fits.background_scale[used].mean(dtype=float)
-        share = float(background / (background + learnt.shells.weight @ good))
+def summary(effects: Effects, on_rings: np.ndarray, geometry: Geometry, voxels_per_pixel: float) -> dict[str, Any]:
+    """The entry `effects` of summary.json, beside an intensity (ring, degree, order). An absent effect has zeros."""
     return {
         "size_spread": effects.size_spread,
         "centre_offset_pixels": [offset / voxels_per_pixel for offset in effects.centre_voxels],
         "centre_spread_pixels": effects.centre_spread_voxels / voxels_per_pixel,
-        "background_share": share,
+        "background_share": background_share(geometry, on_rings, effects),
         "preferred_share": 0.0 if effects.directions is None else 1 - beam_directions.even_share(effects.directions),
     }
 

@@ -55,6 +55,13 @@ MOST_LEARNING_PASSES = 8
 LEARNT_CHANGE = 0.01
 """The effects are learnt on a sample, which is chosen likewise, until a pass changes the model by less than this."""
 
+MOST_EARLY_PASSES = 6
+STEADY_SHARE = 0.04
+STRONG_SHARE = 0.6
+"""Before a fresh start, passes go on until the background's share of the photons changes by less than the second
+figure. A model that was made under more than the third is mostly background, and is not worth mending.
+"""
+
 MOST_FRESH_STARTS = 2
 ROUGH_SIZES = 0.55
 """A fresh start is repeated once if the sizes that it began with turn out wrong by this share of their spread."""

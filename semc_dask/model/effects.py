@@ -1,8 +1,13 @@
 """What varies from shot to shot, as the priors of the unknowns in forward.py. A width of 0 means that it does not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+from semc_dask.constants.effects import LEAST_SIGNAL
+from semc_dask.data.detector import GOOD
+from semc_dask.model.geometry import Geometry
+from semc_dask.sphere import harmonics
 
 SIZE, CENTRE, BACKGROUND, DIRECTIONS = EFFECTS = ("size", "centre", "background", "directions")
 """The names by which a user turns each off."""
@@ -49,3 +54,31 @@ class Effects:
             max(first.background_spread, second.background_spread),
             first.directions,
         )
+
+
+def learnt_geometry(geometry: Geometry, on_rings: np.ndarray, effects: Effects) -> Geometry:
+    """With the model's radial profile and background, in place of what the import took from the mean pattern."""
+    if not effects.present:
+        return geometry
+    rings, detector = geometry.rings, geometry.detector
+    background = geometry.shells.background if effects.background is None else effects.background
+    profile = np.interp(
+        detector.radius_voxels, rings.radius_voxels, sphere_means(geometry, on_rings, rings.radius_voxels)
+    )
+    shells = replace(geometry.shells, weight=detector.correction * profile, background=background)
+    return replace(geometry, shells=shells)
+
+
+def sphere_means(geometry: Geometry, coefficients: np.ndarray, radius_voxels: np.ndarray) -> np.ndarray:
+    """The mean of each sphere, kept positive where the signal is lost in the background or the noise."""
+    least = LEAST_SIGNAL * np.interp(radius_voxels, geometry.rings.radius_voxels, geometry.profile)
+    return np.maximum(harmonics.means(coefficients), least + 1e-9 * geometry.profile.max())
+
+
+def background_share(geometry: Geometry, on_rings: np.ndarray, effects: Effects) -> float:
+    """The learnt background's share of the photons in the good pixels, beside an intensity (ring, degree, order)."""
+    if effects.background is None:
+        return 0.0
+    good = (geometry.detector.mask == GOOD) * geometry.pixel_shares
+    background, signal = effects.background @ good, learnt_geometry(geometry, on_rings, effects).shells.weight @ good
+    return float(background / (background + signal))

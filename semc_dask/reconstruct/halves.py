@@ -15,11 +15,10 @@ from semc_dask.analysis.fit import Fit, tested
 from semc_dask.analysis.halves import HalfScores
 from semc_dask.constants.schedule import CLOSE_HALVES, FAINT_NATS, LEAST_PATTERNS, MOST_RETRIES, VERY_CLOSE_HALVES
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.e_step.shot_fit import learnt_geometry
 from semc_dask.emc.schedule import sharpening
 from semc_dask.emc.schedule.sharpening import Estimate
 from semc_dask.emc.sums import Residuals
-from semc_dask.model.effects import Effects
+from semc_dask.model.effects import Effects, learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.context import Run

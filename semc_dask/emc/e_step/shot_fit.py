@@ -6,27 +6,24 @@ its pixels. That costs more than the lit ones alone, but is exact in where each 
 
 import operator
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import reduce
 
 import numpy as np
 
 from semc_dask.constants.e_step import N_SAMPLES
 from semc_dask.constants.effects import (
     BROAD_RAD,
-    LEAST_SIGNAL,
     MERGE_LEVEL,
     OTHER_SIZE_FRINGES,
     PLACED_SHOT_NATS,
-    SHOT_SPHERES_PER_FRINGE,
     TURN_RAD,
 )
 from semc_dask.constants.outliers import DROPLET_NATS, FITTED_SIGNAL_SHARE
-from semc_dask.data.detector import GOOD
 from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
 from semc_dask.data.photons import WHOLE, Photons
-from semc_dask.emc.e_step import local_search, nominal, outliers, shot_kernel, shot_sums
-from semc_dask.emc.e_step.local_search import LEAST_STEPS, RingModel
-from semc_dask.emc.e_step.shot_kernel import (
+from semc_dask.emc.e_step import local_search, nominal, outliers, shot_arrays, shot_kernel, shot_sums
+from semc_dask.emc.e_step.local_search import RingModel
+from semc_dask.emc.e_step.shot_arrays import (
     CENTRE_X,
     CENTRE_Y,
     EXPECTED,
@@ -41,16 +38,16 @@ from semc_dask.emc.e_step.shot_kernel import (
     SIZE,
     SURE_EXCESS,
     UNWANTED,
+    ShotFits,
+    Shots,
 )
 from semc_dask.emc.sums import Merged, ShotSums, in_order
 from semc_dask.model import beam_directions, fluence
-from semc_dask.model.effects import Effects
+from semc_dask.model.effects import Effects, learnt_geometry
 from semc_dask.model.geometry import Geometry
-from semc_dask.model.intensity import resampled
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import first_estimates
-from semc_dask.runtime.simd import LANES, rounded_up
-from semc_dask.sphere import harmonics, rotations
+from semc_dask.sphere import rotations
 
 _FIXED_PRECISION = 1e12
 
@@ -68,79 +65,6 @@ class ShotModel:
     """See outliers.py."""
     search_share: float = 1.0
     """The share of the patterns that are searched for again although they have a good fit to start from."""
-
-
-def learnt_geometry(geometry: Geometry, on_rings: np.ndarray, effects: Effects) -> Geometry:
-    """With the model's radial profile and background, in place of what the import took from the mean pattern."""
-    if not effects.present:
-        return geometry
-    rings, detector = geometry.rings, geometry.detector
-    background = geometry.shells.background if effects.background is None else effects.background
-    profile = np.interp(
-        detector.radius_voxels, rings.radius_voxels, sphere_means(geometry, on_rings, rings.radius_voxels)
-    )
-    shells = replace(geometry.shells, weight=detector.correction * profile, background=background)
-    return replace(geometry, shells=shells)
-
-
-def sphere_means(geometry: Geometry, coefficients: np.ndarray, radius_voxels: np.ndarray) -> np.ndarray:
-    """The mean of each sphere, kept positive where the signal is lost in the background or the noise."""
-    least = LEAST_SIGNAL * np.interp(radius_voxels, geometry.rings.radius_voxels, geometry.profile)
-    return np.maximum(harmonics.means(coefficients), least + 1e-9 * geometry.profile.max())
-
-
-def _spheres(geometry: Geometry, on_rings: np.ndarray) -> shot_kernel.Spheres:
-    ring_radii, bandlimit = geometry.rings.radius_voxels, on_rings.shape[-1]
-    step, n_steps = geometry.fringe_voxels / SHOT_SPHERES_PER_FRINGE, max(bandlimit, LEAST_STEPS)
-    radii = np.arange(ring_radii[0] - 2 * step, ring_radii[-1] + 3 * step, step)
-    coefficients = resampled(on_rings, ring_radii, radii)
-    # Linear interpolation blurs by a twelfth of the second difference, which is taken out beforehand.
-    coefficients[1:-1] -= np.diff(coefficients, 2, axis=0) / np.float32(12)
-    degrees = harmonics.degrees(bandlimit)[:, None]
-    coefficients *= (1 + 0.8 * degrees * (degrees + 1) * (np.pi / 2 / n_steps) ** 2 / 12).astype(np.float32)
-    apart = abs(radii[0] + step * (np.arange(4 * len(radii))[:, None] + 0.5) / 4 - ring_radii)
-    reach = max(step, float(np.median(np.diff(ring_radii))) / 2 if len(ring_radii) > 1 else 0)
-    ring_of = np.where(apart.min(1) <= 1.2 * reach, apart.argmin(1), -1).astype(np.int32)
-    maps = harmonics.chart(bandlimit, n_steps).synthesise(coefficients)
-    means = sphere_means(geometry, coefficients, radii).astype(np.float32)
-    bins = radii[0] + step * (np.arange(rounded_up(2 * len(radii), LANES)) + 0.5) / 2
-    droplets = outliers.droplets(bins / geometry.fringe_voxels)
-    return shot_kernel.Spheres(maps, means, float(radii[0]), 1 / step, ring_of, droplets)
-
-
-@lru_cache(maxsize=4)
-def _slot_order(geometry: Geometry, setup: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pixels of a setup, the slot of each, and where each ring's slots start. Neighbours stay together."""
-    detector, ring_of = geometry.detector, geometry.rings.ring_of
-    pixels = np.flatnonzero((ring_of >= 0) & (detector.setups == setup))
-    pixels = pixels[np.lexsort((detector.azimuth_rad[pixels], ring_of[pixels]))]
-    sizes = np.bincount(ring_of[pixels], minlength=len(geometry.rings))
-    starts = np.cumsum([0, *(rounded_up(size, LANES) for size in sizes)])
-    return pixels, np.arange(len(pixels)) + np.repeat(starts[:-1] - (np.cumsum(sizes) - sizes), sizes), starts
-
-
-def _slots(geometry: Geometry, learnt: Geometry, setup: int) -> shot_kernel.Slots:
-    detector, shells, (pixels, places, starts) = geometry.detector, learnt.shells, _slot_order(geometry, setup)
-
-    def laid_out(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-        slots = np.zeros(starts[-1], dtype)
-        slots[places] = values[pixels]
-        return slots
-
-    slot_of, good = np.full(len(detector), -1, np.int32), laid_out(detector.mask == GOOD)
-    slot_of[pixels] = places
-    return shot_kernel.Slots(
-        laid_out(detector.position_voxels[:, 0]),
-        laid_out(detector.position_voxels[:, 1]),
-        laid_out(detector.curvature),
-        laid_out(detector.correction),
-        laid_out(shells.of_background.weight),
-        laid_out(shells.weight),
-        good,
-        slot_of,
-        starts,
-        rounded_up(int(np.flatnonzero(good).max(initial=0)) + 1, LANES),
-    )
 
 
 def _priors(model: ShotModel, given: PatternTable) -> tuple[np.ndarray, np.ndarray]:
@@ -185,14 +109,70 @@ def _angles_rad(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.arccos(np.clip(((first * second).sum((-2, -1)) - 1) / 2, -1, 1))
 
 
+def _search(
+    model: ShotModel,
+    learnt: Geometry,
+    setup: int,
+    photons: Photons,
+    last: PatternTable,
+    is_sought: np.ndarray,
+    unknowns: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, ...]:
+    """Search all orientations for some patterns, and write the sizes of their second starts to `unknowns`.
+
+    Return `Shots.rotations` and `Shots.samples`; and, each (pattern,), the log-likelihood of a broad posterior or
+    else NaN, and the grid points that the annealed posterior covers.
+    """
+    count, fitted, failed = len(photons), last.spread_rad > 0, last.flag == MISFIT
+    (bases, samples), evidence, widths = np.zeros((2, count, 2, 3, 3)), np.full(count, np.nan), np.ones(count)
+    bases[:, 0] = rotations.from_quaternions(last.quaternion.astype(float))
+    sought = np.flatnonzero(is_sought)
+    doubted = np.flatnonzero(is_sought & (failed | (last.fluence == 0)) & (model.effects.size_spread > 0))
+    if len(doubted):
+        # A search at the wrong size finds the wrong view, so the size that the radial profile suggests is tried too.
+        unknowns[doubted, 1, SIZE] = _trial_sizes(model, learnt, photons.take(doubted), failed[doubted], rng)
+        reach = abs(unknowns[doubted, 1, SIZE] - unknowns[doubted, 0, SIZE]) * learnt.detector.range_voxels()[1]
+        doubted = doubted[reach > OTHER_SIZE_FRINGES * learnt.fringe_voxels]
+    if not len(sought):
+        return bases, samples, evidence, widths
+
+    rows, tried = np.concatenate([sought, doubted]), np.concatenate([unknowns[sought, 0], unknowns[doubted, 1]])
+    copies = nominal.moved(learnt.shells.setup(setup), setup, photons.take(rows), _as_table(tried))
+    searcher = replace(RingModel.of(model.on_rings, learnt, model.search), directions=model.effects.directions)
+    found, first, second = (
+        local_search.orient(searcher, learnt, setup, copies, rng, False),
+        slice(len(sought)),
+        slice(len(sought), None),
+    )
+    best, drawn, gains, widths[sought] = (
+        found.fits.best[first],
+        found.fits.samples[first],
+        found.log_likelihood[first],
+        found.widths[first],
+    )
+    is_broad = (_angles_rad(drawn, best[:, None]).max(1) > BROAD_RAD) & (gains < PLACED_SHOT_NATS)
+    samples[sought[is_broad]] = drawn[is_broad, rng.integers(N_SAMPLES // 2) :: N_SAMPLES // 2]
+    evidence[sought[is_broad]] = gains[is_broad]
+
+    # A pattern that has a fit goes on from it, and what the search found elsewhere is its rival.
+    anew = ~fitted[sought] | is_broad
+    rival = ~anew & ~np.isin(sought, doubted) & (_angles_rad(best, bases[sought, 0]) > TURN_RAD / 2)
+    bases[sought[anew], 0], bases[sought[rival], 1] = best[anew], best[rival]
+    bases[doubted, 1], unknowns[sought[rival], 1] = found.fits.best[second], unknowns[sought[rival], 0]
+    # Samples of a broad posterior belong to the size that they were drawn at, and a sure peak needs none.
+    sure = doubted[found.log_likelihood[second] >= PLACED_SHOT_NATS]
+    samples[sure], evidence[sure] = 0, np.nan
+    bases[~np.isnan(evidence), 1] = 0
+    return bases, samples, evidence, widths
+
+
 def _of_one_setup(
     model: ShotModel, geometry: Geometry, setup: int, photons: Photons, last: PatternTable, rng: np.random.Generator
 ) -> ShotSums:
     count, learnt = len(photons), learnt_geometry(geometry, model.on_rings, model.effects)
     shells, (means, precisions) = learnt.shells.setup(setup), _priors(model, photons.table)
     unknowns = np.repeat(_starts(means, precisions, last)[:, None], 2, axis=1)
-    bases, samples = np.zeros((count, 2, 3, 3)), np.zeros((count, 2, 3, 3))
-    bases[:, 0] = rotations.from_quaternions(last.quaternion.astype(float))
 
     by_shell, flat = shells.counts(photons), nominal.present_sums(shells, photons, shells.weight)
     unwanted = unknowns[:, 0, SCALE, None] * nominal.present_sums(shells, photons, shells.of_background.weight)
@@ -201,37 +181,9 @@ def _of_one_setup(
     # The faintest hits say most about the background, and the fit gives them no more weight than they deserve.
     blank &= signal <= FITTED_SIGNAL_SHARE * flat.sum(1)
 
-    fitted, failed = last.spread_rad > 0, last.flag == MISFIT
-    settled = fitted & ~failed & (last.log_likelihood > PLACED_SHOT_NATS)
-    evidence, widths = np.full(count, np.nan), np.ones(count)
-
-    sought = np.flatnonzero(~blank & ~(settled & (rng.random(count) >= model.search_share)))
-    doubted = np.flatnonzero(~blank & (failed | (last.fluence == 0)) & (model.effects.size_spread > 0))
-    if len(doubted):
-        # A search at the wrong size finds the wrong view, so the size that the radial profile suggests is tried too.
-        unknowns[doubted, 1, SIZE] = _trial_sizes(model, learnt, photons.take(doubted), failed[doubted], rng)
-        reach = abs(unknowns[doubted, 1, SIZE] - unknowns[doubted, 0, SIZE]) * geometry.detector.range_voxels()[1]
-        doubted = doubted[reach > OTHER_SIZE_FRINGES * geometry.fringe_voxels]
-    if len(sought):
-        rows, tried = np.concatenate([sought, doubted]), np.concatenate([unknowns[sought, 0], unknowns[doubted, 1]])
-        copies = nominal.moved(shells, setup, photons.take(rows), _as_table(tried))
-        searcher = replace(RingModel.of(model.on_rings, learnt, model.search), directions=model.effects.directions)
-        found = local_search.orient(searcher, learnt, setup, copies, rng, merging=False)
-        best, widths[sought] = found.fits.best[: len(sought)], found.widths[: len(sought)]
-        drawn, gains = found.fits.samples[: len(sought)], found.log_likelihood[: len(sought)]
-        is_broad = (_angles_rad(drawn, best[:, None]).max(1) > BROAD_RAD) & (gains < PLACED_SHOT_NATS)
-        samples[sought[is_broad]], evidence[sought[is_broad]] = (
-            drawn[is_broad, rng.integers(N_SAMPLES // 2) :: N_SAMPLES // 2],
-            gains[is_broad],
-        )
-        anew = ~fitted[sought] | is_broad
-        rival = ~anew & ~np.isin(sought, doubted) & (_angles_rad(best, bases[sought, 0]) > TURN_RAD / 2)
-        bases[sought[anew], 0], bases[sought[rival], 1] = best[anew], best[rival]
-        bases[doubted, 1], unknowns[sought[rival], 1] = found.fits.best[len(sought) :], unknowns[sought[rival], 0]
-        # Samples of a broad posterior belong to the size that they were drawn at, and a sure peak needs none.
-        is_sure = found.log_likelihood[len(sought) :] >= PLACED_SHOT_NATS
-        samples[doubted[is_sure]], evidence[doubted[is_sure]] = 0, np.nan
-        bases[doubted[~np.isnan(evidence[doubted])], 1] = 0
+    settled = (last.spread_rad > 0) & (last.flag != MISFIT) & (last.log_likelihood > PLACED_SHOT_NATS)
+    is_sought = ~blank & ~(settled & (rng.random(count) >= model.search_share))
+    bases, samples, evidence, widths = _search(model, learnt, setup, photons, last, is_sought, unknowns, rng)
     fluence_shape = precisions[FLUENCE]
     rough = (signal[:, None] + fluence_shape) / (flat.sum(1)[:, None] * np.exp(4 * unknowns[..., SIZE]) + fluence_shape)
     unknowns[..., FLUENCE] = np.log(rough)
@@ -240,7 +192,7 @@ def _of_one_setup(
 
     density = model.effects.directions
     weights = 1.0 if density is None else beam_directions.thinning(density, bases[:, 0, :, 2], MERGE_LEVEL)
-    given = shot_kernel.Shots(
+    given = Shots(
         bases,
         unknowns,
         means,
@@ -250,9 +202,9 @@ def _of_one_setup(
         np.full(count, np.inf if model.n_tolerated == outliers.NO_FLAGS else DROPLET_NATS),
         weights * ~blank,
     )
-    slots, spheres = _slots(geometry, learnt, setup), _spheres(geometry, model.on_rings)
+    slots, spheres = shot_arrays.slots(geometry, learnt, setup), shot_arrays.spheres(geometry, model.on_rings)
     shapes = [(3, 3), (N_UNKNOWNS,), (N_UNKNOWNS + 2, N_UNKNOWNS), (N_TOTALS,)]
-    fits = shot_kernel.ShotFits._make(
+    fits = ShotFits._make(
         [
             *(np.zeros((count, *shape)) for shape in shapes),
             np.zeros(count, bool),

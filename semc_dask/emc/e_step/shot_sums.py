@@ -3,7 +3,7 @@
 import numpy as np
 
 from semc_dask.constants.effects import BACKGROUND_PATTERNS, RING_ERROR
-from semc_dask.emc.e_step.shot_kernel import (
+from semc_dask.emc.e_step.shot_arrays import (
     CENTRE_X,
     CENTRE_Y,
     EVEN,

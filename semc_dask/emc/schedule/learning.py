@@ -7,23 +7,26 @@ import numpy as np
 
 from semc_dask.constants.effects import (
     LEARNT_CHANGE,
+    MOST_EARLY_PASSES,
     MOST_FRESH_STARTS,
     MOST_LEARNING_PASSES,
     ROUGH_SIZES,
     SEARCH_SHARE,
     START_LEVEL,
+    STEADY_SHARE,
+    STRONG_SHARE,
 )
 from semc_dask.constants.outliers import EXCESS_LIMITS
 from semc_dask.constants.schedule import FEW_MISFITS, LEAST_PATTERNS, MOST_FULL_PASSES, SETTLED_CHANGE, SHEDDING
 from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
 from semc_dask.emc.e_step import outliers
-from semc_dask.emc.e_step.shot_fit import ShotModel, sphere_means
+from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.m_step import effects as effects_step
 from semc_dask.emc.m_step import radial_basis
 from semc_dask.emc.schedule.sharpening import Estimate, change, needs_more_degrees
 from semc_dask.emc.sums import ShotSums
 from semc_dask.model import beam_directions, fluence
-from semc_dask.model.effects import DIRECTIONS, SIZE, Effects
+from semc_dask.model.effects import BACKGROUND, DIRECTIONS, SIZE, Effects, background_share, sphere_means
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
@@ -79,7 +82,7 @@ def _in_gauge(intensity: Intensity, update: effects_step.Update, geometry: Geome
 
 def _moved(before: Effects, after: Effects, geometry: Geometry) -> float:
     """How far a pass has moved the priors, in the unit of `change`. A new background shows in that itself."""
-    if (before.present ^ after.present) - {DIRECTIONS}:
+    if BACKGROUND in before.present ^ after.present:
         return 1.0
     shifts = [
         (after.size_spread - before.size_spread) * geometry.detector.range_voxels()[1],
@@ -170,11 +173,13 @@ class Learner:
 
     def on_sample(self, state: Learning, sample: np.ndarray, afresh: Afresh, is_trapped: bool) -> Learning:
         """Learn the effects on a sample. Sizes call for a fresh start, and so does a model that `is_trapped`."""
-        if not state.n_full_passes:
-            state = self.one_pass(state, sample)
-        if state.moved >= 1 and not state.n_full_passes:
-            # An effect has just come in, and has to be fitted before it can be taken out of the patterns.
-            state = self.one_pass(state, sample)
+        # An effect has to be fitted, and a background to have its strength, before they can be taken out.
+        for _ in range(0 if state.n_full_passes else MOST_EARLY_PASSES):
+            before, state = state.model, self.one_pass(state, sample)
+            shares = [background_share(self.geometry, each.on_rings, each.effects) for each in (before, state.model)]
+            if state.model.effects.present <= before.effects.present and abs(shares[1] - shares[0]) < STEADY_SHARE:
+                break
+        is_trapped |= background_share(self.geometry, state.model.on_rings, state.model.effects) > STRONG_SHARE
         if is_trapped or SIZE in state.model.effects.present:
             state = self._afresh(state, sample, afresh, is_trapped)
         for _ in range(MOST_LEARNING_PASSES):
