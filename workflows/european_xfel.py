@@ -81,7 +81,8 @@ def record(geometry: Path, mask: Path, n_patterns: int, mean_photons: float, rng
     experiment = Experiment(built_in("lump"), detector, fringe, mean_photons, fluence_spread=0.4)
     background = (0.02 + 1 / (1 + (detector.radius_voxels / fringe) ** 3)) * (detector.mask < IGNORED)
     background *= BACKGROUND_SHARE * mean_photons / background.sum()
-    scales, (quaternions, fluences) = rng.uniform(0.5, 1.5, n_patterns), experiment.shots(n_patterns, rng)
+    scales, shots = rng.uniform(0.5, 1.5, n_patterns), experiment.shots(n_patterns, rng)
+    quaternions, fluences = shots.quaternion, shots.fluence
     means = (experiment.expected(quaternions[[n]]) * fluences[n] + scales[n] * background for n in range(n_patterns))
     photons = Photons.joined([Photons.from_dense(rng.poisson(mean)) for mean in means])
     return Recording(geom.shape, np.flatnonzero(inner).tolist(), experiment, photons, background, scales)

@@ -219,12 +219,12 @@ class Passes:
         """Fit so many of the patterns to a model, only to see how well they fit."""
         return self._map_reduce("test", _fit, model, self._store.batch(n_patterns, self.rng), _SHARP_CHUNK, None)
 
-    def afresh(self, progress: Step, n_batch: int, top: int) -> Afresh:
+    def afresh(self, progress: Step, top: int) -> Afresh:
         """The fresh start that `Learner` calls. It is one task, since its batches are small."""
 
         def run(model: ShotModel, rows: np.ndarray, last: PatternTable, by_profile: bool) -> Any:
             progress.advance(0, "starting afresh, with the effects taken out")
             task = self._store, model, self._store.numbers()[rows], int(self.rng.integers(2**63)), last
-            return self._run.executor.submit(_start_afresh, *task, by_profile, n_batch, top, name="afresh").result()
+            return self._run.executor.submit(_start_afresh, *task, by_profile, top, name="afresh").result()
 
         return run

@@ -162,7 +162,7 @@ class Reconstruction:
                 first = Learning.start(found.estimate, replace(effects, directions=None), geometry)
                 if len(first.fits) != store.n_patterns:
                     first = Learning(replace(first.model, search_share=1.0), PatternTable(store.n_patterns))
-                afresh = passes.afresh(progress, self._batch_patterns, top)
+                afresh = passes.afresh(progress, top)
                 learnt = self._learner(progress, False).on_sample(first, sample, afresh, is_retry or is_crowded)
                 return learnt, tuple(passes.trace)
 

@@ -105,7 +105,9 @@ class Variation:
         return Shots(
             quaternion=self._preferring(quaternions, views),
             fluence=np.where(junk == BLANK, 0, fluence),
-            size=np.where(junk == DROPLET, np.exp(hits.uniform(*np.log(DROPLET_SIZES), count)), size),
+            size=np.where(
+                junk == DROPLET, np.exp(hits.uniform(np.log(DROPLET_SIZES[0]), np.log(DROPLET_SIZES[1]), count)), size
+            ),
             centre_voxels=wander + self.centre_voxels,
             background_scale=_log_normal(self.background_spread, scales.normal(size=count)),
             particle=classes.choice(len(shares), count, p=shares).astype(np.int8),

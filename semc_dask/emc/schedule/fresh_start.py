@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from semc_dask.constants.schedule import START_BUDGET
+from semc_dask.constants.schedule import HALF_BATCH, START_BUDGET
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import grid_search, nominal
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.schedule import refinement
+from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.schedule.refinement import Refining
 from semc_dask.emc.sums import GridSums
 from semc_dask.model.geometry import Geometry
@@ -46,7 +47,6 @@ def fresh_start(
     last: PatternTable,
     rng: np.random.Generator,
     by_profile: bool,
-    n_batch: int,
     top: int,
 ) -> tuple[ShotModel, PatternTable]:
     """Another model in place of one whose last fits to these patterns were `last`, and where their new fits start.
@@ -78,7 +78,7 @@ def fresh_start(
     )
     state = Refining.start(noise, top, model.search.symmetry)
     while not state.done:
-        state = refinement.climb(state, n_batch, on_batch, rng)
+        state = refinement.climb(state, int(HALF_BATCH * batch_size(own.mean_photons)), on_batch, rng)
     on_rings = own.from_shells(state.model.coefficients).at(geometry.rings.radius_voxels)
     # A fluence marks a start as given.
     starts = PatternTable(

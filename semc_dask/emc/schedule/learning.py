@@ -167,7 +167,7 @@ class Learner:
                 # The radial profiles of a long particle tell its view and not its size.
                 break
             state, sample = trial, rows
-            if from_start <= ROUGH_SIZES:
+            if from_start <= ROUGH_SIZES or is_trapped:
                 break
         return state
 
