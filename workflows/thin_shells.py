@@ -93,7 +93,7 @@ def draw(path: Path, experiment: Experiment, n_patterns: int, top: int, scratch:
     right.set(title="The result", ylabel="correlation with the truth")
     for axes in (left, middle, right):
         axes.set(xlabel="|q| (voxels)", ylim=(min(0, axes.get_ylim()[0]), None))
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, loc="center right" if axes is left else "best")
     figure.savefig(path)
 
 

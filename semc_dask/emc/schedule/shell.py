@@ -56,7 +56,7 @@ class ShellFit:
 
     @classmethod
     def start(cls, shell: ThickShell, aim: Aim, fluence_shape: float) -> "ShellFit":
-        """Featureless."""
+        """Featureless. Its first rung adds the random start."""
         top = min(aim.most_bandlimit, int(shell.shell_bandlimits[-1]))
         rungs = ladder(tuple(RUNGS), top if aim.is_result else min(top, HANDOVER_BANDLIMIT))
         flat = harmonics.flat(len(shell.span), 1)
