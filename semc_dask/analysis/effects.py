@@ -7,7 +7,7 @@ import numpy as np
 from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.model import beam_directions
-from semc_dask.model.effects import Effects, background_share
+from semc_dask.model.effects import CENTRE, Effects, background_share
 from semc_dask.model.geometry import Geometry
 
 _CENTRAL_PIXELS = 3000
@@ -45,6 +45,8 @@ def arrays(effects: Effects, fits: PatternTable, detector: Detector, voxels_per_
         seen = detector.mask < IGNORED
         found["effects/background"] = effects.background[seen].astype(np.float32)
         found["effects/q_voxels"] = detector.q_voxels[seen].astype(np.float32)
+    if CENTRE in effects.present:
+        found["effects/pixel_voxels"] = np.array(voxels_per_pixel)
     if effects.directions is not None:
         found["effects/directions"] = effects.directions
     return found

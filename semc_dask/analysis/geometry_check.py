@@ -167,6 +167,12 @@ def _in_pixels(detector: Detector, offset: np.ndarray, shape: tuple[int, int]) -
     return float(slow), float(fast)
 
 
+def place_in_frame(detector: Detector, offset_voxels: np.ndarray) -> tuple[float, float] | None:
+    """The pixel (slow, fast) at a point (qx, qy) near the beam, if the detector is one rectangle."""
+    shape = _rectangle(detector)
+    return shape and _in_pixels(detector, offset_voxels, shape)
+
+
 def _centre_warning(pitch_voxels: float, offset: np.ndarray, center: tuple[float, float] | None) -> str:
     x, y = offset / pitch_voxels
     text = f"The beam centre looks wrong: the sum is round about a point {x:+.1f} pixels off in x and {y:+.1f} in y"

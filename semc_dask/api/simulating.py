@@ -13,6 +13,7 @@ from semc_dask.api.pattern_stream import PatternStream
 from semc_dask.checks import check_whole
 from semc_dask.cluster.local import local_client
 from semc_dask.data.detector import IGNORED
+from semc_dask.data.geometry_form import DETECTOR_FILE
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
@@ -154,6 +155,7 @@ def simulate(
             fit_fluence=experiment.varies_in_brightness or experiment.background is not None,
             wavelength_angstrom=setup.wavelength_angstrom,
             background=stated_background,
+            geometry_form=DETECTOR_FILE,
         )
         values, voxel = (_true_values(shots, line) for shots in stream.shots()), line.voxel_per_angstrom
         write_truth(paths[targets[0].name], truth, line.detector, voxel, experiment.background, n_patterns, values)

@@ -59,6 +59,8 @@ def _run(options: Namespace) -> str:
     )
     summary = result.summary()
     lines = [summary["headline"], f"Volume: {result.path}", *phase.described(summary, result.path.parent)]
+    if correction := summary.get("beam_centre"):
+        lines.append(correction["advice"])
     if (report := result.path.with_name(REPORT)).is_file():
         lines.append(f"Report: {report}")
     return "\n".join(lines)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.data.detector import Detector
+from semc_dask.data.geometry_form import OTHER
 from semc_dask.data.losses import Losses
 from semc_dask.data.pattern_table import LEFT_OUT, PatternTable
 from semc_dask.data.photons import Photons
@@ -46,6 +47,8 @@ class Source:
     losses: Losses | None = None
     """What the patterns that have been read lack. None if no value can be missing."""
     readout: Readout | None = None
+    geometry_form: str = OTHER
+    """See geometry_form.py."""
 
     def in_use(self, span: slice = slice(None)) -> np.ndarray:
         """(pattern,), bool: neither left out, nor found to be empty when it was read."""

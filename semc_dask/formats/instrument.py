@@ -9,6 +9,7 @@ import numpy as np
 
 from semc_dask.checks import flag
 from semc_dask.constants.readout import MOST_SATURATED_SHARE
+from semc_dask.data import geometry_form
 from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.readout import Peaks
 from semc_dask.errors import InputError
@@ -17,6 +18,7 @@ from semc_dask.formats.concatenated_files import ConcatenatedFiles
 from semc_dask.formats.counting import Counter
 from semc_dask.formats.crystfel.geom_file import Geom, is_geom, read_geom
 from semc_dask.formats.crystfel.geom_masks import fixed_faults
+from semc_dask.formats.crystfel.geom_panels import pixel_size_m
 from semc_dask.formats.dragonfly.config import Config
 from semc_dask.formats.dragonfly.detector_file import check_mask, read_detector
 from semc_dask.formats.dragonfly.photon_file import PhotonFile
@@ -45,6 +47,7 @@ class Instrument:
     glimpse: Glimpse | None
     calibration: Calibration | None
     """None, as is the glimpse, for sparse files that plainly hold photons."""
+    geometry_form: str
 
 
 def read_geometry(path: Path, config: Config, provenance: Provenance) -> Detector | Geom:
@@ -111,6 +114,20 @@ def _give_up_pixels(glimpse: Glimpse, levels: np.ndarray, provenance: Provenance
     levels[never | saturated] = IGNORED
 
 
+def _form(setup: Setup, config: Config) -> str:
+    """Where the user would correct the beam centre."""
+    geometry, placement = setup.geometry, setup.placement
+    if isinstance(geometry, Detector):
+        return geometry_form.DETECTOR_FILE
+    if isinstance(geometry, Geom) and not config.options.center_pixels:
+        # A corner is given in its own panel's pixels.
+        return geometry_form.GEOM if len(set(map(pixel_size_m, geometry.panels))) == 1 else geometry_form.OTHER
+    frame = np.broadcast_to(0, placement.shape)
+    if placement.points is not None or any(frame[panel.place].shape != frame.shape for panel in placement.panels):
+        return geometry_form.OTHER
+    return geometry_form.CONFIG if config.from_parameters else geometry_form.FLAG
+
+
 def assemble(
     files: ConcatenatedFiles, found: Survey, number: int, likely: Peaks | None, config: Config, provenance: Provenance
 ) -> Instrument:
@@ -144,6 +161,7 @@ def assemble(
             setup.placement, options, levels, provenance, config.from_parameters, config.ewald_radius_voxels
         )
     counter = replace(calibration.counter if calibration else Counter(levels), usable=detector.mask < IGNORED)
+    form = _form(setup, config)
     # A map of the pixels is as large as the detector itself.
     setup = replace(setup, placement=replace(setup.placement, points=None))
-    return Instrument(setup, detector, counter, glimpse, calibration)
+    return Instrument(setup, detector, counter, glimpse, calibration, form)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from semc_dask.data.geometry_form import CONFIG, FLAG, OTHER
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.readout import Peaks
 from semc_dask.data.source import Source
@@ -168,6 +169,7 @@ def open_source(path: Path, options: InputOptions, provenance: Provenance) -> It
         background, scales = run_background(files, found, instruments, left_out, config, provenance)
         detector = q_scale.joined(instruments, found.setup_of, provenance)
         wavelengths = (each.placement.wavelength_angstrom for each in found.setups)
+        form = instruments[0].geometry_form if len(instruments) == 1 else OTHER
         del instruments
         yield Source(
             path=home,
@@ -191,4 +193,5 @@ def open_source(path: Path, options: InputOptions, provenance: Provenance) -> It
             geometry_warnings=lambda: _few_of_a_kind(provenance.doubts),
             losses=reader.losses if any(found.are_dense) else None,
             readout=calibration.readout if calibration else None,
+            geometry_form=FLAG if form == CONFIG and options.center_pixels else form,
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.analysis import effects, verdict
+from semc_dask.analysis import beam_centre, effects, verdict
 from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.detector import IGNORED
 from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
@@ -14,7 +14,7 @@ from semc_dask.emc.coverage import coverage
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import Outcome
 from semc_dask.model.cube import assemble
-from semc_dask.model.effects import CENTRE, learnt_geometry
+from semc_dask.model.effects import learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.executor import Executor
@@ -110,9 +110,10 @@ def conclude(executor: Executor, store: Store, settings: Settings, found: Checke
         fits = store.table.updated(store.numbers(), estimate.merged.fits)
         on_rings = estimate.intensity.at(geometry.rings.radius_voxels)
         learnt = learnt_geometry(geometry, on_rings, estimate.effects)
-        pixel = effects.pixel_voxels(store.given_detector) if CENTRE in estimate.effects.present else 1.0
+        pixel, correction = beam_centre.in_pixels(store, estimate.effects)
         summary = _summary(store, settings, found, fits, learnt)
         summary["effects"] = effects.summary(estimate.effects, on_rings, geometry, pixel)
+        summary["beam_centre"] = correction
         examples = _examples(store, fits, learnt.shells.background)
         weights, *volumes = executor.gather(futures)
         volume, *half_volumes = (np.where(weights > 0, cube, 0) for cube in volumes)

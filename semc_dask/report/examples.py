@@ -1,16 +1,18 @@
 """A few patterns beside the slices that were fitted to them. Their pixels may lie on any layout."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from semc_dask.data.pattern_table import MISFIT
-from semc_dask.formats.volumes.result_file import Datasets
+from semc_dask.data.detector import Detector
+from semc_dask.data.pattern_table import MISFIT, PatternTable
+from semc_dask.formats.volumes.result_file import Datasets, inverted
+from semc_dask.model import forward
 from semc_dask.report import colours, svg
 from semc_dask.report.axis import Axis, Units
-from semc_dask.sphere.rotations import from_quaternions
 
 _CANVAS, _SIDE = 300, 230
 _MOST_ACROSS = 150
@@ -45,8 +47,10 @@ def _pitches(xy: np.ndarray) -> np.ndarray:
     return np.clip(pitches, usual, 1.5 * usual)[np.minimum(ring, _RINGS - 1)]
 
 
-def _pooled(columns: np.ndarray, reach: float) -> np.ndarray:
-    """The means (column, cell) of pixels (column, pixel) in square cells, by the first two columns."""
+def coarsened(columns: np.ndarray, reach: float) -> np.ndarray:
+    """Pixels (column, pixel), or if they are too fine their means in square cells. The first two columns place them."""
+    if _pitches(columns[:2].T).min() >= 2 * reach / _MOST_ACROSS:
+        return columns
     x, y = np.clip((columns[:2] / reach + 1) * _MOST_ACROSS / 2, 0, _MOST_ACROSS - 1).astype(int)
     cell = x * _MOST_ACROSS + y
     counts = np.bincount(cell)
@@ -68,18 +72,28 @@ def nearest_points(xy: np.ndarray, reach: float) -> np.ndarray:
     return nearest.reshape(width, width)[margin : margin + _CANVAS, margin : margin + _CANVAS]
 
 
+def _shot(data: Datasets, row: int) -> PatternTable:
+    """What was fitted to one example. Its background holds its scale already."""
+    pattern = data["examples/pattern"][[row]]
+    pixel_voxels = data.get("effects/pixel_voxels")
+    return PatternTable(
+        1,
+        quaternion=inverted(data["patterns/quaternions"][pattern]),
+        fluence=data["patterns/fluence"][pattern],
+        size=data["patterns/size"][pattern] if "patterns/size" in data else None,
+        centre_voxels=data["patterns/centre"][pattern] * pixel_voxels if pixel_voxels else None,
+    )
+
+
 def compared(data: Datasets, row: int, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For one example, the places (point, 2) of its pixels, and the intensity (point,) seen and expected there."""
     rest = [data[f"examples/{name}"][row] for name in ("counts", "correction", "background")]
     # With several detectors, the pixels of the others have no correction.
-    columns = np.vstack([data["examples/q_voxels"].T, *rest])[:, rest[1] > 0]
-    if _pitches(columns[:2].T).min() < 2 * reach / _MOST_ACROSS:
-        columns = _pooled(columns, reach)
+    columns = coarsened(np.vstack([data["examples/q_voxels"].T, *rest])[:, rest[1] > 0], reach)
     q_voxels, (counts, correction, background) = columns[:3].T, columns[3:]
-    pattern = data["examples/pattern"][row]
-    # The quaternion's matrix is the inverse of the detector's rotation, as multiplying from the right needs.
-    intensity = _sampled(data, q_voxels @ from_quaternions(data["patterns/quaternions"][pattern]))
-    return q_voxels[:, :2], counts / correction, data["patterns/fluence"][pattern] * intensity + background / correction
+    detector, shot = Detector(q_voxels, correction, np.zeros(len(counts), np.uint8)), _shot(data, row)
+    expected = forward.expected_photons(partial(_sampled, data), detector, shot, background)[0]
+    return q_voxels[:, :2], counts / correction, expected / correction
 
 
 def examples(data: Datasets, units: Units) -> dict[str, Any]:

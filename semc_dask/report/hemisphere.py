@@ -18,11 +18,13 @@ def angles() -> tuple[np.ndarray, np.ndarray]:
     return np.arccos(np.maximum(1 - x * x - y * y, 0)), np.arctan2(y, x)
 
 
-def disc(values: np.ndarray, scale: Axis, description: str, radius: int) -> Drawing:
+def disc(
+    values: np.ndarray, scale: Axis, description: str, radius: int, palette: np.ndarray = colours.DEVIATION
+) -> Drawing:
     """Values (x, y) at `angles`, with circles of polar angle."""
     middle = radius + 22
     drawing = Drawing(2 * middle, 2 * middle - 18, description)
-    picture = colours.picture(colours.levels(values, scale), colours.DEVIATION)
+    picture = colours.picture(colours.levels(values, scale), palette)
     drawing.image(picture, 22, 22, 2 * radius, 2 * radius, class_="round")
     for degrees in (30, 60, 90):
         reach = radius * float(np.sqrt(1 - np.cos(np.radians(degrees))))

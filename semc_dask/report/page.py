@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 from semc_dask.formats.volumes.result_file import Datasets
-from semc_dask.report import curves, density_views, examples, pattern_views, volume_views
+from semc_dask.report import curves, density_views, effect_views, examples, pattern_views, volume_views
 from semc_dask.report.axis import Units
 
 NAME = "report.html"
@@ -75,6 +75,7 @@ def write_report(path: Path, data: Datasets) -> None:
         convergence=curves.convergence(data),
         coverage=pattern_views.coverage(data, summary),
         histograms={name: pattern_views.histogram(data, name, label) for name, label in _HISTOGRAMS.items()},
+        effects=effect_views.views(data, summary, units),
         examples=examples.examples(data, units),
     )
 

@@ -81,15 +81,15 @@ class Chart(Drawing):
         self.add("path", d="".join(f"M{'L'.join(piece)}h0" for piece in pieces if piece), stroke=colour, class_="curve")
         self.legend += [(name, colour)] if name else []
 
-    def dots(self, x: np.ndarray, y: np.ndarray, colour: str) -> None:
+    def dots(self, x: np.ndarray, y: np.ndarray, colour: str, class_: str = "dots") -> None:
         """Single points."""
-        self.add("path", d="".join(f"M{point}h0" for point in self._points(x, y)), stroke=colour, class_="dots")
+        self.add("path", d="".join(f"M{point}h0" for point in self._points(x, y)), stroke=colour, class_=class_)
 
     def bars(self, edges: np.ndarray, heights: np.ndarray, colour: str, name: str) -> None:
         """A histogram."""
         outline = self._points(np.repeat(edges, 2), [0, *np.repeat(heights, 2), 0])
         self.add("path", d=f"M{'L'.join(outline)}Z", fill=colour)
-        self.legend.append((name, colour))
+        self.legend += [(name, colour)] if name else []
 
     def upright_rule(self, x: float, colour: str, name: str) -> None:
         """A dashed line at `x`."""

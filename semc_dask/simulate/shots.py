@@ -102,12 +102,11 @@ class Variation:
         junk = hits.choice(4, count, p=[max(1 - sum(junk_shares), 0), *junk_shares]).astype(np.int8)
         size = _log_normal(self.size_spread, sizes.normal(size=count).clip(-_MOST_SIGMAS, _MOST_SIGMAS))
         wander = self.centre_spread_voxels * centres.normal(size=(count, 2)).clip(-_MOST_SIGMAS, _MOST_SIGMAS)
+        least, most = np.log(DROPLET_SIZES)
         return Shots(
             quaternion=self._preferring(quaternions, views),
             fluence=np.where(junk == BLANK, 0, fluence),
-            size=np.where(
-                junk == DROPLET, np.exp(hits.uniform(np.log(DROPLET_SIZES[0]), np.log(DROPLET_SIZES[1]), count)), size
-            ),
+            size=np.where(junk == DROPLET, np.exp(hits.uniform(least, most, count)), size),
             centre_voxels=wander + self.centre_voxels,
             background_scale=_log_normal(self.background_spread, scales.normal(size=count)),
             particle=classes.choice(len(shares), count, p=shares).astype(np.int8),

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from semc_dask.checks import check_version
 from semc_dask.data.detector import Detector
+from semc_dask.data.geometry_form import OTHER
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.photons import Photons, offsets
 from semc_dask.data.rings import Rings
@@ -78,6 +79,8 @@ class Header:
     """What may be wrong with the geometry or the units."""
     has_missing: bool = False
     """Whether any pattern lacks a value. It is stored as the format's version."""
+    geometry_form: str = OTHER
+    """It only words a message, and is stored beside the other keys, where the first release passes over it."""
 
     @property
     def n_blocks(self) -> int:
@@ -123,6 +126,7 @@ def write_header(store: Path, header: Header) -> None:
     version = _FORMAT_VERSION if header.has_missing else 1
     zarr.open_group(store, mode="a").update_attributes(
         {"format": _FORMAT, "format_version": version, "header": fields, "header_crc32": _checksum(fields)}
+        | {"geometry_form": header.geometry_form}
     )
 
 
@@ -153,7 +157,8 @@ def read_header(store: Path) -> Header:
         values: dict[str, Any] = {
             _HEADER_KEYS[key]: tuple(v) if isinstance(v, list) else v for key, v in fields.items()
         }
-        return Header(**values, has_missing=int(attributes["format_version"]) > 1)
+        form = str(attributes.get("geometry_form", OTHER))
+        return Header(**values, has_missing=int(attributes["format_version"]) > 1, geometry_form=form)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

@@ -189,5 +189,6 @@ def finish(store: Path, source: Source, plan: Plan, totals: ImportTotals, warnin
         warnings=(*warnings, *copies.warnings(repeated), *[hot_warning] * (totals.n_hot > 0)),
         input_doubts=tuple(source.geometry_warnings()),
         has_missing=totals.n_missing > 0,
+        geometry_form=source.geometry_form,
     )
     layout.write_header(store, header)
