@@ -14,7 +14,7 @@ from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 
-pytest_plugins = ["tests.chromium", "tests.slurm"]
+pytest_plugins = ["tests.chromium", "tests.known", "tests.slurm"]
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

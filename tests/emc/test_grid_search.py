@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
+from scipy.special import logsumexp
 
 from semc_dask.constants.e_step import CUTOFF
 from semc_dask.data.photons import Photons
@@ -11,9 +12,10 @@ from semc_dask.emc.e_step import grid_search, posterior
 from semc_dask.emc.e_step.grid import orientation_grid
 from semc_dask.emc.e_step.grid_search import Expansion
 from semc_dask.emc.m_step import on_shells
-from semc_dask.model import fluence
+from semc_dask.model import fluence, forward
 from semc_dask.model.shell_model import ShellModel
-from semc_dask.simulate.patterns import square_detector
+from semc_dask.simulate.patterns import ring_detector, square_detector
+from semc_dask.simulate.shots import Shots
 from semc_dask.sphere import harmonics, rotations
 from tests import plain
 
@@ -67,6 +69,28 @@ def test_an_iteration_matches_every_pixel_at_every_rotation(rings, rng, fluence_
     assert sums.log_width == pytest.approx(-counts @ np.log(chances.max(1)), rel=1e-3)
     np.testing.assert_allclose(sums.exposure, exposure, atol=2e-4 * abs(exposure).max())
     np.testing.assert_allclose(sums.residual, residual, atol=5e-3 * abs(residual).max())
+
+
+def test_the_evidence_is_the_forward_models_likelihood_summed_over_the_grid(rng):
+    """Each of these rings has one polar angle, so grouping the pixels costs nothing."""
+    detector, grid = ring_detector(4, 9), orientation_grid(9)
+    detector = replace(detector, correction=rng.uniform(10, 40, len(detector)))
+    radii, numbers = np.unique(detector.radius_voxels.round(6), return_inverse=True)
+    rings = Rings(detector, numbers.astype(np.int32), detector.correction)
+    model = gentle_model(rings, 9, rng, fluence.FIXED)
+
+    def intensity(q_voxels):
+        sphere = abs(np.linalg.norm(q_voxels, axis=1)[:, None] - radii).argmin(1)
+        return plain.evaluate(harmonics.resized(model.coefficients, 3)[sphere], q_voxels)
+
+    quaternions = rotations.euler_to_quaternions(grid.euler_rad(grid_points(grid)))
+    expected = forward.expected_photons(intensity, detector, Shots.alike(quaternions))
+    frames = rng.poisson(expected[rng.integers(grid.size, size=10)])
+    evidence = logsumexp(forward.log_likelihood(frames[:, None], expected), axis=1) - np.log(grid.size)
+    gain = np.sum(evidence - forward.log_likelihood(frames, detector.correction))
+    assert gain > 1
+    found = grid_search.e_step(model, rings, Photons.from_dense(frames)).log_likelihood
+    assert found == pytest.approx(gain, abs=0.02)
 
 
 def test_the_grid_is_even_and_has_no_repeats():

@@ -9,50 +9,15 @@ from scipy.special import logsumexp, spherical_jn
 
 from semc_dask.constants.e_step import FLOOR
 from semc_dask.data.photons import Photons
-from semc_dask.data.rings import Rings
 from semc_dask.emc.e_step import local_search
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.m_step import radial_basis, wiener
-from semc_dask.model import fluence
+from semc_dask.model import fluence, forward
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.shell_model import ShellModel
-from semc_dask.preprocess import survey
 from semc_dask.sphere import harmonics, rotations
 from tests import plain
-
-BANDLIMIT = 23
-
-
-def exact_coefficients(experiment, radius_voxels, bandlimit):
-    """From direct sums over the beads."""
-    heights, weights = np.polynomial.legendre.leggauss(bandlimit + 3)
-    azimuth = np.linspace(0, 2 * np.pi, 2 * bandlimit + 6, endpoint=False)
-    across = np.sqrt(1 - heights**2)[:, None]
-    points = np.stack(np.broadcast_arrays(across * np.cos(azimuth), across * np.sin(azimuth), heights[:, None]), -1)
-    particle, scale = experiment.particle, experiment.truth().max()
-    phases = np.float32(points @ particle.positions.T)
-    maps = [
-        (np.cos(q * phases).mean(-1) ** 2 + np.sin(q * phases).mean(-1) ** 2)
-        * np.exp(-((q * particle.bead_radius) ** 2))
-        for q in np.float32(2 * np.pi * radius_voxels / experiment.fringe_voxels)
-    ]
-    masses = scale * np.array(maps) * weights[:, None] * 2 * np.pi / len(azimuth)
-    return harmonics.Mesh(bandlimit, np.arccos(heights), azimuth).project(masses)
-
-
-@pytest.fixture(scope="module")
-def geometry(simulation):
-    detector = simulation.experiment.detector
-    expected = survey.expected_pattern(detector, simulation.photons.powder(len(detector)) / len(simulation.photons))
-    return Geometry(Rings(detector, survey.choose_shells(detector, 7), expected), 7)
-
-
-@pytest.fixture(scope="module")
-def model(simulation, geometry):
-    search = ShellModel(harmonics.flat(1, 15), geometry.shell_bandlimits, 6.0, 100.0)
-    return RingModel.of(
-        exact_coefficients(simulation.experiment, geometry.rings.radius_voxels, BANDLIMIT), geometry, search
-    )
+from tests.known import BANDLIMIT
 
 
 @pytest.fixture(scope="module")
@@ -122,6 +87,25 @@ def test_the_likelihood_with_a_background_matches_a_plain_integral(simulation, g
     exact = logsumexp(scores, axis=1) - np.log(len(signal))
     assert np.mean(found - exact) == pytest.approx(0, abs=0.25)
     assert np.corrcoef(found, exact)[0, 1] > 0.95
+
+
+def test_the_polish_ends_at_the_peak_of_the_forward_models_likelihood(simulation, geometry, model, rng):
+    experiment, good = simulation.experiment, geometry.detector.mask == 0
+    frames = rng.poisson(experiment.expected(simulation.quaternions[:80]))
+    fixed = replace(model, coarse=replace(model.coarse, fluence_shape=fluence.FIXED))
+    fits = local_search.e_step(fixed, geometry, Photons.from_dense(frames), rng).fits
+    featureless = forward.log_likelihood(frames, geometry.shells.weight, good)
+    turns = Rotation.from_rotvec(rng.uniform(-0.25, 0.25, (3000, 3)))
+    shortfalls, errors = [], []
+    for row in np.flatnonzero(fits.spread_rad < 0.1)[:15]:
+        best = Rotation.from_quat(fits.quaternion[row], scalar_first=True)
+        quaternions = Rotation.concatenate([best, turns * best]).as_quat(scalar_first=True)
+        at_best, *around = forward.log_likelihood(frames[row], experiment.expected(quaternions), good)
+        shortfalls.append(max(around) - at_best)
+        evidence = logsumexp(around) + np.log(0.5**3 / 3000 / (8 * np.pi**2)) - featureless[row]
+        errors.append(fits.log_likelihood[row] / evidence - 1)
+    assert len(errors) == 15 and np.median(shortfalls) < 0.5
+    assert np.median(np.abs(errors)) < 0.05
 
 
 def test_blank_and_blinding_patterns_give_finite_results(simulation, geometry, model, rng):

@@ -99,11 +99,10 @@ def test_dark_pulses_between_the_hits_do_not_empty_a_half(simulation, tmp_path):
         assert np.mean(half.numbers() % 2) == pytest.approx(0.5, abs=0.02)
 
 
-def test_a_doubt_about_the_input_makes_the_verdict_doubtful(simulation, tmp_path, rng):
-    photons = Photons.from_dense(rng.binomial(plain.dense(simulation.photons.take(np.arange(400)), 1225), 0.3))
-    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [replace(photons, counts=2 * photons.counts)])
+def test_a_doubt_about_the_input_makes_the_verdict_doubtful(simulation, tmp_path):
+    config = write_project(tmp_path, simulation.experiment.detector, 0.02, [simulation.photons.view(0, 400)])
     summary = semc_dask.run(config, tmp_path / "out", phase=False).summary()
-    assert summary["verdict"] == "doubtful" and "detector units" in summary["warnings"][0]
+    assert summary["verdict"] == "doubtful" and "hardly possible" in summary["warnings"][0]
 
 
 def test_a_low_bandlimit_is_named_as_the_limit(stored, result, tmp_path):
@@ -144,3 +143,23 @@ def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypa
     assert (result.summary()["verdict"], result.summary()["retries"]) == (verdict, min(n_wrong, 2))
     assert len(set(attempts)) == len(attempts)
     assert simulation.agreement(result.volume()).mean_correlation > 0.98
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weak", [0, 1])
+def test_what_is_amiss_in_either_half_reaches_the_verdict(simulation, tmp_path, monkeypatch, weak):
+    """The halves are only joined, so no later pass can speak for them."""
+    refined = Reconstruction.refined
+
+    def flawed(self, model=None):
+        found, is_weak = refined(self, model), self._store.half == weak
+        estimate = replace(found.estimate, is_outvoted=is_weak, is_settled=not is_weak)
+        return replace(found, estimate=estimate, support=0.3 if is_weak else 0.9)
+
+    monkeypatch.setattr(Reconstruction, "refined", flawed)
+    monkeypatch.setattr(Reconstruction, "polished", lambda _, estimate: estimate)
+    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons.view(0, 400)])
+    summary = semc_dask.run(config, tmp_path / "out", phase=False, workers=1).summary()
+    assert (summary["verdict"], summary["symmetry"]["support"]) == ("doubtful", 0.3)
+    for words in ("do not support the symmetry", "Most patterns do not fit", "still changing"):
+        assert words in " ".join(summary["warnings"])

@@ -16,7 +16,8 @@ from semc_dask.data.photons import WHOLE, Photons
 from semc_dask.data.rings import Rings
 from semc_dask.runtime.simd import kernel
 
-_CELLS_PER_PIXEL = 2
+_CELLS_PER_PIXEL = 3
+"""With an even number, every second cell would lie midway between two pixels."""
 _MOST_CELLS = 800
 _REACH_PIXELS = 0.8
 """A point farther than this from every pixel in use lies in a gap."""

@@ -1,0 +1,159 @@
+"""The verdict, on made-up evidence: each warning by itself, and what the headline may claim."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from semc_dask.analysis import halves, verdict
+from semc_dask.analysis.fit import Fit
+from semc_dask.analysis.halves import HalfScores
+from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
+from semc_dask.emc.align import Chain, Link
+from semc_dask.model.effects import Effects
+from semc_dask.model.intensity import Intensity, resampled
+from semc_dask.sphere import harmonics
+
+RADII, COUNT = np.arange(3.0, 23), 600
+
+
+@pytest.fixture(scope="module")
+def sound(simulation, geometry, model):
+    """Evidence that gives no warning. The halves agree out to the detector's corners."""
+    radii = geometry.sphere_radii()
+    intensity = Intensity(radii, resampled(model.on_rings, geometry.rings.radius_voxels, radii))
+    return verdict.Evidence(
+        geometry=geometry,
+        intensity=intensity,
+        fits=PatternTable(COUNT, quaternion=simulation.quaternions[:COUNT], log_likelihood=np.full(COUNT, 50)),
+        scores=scores(),
+        why_unchecked="There were no halves.",
+        most_bandlimit=127,
+        symmetry="C1",
+        support=None,
+        from_start_model=False,
+        is_sum_of_halves=True,
+        is_refined=True,
+        chain=chain(0.99),
+        doubts=(),
+        voxel_per_angstrom=0.01,
+        fit=fit(),
+        halves=(intensity, intensity),
+    )
+
+
+def scores(cc_half=0.95, agreement=0.99, attainable=0.999):
+    return HalfScores(RADII, cc_half + 0 * RADII, 0.1 + 0 * RADII, agreement, attainable, False, 0.97 + 0 * RADII)
+
+
+def chain(correlation, is_ambiguous=False):
+    link = Link(np.eye(3), correlation, np.array([8.0]), np.array([correlation]), is_ambiguous)
+    return Chain(np.array([[3.0, 10], [6, 16]]), np.ones(2), np.zeros(2, int), (link,))
+
+
+def fit(*lacking, excess=0.01, error=0.002):
+    return Fit(excess, error, frozenset(lacking), Effects())
+
+
+def one_view(evidence):
+    return evidence.fits.having(quaternion=np.tile([1, 0.1, 0.2, 0], (COUNT, 1)))
+
+
+def misfits(evidence, are_droplets):
+    is_misfit = np.arange(COUNT) % 3 == 0
+    return evidence.fits.having(flag=np.where(is_misfit, MISFIT, USED), is_droplet=is_misfit & are_droplets)
+
+
+def apart_along_z(evidence):
+    """Halves with the same features round the equator, and opposite ones at the poles."""
+    radii, mesh = evidence.intensity.radius_voxels, harmonics.quadrature(23)
+    x, y, z = mesh.directions()
+    maps = (5 + x * y + sign * z**8 * (x * x - y * y) * 50 for sign in (1, -1))
+    return tuple(Intensity(radii, mesh.analyse(np.float32(each[None])).repeat(len(radii), 0)) for each in maps)
+
+
+def cut_off(evidence):
+    coefficients = harmonics.resized(evidence.intensity.coefficients, 3)
+    return {"intensity": replace(evidence.intensity, coefficients=coefficients), "most_bandlimit": 3}
+
+
+WARNINGS = [
+    ("unchecked", "There were no halves", lambda _: {"scores": None}),
+    ("unresolved", "Raise --max-bandlimit", cut_off),
+    ("unresolved", "do not agree", lambda _: {"scores": scores(0.1), "fit": fit("size")}),
+    ("doubtful", "only aligned", lambda _: {"is_refined": False, "chain": None}),
+    ("doubtful", "wrong optimum", lambda _: {"is_sum_of_halves": False, "scores": scores(agreement=0.7)}),
+    ("doubtful", "They are noisy", lambda _: {"is_sum_of_halves": False, "scores": scores(0.7, 0.7, 0.7)}),
+    ("doubtful", "only 0.20 where they overlap", lambda _: {"is_refined": False, "chain": chain(0.2)}),
+    ("doubtful", "several different turns", lambda _: {"is_refined": False, "chain": chain(0.99, True)}),
+    ("doubtful", "too faint", lambda e: {"fits": e.fits.having(log_likelihood=np.ones(COUNT))}),
+    ("doubtful", "start model", lambda _: {"from_start_model": True}),
+    ("doubtful", "do not support the symmetry C2", lambda _: {"symmetry": "C2", "support": 0.3}),
+    ("doubtful", "depends on the direction", lambda e: {"fits": one_view(e), "halves": apart_along_z(e)}),
+    ("doubtful", "--without size", lambda _: {"fit": fit("size", excess=0.5), "turned_off": frozenset({"size"})}),
+    ("doubtful", "beam centre", lambda _: {"fit": fit("centre")}),
+    ("doubtful", "could not be learnt", lambda _: {"fit": fit("background")}),
+    ("doubtful", "preferred orientation", lambda _: {"fit": fit("directions")}),
+    ("doubtful", "--no-refine to learn", lambda _: {"fit": fit("size"), "is_refined": False}),
+    ("doubtful", "more than their Poisson noise, by 40%", lambda _: {"fit": fit(excess=0.4)}),
+    ("doubtful", "Most patterns do not fit", lambda _: {"is_outvoted": True}),
+    ("doubtful", "still changing", lambda _: {"is_settled": False}),
+    ("doubtful", "200 patterns do not fit", lambda e: {"fits": misfits(e, False)}),
+    ("doubtful", "The gain looks wrong", lambda _: {"doubts": ("The gain looks wrong",)}),
+]
+
+
+@pytest.mark.parametrize(("word", "words", "changes"), WARNINGS, ids=[row[1] for row in WARNINGS])
+def test_each_flaw_gives_its_own_warning_and_no_sure_headline(sound, word, words, changes):
+    summary = verdict.summarise(replace(sound, **changes(sound)))
+    (warning,) = summary["warnings"]
+    assert words in warning and summary["verdict"] == word
+    assert "agree to" not in summary["headline"]
+    assert ("doubtful" in summary["headline"] and "may be" in summary["headline"]) == (word == "doubtful")
+    json.dumps(summary, allow_nan=False)
+
+
+def test_an_unchecked_volume_is_still_warned_of_uneven_views(sound):
+    warnings = verdict.summarise(replace(sound, scores=None, halves=(), fits=one_view(sound)))["warnings"]
+    assert len(warnings) == 2 and "uneven" in warnings[1]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        lambda _: {},
+        lambda _: {"chain": chain(0.2)},
+        lambda _: {"fit": fit(excess=0.4, error=0.2)},
+        lambda _: {"symmetry": "C2", "support": 0.9},
+        lambda e: {"fits": misfits(e, True)},
+        lambda e: {"fits": one_view(e)},
+    ],
+    ids=["nothing", "shells that were mended", "an unsure excess", "a supported symmetry", "droplets", "even halves"],
+)
+def test_what_does_no_harm_gives_no_warning(sound, changes):
+    summary = verdict.summarise(replace(sound, **changes(sound)))
+    assert (summary["verdict"], summary["warnings"]) == ("resolved", [])
+
+
+@pytest.mark.parametrize("changes", [{}, {"is_settled": False}, {"scores": scores(np.where(RADII < 21, 0.95, 0))}])
+def test_the_headline_claims_nothing_past_the_edge(sound, changes):
+    summary = verdict.summarise(replace(sound, **changes))
+    assert summary["resolution_voxels"] > summary["edge_voxels"] + 2
+    assert f" {100 / summary['edge_voxels']:.1f} Å" in summary["headline"]
+
+
+def test_the_plain_cc_half_is_the_bare_correlation_however_few_the_photons(sound, geometry, rng):
+    noisy = [
+        replace(sound.intensity, coefficients=sound.intensity.coefficients + 0.01 * noise)
+        for noise in harmonics.random_coefficients(2, sound.intensity.bandlimit, rng)
+    ]
+    many, few = (halves.scores(*noisy, geometry, count, 100) for count in (10**9, 3))
+    mesh = harmonics.quadrature(sound.intensity.bandlimit)
+    areas = np.broadcast_to(mesh.areas, mesh.directions().shape[1:]).ravel()
+    maps = np.stack([mesh.synthesise(half.at(few.radius_voxels)).reshape(-1, len(areas)) for half in noisy], axis=1)
+    bare = [c[0, 1] / np.sqrt(c[0, 0] * c[1, 1]) for c in (np.cov(pair, aweights=areas) for pair in maps)]
+    np.testing.assert_allclose([few.plain_cc_half, many.plain_cc_half, many.cc_half], [bare] * 3, atol=2e-3)
+    assert (few.cc_half < few.plain_cc_half).all() and np.mean(few.plain_cc_half - few.cc_half) > 0.05
+    summary = verdict.summarise(replace(sound, scores=few))
+    np.testing.assert_allclose(summary["plain_cc_half"], bare, atol=2e-3)

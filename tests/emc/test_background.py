@@ -1,0 +1,41 @@
+"""Telling the round part of a background from the particle's own radial profile."""
+
+import numpy as np
+import pytest
+
+from semc_dask.emc.m_step import background
+
+MEANS = 8 / (1 + np.arange(10)) ** 1.5
+
+
+def ring_products(rng, true, believed, count=600):
+    """Patterns with a round background `true` (ring,), fitted by a model that has taken all but `believed` for signal.
+
+    Return `Residuals.products`, `Residuals.amounts` and that model's mean on each ring.
+    """
+    fluence, scale = rng.lognormal(-0.08, 0.4, (count, 1, 1)), rng.lognormal(-0.045, 0.3, (count, 1, 1))
+    speckled, flat = MEANS[:, None] * rng.gamma(2, 0.5, (count, 10, 80)), np.ones((count, 10, 80))
+    counts = rng.poisson(fluence * speckled + scale * true[:, None] * flat)
+    means = MEANS + true - believed
+    signal, image = speckled + (true - believed)[:, None], believed[:, None] * flat
+    fitted = (counts - image).sum((1, 2)) / signal.sum((1, 2))
+    terms = np.stack([signal, means[:, None] * flat, flat, image, counts], axis=2)
+    variance = fitted[:, None, None] * means[:, None] + image
+    products = np.einsum("krip,krjp->krij", terms / variance[:, :, None], terms[:, :, :4])
+    return products, np.c_[fitted, np.ones(count)], means
+
+
+@pytest.mark.parametrize("known_share", [0, 0.5, 1])
+def test_a_background_that_hides_in_the_volume_is_taken_out(rng, known_share):
+    true = np.linspace(1.2, 0.5, 10)
+    found = background.separated(*ring_products(rng, true, known_share * true), known_share * true, 0.0)
+    assert np.mean(abs(found.background - true) / (MEANS + true)) < 0.04
+    assert found.spread == pytest.approx(0.3, abs=0.06)
+
+
+def test_only_a_real_background_arouses_suspicion(rng):
+    none = np.zeros(10)
+    assert background.suspicion(*ring_products(rng, none + 0.5, none)) > 100
+    clean = ring_products(rng, none, none)
+    assert background.suspicion(*clean) < 15
+    assert np.mean(background.separated(*clean, none, 0.0).background / MEANS) < 0.04

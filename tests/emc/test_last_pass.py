@@ -1,0 +1,47 @@
+"""What the last pass over all patterns passes on to the verdict, with and without effects."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from semc_dask.constants.schedule import MOST_FULL_PASSES
+from semc_dask.data.pattern_table import USED, PatternTable
+from semc_dask.emc.e_step import local_search, shot_fit
+from semc_dask.emc.e_step.shot_fit import ShotModel
+from semc_dask.emc.schedule import sharpening
+from semc_dask.emc.schedule.learning import Learner, Learning
+from semc_dask.emc.schedule.sharpening import Sharpening
+from semc_dask.model.effects import Effects
+from semc_dask.simulate.particles import built_in
+from tests.known import BANDLIMIT
+
+
+def sharpened(geometry, model, photons, rng):
+    changes = tuple(np.geomspace(1000, 100, MOST_FULL_PASSES - 1))
+    state = Sharpening(model.on_rings, model.on_rings, model.coarse, len(photons), len(changes), 1, changes=changes)
+
+    def on_batch(ring_model, *_):
+        return local_search.e_step(ring_model, geometry, photons, rng)
+
+    return sharpening.one_pass(state, geometry, len(photons), BANDLIMIT, on_batch)[0].result
+
+
+def learnt(geometry, model, photons, rng):
+    def on_rows(shot_model, _rows, last):
+        return shot_fit.e_step(shot_model, geometry, photons, last, rng)
+
+    first = ShotModel(model.on_rings, model.coarse, Effects(size_spread=0.01), 1)
+    state = Learning(first, PatternTable(len(photons)), n_full_passes=MOST_FULL_PASSES - 1)
+    return Learner(geometry, BANDLIMIT, frozenset(), on_rows, lambda _: None).one_pass(state).result
+
+
+@pytest.mark.parametrize("last_pass", [sharpened, learnt])
+def test_a_model_that_most_patterns_do_not_fit_keeps_them_all_and_says_so(simulation, geometry, model, rng, last_pass):
+    strangers = replace(simulation.experiment, particle=built_in("cube"), mean_photons=6000).record(60, rng)[0]
+    found, usual = (last_pass(geometry, model, each, rng) for each in (strangers, simulation.photons.view(0, 60)))
+    assert found.is_outvoted and not found.is_settled and (found.merged.fits.flag == USED).all()
+    assert not usual.is_outvoted
+    for pair in ((found, replace(usual, is_settled=True)), (replace(usual, is_settled=True), found)):
+        joined = sharpening.joined(*pair, geometry)
+        assert joined.is_outvoted and not joined.is_settled
