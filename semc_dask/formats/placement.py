@@ -163,8 +163,8 @@ def build_detector(
     along_x = {"x": 1, "y": 0, "none": 0.5}[options.polarization or placement.polarization]
     radius = ewald_radius_voxels or distance
     for first in range(0, len(points), _STEP_PIXELS):
-        x, y, z = rays = points[span := slice(first, first + _STEP_PIXELS)].T.astype(float)
-        rays /= (length := np.hypot(np.hypot(x, y), z))
+        x, y, z = rays = points[span := slice(first, first + _STEP_PIXELS)].T.astype(float, order="C")
+        rays /= (length := np.sqrt(x * x + y * y + z * z))
         correction[span] *= (1 - along_x * x**2 - (1 - along_x) * y**2) / (length * length * length)
         z -= 1
         points[span] = radius * rays.T

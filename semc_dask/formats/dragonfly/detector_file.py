@@ -18,7 +18,7 @@ _FIELDS = ("qx", "qy", "qz", "corr", "mask")
 _KIND = "a Dragonfly detector file"
 _REMAKE = "Make the detector file again"
 _MOST_TEXT_BYTES = 1 << 31
-_MOST_CHECKED = 1 << 21
+_MOST_CHECKED = 1 << 18
 
 
 def _hdf5_fields(path: Path) -> tuple[list[np.ndarray], float]:
@@ -86,7 +86,7 @@ def check_mask(path: Path, mask: np.ndarray) -> None:
 
 def _some_in_use(q_voxels: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """(pixel, 3), float64: all, unless they are very many."""
-    stride = np.count_nonzero(mask < IGNORED) // _MOST_CHECKED + 1
+    stride = np.count_nonzero(mask < IGNORED) // _MOST_CHECKED | 1
     return q_voxels[::stride][mask[::stride] < IGNORED].astype(float, copy=False)
 
 
@@ -97,7 +97,8 @@ def _check_geometry(path: Path, detector: Detector) -> None:
             cause = f"reaches |q| = {outer:.4g} voxels, outside {low} to {high:,}"
             raise InputError(path, cause, "Check the units: q is in voxels of the volume, whose size ewald_rad sets")
     # Turning a pattern about the beam must only shift its rings, so qz may depend on |q| alone.
-    squares, heights = np.sum((q := _some_in_use(detector.q_voxels, detector.mask)) ** 2, axis=1), q[:, 2]
+    q = _some_in_use(detector.q_voxels, detector.mask)
+    squares, heights = np.einsum("ij,ij->i", q, q), q[:, 2]
     if abs(heights - squares * (heights @ squares) / (squares @ squares)).max() > 0.5:
         raise InputError(
             path, "has pixels that are not on an Ewald sphere about the z axis", "Give q with the beam along z"
