@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -103,6 +104,13 @@ class Counter:
     """A value that would be fewer photons than this is a filler."""
     flags: tuple[Flags, ...] = ()
     """Those that the files do not state, and a look at their values has shown to be needed."""
+    _matters: WeakKeyDictionary[Flags, bool] = field(default_factory=WeakKeyDictionary, init=False)
+
+    def _can_matter(self, flags: Flags, mask: np.ndarray) -> bool:
+        """A file's one mask mostly rules out only what is ignored anyway, and then costs nothing for each frame."""
+        if flags.is_fixed and flags not in self._matters:
+            self._matters[flags] = bool((mask & self.usable).any())
+        return not flags.is_fixed or self._matters[flags]
 
     def _gain(self, pixels: np.ndarray | slice) -> float | np.ndarray:
         gain = self.adu_per_photon
@@ -110,6 +118,8 @@ class Counter:
 
     def rounded(self, amounts: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The nearest counts to values (..., entry) without their dark, in the pixels (entry,)."""
+        if self.adu_per_photon is None:
+            return np.floor(amounts + 0.5)
         return np.floor((amounts - self.pedestal_adu) / self._gain(pixels) + 0.5)
 
     def from_sparse(self, photons: Photons) -> Photons:
@@ -137,7 +147,7 @@ class Counter:
         lit, width = self._lit(batch, span), span.stop - span.start
         starts = np.searchsorted(lit, np.arange(len(batch.values) + 1) * width)
         rows = np.repeat(np.arange(len(batch.values)), np.diff(starts))
-        raw, pixels = batch.values[:, span].ravel()[lit], lit - rows * width + span.start
+        raw, pixels = batch.values[:, span].ravel()[lit], lit - (rows * width - span.start)
         amounts = raw.astype(float) if batch.dark is None else raw - _at(batch.dark, rows, pixels).astype(float)
         counts, usable = self.rounded(amounts, pixels), self.usable[pixels]
         dropped = ~((counts < _MOST_COUNT) & (counts > self.least_photons)) | is_filler(raw)
@@ -147,7 +157,7 @@ class Counter:
             # The photons of a pixel that is masked throughout are kept, as they are with any other mask.
             dropped |= _at(mask, rows, pixels) & (usable | (flags.kind != FLAGGED))
         keep = (counts > 0) & ~dropped
-        if self.adu_per_photon is None:
+        if self.adu_per_photon is None and (raw.dtype.kind != "u" or batch.dark is not None):
             whole = abs(amounts - counts) <= 1e-6 * counts
             if len(odd := np.flatnonzero(~whole & usable & ~dropped)):
                 raise InputError(
@@ -158,10 +168,13 @@ class Counter:
                     "or without Poisson noise, are rounded by --adu-per-photon 1",
                 )
             keep &= whole
+        if keep.all():
+            return Photons(starts, pixels.astype(np.int32), counts.astype(np.int32))
         return Photons(offsets(keep)[starts], pixels[keep].astype(np.int32), counts[keep].astype(np.int32))
 
     def count(self, batch: Batch) -> tuple[Photons, np.ndarray]:
         """The photons with what is missing of them, and their columns of `Losses.counts`."""
+        batch = replace(batch, flagged=[pair for pair in batch.flagged if self._can_matter(*pair)])
         batch, fillers, (count, size) = batch.having(self.flags), list[np.ndarray](), batch.values.shape
         spans = (slice(at, min(at + _STEP_PIXELS, size)) for at in range(0, size, _STEP_PIXELS))
         parts = [self._entries(batch, span, fillers) for span in spans]

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
+import semc_dask
 from tests import containers as c
 from tests.containers import save
 from tests.formats.facility import DETECTOR, ENERGY, FLAGS, JOULE, RADIUS, corner, cxi, frames, geom, read
@@ -219,3 +220,18 @@ def test_a_geometry_without_distance_and_energy_takes_the_cxi_files(tmp_path):
     np.testing.assert_allclose(reaches(read(path, detector=bare)), [reach(0.1), reach(0.2)], rtol=1e-5)
     fixed = geom(tmp_path / "a.geom", data=f"/{DETECTOR}/data")
     assert "but the geometry that was given has one for all" in read(path, detector=fixed).said
+
+
+def test_a_large_detector_in_single_precision_and_in_cells_shows_the_same(tmp_path, monkeypatch):
+    data = frames(400).astype("f4")
+    data[100:300, 16:] = np.nan
+    path, options = cxi(tmp_path / "run.cxi", data), semc_dask.InputOptions(center_pixels=(12, 15.5))
+    plain = semc_dask.info(path, options=options)
+    monkeypatch.setattr("semc_dask.data.detector._MANY_PIXELS", 100)
+    monkeypatch.setattr("semc_dask.analysis.geometry_check._MOST_PIXELS", 800)
+    monkeypatch.setattr("semc_dask.analysis.geometry_check._CELLS_ACROSS", 24)
+    large = semc_dask.info(path, options=options, plot=tmp_path / "a.png")
+    assert large.center_pixels == pytest.approx((15.5, 15.5), abs=0.4) == plain.center_pixels
+    assert (large.good_pixels, large.q_max_voxels) == (plain.good_pixels, pytest.approx(plain.q_max_voxels))
+    store = semc_dask.import_patterns(path, tmp_path / "s.zarr", options=options)
+    assert semc_dask.info(store).photons == plain.photons
