@@ -58,6 +58,9 @@ short at first. Longer ones are added if the better half of them correlate by le
 the faint outer third of the radii.
 """
 
+STUCK_MISFIT = 1.2
+"""Starts that found the same density differ in misfit by about a tenth. One this far above the best is not averaged."""
+
 NEARLY_CENTROSYMMETRIC = 0.1
 """If less than this share of a density's energy changes sign under inversion, that part shows in the intensity only to
 second order, and settles last. A virus with an off-centre core is such a density, so it gets the longer starts.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from semc_dask.constants.phasing import STUCK_MISFIT
 from semc_dask.phasing.problem import Amplitudes
 from semc_dask.phasing.projections import along_axes, waves_at
 from semc_dask.phasing.sampling import shell_sums
@@ -61,7 +62,7 @@ class Consensus:
     """What the starts on one intensity have in common."""
 
     factors: np.ndarray
-    """(qx, qy, qz): the mean of the better half."""
+    """(qx, qy, qz): the mean of the better half, but for any that are stuck."""
     prtf: np.ndarray
     """(shell,): the length of the mean phase vector of all starts, less what so few would have by chance."""
     agreement: float
@@ -79,13 +80,15 @@ def consensus(amplitudes: Amplitudes, solutions: list[Solution]) -> Consensus:
     ranked, size, weights = sorted(solutions, key=lambda each: each.misfit), amplitudes.grid.size, amplitudes.weights
     best, n_kept = ranked[0].density.transform(size), max(len(ranked) // 2, 2)
     total, phases, correlations = best.copy(), best / (abs(best) + 1e-30), []
-    bright = amplitudes.grid.radius_voxels < 2 / 3 * amplitudes.grid.outer_voxels
+    bright = amplitudes.grid.bright
+    n_added = 1
     for rank, solution in enumerate(ranked[1:], 1):
         factors = solution.density.transform(size)
         factors = alignment(factors, total, weights)(factors)
         phases += factors / (abs(factors) + 1e-30)
         if rank < n_kept:
-            total += factors
+            if solution.misfit <= STUCK_MISFIT * ranked[0].misfit:
+                total, n_added = total + factors, n_added + 1
             correlations.append(correlation(factors, best, weights * bright))
     measured = np.nan_to_num(amplitudes.values)
     # The mean product of two different starts' phase vectors is 0 if they are random, however many starts there are.
@@ -93,5 +96,5 @@ def consensus(amplitudes: Amplitudes, solutions: list[Solution]) -> Consensus:
     prtf = np.sqrt(np.clip(shell_sums(measured * products) / np.maximum(shell_sums(measured), 1e-300), 0, 1))
     overlap = best_shift(best * best * weights * bright)[0] / max(np.vdot(best * weights * bright, best).real, 1e-30)
     return Consensus(
-        total / n_kept, prtf, float(np.mean(correlations)), (1 - overlap) / 2, ranked[0].misfit, len(ranked)
+        total / n_added, prtf, float(np.mean(correlations)), (1 - overlap) / 2, ranked[0].misfit, len(ranked)
     )

@@ -70,6 +70,11 @@ class Grid:
         return radii(self.size) * self.step_voxels
 
     @property
+    def bright(self) -> np.ndarray:
+        """All points (qx, qy, qz) but the outer third of the radii, whose noise would hide how good a start is."""
+        return self.radius_voxels < self.outer_voxels - (self.outer_voxels - self.inner_voxels) / 3
+
+    @property
     def shell_voxels(self) -> np.ndarray:
         """The radius (shell,) of each shell that is one step thick."""
         return np.arange(self.size // 2 + 1) * self.step_voxels
@@ -160,5 +165,5 @@ class Amplitudes:
         return np.where(unknown, 0, self.values), np.where(unknown, cap, self.values)
 
     def misfit(self, factors: np.ndarray) -> float:
-        """The relative root-mean-square error of structure factors (qx, qy, qz)."""
-        return float(np.sqrt(np.nanmean(np.square((abs(factors) - self.values) / self.level))))
+        """The relative root-mean-square error of structure factors (qx, qy, qz), on the bright shells."""
+        return float(np.sqrt(np.nanmean(np.square((abs(factors) - self.values) / self.level)[self.grid.bright])))
