@@ -14,8 +14,8 @@ def flag(name: str) -> str:
 
 def check_whole(source: str, value: object, least: int, most: int | None = None) -> None:
     """Refuse anything but a whole number from `least` up to `most`."""
-    if not isinstance(value, Integral) or not least <= int(value) <= (most or int(value)):
-        upper = f"to {most}" if most else "up"
+    if not isinstance(value, Integral) or not least <= int(value) <= (int(value) if most is None else most):
+        upper = f"to {most}" if most is not None else "up"
         raise InputError(source, f"{value!r} is not allowed", f"Give a whole number from {least} {upper}")
 
 

@@ -73,6 +73,8 @@ def test_the_public_interface():
             "halves",
             "symmetry",
             "without",
+            "classes",
+            "references",
             "phase",
             "workers",
             "client",

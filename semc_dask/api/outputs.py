@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from semc_dask.constants.classes import MOST_CLASSES
 from semc_dask.data.pattern_table import USED
 from semc_dask.formats.dragonfly.blacklist import write_blacklist
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.density_files import SUMMARY, map_names, map_paths
 from semc_dask.formats.volumes.mrc_file import read_density, write_density, write_mrc
-from semc_dask.formats.volumes.result_file import Datasets, Outcome, Result
+from semc_dask.formats.volumes.result_file import Datasets, Outcome, Result, suffix_of
 from semc_dask.report.page import NAME as REPORT
 from semc_dask.report.page import write_density_report, write_report
 from semc_dask.report.slices import draw_slices
@@ -23,17 +24,27 @@ from semc_dask.runtime.files import replacing, unwritable
 from semc_dask.runtime.progress import log
 
 PICTURE, BLACKLIST = "slices.png", "outliers_blacklist.txt"
-MAP, MASK, HALF_MAPS = "intensity.mrc", "intensity_mask.mrc", ("intensity_half_a.mrc", "intensity_half_b.mrc")
-NAMES = (result_file.NAME, SUMMARY, BLACKLIST, MAP, MASK, *HALF_MAPS, REPORT, PICTURE, *map_names())
+
+
+def _intensity_names(class_number: int) -> tuple[str, ...]:
+    """A class's MRC maps of the volume, its mask and its halves."""
+    return tuple(f"intensity{suffix_of(class_number)}{end}.mrc" for end in ("", "_mask", "_half_a", "_half_b"))
+
+
+MAP, MASK, *HALF_MAPS = _intensity_names(0)
+_OF_OTHERS = [name for k in range(1, MOST_CLASSES) for name in (*_intensity_names(k), *map_names(suffix_of(k)))]
+NAMES = (result_file.NAME, SUMMARY, BLACKLIST, MAP, MASK, *HALF_MAPS, REPORT, PICTURE, *map_names(), *_OF_OTHERS)
 """Every file that a run may write as its result."""
 
 _Writer = Callable[[Path], object]
 
 
 def _data_writers(outcome: Outcome, datasets: Datasets, description: dict[str, Any]) -> dict[str, _Writer]:
-    maps = {MAP: (outcome.volume, "intensity"), MASK: (outcome.weights > 0, "1 is measured and 0 is not")}
-    for name, half, cube in zip(HALF_MAPS, "AB", outcome.half_volumes, strict=False):
-        maps[name] = cube, f"intensity of half {half}"
+    maps: dict[str, tuple[np.ndarray, str]] = {}
+    contents = ("intensity", "1 is measured and 0 is not", "intensity of half A", "intensity of half B")
+    for number, each in enumerate((outcome, *outcome.others)):
+        cubes = (each.volume, each.weights > 0, *each.half_volumes)
+        maps |= dict(zip(_intensity_names(number), zip(cubes, contents, strict=False), strict=False))
     voxel = outcome.summary["voxel_per_angstrom"]
     return {
         result_file.NAME: lambda path: result_file.write_result(path, datasets, description),

@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.volumes import density_files, result_file
 from semc_dask.formats.volumes.density_files import SUMMARY, map_names, map_paths
 from semc_dask.formats.volumes.mrc_file import read_density
-from semc_dask.formats.volumes.result_file import Result
+from semc_dask.formats.volumes.result_file import Result, suffix_of
 from semc_dask.monitor.board import FILES, watching
 from semc_dask.phasing import verdict
 from semc_dask.phasing.options import Options
@@ -64,7 +64,9 @@ class _Job:
     def _summary(self) -> dict[str, Any]:
         """Without the density."""
         if self._run:
-            return {key: value for key, value in self._run.summary().items() if key != "density"}
+            return {
+                key: value for key, value in self._run.summary().items() if key not in ("density", "class_densities")
+            }
         return {
             "format": density_files.FORMAT,
             "format_version": density_files.FORMAT_VERSION,
@@ -81,6 +83,10 @@ class _Job:
         found = density_files.read_summary(self.output)
         return found.get("density") if found.get("input_digest") == self.subject.digest else None
 
+    def _other_entries(self) -> list[dict[str, Any]]:
+        """Likewise of classes 1, 2 and so on."""
+        return density_files.read_summary(self.output).get("class_densities", []) if self.entry() else []
+
     def is_done(self) -> bool:
         """Whether it has its maps, or is known to deserve none."""
         entry = self.entry()
@@ -94,15 +100,17 @@ class _Job:
         if unfinished_run(output) or (not self._run and os.path.lexists(output / result_file.NAME)):
             raise InputError(output, "belongs to a run that is unfinished or is another", "Choose a new folder with -o")
         folder.check_inputs(output, () if self._run else self.subject.files)
-        names = set(map_names()) - set(entry["files"] if entry else ())
+        names = {name for number in range(1 + len(self.subject.others)) for name in map_names(suffix_of(number))}
+        names -= {name for each in (entry, *self._other_entries()) if each for name in each["files"]}
         for name in sorted(names if self._run or entry else {*names, SUMMARY, REPORT}):
             if os.path.lexists(output / name) and not overwrite:
                 remedy = "Move it away, or use 'semc phase' with -o or --overwrite"
                 raise InputError(output / name, "exists, and is not from phasing this intensity", remedy)
 
-    def record(self, entry: dict[str, Any]) -> None:
-        """Put an entry into the summary and the report."""
-        write_findings(self.output, self._summary() | {"density": entry}, self._run)
+    def record(self, entry: dict[str, Any], *others: dict[str, Any]) -> None:
+        """Put each class's entry into the summary and the report."""
+        entries = {"density": entry, **({"class_densities": list(others)} if others else {})}
+        write_findings(self.output, self._summary() | entries, self._run)
 
     def phase(self, options: Options, connect: Callable[[Landmark], Executor]) -> None:
         """Do the work, in a folder that this process holds."""
@@ -111,7 +119,13 @@ class _Job:
             landmark = Landmark(self.output.absolute() / CHECKPOINTS, digest)
             executor = InlineExecutor() if verdict.why_not(problem) else connect(landmark)
             entry = phase_class(executor, checkpoints, problem, options, self.output)
-        self.record(entry)
+            # What the user says of the particle's shape is of class 0.
+            plain = replace(options, diameter_angstrom=None, support=None)
+            others = [
+                phase_class(executor, checkpoints, other, plain, self.output, suffix_of(number))
+                for number, other in enumerate(self.subject.others, 1)
+            ]
+        self.record(entry, *others)
         checkpoints.discard()
 
     def flip(self) -> None:
@@ -119,7 +133,9 @@ class _Job:
         entry = self.entry() or {}
         if paths := map_paths(entry, self.output):
             maps = tuple(np.flip(read_density(path)[0]) for path in paths)
-            self.record(write_maps(self.output, maps, entry | {"flipped": not entry["flipped"]}))
+            self.record(
+                write_maps(self.output, maps, entry | {"flipped": not entry["flipped"]}), *self._other_entries()
+            )
 
 
 @contextmanager

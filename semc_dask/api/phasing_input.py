@@ -14,7 +14,7 @@ from semc_dask.formats.hdf5 import open_hdf5, reading
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.foreign_intensity import read_foreign_intensity
 from semc_dask.formats.volumes.mrc_file import is_real_space, read_density
-from semc_dask.formats.volumes.result_file import Result
+from semc_dask.formats.volumes.result_file import Result, read_halves
 from semc_dask.model.intensity import Intensity
 from semc_dask.phasing.options import Mask
 from semc_dask.phasing.problem import Problem
@@ -33,6 +33,8 @@ class Subject:
     files: tuple[Path, ...]
     result: Result | None = None
     """If it is a run's, under its usual name."""
+    others: tuple[Problem, ...] = ()
+    """Classes 1, 2 and so on of a run."""
 
     @property
     def path(self) -> Path:
@@ -44,15 +46,13 @@ def _digest(values: np.ndarray) -> str:
     return hashlib.sha256(values.tobytes()).hexdigest()[:32]
 
 
-def of_run(result: Result) -> Subject:
-    """A run's intensity, as its harmonics."""
-    summary, (spheres, whole), measured = result.summary(), result.harmonics(), result.weights() > 0
+def _of_class(result: Result, number: int) -> Problem:
+    summary, measured, halves = result.summary(number), result.weights(number) > 0, read_halves(result, number)
     with reading(result.path), open_hdf5(result.path) as file:
-        halves = [file[name][()] for name in ("harmonics/half_a", "harmonics/half_b") if name in file]
         pixels = file["examples/q_voxels"][()].astype(float)
-    problem = Problem(
-        whole=Harmonics(Intensity(spheres, whole), measured),
-        halves=tuple(Harmonics(Intensity(spheres, half), measured) for half in halves),
+    return Problem(
+        whole=Harmonics(Intensity(*result.harmonics(number)), measured),
+        halves=tuple(Harmonics(half, measured) for half in halves),
         verdict=summary["verdict"],
         resolution_voxels=summary["resolution_voxels"],
         edge_voxels=summary["edge_voxels"],
@@ -61,7 +61,13 @@ def of_run(result: Result) -> Subject:
         symmetry=summary["symmetry"]["imposed"],
         pitch_voxels=Detector(pixels, np.ones(len(pixels)), np.zeros(len(pixels), np.uint8)).pitch_voxels,
     )
-    return Subject(problem, _digest(whole), (result.path,), result if result.path.name == result_file.NAME else None)
+
+
+def of_run(result: Result) -> Subject:
+    """A run's intensities, as their harmonics."""
+    first, *others = (_of_class(result, number) for number in range(len(result.summary().get("classes", [0]))))
+    own = result if result.path.name == result_file.NAME else None
+    return Subject(first, _digest(result.harmonics()[1]), (result.path,), own, tuple(others))
 
 
 def _is_run(path: Path) -> bool:
@@ -90,7 +96,8 @@ def read_subject(path: Path, mask: Path | None, voxel_per_angstrom: float | None
     group = subject.problem.symmetry if symmetry is None else group_named("--symmetry", symmetry)
     voxel = voxel_per_angstrom or subject.problem.voxel_per_angstrom
     problem = replace(subject.problem, voxel_per_angstrom=voxel, symmetry=None if group == groups.NONE else group)
-    return replace(subject, problem=problem)
+    others = tuple(replace(other, voxel_per_angstrom=voxel) for other in subject.others)
+    return replace(subject, problem=problem, others=others)
 
 
 def read_support(path: Path) -> Mask:

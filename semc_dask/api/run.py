@@ -1,7 +1,7 @@
 """A whole run, from the user's files to the output folder."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -21,12 +21,13 @@ from semc_dask.cluster.local import ClusterOptions, Connect, Landmark, locally
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
+from semc_dask.formats.volumes.result_file import NAME as RESULT
 from semc_dask.formats.volumes.result_file import Result, load_result
 from semc_dask.monitor.board import FILES, Board, watching
 from semc_dask.reconstruct.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
+from semc_dask.reconstruct.classes import reconstruct_classes
 from semc_dask.reconstruct.context import Run
-from semc_dask.reconstruct.halves import reconstruct
 from semc_dask.reconstruct.outcome import conclude
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.compiling import compile_notice
@@ -110,6 +111,8 @@ def run(
     halves: bool = True,
     symmetry: str | None = None,
     without: Iterable[str] | str = (),
+    classes: int | str = "auto",
+    references: Iterable[str | PathLike[str]] = (),
     phase: bool = True,
     workers: int | None = None,
     client: Client | None = None,
@@ -121,17 +124,20 @@ def run(
     chosen from the data. Without `refine`, the result is those shells, aligned, and
     without `halves` it is not checked. `symmetry` is a point group such as "C5", "D2", "T", "O" or "I".
     `without` names effects that are not to be learnt, of "size", "centre", "background" and "directions".
+    `classes` is how many kinds or states of particle there are, which is otherwise found from the data.
+    Each of `references` is a volume, a run's folder or a structure file, whose patterns are to form a class.
     Without `phase` there is no density; a finished run gains one when it is repeated with it. Work runs
     on `workers` local cores, all by default, or on your own Dask `client`, which is left open and
     whose workers must see the store. A run that was stopped resumes, and one that is finished is not redone;
     a folder that holds another run needs `overwrite`. Raises `InputError` for anything that the user can put right.
     """
-    settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without)
+    settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without, classes)
     if workers is not None and client is not None:
         raise InputError("workers", "was given together with a client", "Give one or the other")
     connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
     where = ClusterOptions(connect, workers, client is not None)
-    return carry_out(Path(source), options, Path(output), settings, where, overwrite, phase)
+    known = [references] if isinstance(references, str | PathLike) else references
+    return carry_out(Path(source), options, Path(output), settings, where, overwrite, phase, list(map(Path, known)))
 
 
 def carry_out(
@@ -142,15 +148,24 @@ def carry_out(
     where: ClusterOptions,
     overwrite: bool,
     phase: bool = False,
+    references: Sequence[Path] = (),
 ) -> Result:
     """`run`, with its settings checked and the way to its cluster given."""
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
+    known = []
+    if references:
+        from semc_dask.api.references import Reference
+
+        folder.check_inputs(output, tuple(path / RESULT if path.is_dir() else path for path in references))
+        known = [Reference.read(path) for path in references]
+        settings = settings.with_references(each.digest for each in known)
     timings: dict[str, float] = {}
     with one_blas_thread, compile_notice(), ExitStack() as stack:
         data = stack.enter_context(open_input(source, options))
         if isinstance(data, Source):
             folder.check_inputs(output, data.files)
+            settings = settings.with_classes_of_data(data.n_classes)
         facts = data.header if isinstance(data, Store) else data
         settings = settings.with_symmetry_of_data(facts.symmetry)
         description = {"data": facts.identity, **settings.stored()}
@@ -178,10 +193,11 @@ def carry_out(
                     spread = partial(late.spread, origin) if where.remote else None
                     store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
             _check_scheme(store, settings)
+            volumes = [(str(each.path), each.intensity(store)) for each in known]
             run = late.started(store.path)
             late.push(partial(_discard_on_damage, run.checkpoints))
             with _timed(timings, "reconstruct"):
-                found = reconstruct(run, store, settings, at_once=where.n_cores != 1)
+                found = reconstruct_classes(run, store, settings, where.n_cores != 1, volumes)
             with _timed(timings, "assemble"):
                 outcome = conclude(run.executor, store, settings, found)
             about = {"input": str(source), "settings": settings.stored(), "timings_seconds": timings}

@@ -24,6 +24,19 @@ def add_commands(command: AddCommand) -> None:
         metavar="EFFECT",
         help="do not learn size, centre, background or directions; give several with commas",
     )
+    run.add_argument(
+        "--classes",
+        default="auto",
+        metavar="K",
+        help="kinds or states of particle to sort the patterns into (default: auto)",
+    )
+    run.add_argument(
+        "--reference",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="a volume, run or structure whose patterns are to form a class; may be repeated",
+    )
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
     cluster.add_flags(run)
     inputs.add_flags(run)
@@ -45,6 +58,7 @@ def _run(options: Namespace) -> str:
         paper.settings(options),
         options.shells,
         options.without or (),
+        options.classes,
     )
     if text := cluster.dry_run(options):
         return text
@@ -56,11 +70,16 @@ def _run(options: Namespace) -> str:
         ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler)),
         options.overwrite,
         not options.no_phase,
+        options.reference or (),
     )
     summary = result.summary()
     lines = [summary["headline"], f"Volume: {result.path}", *phase.described(summary, result.path.parent)]
     if correction := summary.get("beam_centre"):
         lines.append(correction["advice"])
+    if len(classes := summary.get("classes", ())) > 1:
+        lines[:1] = [
+            f"Class {k}, {each['share']:.0%} of the patterns: {each['headline']}" for k, each in enumerate(classes)
+        ]
     if (report := result.path.with_name(REPORT)).is_file():
         lines.append(f"Report: {report}")
     return "\n".join(lines)

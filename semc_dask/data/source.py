@@ -44,6 +44,8 @@ class Source:
     """What may be wrong with the geometry or the units. Both halves would share such an error."""
     files: tuple[Path, ...] = ()
     """All that it is read from."""
+    n_classes: int | None = None
+    """As `--classes` gives it. A store does not keep it."""
     losses: Losses | None = None
     """What the patterns that have been read lack. None if no value can be missing."""
     readout: Readout | None = None

@@ -188,6 +188,7 @@ def open_source(path: Path, options: InputOptions, provenance: Provenance) -> It
             background=background,
             start_model=read_volume(config.start_model) if config.start_model else None,
             symmetry=config.symmetry,
+            n_classes=config.n_classes,
             files=tuple(map(Path, provenance.stamps)),
             warnings=lambda: [*_few_of_a_kind(provenance.warnings), *reader.losses.warnings()],
             geometry_warnings=lambda: _few_of_a_kind(provenance.doubts),

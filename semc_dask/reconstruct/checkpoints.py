@@ -11,6 +11,7 @@ import threading
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -57,6 +58,7 @@ class Checkpoints:
 
     def __init__(self, output: Path, run: dict[str, Any], name: str = FOLDER) -> None:
         self._folder, self._open, self._lock = output / name, True, threading.Lock()
+        self._root, self._prefix = self, ""
         found = described_run(self._folder)
         if found == run:
             self._say_where()
@@ -66,6 +68,12 @@ class Checkpoints:
             raise InputError(self._folder, "holds files that are not semc's checkpoints", remedy)
         self._empty()
         self._describe(run)
+
+    def within(self, prefix: str) -> "Checkpoints":
+        """The same checkpoints, with this before every name. They close when these do."""
+        inner = copy(self)
+        inner._prefix += prefix
+        return inner
 
     def _describe(self, run: dict[str, Any]) -> None:
         with replacing(self._folder / _RUN, durable=True) as path:
@@ -93,12 +101,12 @@ class Checkpoints:
 
     def check_open(self) -> None:
         """End the calling thread's work if the run is over."""
-        if not self._open:
+        if not self._root._open:
             raise Stopped
 
     def load(self, name: str) -> Any:
         """What was saved under this name, or None."""
-        return self._read(self._folder / f"{name}.npz", whole=True)
+        return self._read(self._folder / f"{self._prefix}{name}.npz", whole=True)
 
     def save(self, name: str, value: object, part: str, place: str) -> None:
         """Replace a checkpoint in one step. `place` tells the user how far this `part` of the patterns has come."""
@@ -106,7 +114,7 @@ class Checkpoints:
         contents = json.dumps({"value": packed(value, arrays), "place": [part, place]})
         with self._lock:
             self.check_open()
-            with replacing(self._folder / f"{name}.npz", durable=True) as path, path.open("wb") as file:
+            with replacing(self._folder / f"{self._prefix}{name}.npz", durable=True) as path, path.open("wb") as file:
                 np.savez(file, contents=contents, **arrays)
 
     def remember(self, name: str, compute: Callable[[], T], part: str, place: str) -> T:
@@ -117,7 +125,7 @@ class Checkpoints:
 
     def drop(self, prefix: str) -> None:
         """Delete those whose names start so."""
-        for path in self._folder.glob(f"{prefix}*.npz"):
+        for path in self._folder.glob(f"{self._prefix}{prefix}*.npz"):
             path.unlink(missing_ok=True)
 
     def close(self) -> None:

@@ -28,6 +28,8 @@ from semc_dask.runtime.progress import log, step
 from semc_dask.store.reading import Store
 
 T = TypeVar("T")
+FirstLook = tuple[list[Solution], Fit]
+"""Each half, or else the whole, reconstructed as if all shots were alike, and the test of that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,14 +133,25 @@ def _tested(run: Run, stores: Sequence[Store], found: Sequence[Solution], settin
     return fit
 
 
+def _has_halves(store: Store, settings: Settings) -> bool:
+    return settings.halves and store.n_passed >= LEAST_PATTERNS
+
+
+def first_look(run: Run, store: Store, settings: Settings, at_once: bool) -> FirstLook:
+    """The first step of `reconstruct`, for a caller that may not want the rest."""
+    stores = store.halves() if _has_halves(store, settings) else [store]
+    found = _side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
+    return found, _tested(run, stores, found, settings, at_once)
+
+
 def _with_effects(
-    run: Run, stores: Sequence[Store], settings: Settings, at_once: bool
+    run: Run, stores: Sequence[Store], settings: Settings, at_once: bool, look: FirstLook | None
 ) -> tuple[list[Solution], Fit | None]:
     """Reconstruct each set as if all shots were alike, test that, and learn the effects that the test calls for."""
-    found = _side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
+    found = look[0] if look else _side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
     if settings.paper:
         return found, None
-    fit = _tested(run, stores, found, settings, at_once)
+    fit = look[1] if look else _tested(run, stores, found, settings, at_once)
     if not (settings.refine and fit.effects.present):
         return found, fit
 
@@ -155,9 +168,9 @@ def _again(run: Run, store: Store, settings: Settings, last: Solution, attempt: 
     return _solved(run, store, settings, attempt)
 
 
-def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
+def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: FirstLook | None) -> CheckedSolution:
     stores, geometry, n_retries = store.halves(), store.geometry, 0
-    pair, fit = _with_effects(run, stores, settings, at_once)
+    pair, fit = _with_effects(run, stores, settings, at_once, look)
 
     def compared() -> tuple[np.ndarray, HalfScores]:
         first, second = (found.estimate for found in pair)
@@ -208,11 +221,15 @@ def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool) -> Che
     )
 
 
-def reconstruct(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
+def reconstruct(
+    run: Run, store: Store, settings: Settings, at_once: bool, look: FirstLook | None = None
+) -> CheckedSolution:
     """Reconstruct the patterns in use, by halves unless that is turned off or they are too few."""
-    if settings.halves and store.n_passed >= LEAST_PATTERNS:
-        return (_as_printed if settings.paper else _by_halves)(run, store, settings, at_once)
-    (whole,), fit = _with_effects(run, [store], settings, at_once)
+    if _has_halves(store, settings):
+        if settings.paper:
+            return _as_printed(run, store, settings, at_once)
+        return _by_halves(run, store, settings, at_once, look)
+    (whole,), fit = _with_effects(run, [store], settings, at_once, look)
     return CheckedSolution(
         whole, fit=fit if settings.paper or fit else _tested(run, [store], [whole], settings, at_once)
     )

@@ -1,5 +1,6 @@
 """From a finished reconstruction to all that its output files hold."""
 
+from dataclasses import replace
 from importlib.metadata import version
 from platform import python_version
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from semc_dask.analysis import beam_centre, effects, verdict
 from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.detector import IGNORED
-from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import LEFT_OUT, MISFIT, USED, PatternTable
 from semc_dask.emc.coverage import coverage
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import Outcome
@@ -17,8 +18,8 @@ from semc_dask.model.cube import assemble
 from semc_dask.model.effects import learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
+from semc_dask.reconstruct.classes import Class, Mixture
 from semc_dask.reconstruct.executor import Executor
-from semc_dask.reconstruct.halves import CheckedSolution
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.steps import PARTS
 from semc_dask.runtime.progress import step
@@ -28,6 +29,7 @@ from semc_dask.store.reading import Store
 from semc_dask.version import VERSION
 
 _LIBRARIES = ("dask", "distributed", "healpy", "numba", "numpy", "spherical", "zarr")
+_OF_A_CLASS = ("verdict", "headline", "resolution_angstrom", "resolution_voxels", "limited_by", "warnings")
 _EXAMPLE_QUANTILES = (0.98, 0.75, 0.4)
 
 
@@ -57,9 +59,13 @@ def _examples(store: Store, fits: PatternTable, background: np.ndarray | None) -
     }
 
 
-def _summary(
-    store: Store, settings: Settings, found: CheckedSolution, fits: PatternTable, geometry: Geometry
-) -> dict[str, Any]:
+def _summary(each: Class, settings: Settings, fits: PatternTable, geometry: Geometry) -> dict[str, Any]:
+    store, found, doubts = each.store, each.found, list(each.store.header.input_doubts)
+    if each.reference:
+        doubts.append(
+            f"These patterns were chosen for their likeness to {each.reference}, so a volume that resembles that "
+            "reference is no independent evidence for it."
+        )
     header, voxel = store.header, store.pixels.detector.voxel_per_angstrom(store.header.wavelength_angstrom)
     why_unchecked = "The halves were turned off, so the volume is unchecked."
     if settings.halves:
@@ -84,7 +90,7 @@ def _summary(
             is_sum_of_halves=found.is_sum_of_halves,
             is_refined=settings.refine,
             chain=found.whole.shells.chain if found.whole.shells else None,
-            doubts=header.input_doubts,
+            doubts=tuple(doubts),
             voxel_per_angstrom=voxel,
         )
     )
@@ -93,8 +99,9 @@ def _summary(
     return summary | {"voxel_factor": header.voxel_factor, "retries": found.n_retries, "versions": versions}
 
 
-def conclude(executor: Executor, store: Store, settings: Settings, found: CheckedSolution) -> Outcome:
+def _of_one_class(executor: Executor, each: Class, settings: Settings) -> Outcome:
     """Assemble the volumes, and judge them meanwhile."""
+    store, found = each.store, each.found
     geometry, estimate, shells = store.geometry, found.whole.estimate, found.whole.shells
     if not (np.isfinite(estimate.intensity.coefficients).all() and 0.05 < estimate.merged.mean_fluence < 20):
         cause = "gives no stable volume, as when a few pixels or patterns outweigh all the rest"
@@ -111,7 +118,7 @@ def conclude(executor: Executor, store: Store, settings: Settings, found: Checke
         on_rings = estimate.intensity.at(geometry.rings.radius_voxels)
         learnt = learnt_geometry(geometry, on_rings, estimate.effects)
         pixel, correction = beam_centre.in_pixels(store, estimate.effects)
-        summary = _summary(store, settings, found, fits, learnt)
+        summary = _summary(each, settings, fits, learnt)
         summary["effects"] = effects.summary(estimate.effects, on_rings, geometry, pixel)
         summary["beam_centre"] = correction
         examples = _examples(store, fits, learnt.shells.background)
@@ -131,3 +138,60 @@ def conclude(executor: Executor, store: Store, settings: Settings, found: Checke
     if found.halves:
         arrays["patterns/half"] = fits.half
     return Outcome(estimate.intensity, volume, weights, found.halves, tuple(half_volumes), fits, summary, arrays)
+
+
+def _entry(outcome: Outcome, each: Class, n_used: int) -> dict[str, Any]:
+    """A class's entry in the summary's list."""
+    count, (resembles, correlation) = outcome.summary["patterns"]["used"], each.resembles or (None, None)
+    entry = {"share": count / max(n_used, 1), "patterns": count, "resembles": resembles, "correlation": correlation}
+    return entry | {"reference": each.reference} | {key: outcome.summary[key] for key in _OF_A_CLASS}
+
+
+def _joined(store: Store, mixture: Mixture, outcomes: list[Outcome]) -> tuple[PatternTable, dict[str, np.ndarray]]:
+    """The fits and the datasets `patterns/...`, in which each pattern's row is that of its own class."""
+    in_use = store.table.flag != LEFT_OUT
+    # The patterns of a class that was not confirmed stay outliers.
+    fits = outcomes[0].fits.having(flag=np.where(in_use, MISFIT, LEFT_OUT), half=store.table.half)
+    arrays = {name: values.copy() for name, values in outcomes[0].arrays.items() if name.startswith("patterns/")}
+    labels = np.full(len(fits), -1, np.int16)
+    for number, (each, outcome) in enumerate(zip(mixture.classes, outcomes, strict=True)):
+        rows = each.store.numbers()
+        fits, labels[rows] = fits.updated(rows, outcome.fits.take(rows)), number
+        for name in arrays.keys() & outcome.arrays.keys():
+            arrays[name][rows] = outcome.arrays[name][rows]
+    chances = np.zeros((len(fits), len(outcomes)), np.float32)
+    chances[in_use] = 1 if mixture.probabilities is None else mixture.probabilities
+    chances[fits.flag != USED], labels[fits.flag != USED] = 0, -1
+    return fits, arrays | {"patterns/class": labels, "patterns/class_probability": chances}
+
+
+def _warnings(mixture: Mixture, settings: Settings) -> list[str]:
+    """Of the classes that are not in the result. They cast no doubt on those that are."""
+    found, n_classes = [], len(mixture.classes)
+    if mixture.n_unconfirmed:
+        found.append(
+            f"{mixture.n_unconfirmed:,} patterns looked like another kind of particle, but their halves did not agree "
+            "on a volume. They count as outliers."
+        )
+    if (settings.n_classes or 0) > n_classes:
+        found.append(f"Only {n_classes} of the {settings.n_classes} classes that were asked for drew enough patterns.")
+    for name in mixture.unseen:
+        found.append(f"Fewer than {LEAST_PATTERNS} patterns resemble the reference {name}, so it has no class.")
+    return found
+
+
+def conclude(executor: Executor, store: Store, settings: Settings, mixture: Mixture) -> Outcome:
+    """The outcome of class 0, with the patterns of all classes, and the other classes' outcomes."""
+    outcomes = [_of_one_class(executor, each, settings) for each in mixture.classes]
+    fits, arrays = _joined(store, mixture, outcomes)
+    counts = np.bincount(fits.flag, minlength=4).tolist()
+    entries = [_entry(outcome, each, counts[USED]) for outcome, each in zip(outcomes, mixture.classes, strict=True)]
+    summary: dict[str, Any] = outcomes[0].summary | {"classes": entries}
+    if mixture.probabilities is not None:
+        summary["patterns"] = summary["patterns"] | dict(
+            zip(("used", "left_out", "blank", "misfit"), counts, strict=True)
+        )
+        summary["patterns"]["droplet"] = int(fits.is_droplet.sum())
+    summary["warnings"] = summary["warnings"] + _warnings(mixture, settings)
+    first = outcomes[0]
+    return replace(first, fits=fits, summary=summary, arrays=first.arrays | arrays, others=tuple(outcomes[1:]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from semc_dask.checks import check_whole
+from semc_dask.constants.classes import MOST_CLASSES
 from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.emc.schedule.refinement import MOST_BANDLIMIT
 from semc_dask.errors import InputError
@@ -32,6 +33,17 @@ def _effects(given: Iterable[str] | str) -> frozenset[str]:
     return frozenset(names)
 
 
+def _classes(given: int | str) -> int | None:
+    if isinstance(given, str):
+        if given.lower() == "auto":
+            return None
+        if not (given.isdecimal() and len(given) < 9):
+            raise InputError("--classes", f"{given!r} is not a number of classes", "Give auto, or a whole number")
+        given = int(given)
+    check_whole("--classes", given, 1, MOST_CLASSES)
+    return int(given)
+
+
 @dataclass(frozen=True)
 class Settings:
     """Checked settings."""
@@ -48,6 +60,10 @@ class Settings:
     """How many thick shells, unless that is left to the data."""
     without: frozenset[str] = frozenset()
     """The effects that are turned off."""
+    n_classes: int | None = None
+    """How many classes, unless that is left to the data."""
+    references: tuple[str, ...] = ()
+    """The digests of the known particles."""
 
     @classmethod
     def checked(
@@ -60,6 +76,7 @@ class Settings:
         paper: PaperSettings | None,
         n_shells: int | None = None,
         without: Iterable[str] | str = (),
+        classes: int | str = "auto",
     ) -> "Settings":
         """From what a user gave."""
         check_whole("--seed", seed, 0)
@@ -70,11 +87,22 @@ class Settings:
             if paper:
                 raise InputError("--shells", "does not apply to --scheme paper", "Leave out one of the two")
             n_shells = int(n_shells)
+        n_classes = _classes(classes)
+        if (n_classes or 1) > 1 and (paper or not refine):
+            raise InputError("--classes", "needs the joint passes", "Leave out --no-refine and --scheme paper")
         # Odd degrees are empty, so an even bandlimit holds what the odd one below it does.
         bandlimit = int((max_bandlimit or (paper.bandlimit if paper else MOST_BANDLIMIT)) - 1) | 1
         group = None if symmetry is None else group_named("--symmetry", symmetry)
         return cls(
-            int(seed), bandlimit, bool(refine) and not paper, bool(halves), group, paper, n_shells, _effects(without)
+            int(seed),
+            bandlimit,
+            bool(refine) and not paper,
+            bool(halves),
+            group,
+            paper,
+            n_shells,
+            _effects(without),
+            n_classes,
         )
 
     def stored(self) -> dict[str, Any]:
@@ -92,7 +120,24 @@ class Settings:
             "paper": self.paper and {key: getattr(self.paper, key) for key in _STORED_PAPER_KEYS},
             **({} if self.n_shells is None else {"shells": self.n_shells}),
             **({"without": sorted(self.without)} if self.without else {}),
+            **({} if self.n_classes is None else {"classes": self.n_classes}),
+            **({"references": list(self.references)} if self.references else {}),
         }
+
+    def with_references(self, digests: Iterable[str]) -> "Settings":
+        """With some known particles."""
+        distinct = tuple(digests)
+        if distinct and not self.refine:
+            raise InputError("--reference", "needs the joint passes", "Leave out --no-refine and --scheme paper")
+        if len(set(distinct)) < len(distinct) or len(distinct) >= MOST_CLASSES:
+            raise InputError("--reference", "is given too often", f"Give up to {MOST_CLASSES - 1} different particles")
+        return replace(self, references=distinct)
+
+    def with_classes_of_data(self, n_classes: int | None) -> "Settings":
+        """With the number of classes that a config names, unless the user gave another."""
+        if n_classes and not (self.n_classes or self.refine):
+            raise InputError("num_modes", "needs the joint passes", "Leave out --no-refine and --scheme paper")
+        return replace(self, n_classes=self.n_classes or n_classes)
 
     def with_symmetry_of_data(self, symmetry: str | None) -> "Settings":
         """With the symmetry that a config names, unless the user gave another. Having none is then None."""

@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 from semc_dask.formats.volumes.result_file import Datasets
-from semc_dask.report import curves, density_views, effect_views, examples, pattern_views, volume_views
+from semc_dask.report import class_views, curves, density_views, effect_views, examples, pattern_views, volume_views
 from semc_dask.report.axis import Units
 
 NAME = "report.html"
@@ -58,12 +58,14 @@ def write_report(path: Path, data: Datasets) -> None:
     """Write a run's page. The same datasets give the same bytes."""
     summary = json.loads(data["summary"])
     units = Units(summary["voxel_per_angstrom"])
+    classes, data = class_views.classes(data, summary, units), class_views.members_only(data, 0)
     _write(
         path,
         "page.html",
         ["page.js"],
         summary,
         data.get("density"),
+        classes=classes,
         size=len(data["intens"]),
         slices=volume_views.slices(data, summary, units),
         shells=volume_views.shell_maps(data, summary, units),

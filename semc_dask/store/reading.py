@@ -3,8 +3,8 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +16,14 @@ from semc_dask.errors import InputError
 from semc_dask.model import fluence
 from semc_dask.model.geometry import Geometry
 from semc_dask.store import layout
+from semc_dask.store.subset import Subset
 
 _POOL_BLOCKS = 4
 """Small batches come from this many blocks, which then stay in memory."""
 _POOL_PATTERNS = 1000
 """Or from as many as hold this many patterns, if those are very large."""
 _MOST_SHARED_BLOCKS = 10
+_KEPT_SUBSETS = 8
 
 
 def _dealt(header: layout.Header, table: PatternTable) -> np.ndarray:
@@ -44,6 +46,19 @@ def _dealt(header: layout.Header, table: PatternTable) -> np.ndarray:
     return half_of
 
 
+@dataclass(frozen=True, eq=False)
+class _View:
+    """What differs from one subset of a store to another."""
+
+    geometry: Geometry
+    table: PatternTable
+    sizes: dict[tuple[int | None, bool], np.ndarray] = field(default_factory=dict)
+
+
+def _view(geometry: Geometry, table: PatternTable, subset: Subset | None) -> _View:
+    return _View(subset.geometry(geometry), subset.table(table)) if subset else _View(geometry, table)
+
+
 class _Opened:
     """What a process remembers of a store."""
 
@@ -59,7 +74,7 @@ class _Opened:
         if any(table.screened_out[self.table.half == half].all() for half in range(2)):
             # A half has to start from something.
             self.table = self.table.having(screened_out=np.zeros(len(table), bool))
-        self.sizes: dict[tuple[int | None, bool], np.ndarray] = {}
+        self.view = lru_cache(maxsize=_KEPT_SUBSETS)(partial(_view, self.geometry, self.table))
         self._keep = 2 * max(_POOL_BLOCKS, _POOL_PATTERNS // header.block_patterns) + 2
         self._blocks: OrderedDict[int, Photons] = OrderedDict()
         self._lock, self._loading = threading.Lock(), [threading.Lock() for _ in range(16)]
@@ -96,6 +111,8 @@ class Store:
     half: int | None = None
     screened: bool = False
     """Whether to pass over the patterns that were screened out; see preprocess/screening.py."""
+    subset: Subset | None = field(default=None, repr=False)
+    """If it is given, all other patterns count as left out."""
 
     @classmethod
     def open(cls, path: Path) -> "Store":
@@ -115,7 +132,7 @@ class Store:
     @property
     def table(self) -> PatternTable:
         """What the import knew of every pattern in the files, whether or not it belongs to this set."""
-        return self._state.table
+        return self._state.view(self.subset).table
 
     @property
     def given_detector(self) -> Detector:
@@ -137,12 +154,13 @@ class Store:
     @property
     def geometry(self) -> Geometry:
         """The shells and thin rings."""
-        return self._state.geometry
+        return self._state.view(self.subset).geometry
 
     @property
     def fluence_shape(self) -> float:
         """A first, cautious value: all scatter in the photon counts is put down to the fluence."""
-        return fluence.fitted_shape(np.array(self.header.count_moments)) if self.header.fit_fluence else fluence.FIXED
+        moments = np.array((self.subset or self.header).count_moments)
+        return fluence.fitted_shape(moments) if self.header.fit_fluence else fluence.FIXED
 
     def halves(self) -> tuple["Store", "Store"]:
         """Two sets that share no pattern, each from all through the store."""
@@ -157,7 +175,7 @@ class Store:
 
     def _held(self) -> np.ndarray:
         """The patterns (block,) that each block has of this set."""
-        sizes, key = self._state.sizes, (self.half, self.screened)
+        sizes, key = self._state.view(self.subset).sizes, (self.half, self.screened)
         if key not in sizes:
             sizes[key] = np.array([len(self._members(block)) for block in range(self.header.n_blocks)])
         return sizes[key]

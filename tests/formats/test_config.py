@@ -90,10 +90,17 @@ def test_symmetries_get_their_schoenflies_names(read, line, symmetry):
     assert read(CLEAN + line).symmetry == symmetry
 
 
-@pytest.mark.parametrize("line", ["recon_type = 2d", "num_modes = 2", "gaussian_sigma = 0.3", "update_scale = 0"])
+@pytest.mark.parametrize("line", ["recon_type = 2d", "gaussian_sigma = 0.3", "update_scale = 0"])
 def test_a_key_that_would_change_the_result_is_refused(read, line):
     with pytest.raises(InputError, match=f"{line}, which would change the result"):
         read(CLEAN.replace("need_scaling = 0", "") + line)
+
+
+def test_several_modes_are_classes(read):
+    assert read(CLEAN + "num_modes = 3\nnum_nonrot_modes = 1").n_classes == 3
+    for value in ("0", "40", "2.5", "some"):
+        with pytest.raises(InputError, match=f"num_modes = {value} is not a whole number"):
+            read(CLEAN + f"num_modes = {value}")
 
 
 @pytest.mark.parametrize("line", ["gaussian_sigma = 0.", "update_scale = 0", "num_modes = 1.0"])

@@ -16,6 +16,7 @@ from semc_dask.model.thick_shell import thick_shell
 from semc_dask.monitor.state import State
 from semc_dask.reconstruct import shell_graph
 from semc_dask.reconstruct.checkpoints import Checkpoints
+from semc_dask.reconstruct.classes import Class, Mixture
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import InlineExecutor
 from semc_dask.reconstruct.halves import reconstruct
@@ -47,7 +48,7 @@ def solve(store, settings, folder, executor=None):
     run = Run(executor or InlineExecutor(), State(), Checkpoints(folder, {"a": 1}))
     with one_blas_thread:
         found = reconstruct(run, store, settings, at_once=False)
-        return conclude(InlineExecutor(), store, settings, found)
+        return conclude(InlineExecutor(), store, settings, Mixture((Class(store, found),)))
 
 
 def dependencies(dask_scheduler):

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from semc_dask.constants.classes import MOST_CLASSES
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly import parameters
 from semc_dask.formats.dragonfly.ini import Ini
@@ -16,11 +17,12 @@ _OLD_SYMMETRIES = {"sym_icosahedral": "I", "sym_octahedral": "O", "sym_cubic": "
 _READ = (
     "in_photons_file", "in_photons_list", "in_detector_file", "in_detector_list", "need_scaling", "blacklist_file",
     "selection", "background_file", "background_list", "bgscale_file", "start_model_file", "point_group", "axial_sym",
-    *_OLD_SYMMETRIES,
+    "num_modes", *_OLD_SYMMETRIES,
 )  # fmt: skip
 _TUNING = (
     "num_div", "beta", "beta_factor", "beta_schedule", "alpha", "radius", "radius_schedule", "oversampling",
     "num_rot", "in_quat_file", "size", "friedel_sym", "fixed_seed", "scale_file", "beta_range_deg",
+    "num_nonrot_modes",
 )  # fmt: skip
 _BOOKKEEPING = ("output_folder", "out_folder", "log_file", "verbosity", "save_prob", "probs_file")
 # Each key that would change the result: the values at which it does nothing, and what semc does instead.
@@ -28,8 +30,6 @@ _NOT_HONOURED: dict[str, tuple[tuple[str, ...], str]] = {
     "gaussian_sigma": (("0",), "takes the noise to be Poisson's"),
     "update_scale": (("1", "true"), "fits the fluences, or with need_scaling = 0 holds them all at 1"),
     "recon_type": (("3d",), "reconstructs in 3D only"),
-    "num_modes": (("1",), "reconstructs one volume"),
-    "num_nonrot_modes": (("0",), "reconstructs one volume"),
 }
 _KEYS = {"emc": (*_READ, *_TUNING, *_BOOKKEEPING, *_NOT_HONOURED), **parameters.KEYS}
 
@@ -56,6 +56,7 @@ class Config:
     ewald_radius_voxels: float | None = None
     mask: Path | None = None
     """in_mask_file, if the user gives a mask as well. Otherwise it is among the options."""
+    n_classes: int | None = None
 
 
 def _file(ini: Ini, key: str, provenance: Provenance) -> Path | None:
@@ -114,6 +115,15 @@ def _symmetry(ini: Ini) -> str | None:
     return asked[0] if asked else None
 
 
+def _n_classes(ini: Ini) -> int | None:
+    """One mode is only Dragonfly's default, and so leaves the number to the data."""
+    given = re.sub(r"[.,]0*$", "", ini.value("emc", "num_modes") or "1")
+    if not (given.isdecimal() and len(given) < 4 and 1 <= int(given) <= MOST_CLASSES):
+        cause = f"num_modes = {given} is not a whole number from 1 to {MOST_CLASSES}"
+        raise InputError(ini.path, cause, "Comment it out to leave the number of classes to the data")
+    return int(given) if int(given) > 1 else None
+
+
 def _check_keys(ini: Ini, provenance: Provenance) -> None:
     if "emc" not in ini.sections:
         near = nearest("emc", ini.sections)
@@ -156,6 +166,7 @@ def read_config(path: Path, options: InputOptions | None = None, provenance: Pro
         selection=ini.choice("emc", "selection", ("odd_only", "even_only")),
         start_model=_file(ini, "start_model_file", provenance),
         symmetry=_symmetry(ini),
+        n_classes=_n_classes(ini),
         fit_fluence=ini.switch("emc", "need_scaling", True),
         wavelength_angstrom=ini.positive("parameters", "lambda"),
         from_parameters=made and ini.value("parameters", "detsize") is not None,

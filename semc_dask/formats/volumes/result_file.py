@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semc_dask.checks import check_version
+from semc_dask.checks import check_version, check_whole
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import open_hdf5, reading
@@ -33,7 +33,7 @@ Datasets = dict[str, Any]
 
 @dataclass(frozen=True)
 class Result:
-    """A finished run. Each method reads its array from the file."""
+    """A finished run. Each method reads its array from the file, and those of a volume take the number of a class."""
 
     path: Path
     """The run's intensity.h5."""
@@ -44,18 +44,30 @@ class Result:
         with reading(self.path), open_hdf5(self.path) as file:
             return file[name][()]
 
-    def volume(self) -> np.ndarray:
-        """The intensity (qx, qy, qz), with q = 0 in the middle and 0 where unmeasured."""
-        return self._read("intens")[0]
-
-    def half_volumes(self) -> tuple[np.ndarray, ...]:
-        """The volumes of the two independent halves, in the frame of `volume`; none if the run had no halves."""
+    def _group(self, class_number: int) -> str:
+        """How the names of a class's own datasets begin."""
         with reading(self.path), open_hdf5(self.path) as file:
-            halves = [Intensity(file["harmonics/radius_voxels"][()], file[n][()]) for n in _HALVES if n in file]
-        measured = self.weights() > 0
+            n_classes = len(file["intens"])
+        check_whole("class_number", class_number, 0, n_classes - 1)
+        return group_of(class_number)
+
+    def _cube(self, name: str, class_number: int) -> np.ndarray:
+        self._group(class_number)
+        with reading(self.path), open_hdf5(self.path) as file:
+            return file[name][class_number]
+
+    def volume(self, class_number: int = 0) -> np.ndarray:
+        """The intensity (qx, qy, qz), with q = 0 in the middle and 0 where unmeasured."""
+        return self._cube("intens", class_number)
+
+    def half_volumes(self, class_number: int = 0) -> tuple[np.ndarray, ...]:
+        """The volumes of the two independent halves, in the frame of `volume`; none if the run had no halves."""
+        measured, halves = self.weights(class_number) > 0, read_halves(self, class_number)
         return tuple(np.where(measured, assemble(half, len(measured)), 0).astype(float) for half in halves)
 
-    def intensity(self, q: ArrayLike, unit: Literal["voxels", "1/angstrom"] = "voxels") -> np.ndarray:
+    def intensity(
+        self, q: ArrayLike, unit: Literal["voxels", "1/angstrom"] = "voxels", class_number: int = 0
+    ) -> np.ndarray:
         """The intensity (...) at any points (..., 3), summed from the harmonics. q has no 2 pi.
 
         Like the volume it is never negative. It is NaN where nothing was measured.
@@ -67,15 +79,15 @@ class Result:
         given = np.asarray(q)
         if given.shape[-1:] != (3,) or given.dtype.kind not in "fiu":
             raise InputError("q", f"is {given.dtype} of shape {given.shape}", "Give real numbers of shape (..., 3)")
-        field, points = Intensity(*self.harmonics()), given.reshape(-1, 3)
+        field, points = Intensity(*self.harmonics(class_number)), given.reshape(-1, 3)
         values = np.empty(len(points))
         for first in range(0, len(points), _BLOCK_POINTS):
             block = points[first : first + _BLOCK_POINTS].astype(float) / voxel
-            block[~self._measured(block)] = np.nan
+            block[~self._measured(block, class_number)] = np.nan
             values[first : first + _BLOCK_POINTS] = np.maximum(field.values(block), 0)
         return values.reshape(given.shape[:-1])
 
-    def _measured(self, q_voxels: np.ndarray) -> np.ndarray:
+    def _measured(self, q_voxels: np.ndarray, class_number: int) -> np.ndarray:
         """Whether the voxel nearest to each point (point, 3) was."""
         with reading(self.path), open_hdf5(self.path) as file:
             weights = file["inter_weight"]
@@ -84,16 +96,17 @@ class Result:
             x, y, z = np.rint(q_voxels[measured]).astype(int).T + middle
             planes, plane_of = np.unique(x, return_inverse=True)
             if len(planes):
-                measured[measured] = np.stack([weights[0, plane] > 0 for plane in planes])[plane_of, y, z]
+                measured[measured] = np.stack([weights[class_number, plane] > 0 for plane in planes])[plane_of, y, z]
         return measured
 
-    def weights(self) -> np.ndarray:
+    def weights(self, class_number: int = 0) -> np.ndarray:
         """How well each voxel (qx, qy, qz) was measured; 0 where it was not."""
-        return self._read("inter_weight")[0]
+        return self._cube("inter_weight", class_number)
 
-    def harmonics(self) -> tuple[np.ndarray, np.ndarray]:
+    def harmonics(self, class_number: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Radii in voxels (sphere,), and the coefficients (sphere, degree / 2, order) on those spheres."""
-        return self._read("harmonics/radius_voxels"), self._read("harmonics/coefficients")
+        group = self._group(class_number)
+        return self._read(f"{group}harmonics/radius_voxels"), self._read(f"{group}harmonics/coefficients")
 
     def quaternions(self) -> np.ndarray:
         """The likeliest orientation of each pattern (pattern, 4), in Dragonfly's convention."""
@@ -111,17 +124,28 @@ class Result:
         """For each pattern (pattern,): 0 used, 1 left out by the user, 2 blank, 3 does not fit the volume."""
         return self._read("patterns/flag")
 
-    def summary(self) -> dict[str, Any]:
-        """The verdict, the resolution, CC1/2 and the warnings: the content of summary.json."""
-        with reading(self.path):
-            return density_files.with_density(json.loads(bytes(self._read("summary"))), self.path.parent)
+    def classes(self) -> np.ndarray:
+        """The likeliest class of each pattern (pattern,), or -1 if it was not used."""
+        with reading(self.path), open_hdf5(self.path) as file:
+            # The first release knew one class.
+            return file["patterns/class"][()] if "patterns/class" in file else np.where(self.flags(), -1, 0)
 
-    def density(self) -> np.ndarray:
+    def summary(self, class_number: int = 0) -> dict[str, Any]:
+        """The verdict, the resolution, CC1/2 and the warnings: the content of summary.json."""
+        group = self._group(class_number)
+        with reading(self.path):
+            first = density_files.with_density(json.loads(bytes(self._read("summary"))), self.path.parent)
+            if not group:
+                return first
+            own, densities = json.loads(bytes(self._read(f"{group}summary"))), first.get("class_densities")
+        return own | {"density": densities[class_number - 1]} if densities else own
+
+    def density(self, class_number: int = 0) -> np.ndarray:
         """The electron density (x, y, z), with the centre of mass in the middle and a peak of 1.
 
         `summary()["density"]` has the size of its voxels and says how far to trust it.
         """
-        entry = self.summary().get("density")
+        entry = self.summary(class_number).get("density")
         if paths := density_files.map_paths(entry, self.path.parent):
             return read_density(paths[0])[0]
         if entry and not entry["files"]:
@@ -143,6 +167,31 @@ class Outcome:
     summary: dict[str, Any]
     arrays: dict[str, np.ndarray]
     """Further datasets, by name."""
+    others: tuple["Outcome", ...] = ()
+    """Those of classes 1, 2 and so on."""
+
+
+def group_of(class_number: int) -> str:
+    """How the names of a class's own datasets begin."""
+    return f"classes/{class_number}/" if class_number else ""
+
+
+def suffix_of(class_number: int) -> str:
+    """What the names of a class's own files have after their first word."""
+    return f"_class{class_number}" if class_number else ""
+
+
+def of_class(datasets: Datasets, class_number: int) -> Datasets:
+    """With a class's own datasets in place of those of class 0."""
+    group = group_of(class_number)
+    return datasets | {name.removeprefix(group): each for name, each in datasets.items() if name.startswith(group)}
+
+
+def read_halves(result: Result, class_number: int) -> list[Intensity]:
+    """The intensities of a class's halves; none if it had no halves."""
+    group, radii = group_of(class_number), result.harmonics(class_number)[0]
+    with reading(result.path), open_hdf5(result.path) as file:
+        return [Intensity(radii, file[group + name][()]) for name in _HALVES if group + name in file]
 
 
 def inverted(quaternions: np.ndarray) -> np.ndarray:
@@ -166,6 +215,12 @@ def datasets_of(outcome: Outcome) -> Datasets:
         "patterns/spread_degrees": np.degrees(fits.spread_rad),
         "patterns/flag": fits.flag,
         **outcome.arrays,
+        **{
+            group_of(number) + name: values
+            for number, other in enumerate(outcome.others, 1)
+            for name, values in datasets_of(other).items()
+            if not name.startswith("patterns/")
+        },
     }
 
 
@@ -176,12 +231,14 @@ def write_result(path: Path, datasets: Datasets, run: dict[str, Any]) -> None:
         if voxel_per_angstrom := json.loads(datasets["summary"])["voxel_per_angstrom"]:
             file.attrs["voxel_per_angstrom"] = voxel_per_angstrom
         for name, values in datasets.items():
-            if name not in _CUBES:
+            if name.rpartition("/")[2] not in _CUBES:
                 file[name] = values
-                continue
-            target = file.create_dataset(name, (1, *values.shape), np.float64)
-            for first in range(0, len(values), 16):
-                target[0, first : first + 16] = values[first : first + 16].astype(np.float64)
+        for name in _CUBES:
+            cubes = [values for key, values in datasets.items() if key.rpartition("/")[2] == name]
+            target = file.create_dataset(name, (len(cubes), *cubes[0].shape), np.float64)
+            for number, cube in enumerate(cubes):
+                for first in range(0, len(cube), 16):
+                    target[number, first : first + 16] = cube[first : first + 16].astype(np.float64)
 
 
 def read_datasets(result: Result) -> Datasets:
@@ -190,7 +247,9 @@ def read_datasets(result: Result) -> Datasets:
         names: list[str] = []
         file.visit(names.append)
         plain = [name for name in names if isinstance(file[name], h5py.Dataset) and name not in _CUBES]
-        cubes = {name: file[name].astype(np.float32)[0] for name in _CUBES}
+        cubes = {
+            group_of(k) + name: file[name].astype(np.float32)[k] for name in _CUBES for k in range(len(file[name]))
+        }
         found = {name: file[name][()] for name in plain} | cubes
     summary = result.summary()
     if density_files.map_paths(summary.get("density"), result.path.parent):

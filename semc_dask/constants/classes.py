@@ -1,0 +1,81 @@
+"""Sorting a mixture into classes. docs/how-to/mixtures.md explains each step."""
+
+MOST_CLASSES = 12
+"""Each class is a reconstruction of its own, and needs a few hundred patterns of the sample."""
+
+LEAST_SHARE = 0.04
+LEAST_MEMBERS = 60
+"""A smaller class is not looked for: stray junk gathers in groups of a few per cent, and each half needs patterns."""
+
+SAMPLE_PHOTONS = 5_000_000
+SAMPLE_PATTERNS = (3500, 20_000)
+HELD_OUT = 6
+"""The classes are found on a sample of so many photons, within these limits, which leaves a class of a tenth enough
+patterns for a rough volume. One pattern in six of it teaches no model, and judges them.
+"""
+
+SUSPECT_EXCESS = 0.02
+SUSPECT_MISFITS = 0.04
+"""A first reconstruction with even views is of one kind of particle if its excess and outliers stay below these."""
+
+GROUPING_BANDS = 16
+GROUPING_AXES = 12
+"""Patterns are grouped by features on so many bands of radius, along so many of their principal axes."""
+
+N_GROUPS = 5
+GROUPING_STARTS = 4
+GROUPING_STEPS = 25
+"""There are more groups than kinds, since the views of one kind do not form one Gaussian. Each fit takes so many
+random starts and steps.
+"""
+
+WEAK_LINK = 0.03
+"""Groups that share more of their patterns than this are views of one particle. Those that share less may be too, so
+their volumes decide.
+"""
+
+EXPLAINED = 0.5
+"""A group is only more views of the largest one if that one's volume gives it this share of the usual gain."""
+
+DIM_GROUP = 0.12
+ROUND_GROUP = 0.1
+"""A group with this share of the usual photons is blanks, and one with this share of the usual contrast is droplets."""
+
+DOUBLE_PHOTONS = 1.3
+DOUBLE_PROFILE = 0.005
+"""A smaller group is double hits if it has this many times the photons of another, and a radial profile whose square
+root differs by no more than the second figure, in its summed squares.
+"""
+
+RESIDUAL_FRINGES = 5
+CELLS_PER_FRINGE = 2.5
+MODEL_ERROR = 0.2
+"""Residuals are summed on cells that just sample a speckle, out to where the photons grow few. No cell is trusted to
+better than this share of its sphere's mean, or the bright ones would show only the errors of the model.
+"""
+
+TEST_PHOTONS = 1_500_000
+TEST_PATTERNS = (900, 2500)
+TWO_PEAKS_NATS = 20.0
+"""The test for two states looks at so many patterns. Their scores must be likelier by this much with two peaks than
+with one. Single particles stay below 5, and a state of a tenth of the patterns gives about 70.
+"""
+
+ORIENTED_NATS = 10.0
+"""The residuals of patterns that gain less than this from their orientation are those of a wrong one."""
+
+NEEDED_NATS = 2.0
+"""A class stays if the held-out patterns lose this much without it, for each one that it holds."""
+
+SETTLED_MEMBERS = 0.06
+MOST_REASSIGNMENTS = 3
+"""A class's model is fitted again if more than this share of its members has changed, but only so many times."""
+
+REFERENCE_BANDLIMIT = 55
+"""A reference only sorts patterns, for which the first eight fringes or so are plenty."""
+
+SIMILAR = 0.6
+SAME_PARTICLE = 0.95
+"""Classes that correlate by the first figure share a frame. By the second they are one particle: two ends of a
+spread of sizes, if that is after scaling, or a class and its reference.
+"""

@@ -1,0 +1,1 @@
+"""Telling the patterns of a mixture apart."""

@@ -1,0 +1,33 @@
+"""A known particle's intensity, brought onto the spheres of a data set."""
+
+import numpy as np
+
+from semc_dask.model.geometry import Geometry
+from semc_dask.model.intensity import Intensity
+from semc_dask.sphere import harmonics
+
+_MEASURED_SHARE = 0.9
+
+
+def from_cube(cube: np.ndarray, step_voxels: float, geometry: Geometry, bandlimit: int) -> Intensity | None:
+    """From a centred cube (qx, qy, qz) whose voxel is so many of the data's, and which is 0 where unmeasured.
+
+    It is scaled to the mean pattern. Spheres that it lacks are featureless; if that is most of them, there is none.
+    """
+    from scipy.ndimage import map_coordinates
+
+    radii, mesh = geometry.sphere_radii(), harmonics.quadrature(bandlimit)
+    points = len(cube) // 2 + mesh.directions()[:, None] * (radii / step_voxels)[:, None, None]
+    values = np.maximum(map_coordinates(cube / cube.max(), points, order=1), 0)
+    # A filtered volume is also 0 in its deepest minima, so a sphere counts as measured by its neighbourhood.
+    measured = map_coordinates(1.0 * (cube > 0), points, order=1).mean((1, 2)) > _MEASURED_SHARE
+    if (np.interp(geometry.shells.radius_voxels, radii, measured) > 0.5).mean() < 0.5:
+        return None
+    measured[np.flatnonzero(measured)[0] : np.flatnonzero(measured)[-1]] = True
+    coefficients = mesh.analyse(values).astype(np.complex64)
+    profile = np.maximum(np.interp(radii, geometry.rings.radius_voxels, geometry.profile), 1e-30)
+    ratio = np.interp(radii, radii[measured], (harmonics.means(coefficients) / profile)[measured])
+    coefficients[~measured] = (harmonics.flat(len(radii), bandlimit) * (ratio * profile)[:, None, None])[~measured]
+    shells = geometry.shells
+    scale = shells.weights.sum() / (shells.weights @ np.interp(shells.radius_voxels, radii, ratio))
+    return Intensity(radii, coefficients * np.float32(scale))

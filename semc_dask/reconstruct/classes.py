@@ -1,0 +1,183 @@
+"""A run's classes: look for more than one, give each pattern to one of them, and reconstruct each by halves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semc_dask.analysis import likeness
+from semc_dask.constants.classes import (
+    LEAST_MEMBERS,
+    MOST_CLASSES,
+    SAME_PARTICLE,
+    SIMILAR,
+    SUSPECT_EXCESS,
+    SUSPECT_MISFITS,
+)
+from semc_dask.constants.effects import TRIAL_TOLERATED
+from semc_dask.constants.schedule import LEAST_PATTERNS
+from semc_dask.data.pattern_table import USED
+from semc_dask.emc.classes import assignment
+from semc_dask.emc.e_step.shot_fit import ShotModel
+from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.model.effects import DIRECTIONS
+from semc_dask.model.intensity import Intensity
+from semc_dask.reconstruct.class_search import Candidate, ClassSearch, Sorter, is_strained
+from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.halves import CheckedSolution, FirstLook, first_look, reconstruct
+from semc_dask.reconstruct.settings import Settings
+from semc_dask.runtime.progress import log
+from semc_dask.sphere import groups, harmonics
+from semc_dask.sphere.rotations import rotated
+from semc_dask.store.reading import Store
+from semc_dask.store.subset import Subset
+
+References = Sequence[tuple[str, Intensity]]
+"""The name and the intensity of each known particle."""
+
+
+@dataclass(frozen=True, eq=False)
+class Class:
+    """The patterns of one class, and their reconstruction."""
+
+    store: Store
+    found: CheckedSolution
+    resembles: tuple[int, float] | None = None
+    """The larger class in whose frame it lies, and their correlation."""
+    reference: str | None = None
+    """The file whose volume chose its patterns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """All that a run has found."""
+
+    classes: tuple[Class, ...]
+    """The largest first."""
+    probabilities: np.ndarray | None = None
+    """(pattern in use, class), if the patterns were sorted."""
+    n_unconfirmed: int = 0
+    """The patterns of classes that their halves did not confirm. They are in no class."""
+    unseen: tuple[str, ...] = ()
+    """The references that drew too few patterns to make a class."""
+
+
+def _is_suspect(look: FirstLook) -> bool:
+    """Whether the first reconstructions show anything that several kinds of particle would cause."""
+    found, fit = look
+    misfits = max(each.estimate.merged.misfit_share for each in found)
+    return bool(
+        DIRECTIONS in fit.effects.present or fit.excess > SUSPECT_EXCESS + 2 * fit.error or misfits > SUSPECT_MISFITS
+    )
+
+
+def _turned(found: CheckedSolution, matrix: np.ndarray) -> CheckedSolution:
+    estimate, directions = found.whole.estimate, found.whole.estimate.effects.directions
+    estimate = replace(
+        estimate,
+        intensity=estimate.intensity.turned(matrix),
+        merged=estimate.merged.turned(matrix),
+        effects=replace(estimate.effects, directions=None if directions is None else rotated(directions, matrix)),
+    )
+    halves = tuple(half.turned(matrix) for half in found.halves)
+    return replace(found, whole=replace(found.whole, estimate=estimate), halves=halves)
+
+
+def _in_shared_frames(classes: list[Class], settings: Settings) -> tuple[Class, ...]:
+    """Turn each class onto the larger one that it resembles most. A symmetry has set all frames already."""
+    for number, each in enumerate(classes[1:], 1):
+        own, geometry = each.found.whole.estimate.intensity, each.store.geometry
+        larger = [other.found.whole.estimate.intensity for other in classes[:number]]
+        matches = [
+            (np.eye(3), likeness.correlation(own, other, geometry))
+            if settings.symmetry
+            else likeness.aligned(own, other, geometry)
+            for other in larger
+        ]
+        best = int(np.argmax([correlation for _, correlation in matches]))
+        if matches[best][1] > SIMILAR:
+            classes[number] = replace(
+                each, found=_turned(each.found, matches[best][0]), resembles=(best, matches[best][1])
+            )
+    return tuple(classes)
+
+
+def _sorter_of(name: str, intensity: Intensity, store: Store, like: Estimate) -> Sorter:
+    """For a reference. It takes the effects and the annealing of a class that was found, and allows any brightness."""
+    detector, everyone = store.geometry.detector, store.table.half >= 0
+    profile = np.interp(detector.radius_voxels, intensity.radius_voxels, harmonics.means(intensity.coefficients))
+    survey = detector.correction * profile, store.geometry.fringe_voxels, np.array(store.header.count_moments)
+    own = replace(store, subset=Subset.of(everyone, ~everyone, *survey))
+    search = replace(like.search, fluence_shape=1.0, symmetry=groups.NONE)
+    on_rings, effects = intensity.at(own.geometry.rings.radius_voxels), replace(like.effects, directions=None)
+    return Sorter(name, own, ShotModel(on_rings, search, effects, TRIAL_TOLERATED))
+
+
+def _sorters(store: Store, candidates: list[Candidate], references: References) -> list[tuple[Sorter, str | None]]:
+    """Of the references, with their names, and of each class that was found and is not one of those."""
+    known = [
+        (_sorter_of(f"reference{number}", intensity, store, candidates[0].estimate), name)
+        for number, (name, intensity) in enumerate(references)
+    ]
+    found = [
+        (each.sorter, None)
+        for each in candidates
+        if not any(
+            likeness.aligned(intensity, each.estimate.intensity, each.store.geometry)[1] > SAME_PARTICLE
+            for _, intensity in references
+        )
+    ]
+    return [*known, *found][:MOST_CLASSES]
+
+
+def _is_real(each: Class, settings: Settings) -> bool:
+    """A class that the user asked for stays, with whatever verdict it earns."""
+    return bool(settings.n_classes or each.reference or not each.found.scores or each.found.scores.agree)
+
+
+def _reconstructed(
+    search: ClassSearch, store: Store, sorters: list[tuple[Sorter, str | None]], settings: Settings, at_once: bool
+) -> Mixture:
+    """Sort all patterns. Each half of each class then starts from its own noise, and not from the sorting model."""
+    numbers = store.numbers()
+    tables = [search.fitted(sorter, numbers, "all") for sorter, _ in sorters]
+    chances, fits_well = assignment.posteriors(tables)
+    sizes = np.bincount(chances.argmax(1)[fits_well], minlength=len(tables))
+    kept = np.flatnonzero(sizes >= min(LEAST_PATTERNS, sizes.max()))
+    chances, fits_well = assignment.posteriors([tables[number] for number in kept])
+    labels, classes = chances.argmax(1), []
+    for label, number in enumerate(kept):
+        own = search.members(numbers[labels == label], ~fits_well[labels == label])
+        log.info("Reconstructing a class of %s patterns", f"{own.n_patterns:,}")
+        found = reconstruct(search.within(f"class{label}"), own, settings, at_once)
+        classes.append(Class(own, found, reference=sorters[number][1]))
+
+    used = [np.count_nonzero(each.found.whole.estimate.merged.fits.flag == USED) for each in classes]
+    order = np.argsort(np.negative(used), kind="stable").tolist()
+    real = [label for label in order if _is_real(classes[label], settings)] or order[:1]
+    return Mixture(
+        _in_shared_frames([classes[label] for label in real], settings),
+        chances[:, real],
+        sum(classes[label].store.n_patterns for label in order if label not in real),
+        tuple(name for number, (_, name) in enumerate(sorters) if name and number not in kept),
+    )
+
+
+def reconstruct_classes(
+    run: Run, store: Store, settings: Settings, at_once: bool, references: References = ()
+) -> Mixture:
+    """Reconstruct each kind and state of particle that the patterns hold. Most runs have one."""
+    if not references and (settings.n_classes == 1 or not settings.refine or store.n_passed < 3 * LEAST_MEMBERS):
+        return Mixture((Class(store, reconstruct(run, store, settings, at_once)),))
+    search, look = ClassSearch(run, store, settings, at_once), first_look(run, store, settings, at_once)
+    # Effects would be bent to absorb other particles, and slowly, so those are looked for first.
+    has_kinds = settings.n_classes > 1 if settings.n_classes else _is_suspect(look)
+    candidates = search.sifted(search.kinds(store)) if has_kinds else []
+    if len(candidates) > 1:
+        candidates = search.divided(candidates)
+    else:
+        found = reconstruct(run, store, settings, at_once, look)
+        candidates = search.divided([Candidate("whole", store, found.whole.estimate, is_strained(found))])
+        if len(candidates) == 1 and not references:
+            return Mixture((Class(store, found),))
+    return _reconstructed(search, store, _sorters(store, candidates, references), settings, at_once)
