@@ -87,9 +87,9 @@ def test_the_public_interface():
     methods = inspect.getmembers(semc_dask.Result, inspect.isfunction)
     assert list(inspect.signature(semc_dask.Result).parameters) == ["path", "voxel_per_angstrom"]
     assert {name: list(inspect.signature(method).parameters)[1:] for name, method in methods if name[0] != "_"} == {
-        "intensity": ["q", "unit"],
-        **{name: [] for name in ("volume", "half_volumes", "weights", "harmonics", "summary", "density")},
-        **{name: [] for name in ("quaternions", "fluences", "log_likelihoods", "flags")},
+        "intensity": ["q", "unit", "class_number"],
+        **{name: ["class_number"] for name in ("volume", "half_volumes", "weights", "harmonics", "summary", "density")},
+        **{name: [] for name in ("quaternions", "fluences", "log_likelihoods", "flags", "classes")},
     }
 
 

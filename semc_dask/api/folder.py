@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from semc_dask.api.outputs import NAMES
+from semc_dask.api.outputs import ALL_NAMES
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.result_file import Result
@@ -31,7 +31,7 @@ def finished(output: Path, description: dict[str, Any]) -> Result | None:
     if unfinished is not None:
         cause = "holds the checkpoints of another run, with other data or settings"
         raise InputError(output, cause, f"Repeat that run's command to resume it. Otherwise: {_ELSEWHERE.lower()}")
-    present = [name for name in NAMES if os.path.lexists(output / name)]
+    present = [name for name in ALL_NAMES if os.path.lexists(output / name)]
     if not present:
         return None
     with suppress(InputError):
@@ -43,7 +43,7 @@ def finished(output: Path, description: dict[str, Any]) -> Result | None:
 
 def check_inputs(output: Path, files: tuple[Path, ...]) -> None:
     """Refuse a run that would replace one of the files that it reads."""
-    for name in NAMES:
+    for name in ALL_NAMES:
         if os.path.realpath(output / name) in map(os.path.realpath, files):
             raise InputError(
                 output / name, "is an input, and this run would replace it", "Choose another output folder"
@@ -85,7 +85,7 @@ def locked(output: Path, logs: tuple[str, ...]) -> Iterator[None]:
     except OSError as error:
         raise unwritable(output, error) from error
     try:
-        for name in (STORE, *NAMES):
+        for name in (STORE, *ALL_NAMES):
             # A killed run leaves these.
             for path in output.glob(f".{name}.*.partial"):
                 shutil.rmtree(path, ignore_errors=True)

@@ -33,8 +33,9 @@ def _intensity_names(class_number: int) -> tuple[str, ...]:
 
 MAP, MASK, *HALF_MAPS = _intensity_names(0)
 _OF_OTHERS = [name for k in range(1, MOST_CLASSES) for name in (*_intensity_names(k), *map_names(suffix_of(k)))]
-NAMES = (result_file.NAME, SUMMARY, BLACKLIST, MAP, MASK, *HALF_MAPS, REPORT, PICTURE, *map_names(), *_OF_OTHERS)
-"""Every file that a run may write as its result."""
+NAMES = (result_file.NAME, SUMMARY, BLACKLIST, MAP, MASK, *HALF_MAPS, REPORT, PICTURE, *map_names())
+"""Every file that a run with one class may write as its result."""
+ALL_NAMES = (*NAMES, *_OF_OTHERS)
 
 _Writer = Callable[[Path], object]
 
@@ -88,7 +89,7 @@ def write_outputs(output: Path, outcome: Outcome, description: dict[str, Any]) -
                 written.result()
             except OSError as error:
                 raise unwritable(output / name, error) from error
-        for name in set(NAMES) - {*writers, *drawn}:
+        for name in set(ALL_NAMES) - {*writers, *drawn}:
             if not (output / name).is_dir():
                 (output / name).unlink(missing_ok=True)
 

@@ -15,6 +15,7 @@ from semc_dask.constants.classes import (
     N_GROUPS,
     ROUND_GROUP,
 )
+from semc_dask.constants.outliers import DIM_SHARE
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc.e_step import nominal
@@ -89,25 +90,27 @@ def kinds(shells: Rings, photons: Photons, weak_link: float | None, rng: np.rand
     """
     from scipy.cluster.hierarchy import fcluster, linkage
 
-    profiles, contrasts = features(shells, photons)
+    signal = photons.totals(shells.ring_of >= 0)
+    if shells.background is not None:
+        per_setup = np.bincount(shells.detector.setups, shells.background * (shells.ring_of >= 0))
+        signal = signal - per_setup[photons.table.setup] * photons.table.background_scale
+    # The features of a blank are noise, which would overlap every group and so join them all.
+    lit = np.flatnonzero(signal > DIM_SHARE * np.quantile(signal, 0.7))
+    if len(lit) < 2 * LEAST_MEMBERS:
+        return [lit]
+    (profiles, contrasts), signal = features(shells, photons.take(lit)), signal[lit]
     # A contrast is the noisier, and is given half the say.
     weights = grouped(np.hstack([profiles, contrasts / 2]), N_GROUPS, rng)
     weights = weights[np.unique(weights.argmax(0))]
     sizes, groups = weights.sum(1), weights.argmax(0)
     if len(weights) < 2:
-        return [np.arange(len(photons))]
+        return [lit]
     overlaps = weights @ weights.T / np.minimum(sizes[:, None], sizes)
     tree = linkage(1 - overlaps[np.triu_indices(len(sizes), 1)].clip(0, 1))
-    signal = photons.totals(shells.ring_of >= 0)
-    if shells.background is not None:
-        per_setup = np.bincount(shells.detector.setups, shells.background * (shells.ring_of >= 0))
-        signal = signal - per_setup[photons.table.setup] * photons.table.background_scale
     found: list[np.ndarray] = []
     for height in [1 - weak_link] if weak_link else np.append(tree[-2::-1, 2], 0):
         labels = fcluster(tree, height, "distance")[groups] - 1
-        parts = [
-            np.flatnonzero(labels == each) for each in np.flatnonzero(~_is_junk(labels, profiles, contrasts, signal))
-        ]
+        parts = [lit[labels == each] for each in np.flatnonzero(~_is_junk(labels, profiles, contrasts, signal))]
         found = [rows for rows in parts if len(rows) >= max(LEAST_SHARE * len(photons), LEAST_MEMBERS)]
         if len(found) > 1:
             break
