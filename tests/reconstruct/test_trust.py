@@ -130,7 +130,7 @@ def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypa
         if len(attempts) > n_wrong:
             return found
         astray.first, right, merged = found, found.estimate.intensity, found.estimate.merged
-        turns = Rotation.from_rotvec(np.outer(right.radius_voxels / 7, [1, 0, 0])).as_matrix()
+        turns = Rotation.from_rotvec(np.outer(right.radius_voxels / 10, [1, 0, 0])).as_matrix()
         twisted = np.array([right.turned(turn).coefficients[index] for index, turn in enumerate(turns)])
         merged = replace(merged, fits=merged.fits.having(log_likelihood=0.7 * merged.fits.log_likelihood))
         return replace(
