@@ -18,6 +18,11 @@ LEAST_SIGNAL = 0.005
 SURE_NATS = 15.0
 """What an effect must gain in likelihood, beyond what its free values would gain by chance."""
 
+TEACHING_SHARE = 0.9
+"""Only this share of the patterns, those that fit best, teach the priors of size and centre. A few bright double hits
+that pass for single ones would otherwise feign a spread.
+"""
+
 LEAST_BLUR_FRINGES = 0.03
 """Sizes or centres that move the outermost fringes by less than this dim them by under 2 %. The model's own errors
 can feign so much, and it is not worth the cost.

@@ -16,6 +16,7 @@ from semc_dask.constants.effects import (
     MERGE_LEVEL,
     OTHER_SIZE_FRINGES,
     PLACED_SHOT_NATS,
+    TEACHING_SHARE,
     TURN_RAD,
 )
 from semc_dask.constants.outliers import DROPLET_NATS, FITTED_SIGNAL_SHARE
@@ -248,6 +249,8 @@ def _of_one_setup(
     )
     on_pixels = np.where(slots.slot_of >= 0, on_slots[:, slots.slot_of], 0).astype(float)
     sharp = kept & np.isnan(evidence)
+    if sharp.any():
+        sharp &= excess <= np.quantile(excess[sharp], TEACHING_SHARE)
     return ShotSums(
         merged, shot_sums.residuals(fits, kept, sharp, means, precisions, on_pixels, geometry.fringe_voxels)
     )
