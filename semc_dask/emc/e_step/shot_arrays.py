@@ -22,10 +22,10 @@ SIZE, CENTRE_X, CENTRE_Y, SCALE, FLUENCE, N_UNKNOWNS = range(3, 9)
 SIGNAL, ROUND, EVEN, IMAGE, RESIDUAL, N_TERMS = range(6)
 """Places in a ring's products: the signal, its round part, an even background, the background, and the residual."""
 
-PHOTONS, EXPECTED, UNWANTED, GAIN, ROUND_GAIN, EXCESS, FEATURES, SURE_EXCESS, N_TOTALS = range(9)
+PHOTONS, EXPECTED, UNWANTED, GAIN, ROUND_GAIN, EXCESS, FEATURES, SURE_EXCESS, MERGED_FLUENCE, N_TOTALS = range(10)
 """Places in a pattern's totals over its good pixels: its counts, signal and background; the log-likelihoods of the
 model and of a droplet, over a featureless particle; the weighted squares of its residuals beyond their
-Poisson noise, and of the model's features; and `PatternTable.excess_variance`.
+Poisson noise, and of the model's features; `PatternTable.excess_variance`; and the fluence that it was merged at.
 """
 
 

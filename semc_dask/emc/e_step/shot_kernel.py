@@ -22,6 +22,7 @@ from semc_dask.emc.e_step.shot_arrays import (
     CENTRE_Y,
     FLUENCE,
     GAIN,
+    MERGED_FLUENCE,
     N_UNKNOWNS,
     ROUND_GAIN,
     SCALE,
@@ -323,7 +324,7 @@ def fit_and_merge(
             _moved(unknowns, root, given.noise[pattern], 1.0 - 2 * index, sample)
             turn_by(sample, bases[best], r)
             _predict(slots, spheres, work, given.samples[pattern, index] if broad else r, sample, n_slots)
-            merge(
+            totals[MERGED_FLUENCE] += 0.5 * merge(
                 slots, spheres, work, sample, precisions[FLUENCE], 0.5, given.weights[pattern],
                 merged, on_slots, found.products[pattern],
             )  # fmt: skip

@@ -144,8 +144,8 @@ def merge(
     merged: Any,
     on_slots: Any,
     products: Any,
-) -> None:
-    """Add the residuals of one sample, which stands for a `share` of its pattern, to all that is summed."""
+) -> float:
+    """Add the residuals of one sample, which stands for a `share` of its pattern. Return its fluence."""
     scale = unknowns[SCALE]
     _, owned, unit_signal, _, _ = _sum_up(slots, work, np.exp(unknowns[FLUENCE]), scale)
     fluence, n_nodes = (owned + fluence_shape) / (unit_signal + fluence_shape), merged.shape[1] * merged.shape[2]
@@ -184,3 +184,4 @@ def merge(
             cell = np.uint64(2 * (spheres.ring_of[work.quarter[slot]] * n_nodes + work.node[slot]))
             merged.flat[cell] += counted * terms[RESIDUAL, slot]
             merged.flat[cell + np.uint64(1)] += counted * exposure * slots.correction[slot] * work.present[slot]
+    return fluence

@@ -11,6 +11,7 @@ from semc_dask.emc.e_step.shot_arrays import (
     FEATURES,
     FLUENCE,
     IMAGE,
+    MERGED_FLUENCE,
     N_TERMS,
     N_UNKNOWNS,
     RESIDUAL,
@@ -99,7 +100,7 @@ def residuals(
     excess, features = fits.totals[kept, EXCESS], fits.totals[kept, FEATURES]
     scatter = np.array([excess.sum(), len(excess) * excess.var() if len(excess) else 0, features.sum()])
     amounts = np.stack(
-        [np.exp(unknowns[:, FLUENCE]), unknowns[:, SCALE] / np.maximum(means[kept, SCALE], 1e-6)], axis=1
+        [fits.totals[kept, MERGED_FLUENCE], unknowns[:, SCALE] / np.maximum(means[kept, SCALE], 1e-6)], axis=1
     )
     first = slice(BACKGROUND_PATTERNS)
     return Residuals(

@@ -35,7 +35,7 @@ def _posteriors(sums: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.n
     `sums` (pattern, 3, 2) are the products of signal, background and counts with the first two.
     """
     prior = spreads**-2.0
-    a, b, c = sums[:, 0, 0] + prior[0], sums[:, 0, 1], sums[:, 1, 1] + prior[1]
+    a, b, c = np.maximum(sums[:, 0, 0], 0) + prior[0], sums[:, 0, 1], np.maximum(sums[:, 1, 1], 0) + prior[1]
     slopes, determinant = sums[:, 2] + prior, np.maximum(a * c - b * b, 1e-12 * a * c)
     covariances = np.stack([c, -b, -b, a], axis=1).reshape(-1, 2, 2) / determinant[:, None, None]
     means = np.einsum("kij,kj->ki", covariances, slopes)

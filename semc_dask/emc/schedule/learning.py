@@ -18,7 +18,7 @@ from semc_dask.constants.effects import (
 )
 from semc_dask.constants.outliers import EXCESS_LIMITS
 from semc_dask.constants.schedule import FEW_MISFITS, LEAST_PATTERNS, MOST_FULL_PASSES, SETTLED_CHANGE, SHEDDING
-from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.m_step import effects as effects_step
@@ -195,8 +195,7 @@ def thinned(estimate: Estimate, rng: np.random.Generator) -> np.ndarray:
     if density is None:
         return np.arange(len(fits))
     chances = beam_directions.thinning(density, beam_directions.of(fits.quaternion), START_LEVEL)
-    # The rare views are those that a model of the crowd cannot place.
-    return np.flatnonzero((rng.random(len(fits)) < chances) | (fits.flag == MISFIT))
+    return np.flatnonzero(rng.random(len(fits)) < chances)
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> float:
