@@ -53,7 +53,7 @@ times the usual one. Double hits have 0.2 or more, and the model's own errors st
 """
 
 DROPLET_DIAMETERS = (0.15, 2.5)
-DROPLET_NATS = 6.0
-"""Droplets of these diameters, over the particle's, are tried. One must be likelier than the particle by so much: half
-of it pays for the choice of its size, and half for droplets being the rarer.
+DROPLET_NATS = 3.0
+"""Droplets of these diameters, over the particle's, are tried. One must be likelier than the particle by so much, which
+pays for the choice of its size.
 """

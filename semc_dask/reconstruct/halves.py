@@ -156,15 +156,7 @@ def _with_effects(
         return found, fit
 
     def learnt(store: Store) -> Solution:
-        own, others = found[stores.index(store)], replace(fit.effects, directions=None)
-        if not others.present:
-            return Reconstruction(run, store, settings).learnt(own, fit.effects)
-        # A model that lacks another effect crowds the patterns too. Only a crowd that outlasts it is the sample's.
-        own = Reconstruction(run, store, settings).learnt(own, others)
-        if fit.effects.directions is None or (own.estimate.effects.present and own.estimate.effects.directions is None):
-            return own
-        effects = replace(own.estimate.effects, directions=fit.effects.directions)
-        return Reconstruction(run, store, settings, MOST_RETRIES + 1).learnt(own, effects)
+        return Reconstruction(run, store, settings).learnt(found[stores.index(store)], fit.effects)
 
     return _side_by_side(learnt, stores, at_once), None
 

@@ -22,6 +22,7 @@ from semc_dask.emc.align import AlignedShells
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.e_step.shot_fit import ShotModel
+from semc_dask.emc.m_step import effects as effects_step
 from semc_dask.emc.schedule import learning, refinement, sharpening
 from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.schedule.learning import Learner, Learning
@@ -147,28 +148,37 @@ class Reconstruction:
         with step("Learn", part=self._part) as progress:
             return self._with_effects(progress, Learning.start(estimate, estimate.effects, self._store.geometry))
 
-    def learnt(self, found: Solution, effects: Effects, is_retry: bool = False) -> Solution:
-        """Learn the effects, from a first guess of them and a model that was `found`, for any patterns."""
+    def _on_sample(self, progress: Step, estimate: Estimate, effects: Effects, is_retry: bool) -> Learning:
         store, passes, geometry = self._store, self._passes, self._store.geometry
-        top = min(self._settings.max_bandlimit, int(geometry.shell_bandlimits[-1]))
+        passes.reseed(1)
+        count, learner = self._count(LEARNING_PHOTONS, LEARNING_PATTERNS), self._learner(progress, False)
+        afresh = passes.afresh(progress, min(self._settings.max_bandlimit, int(geometry.shell_bandlimits[-1])))
+        sample = np.searchsorted(store.numbers(), store.batch(count, passes.rng))
+        state = Learning.start(estimate, replace(effects, directions=None), geometry)
+        if len(state.fits) != store.n_patterns:
+            state = Learning(replace(state.model, search_share=1.0), PatternTable(store.n_patterns))
+            return learner.on_sample(state, sample, afresh, False)
+        is_crowded = DIRECTIONS in effects.present
+        if state.model.effects.present and not (is_retry and is_crowded):
+            # A model that lacks another effect crowds the patterns too. Only a crowd that outlasts it is the sample's.
+            state = learner.on_sample(state, sample, afresh, is_retry)
+            fitted = state.fits.take(np.flatnonzero(state.fits.spread_rad))
+            is_crowded &= effects_step.directions(fitted, state.model.search.symmetry) is not None
+        if is_crowded:
+            sample = np.sort(passes.rng.permutation(learning.thinned(estimate, passes.rng))[:count])
+            state = learner.on_sample(state, sample, afresh, True)
+        return state
+
+    def learnt(self, found: Solution, effects: Effects, is_retry: bool = False) -> Solution:
+        """Learn the effects, from a first guess of them and a model that was `found`, for these or other patterns."""
+        passes = self._passes
         with step("Learn", part=self._part) as progress:
-
-            def on_sample() -> tuple[Learning, tuple]:
-                passes.reseed(1)
-                count, is_crowded = self._count(LEARNING_PHOTONS, LEARNING_PATTERNS), DIRECTIONS in effects.present
-                sample = np.searchsorted(store.numbers(), store.batch(count, passes.rng))
-                if is_crowded and len(found.estimate.merged.fits) == store.n_patterns:
-                    sample = np.sort(passes.rng.permutation(learning.thinned(found.estimate, passes.rng))[:count])
-                first = Learning.start(found.estimate, replace(effects, directions=None), geometry)
-                if len(first.fits) != store.n_patterns:
-                    first = Learning(replace(first.model, search_share=1.0), PatternTable(store.n_patterns))
-                afresh = passes.afresh(progress, top)
-                learnt = self._learner(progress, False).on_sample(first, sample, afresh, is_retry or is_crowded)
-                return learnt, tuple(passes.trace)
-
             passes.trace = [tuple(row) for row in found.trace.tolist()]
             first, trace = self._run.checkpoints.remember(
-                f"{self._name}-sample", on_sample, self._part, "Learn, on a sample"
+                f"{self._name}-sample",
+                lambda: (self._on_sample(progress, found.estimate, effects, is_retry), tuple(passes.trace)),
+                self._part,
+                "Learn, on a sample",
             )
             passes.trace = list(trace)
             if not (first.model.effects.present or found.estimate.effects.present or DIRECTIONS in effects.present):

@@ -313,6 +313,7 @@ def fit_and_merge(
         judge(slots, work, unknowns, spheres.droplets, totals)
         # A broad posterior has many peaks, which may fill any share of all rotations.
         totals[GAIN] += 0.0 if broad else log_share(newtons[best])
+        totals[GAIN] -= precisions[SIZE] * (unknowns[SIZE] - means[SIZE]) ** 2 / 2
         is_round = totals[ROUND_GAIN] > totals[GAIN] + given.margins_nats[pattern]
         found.misfit[pattern] = is_round or totals[SURE_EXCESS] > most_excess
         if found.misfit[pattern] or given.weights[pattern] == 0:
