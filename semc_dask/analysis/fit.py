@@ -40,5 +40,5 @@ def tested(residuals: Residuals, estimate: Estimate, geometry: Geometry, turned_
         wanted = replace(wanted, directions=density)
     if DIRECTIONS not in turned_off:
         allowed = replace(allowed, directions=wanted.directions)
-    excess, variance, features = residuals.scatter + 1e-30
-    return Fit(float(excess / features), float(np.sqrt(variance) / features), wanted.present - held.present, allowed)
+    excess, variance, _ = residuals.scatter / (residuals.scatter[2] or np.inf) ** np.array([1, 2, 1])
+    return Fit(float(excess), float(np.sqrt(variance)), wanted.present - held.present, allowed)

@@ -57,3 +57,8 @@ DROPLET_NATS = 3.0
 """Droplets of these diameters, over the particle's, are tried. One must be likelier than the particle by so much, which
 pays for the choice of its size.
 """
+
+EARLY_DROPLET_NATS = -5.0
+"""Before a fresh start every doubt counts against a pattern: droplets would take over a view and keep it, and the faint
+hits that go with them are not missed.
+"""

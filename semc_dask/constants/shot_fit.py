@@ -25,3 +25,6 @@ LEAST_FEATURES = 0.04
 """A misfit is judged against the model's features, plus as much again as a contrast of 20 %. Otherwise a nearly round
 particle would fail on errors of a few per cent.
 """
+
+BROAD_PEAKS = 5.0
+"""Against a droplet, a broad posterior counts as so many peaks like its best."""

@@ -56,7 +56,7 @@ _SCHEMA = {
     "Refining": _record(Refining, "model rungs symmetry support"),
     "Residuals": _record(Residuals, "priors products amounts on_pixels scatter"),
     "Sharp": _record(Estimate, "intensity merged search effects is_settled is_outvoted"),
-    "ShotModel": _record(ShotModel, "on_rings search effects n_tolerated search_share"),
+    "ShotModel": _record(ShotModel, "on_rings search effects n_tolerated search_share droplet_nats"),
     "ShotSums": _record(ShotSums, "merged residuals"),
     "Sharpening": _record(
         Sharpening, "on_rings last_fit search n_patterns n_passes n_tolerated misfit_share changes result"

@@ -66,6 +66,7 @@ class ShotModel:
     """See outliers.py."""
     search_share: float = 1.0
     """The share of the patterns that are searched for again although they have a good fit to start from."""
+    droplet_nats: float = DROPLET_NATS
 
 
 def _priors(model: ShotModel, given: PatternTable) -> tuple[np.ndarray, np.ndarray]:
@@ -200,7 +201,7 @@ def _of_one_setup(
         precisions,
         samples,
         rng.normal(size=(count, N_UNKNOWNS)),
-        np.full(count, np.inf if model.n_tolerated == outliers.NO_FLAGS else DROPLET_NATS),
+        np.full(count, np.inf if model.n_tolerated == outliers.NO_FLAGS else model.droplet_nats),
         weights * ~blank,
     )
     slots, spheres = shot_arrays.slots(geometry, learnt, setup), shot_arrays.spheres(geometry, model.on_rings)
@@ -244,7 +245,7 @@ def _of_one_setup(
             spread_rad=shot_sums.turn_spread(fits.newton, precisions),
             flag=flags,
             excess_variance=excess,
-            is_droplet=(flags == MISFIT) & (fits.totals[:, ROUND_GAIN] > fits.totals[:, GAIN] + DROPLET_NATS),
+            is_droplet=(flags == MISFIT) & (fits.totals[:, ROUND_GAIN] > fits.totals[:, GAIN] + model.droplet_nats),
         ),
     )
     on_pixels = np.where(slots.slot_of >= 0, on_slots[:, slots.slot_of], 0).astype(float)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.constants.shot_fit import (
+    BROAD_PEAKS,
     MOST_SHOT_STEPS,
     SETTLED_SHARE,
     SHOT_FLOOR,
@@ -311,8 +312,7 @@ def fit_and_merge(
 
         _predict(slots, spheres, work, found.rotation[pattern], unknowns, slots.good_end)
         judge(slots, work, unknowns, spheres.droplets, totals)
-        # A broad posterior has many peaks, which may fill any share of all rotations.
-        totals[GAIN] += 0.0 if broad else log_share(newtons[best])
+        totals[GAIN] += min(log_share(newtons[best]) + np.log(BROAD_PEAKS) * broad, 0.0)
         totals[GAIN] -= precisions[SIZE] * (unknowns[SIZE] - means[SIZE]) ** 2 / 2
         is_round = totals[ROUND_GAIN] > totals[GAIN] + given.margins_nats[pattern]
         found.misfit[pattern] = is_round or totals[SURE_EXCESS] > most_excess

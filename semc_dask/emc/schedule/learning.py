@@ -16,7 +16,7 @@ from semc_dask.constants.effects import (
     STEADY_SHARE,
     STRONG_SHARE,
 )
-from semc_dask.constants.outliers import EXCESS_LIMITS
+from semc_dask.constants.outliers import DROPLET_NATS, EARLY_DROPLET_NATS, EXCESS_LIMITS
 from semc_dask.constants.schedule import FEW_MISFITS, LEAST_PATTERNS, MOST_FULL_PASSES, SETTLED_CHANGE, SHEDDING
 from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc.e_step import outliers
@@ -134,7 +134,7 @@ class Learner:
                 merged,
                 search,
                 replace(model.effects, directions=update.effects.directions),
-                settled,
+                moved < SETTLED_CHANGE,
                 is_outvoted,
             )
 
@@ -175,7 +175,10 @@ class Learner:
         """Learn the effects on a sample. Sizes call for a fresh start, and so does a model that `is_trapped`."""
         # An effect has to be fitted, and a background to have its strength, before they can be taken out.
         for _ in range(0 if state.n_full_passes else MOST_EARLY_PASSES):
-            before, state = state.model, self.one_pass(state, sample)
+            before = replace(
+                state.model, droplet_nats=EARLY_DROPLET_NATS if state.model.effects.size_spread else DROPLET_NATS
+            )
+            state = self.one_pass(replace(state, model=before), sample)
             shares = [background_share(self.geometry, each.on_rings, each.effects) for each in (before, state.model)]
             if state.model.effects.present <= before.effects.present and abs(shares[1] - shares[0]) < STEADY_SHARE:
                 break

@@ -130,7 +130,9 @@ def one_pass(
             (changes[-1] * slowness < SETTLED_CHANGE or at_noise) and not (growing or shedding) and state.n_passes > 0
         )
         if settled or len(changes) == MOST_FULL_PASSES:
-            result = Estimate(intensity, merged, search, Effects(), settled, is_outvoted)
+            result = Estimate(
+                intensity, merged, search, Effects(), settled or changes[-1] < SETTLED_CHANGE, is_outvoted
+            )
         elif slowness > 2 and len(changes) > 1:
             on_rings = fit + MOMENTUM * (fit - state.last_fit)
     bandlimit = min(bandlimit + 8 * growing, most_bandlimit)
