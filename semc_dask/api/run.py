@@ -1,5 +1,6 @@
 """A whole run, from the user's files to the output folder."""
 
+import hashlib
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
@@ -9,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from distributed import Client
 
 from semc_dask.api import folder
@@ -26,6 +28,7 @@ from semc_dask.formats.volumes.result_file import Result, load_result
 from semc_dask.monitor.board import FILES, Board, watching
 from semc_dask.reconstruct.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
+from semc_dask.reconstruct.class_search import with_members
 from semc_dask.reconstruct.classes import reconstruct_classes
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.outcome import conclude
@@ -149,8 +152,9 @@ def carry_out(
     overwrite: bool,
     phase: bool = False,
     references: Sequence[Path] = (),
+    kept: np.ndarray | None = None,
 ) -> Result:
-    """`run`, with its settings checked and the way to its cluster given."""
+    """`run`, with its settings checked and the way to its cluster given. `kept` are the only patterns to use."""
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
     known = []
@@ -169,6 +173,8 @@ def carry_out(
         facts = data.header if isinstance(data, Store) else data
         settings = settings.with_symmetry_of_data(facts.symmetry)
         description = {"data": facts.identity, **settings.stored()}
+        if kept is not None:
+            description["kept"] = hashlib.sha256(kept.astype("<i8").tobytes()).hexdigest()[:32]
         # Looking first lets a finished folder be read-only, and looking again closes the gap before the lock.
         for hold in (nullcontext(), folder.locked(output, FILES)):
             held = stack.enter_context(ExitStack())
@@ -192,6 +198,8 @@ def carry_out(
                     origin = Origin(source, options or InputOptions(), facts.identity)
                     spread = partial(late.spread, origin) if where.remote else None
                     store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
+            if kept is not None:
+                store = with_members(store, kept, store.table.screened_out[kept])
             _check_scheme(store, settings)
             volumes = [(str(each.path), each.intensity(store)) for each in known]
             run = late.started(store.path)

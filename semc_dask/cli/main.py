@@ -13,6 +13,7 @@ from semc_dask.version import VERSION
 
 _COMMANDS = (
     "run",
+    "classify",
     "phase",
     "status",
     "report",

@@ -37,6 +37,7 @@ def add_commands(command: AddCommand) -> None:
         metavar="FILE",
         help="a volume, run or structure whose patterns are to form a class; may be repeated",
     )
+    run.add_argument("--keep", metavar="LIST", help="if INPUT is a folder of 2D classes: those to use, as in 0,2,5-8")
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
     cluster.add_flags(run)
     inputs.add_flags(run)
@@ -62,8 +63,13 @@ def _run(options: Namespace) -> str:
     )
     if text := cluster.dry_run(options):
         return text
+    source, kept = options.input, None
+    if options.keep is not None:
+        from semc_dask.api.classifying import chosen
+
+        source, kept = chosen(source, options.keep)
     result = carry_out(
-        options.input,
+        source,
         inputs.input_options(options),
         options.output,
         settings,
@@ -71,6 +77,7 @@ def _run(options: Namespace) -> str:
         options.overwrite,
         not options.no_phase,
         options.reference or (),
+        kept,
     )
     summary = result.summary()
     lines = [summary["headline"], f"Volume: {result.path}", *phase.described(summary, result.path.parent)]

@@ -79,3 +79,20 @@ SAME_PARTICLE = 0.95
 """Classes that correlate by the first figure share a frame. By the second they are one particle: two ends of a
 spread of sizes, if that is after scaling, or a class and its reference.
 """
+
+MOST_AVERAGES = 200
+AVERAGE_PATTERNS = 50
+MOST_AVERAGE_ORDERS = 48
+"""2D classes are learnt from at least so many patterns each, and keep the orders that a page of them can show."""
+
+AVERAGE_BUDGETS = (100.0, 3000.0)
+AVERAGE_STEPS = 20
+"""They are annealed as if the patterns had at most so many photons, at first and at last. A bright pattern would
+otherwise stay where it was first put.
+"""
+
+PRIOR_PHOTONS = 0.3
+AVERAGE_FLOOR = 0.02
+"""Each angle of a ring has so many photons of a flat ring added, and stays above this share of the ring's mean. One
+stray photon in a minimum then cannot decide a class.
+"""

@@ -84,7 +84,7 @@ class Candidate:
 
 
 @one_blas_thread
-def _members(store: Store, numbers: np.ndarray, is_doubted: np.ndarray | None) -> Store:
+def with_members(store: Store, numbers: np.ndarray, is_doubted: np.ndarray | None) -> Store:
     """A store of some patterns. Those that are doubted, or else those that a screen doubts, are screened out."""
     if is_doubted is None:
         photons = store.patterns(numbers)
@@ -151,7 +151,7 @@ class ClassSearch:
 
     def members(self, numbers: np.ndarray, is_doubted: np.ndarray | None = None) -> Store:
         """A store of the patterns of these rising numbers. Those that are doubted do not teach its first model."""
-        return self._run.executor.submit(_members, self._store, numbers, is_doubted, name="survey").result()
+        return self._run.executor.submit(with_members, self._store, numbers, is_doubted, name="survey").result()
 
     def fitted(self, sorter: Sorter, numbers: np.ndarray, label: str) -> PatternTable:
         """What a class's model makes of any patterns; see `assignment.fitted`."""

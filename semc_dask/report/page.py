@@ -26,10 +26,8 @@ def _resource(name: str) -> str:
     return Path(__file__).with_name(name).read_text(encoding="utf-8")
 
 
-def _write(
-    path: Path, template: str, scripts: list[str], summary: dict[str, Any], density: np.ndarray | None, **views: object
-) -> None:
-    units, texts = Units(summary["voxel_per_angstrom"]), [_resource(name) for name in (*scripts, "density.js")]
+def template(name: str) -> jinja2.Template:
+    """One of the pages of this folder."""
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_resource),
         autoescape=True,
@@ -37,7 +35,14 @@ def _write(
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    text = environment.get_template(template).render(
+    return environment.get_template(name)
+
+
+def _write(
+    path: Path, name: str, scripts: list[str], summary: dict[str, Any], density: np.ndarray | None, **views: object
+) -> None:
+    units, texts = Units(summary["voxel_per_angstrom"]), [_resource(each) for each in (*scripts, "density.js")]
+    text = template(name).render(
         summary=summary,
         units=units,
         scripts=texts,

@@ -29,7 +29,7 @@ _BOOKKEEPING = ("output_folder", "out_folder", "log_file", "verbosity", "save_pr
 _NOT_HONOURED: dict[str, tuple[tuple[str, ...], str]] = {
     "gaussian_sigma": (("0",), "takes the noise to be Poisson's"),
     "update_scale": (("1", "true"), "fits the fluences, or with need_scaling = 0 holds them all at 1"),
-    "recon_type": (("3d",), "reconstructs in 3D only"),
+    "recon_type": (("3d",), "reconstructs in 3D; 'semc classify' makes 2D classes"),
 }
 _KEYS = {"emc": (*_READ, *_TUNING, *_BOOKKEEPING, *_NOT_HONOURED), **parameters.KEYS}
 
