@@ -38,8 +38,10 @@ EXPLAINED = 0.5
 """A group is only more views of the largest one if that one's volume gives it this share of the usual gain."""
 
 DIM_GROUP = 0.12
-ROUND_GROUP = 0.1
-"""A group with this share of the usual photons is blanks, and one with this share of the usual contrast is droplets."""
+ROUND_GROUP = 0.012
+"""A group with this share of the usual photons is blanks. One whose rings have less than this power in the orders 4 and
+6, over their squared mean, is droplets. Even a nearly round capsid has twice as much.
+"""
 
 DOUBLE_PHOTONS = 1.3
 DOUBLE_PROFILE = 0.005
@@ -54,11 +56,14 @@ MODEL_ERROR = 0.2
 better than this share of its sphere's mean, or the bright ones would show only the errors of the model.
 """
 
-TEST_PHOTONS = 1_500_000
-TEST_PATTERNS = (900, 2500)
-TWO_PEAKS_NATS = 20.0
-"""The test for two states looks at so many patterns. Their scores must be likelier by this much with two peaks than
-with one. Single particles stay below 5, and a state of a tenth of the patterns gives about 70.
+TEST_PHOTONS = 800_000
+TEST_PATTERNS = (600, 1500)
+HINT_NATS = 3.0
+TWO_PEAKS_NATS = 25.0
+TWO_PEAKS_NATS_EACH = 0.03
+"""The test for two states looks at so many patterns, and at the whole sample only if their scores hint at two peaks.
+There two peaks must be likelier than one by so much, in all and for each pattern. Single particles stay below 0.02
+each, and a state of a tenth of the patterns gives about 0.07.
 """
 
 ORIENTED_NATS = 10.0

@@ -13,6 +13,7 @@ from semc_dask.analysis import likeness
 from semc_dask.constants.classes import (
     EXPLAINED,
     HELD_OUT,
+    HINT_NATS,
     LEAST_MEMBERS,
     LEAST_SHARE,
     MOST_CLASSES,
@@ -26,6 +27,7 @@ from semc_dask.constants.classes import (
     TEST_PATTERNS,
     TEST_PHOTONS,
     TWO_PEAKS_NATS,
+    TWO_PEAKS_NATS_EACH,
     WEAK_LINK,
 )
 from semc_dask.constants.verdict import MANY_MISFITS
@@ -243,10 +245,12 @@ class ClassSearch:
         if not is_forced:
             if parent.estimate.merged.fits.usual_log_likelihood < ORIENTED_NATS:
                 return []
-            nats, _, _, is_second = self._two_peaks(parent, self._count(TEST_PHOTONS, TEST_PATTERNS))
-            if nats < TWO_PEAKS_NATS or not LEAST_SHARE < is_second.mean() < 1 - LEAST_SHARE:
+            if self._two_peaks(parent, self._count(TEST_PHOTONS, TEST_PATTERNS))[0] < HINT_NATS:
                 return []
-        _, numbers, fits, is_second = self._two_peaks(parent, None)
+        nats, numbers, fits, is_second = self._two_peaks(parent, None)
+        is_clear = nats > max(TWO_PEAKS_NATS, TWO_PEAKS_NATS_EACH * len(numbers))
+        if not (is_forced or (is_clear and LEAST_SHARE < is_second.mean() < 1 - LEAST_SHARE)):
+            return []
         if min(is_second.sum(), (~is_second).sum()) < LEAST_MEMBERS:
             if not is_forced or len(numbers) < 2 * LEAST_MEMBERS:
                 return []

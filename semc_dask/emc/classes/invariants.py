@@ -73,11 +73,11 @@ def grouped(values: np.ndarray, n_groups: int, rng: np.random.Generator) -> np.n
 def _is_junk(labels: np.ndarray, profiles: np.ndarray, contrasts: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """Which groups (group,) are blanks, droplets or double hits. None may be empty."""
     members = labels == np.arange(labels.max() + 1)[:, None]
-    # A beam that is off centre gives a droplet the lowest orders.
-    contrast = (contrasts[:, profiles.shape[1] :] ** 2).sum(1)
+    # A beam that is off centre gives a droplet the lowest orders, and the highest are mostly noise.
+    contrast = (np.split(contrasts, len(_ORDER_BANDS), 1)[1] ** 2 / (profiles + 1e-9)).sum(1) / (profiles.sum(1) + 1e-9)
     photons, sharpness = (np.array([np.median(each[own]) for own in members]) for each in (signal, contrast))
     shapes, sizes = np.sqrt([np.mean(profiles[own] ** 2, 0) for own in members]), members.sum(1)
-    is_junk = (photons < DIM_GROUP * np.quantile(signal, 0.7)) | (sharpness < ROUND_GROUP * np.median(contrast))
+    is_junk = (photons < DIM_GROUP * np.quantile(signal, 0.7)) | (sharpness < ROUND_GROUP)
     is_alike = ((shapes[:, None] - shapes) ** 2).sum(2) < DOUBLE_PROFILE
     is_double = is_alike & (photons[:, None] > DOUBLE_PHOTONS * photons) & (sizes[:, None] < sizes) & ~is_junk
     return is_junk | is_double.any(1)

@@ -89,7 +89,7 @@ def _without(values: np.ndarray, nuisances: list[np.ndarray], row: np.ndarray) -
 def residuals(
     intensity: Intensity, geometry: Geometry, photons: Photons, fits: PatternTable
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Two matrices (pattern, cell), on coarse cells of the model's frame.
+    """Two matrices (pattern, cell) with the same entries, on coarse cells of the model's frame.
 
     The first has the counts less their expectation, over their noise. The second has what a change in the intensity
     by its sphere's mean would add to that.
@@ -132,18 +132,25 @@ def leading_axis(departures: sparse.csr_array, responses: sparse.csr_array) -> t
     A score is the pattern's place along the axis times its lever, plus noise of one width. The lever is long for a
     bright pattern in a view that shows the difference.
     """
+    cells, lengths, n_cells = departures.indices, np.diff(departures.indptr), departures.shape[1]
+
+    def matrix(values: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((values.astype(np.float32), cells, departures.indptr), departures.shape)
+
     # Neither a pattern that fits badly nor the cells near the origin, which all patterns share, may take the axis.
-    scatter = (departures**2).sum(1) / np.maximum(np.diff(departures.indptr), 1)
-    by_pattern = sparse.diags_array(np.maximum(scatter, 1) ** -0.5)
-    departures, responses = by_pattern @ departures, by_pattern @ responses
-    common = (departures * responses).sum(0) / ((responses**2).sum(0) + 1e-9)
-    departures = departures - responses @ sparse.diags_array(common)
-    by_cell = sparse.diags_array(((departures**2).sum(0) + 1e-9) ** -0.25)
-    departures, responses = (departures @ by_cell).tocsr(), responses @ by_cell
-    squares, transposed = departures**2, departures.T.tocsr()
-    own = squares.sum(1)
+    by_pattern = np.repeat(np.maximum(matrix(departures.data**2).sum(1) / np.maximum(lengths, 1), 1) ** -0.5, lengths)
+    values, slopes = departures.data * by_pattern, responses.data * by_pattern
+    common = np.bincount(cells, values * slopes, n_cells) / (np.bincount(cells, slopes**2, n_cells) + 1e-9)
+    values = values - slopes * common[cells]
+    by_cell = ((np.bincount(cells, values**2, n_cells) + 1e-9) ** -0.25)[cells]
+    departures, responses, squares = matrix(values * by_cell), matrix(slopes * by_cell), matrix((values * by_cell) ** 2)
+    own, transposed = squares.sum(1), departures.T
     # A pattern's agreement with itself says nothing.
-    operator = LinearOperator((len(own),) * 2, lambda scores: departures @ (transposed @ scores) - own * scores)
+    operator = LinearOperator(
+        (len(own),) * 2,
+        dtype=float,
+        matvec=lambda scores: departures @ (transposed @ scores.astype(np.float32)) - own * scores,
+    )
     scores = eigsh(operator, 1, which="LA", v0=np.random.default_rng(0).normal(size=len(own)), tol=1e-2)[1][:, 0]
     levers = responses @ (((transposed @ scores) ** 2 - scores**2 @ squares) / (responses.sum(0) + 1e-9))
     levers = np.sqrt(np.maximum(levers / max(levers.mean(), 1e-30), 0.05))
