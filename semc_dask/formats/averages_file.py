@@ -63,7 +63,8 @@ def read_averages(folder: Path) -> Averages:
 
 def members(found: Averages, choice: str) -> np.ndarray:
     """The rising numbers of the patterns in the classes that a text such as "0,2,5-8" names."""
-    last, chosen = len(found.images) - 1, []
+    last = len(found.images) - 1
+    chosen: list[int] = []
     for word in choice.split(","):
         ends = re.fullmatch(r"\s*(\d{1,6})(?:-(\d{1,6}))?\s*", word)
         if not ends or not int(ends[1]) <= int(ends[2] or ends[1]) <= last:
