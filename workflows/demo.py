@@ -34,10 +34,7 @@ def draw(path: Path, pattern: np.ndarray, result: semc_dask.Result, found: Map, 
     edges = (np.arange(2 * len(density)) - len(density) + 0.5) * found.voxel_angstrom / 2
     truth = ndimage.gaussian_filter(np.histogramdd(atoms, [edges] * 3)[0], 2.2)
     view = density_views.broadside(density)
-    margin = SIDE // 8
-    for each in (density, truth):
-        surface = density_views.surface(each, density_views.contour_level(each), view, 2 * (SIDE + 2 * margin))
-        panels.append(surface.reduce(2).crop((margin, margin, margin + SIDE, margin + SIDE)))
+    panels += [density_views.surface(each, density_views.contour_level(each), view, SIDE) for each in (density, truth)]
 
     titles = (
         f"One of {N_PATTERNS:,} patterns",
