@@ -66,6 +66,9 @@ There two peaks must be likelier than one by so much, in all and for each patter
 each, and a state of a tenth of the patterns gives about 0.07.
 """
 
+FEW_MATES = 4
+"""The inner fringes of any compact particle have about the symmetry of an ellipsoid, with so many mates."""
+
 ORIENTED_NATS = 10.0
 """The residuals of patterns that gain less than this from their orientation are those of a wrong one."""
 
@@ -82,7 +85,7 @@ REFERENCE_BANDLIMIT = 55
 SIMILAR = 0.6
 SAME_PARTICLE = 0.95
 """Classes that correlate by the first figure share a frame. By the second they are one particle: two ends of a
-spread of sizes, if that is after scaling, or a class and its reference.
+spread of sizes, if that is after scaling, two parts of a split, or a class and its reference.
 """
 
 MOST_AVERAGES = 200

@@ -12,6 +12,7 @@ import numpy as np
 from semc_dask.analysis import likeness
 from semc_dask.constants.classes import (
     EXPLAINED,
+    FEW_MATES,
     HELD_OUT,
     HINT_NATS,
     LEAST_MEMBERS,
@@ -32,6 +33,7 @@ from semc_dask.constants.classes import (
 )
 from semc_dask.constants.verdict import MANY_MISFITS
 from semc_dask.data.pattern_table import USED, PatternTable
+from semc_dask.emc import symmetry
 from semc_dask.emc.classes import assignment, invariants, residual_axes
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.shot_fit import ShotModel
@@ -46,6 +48,7 @@ from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.steps import Reconstruction
 from semc_dask.runtime.progress import log, step
 from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.sphere import groups
 from semc_dask.store import subset
 from semc_dask.store.reading import Store
 from semc_dask.store.subset import Subset
@@ -255,9 +258,21 @@ class ClassSearch:
             if not is_forced or len(numbers) < 2 * LEAST_MEMBERS:
                 return []
             is_second = np.arange(len(numbers)) % 2 == 1
-        log.info("The patterns depart from their volume in two ways, so it is split")
+        log.info("The patterns depart from their volume in two ways, so a split is tried")
         parts = (np.flatnonzero(is_second == side) for side in (False, True))
-        return [self._grown(parent, numbers[rows], fits.take(rows)) for rows in parts]
+        first, second = (self._grown(parent, numbers[rows], fits.take(rows)) for rows in parts)
+        return [first, second] if is_forced or not self._differ_by_mates(parent, first, second) else []
+
+    def _differ_by_mates(self, parent: Candidate, first: Candidate, second: Candidate) -> bool:
+        """Patterns of a nearly symmetric particle also part into those that found the right mate, and the rest."""
+        geometry = parent.store.geometry
+        if (
+            self._settings.symmetry
+            or likeness.correlation(first.estimate.intensity, second.estimate.intensity, geometry) < SAME_PARTICLE
+        ):
+            return False
+        group = symmetry.apparent(parent.estimate.intensity.at(geometry.shells.radius_voxels))
+        return group != symmetry.CYLINDRICAL and len(groups.elements(group)) > FEW_MATES
 
     def _worth(self, classes: list[Candidate]) -> np.ndarray:
         """(class,): above 1 for a class that the held-out patterns need."""
