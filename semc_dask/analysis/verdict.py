@@ -122,7 +122,7 @@ def _of_fit(evidence: Evidence) -> list[str]:
     for name in sorted(fit.lacking if fit else ()):
         cause = "It could not be learnt from these patterns."
         if name in evidence.turned_off or not evidence.is_refined:
-            cause = f"Run without {f'--without {name}' if evidence.is_refined else '--no-refine'} to learn it."
+            cause = f"Leave out {f'--without {name}' if evidence.is_refined else '--no-refine'}, and it will be learnt."
         found.append(f"{_LACKING[name]}, which the model lacks and which spoils both halves alike. {cause}")
     noise = 1 - evidence.scores.attainable if evidence.scores else 0
     if fit and not found and fit.excess > MOST_EXCESS + NOISE_EXCESS * noise + 3 * fit.error:

@@ -134,6 +134,8 @@ def _resolution(problem: Problem, grid: Grid, radii: np.ndarray, fsc: np.ndarray
     """The radius in voxels out to which the density holds, and what ends it there."""
     # Where photons are few, both halves fade to the same shell means, which phase alike and wrongly. CC1/2 sees that.
     fsc, cc_half = over_a_fringe(fsc), _cc_half(problem, grid, radii)
+    # The support ties each shell to its neighbours, so the FSC carries on a little past where the data end it.
+    fsc = np.minimum(fsc, np.interp(radii + grid.step_voxels / 2, radii, fsc))
     radius = crossing(radii, np.maximum(fsc, 0) * cc_half, FSC_THRESHOLD)
     limits = [
         (min(problem.edge_voxels, problem.whole.range_voxels[1]), "edge"),

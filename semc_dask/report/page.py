@@ -12,6 +12,7 @@ import numpy as np
 from semc_dask.formats.volumes.result_file import Datasets
 from semc_dask.report import class_views, curves, density_views, effect_views, examples, pattern_views, volume_views
 from semc_dask.report.axis import Units
+from semc_dask.runtime.threads import one_blas_thread
 
 NAME = "report.html"
 _GENERATOR = b'<meta name="generator" content="semc-dask">'
@@ -59,6 +60,7 @@ def write_density_report(path: Path, summary: dict[str, Any], density: np.ndarra
     _write(path, "density_page.html", [], summary, density)
 
 
+@one_blas_thread
 def write_report(path: Path, data: Datasets) -> None:
     """Write a run's page. The same datasets give the same bytes."""
     summary = json.loads(data["summary"])

@@ -22,6 +22,7 @@ def contents(store):
     return {path.relative_to(store): path.read_bytes() for path in store.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_worker_processes_write_the_very_same_store_and_the_driver_none_of_it(
     project, tmp_path, many_blocks, monkeypatch
 ):

@@ -102,6 +102,7 @@ def test_a_crowd_loses_its_say_unless_it_is_most_of_the_data(rng):
     assert outliers.crowd_weights(np.concatenate([even, np.full(3000, 100)]), grid.neighbours).min() > 0.99
 
 
+@pytest.mark.slow
 def test_faint_patterns_of_a_similar_particle_do_not_spoil_the_volume(tmp_path, rng):
     experiment = Experiment(built_in("helix"), square_detector(61, 250, 4), 7, 120, fluence_spread=0.5)
     other = replace(experiment, particle=built_in("wheel"), fringe_voxels=10)
@@ -110,6 +111,7 @@ def test_faint_patterns_of_a_similar_particle_do_not_spoil_the_volume(tmp_path, 
     assert compare(result.volume(), experiment.truth(), np.arange(6.0, 29)).mean_correlation > 0.985
 
 
+@pytest.mark.slow
 def test_strangers_are_flagged_and_do_not_spoil_the_volume(simulation, result, strangers, tmp_path):
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons, strangers])
     (tmp_path / "mine.txt").write_text("1\n" * 7 + "0\n" * 1313)
@@ -130,6 +132,7 @@ def test_a_blank_is_judged_against_its_background():
     assert blank.tolist() == [True, False, True, False]
 
 
+@pytest.mark.slow
 def test_half_a_detector_and_an_off_centre_one_make_one_volume(simulation, tmp_path, rng):
     """Each has its own distance and brightness, and the second has rings that are mostly masked."""
     near, far = simulation.experiment.detector, square_detector(61, 90, 4)
@@ -178,6 +181,7 @@ def test_bins_keep_every_photon_near_where_it_fell(fine, rng):
     assert np.linalg.norm(bins.detector.q_voxels[bins.bin_of] - fine.q_voxels, axis=1)[used].max() < 90 / 15
 
 
+@pytest.mark.slow
 def test_fine_pixels_are_binned_and_a_huge_cube_is_coarsened(fine, tmp_path, rng):
     experiment = Experiment(built_in("lump"), fine, 90, 2000)
     parts = [experiment.record(25, rng)[0] for _ in range(6)]

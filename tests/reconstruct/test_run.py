@@ -99,6 +99,7 @@ def test_tasks_that_run_inline_and_pickled_give_the_very_same_result(result, sto
     np.testing.assert_array_equal(found.whole.estimate.intensity.coefficients, result.harmonics()[1])
 
 
+@pytest.mark.slow
 def test_another_seed_on_many_small_blocks_reaches_the_same_optimum(simulation, result, tmp_path, monkeypatch):
     monkeypatch.setattr(import_plan, "_BLOCK_PATTERNS", (97, 97))
     monkeypatch.setattr("semc_dask.reconstruct.passes._MOST_CHUNK", 60)
@@ -138,6 +139,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("data", HARD)
+@pytest.mark.slow
 def test_hopeless_data_still_give_finite_numbers(simulation, tmp_path, rng, data):
     frames = HARD[data](plain.dense(simulation.photons.take(np.arange(40)), 1225), rng)
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [Photons.from_dense(frames)])
@@ -169,6 +171,7 @@ def test_a_masked_annulus_stays_unmeasured_and_the_origin_may_be_good(simulation
     assert result.volume()[middle, middle, middle] == pytest.approx(experiment.truth().max(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_cosmic_rays_are_reported_and_kept_out_of_the_volume(simulation, tmp_path, caplog):
     frames = plain.dense(simulation.photons, 1225)
     frames[[5, 700, 900], [500, 300, 3 * 35 + 3]] = [10_000, 1_010_424, 5000]

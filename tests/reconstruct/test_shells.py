@@ -104,6 +104,7 @@ def test_a_shell_reads_only_its_own_part_of_the_store(store, tmp_path, monkeypat
     assert read == {inner: set(inner), middle: set(middle), outer: {*outer, store.header.n_shells}}
 
 
+@pytest.mark.slow
 def test_each_shell_goes_on_from_its_own_checkpoint(store, tmp_path, monkeypatch):
     class Stopping(InlineExecutor):
         def submit(self, *arguments, name, **options):

@@ -71,6 +71,7 @@ def test_strong_data_are_resolved_to_the_edge(simulation, result):
         np.testing.assert_allclose(np.bincount(file["patterns/half"]), 600, atol=1)
 
 
+@pytest.mark.slow
 def test_cc_half_follows_the_truth_on_poor_data(simulation, tmp_path, rng):
     frames = rng.binomial(plain.dense(simulation.photons.take(np.arange(100)), 1225), 0.08)
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [Photons.from_dense(frames)])
@@ -81,6 +82,7 @@ def test_cc_half_follows_the_truth_on_poor_data(simulation, tmp_path, rng):
     assert result.summary()["resolution_angstrom"] is None
 
 
+@pytest.mark.slow
 def test_featureless_data_get_no_resolution_and_a_warning(simulation, tmp_path, rng):
     detector = simulation.experiment.detector
     frames = rng.poisson(3 * detector.correction / (1 + (detector.radius_voxels / 6) ** 2), (200, 1225))
@@ -118,6 +120,7 @@ def test_too_few_patterns_are_used_whole_and_it_is_said(project, tmp_path):
 
 
 @pytest.mark.parametrize(("n_wrong", "verdict"), [(1, "resolved"), (3, "doubtful")])
+@pytest.mark.slow
 def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypatch, n_wrong, verdict):
     """A wrong optimum is played by a volume that is twisted from shell to shell, and fits a little worse."""
     refined, attempts = Reconstruction.refined, []

@@ -57,6 +57,7 @@ def test_a_ball_is_dark_where_tan_x_is_x():
     np.testing.assert_allclose(ball(10, q), [1, 0, 9 / np.pi**4], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_pattern_follows_from_the_truth_file_by_a_direct_sum(tmp_path):
     """The sum moves the pixels themselves and grows the particle itself, so it shares no formula with the simulator."""
     flags = "--size-spread 0.1 --centre-offset-pixels 0.7 -0.4 --centre-spread-pixels 0.3 --fluence-spread 0.3 "
