@@ -12,7 +12,7 @@ test: .venv/installed-dev
 	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: .venv/installed-dev
-	$(BIN)/python $(PYTEST) -m slow $(ARGS)
+	$(BIN)/python $(PYTEST) -m "slow and not lengthy" $(ARGS)
 
 test-all: .venv/installed-dev
 	$(BIN)/python $(PYTEST) $(ARGS)

@@ -29,6 +29,7 @@ def test_the_inner_loop_is_counted(result, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_every_part_of_the_benchmark_prints_its_tables():
     command = [sys.executable, WORKFLOWS / "benchmark.py", "--quick", "--seeds", "1"]
     run = subprocess.run(command, capture_output=True, text=True)

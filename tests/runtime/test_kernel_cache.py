@@ -157,6 +157,7 @@ def test_a_full_cache_costs_only_time(install):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_whole_run_needs_no_cache(project, tmp_path):
     nowhere = tmp_path / "a file"
     nowhere.touch()
