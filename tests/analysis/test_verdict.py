@@ -95,7 +95,7 @@ WARNINGS = [
     ("doubtful", "beam centre", lambda _: {"fit": fit("centre")}),
     ("doubtful", "could not be learnt", lambda _: {"fit": fit("background")}),
     ("doubtful", "preferred orientation", lambda _: {"fit": fit("directions")}),
-    ("doubtful", "--no-refine to learn", lambda _: {"fit": fit("size"), "is_refined": False}),
+    ("doubtful", "Leave out --no-refine", lambda _: {"fit": fit("size"), "is_refined": False}),
     ("doubtful", "more than their Poisson noise, by 40%", lambda _: {"fit": fit(excess=0.4)}),
     ("doubtful", "Most patterns do not fit", lambda _: {"is_outvoted": True}),
     ("doubtful", "still changing", lambda _: {"is_settled": False}),
