@@ -54,6 +54,7 @@ def _of_class(result: Result, number: int) -> Problem:
         whole=Harmonics(Intensity(*result.harmonics(number)), measured),
         halves=tuple(Harmonics(half, measured) for half in halves),
         verdict=summary["verdict"],
+        n_patterns=summary["patterns"]["used"],
         resolution_voxels=summary["resolution_voxels"],
         edge_voxels=summary["edge_voxels"],
         cc_half=(np.array(summary["radius_voxels"]), np.array(summary["cc_half"])) if halves else None,

@@ -3,6 +3,9 @@
 LEAST_FILLED = 0.3
 """A shell is of use if this share of its directions was measured."""
 
+LEAST_SECTIONS = 20
+"""Fewer patterns leave most speckles between their slices, even for a particle of only a few fringes."""
+
 AUTOCORRELATION_QUANTILE = 0.99
 """The diameter is the radius that holds this share of the autocorrelation's energy. The rest is mostly ringing."""
 

@@ -30,6 +30,8 @@ class Problem:
     """Two independent ones in the frame of the whole, or none."""
     verdict: str = "unchecked"
     """The intensity's own, as in summary.json."""
+    n_patterns: int | None = None
+    """That it was made from, if that is known."""
     resolution_voxels: float | None = None
     edge_voxels: float = np.inf
     """Of the detector. Its corners reach farther and are used, but no resolution is claimed there."""

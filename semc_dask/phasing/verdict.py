@@ -9,6 +9,7 @@ from semc_dask.constants.phasing import (
     LARGEST_HOLE_FRINGES,
     LEAST_FRINGE_PIXELS,
     LEAST_FRINGES,
+    LEAST_SECTIONS,
     MOST_UNMEASURED,
     PRTF_THRESHOLD,
     SYMMETRIC_DENSITY,
@@ -48,6 +49,8 @@ def why_not(problem: Problem) -> str | None:
     inner, outer = problem.whole.range_voxels
     if problem.verdict == "unresolved":
         return "the intensity is unresolved, and phasing its noise would give a map that only looks like a particle."
+    if problem.n_patterns is not None and problem.n_patterns < LEAST_SECTIONS:
+        return "the patterns are too few to fill a volume, so a map would show only their gaps and noise."
     if min(outer, problem.resolution_voxels or outer) - inner < 3:
         return "the intensity holds on too few shells to be phased."
     return None

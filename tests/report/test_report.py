@@ -111,6 +111,7 @@ def test_markup_in_names_stays_text_even_for_one_pattern_in_a_narrow_window(brow
     find = show(browser, result.path.with_name("report.html"))
     assert find("#input")[0].text == str(config) and str(config) in browser.title
     assert not find("img:not([src^='data:image/'])")
+    assert not result.summary()["density"]["files"] and "too few" in result.summary()["density"]["headline"]
     assert len(find("script:not(#density script)")) == 3  # The slices, their code and the density's.
     assert [item.text for item in find("#warnings li")] == result.summary()["warnings"]
     assert "no CC½" in find("main")[0].text and len(find("#shells svg")) == 4
