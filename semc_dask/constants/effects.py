@@ -15,6 +15,9 @@ featureless particle. A brighter pattern whose samples stray has found the mates
 LEAST_SIGNAL = 0.005
 """The least mean intensity, over that of the mean pattern, since the logarithm needs some."""
 
+LEAST_SHOT_PHOTONS = 200
+"""No effect is looked for in fainter patterns. Their fits feign a background, and learning that ruins the volume."""
+
 SURE_NATS = 15.0
 """What an effect must gain in likelihood, beyond what its free values would gain by chance."""
 
