@@ -26,6 +26,12 @@ class Executor(Protocol):
     def map(self, task: Callable, calls: Sequence[tuple], name: str, priority: int = 0) -> list[Future]:
         """Start a task for each tuple of arguments."""
 
+    def broadcast(self, value: object, n_tasks: int) -> Future:
+        """Send a value once, for so many tasks to use."""
+
+    def n_cores(self) -> int:
+        """How many tasks can run at once just now. No result may depend on it."""
+
     def gather(self, futures: Sequence[Future]) -> list[Any]:
         """Wait for the values."""
 
@@ -58,6 +64,14 @@ class InlineExecutor:
     def map(self, task: Callable, calls: Sequence[tuple], name: str, priority: int = 0) -> list[Future]:
         """See `Executor`."""
         return [self.submit(task, *arguments, name=name) for arguments in calls]
+
+    def broadcast(self, value: object, n_tasks: int) -> Future:
+        """See `Executor`."""
+        return _Finished(self._sent(value))
+
+    def n_cores(self) -> int:
+        """See `Executor`."""
+        return 1
 
     def gather(self, futures: Sequence[Future]) -> list[Any]:
         """See `Executor`."""

@@ -22,14 +22,13 @@ from semc_dask.emc.schedule.learning import Afresh, OnRows
 from semc_dask.emc.sums import GridSums, Merged, ShotSums, Totals
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.context import Run
-from semc_dask.reconstruct.executor import Future
+from semc_dask.reconstruct.sum_tree import FAN_IN, SumTree
 from semc_dask.runtime.progress import Step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store.reading import Store
 
 STAGES = ("Refine", "Sharpen", "Orient", "Learn")
 _JOINT_STREAM, _OTHER_STREAM = 2, 7
-_FAN_IN = 8
 # A task first expands the model, which costs as much as a few hundred patterns.
 _GRID_CHUNK = 500
 _SHARP_CHUNK = 1500
@@ -79,10 +78,6 @@ def _add(*parts: Any) -> Any:
     return reduce(operator.add, parts)
 
 
-def _same(value: object) -> object:
-    return value
-
-
 class Passes:
     """Runs the passes of one reconstruction, each over a fresh batch of one set of patterns."""
 
@@ -108,17 +103,6 @@ class Passes:
             checkpoints.drop(self._step)
         return state
 
-    def _branch(self, name: str, task: Callable, model: object, work: list[tuple], priority: int) -> Future:
-        """One sum over chunks. `work` holds each one's pattern numbers and seed."""
-        executor = self._run.executor
-        level = executor.map(task, [(self._store, model, *chunk) for chunk in work], name, priority)
-        while len(level) > 1:
-            groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
-            level = [executor.submit(_add, *group, name="sum", priority=1) for group in groups]
-            # A result is freed only once nothing here refers to it.
-            del groups
-        return level[0]
-
     def _map_reduce(
         self,
         name: str,
@@ -142,16 +126,14 @@ class Passes:
         work: list[tuple] = list(zip(parts, self.rng.integers(2**63, size=len(parts)).tolist(), strict=True))
         if last is not None:
             work = [(*chunk, last.take(np.searchsorted(numbers, chunk[0]))) for chunk in work]
-        if len(parts) > 2 * _FAN_IN:
-            # One copy for all tasks. Unlike scattered data, it can be made again if its worker is lost.
-            model = executor.submit(_same, model, name="model")
         self._n_maps += 1
         saved_as = f"{self._step}{self._n_maps}-"
-        bounds = np.linspace(0, len(work), min(len(work), _FAN_IN) + 1).astype(int)
+        bounds = np.linspace(0, len(work), min(len(work), FAN_IN) + 1).astype(int)
         sums = [progress and checkpoints.load(f"{saved_as}{index}") for index in range(len(bounds) - 1)]
+        tree = SumTree(executor, name, task, (store, model), len(work))
         # Earlier branches go first, so that there is something whole to save.
         pending = {
-            index: self._branch(name, task, model, work[bounds[index] : bounds[index + 1]], -index)
+            index: tree.branch(work[bounds[index] : bounds[index + 1]], -index)
             for index, saved in enumerate(sums)
             if saved is None
         }

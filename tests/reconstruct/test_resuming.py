@@ -15,6 +15,7 @@ from semc_dask.api import folder
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct import passes
 from semc_dask.reconstruct.checkpoints import Checkpoints
+from semc_dask.reconstruct.sum_tree import SumTree
 from semc_dask.sphere.harmonics import random_coefficients
 from tests.commands import driver
 from tests.slurm import until
@@ -73,7 +74,7 @@ def test_a_long_pass_resumes_in_its_middle(stored, tmp_path, monkeypatch):
     settings, save, branch, branches = (
         {"halves": False, "max_bandlimit": 7},
         Checkpoints.save,
-        passes.Passes._branch,
+        SumTree.branch,
         [],
     )
     whole = semc_dask.run(stored, tmp_path / "whole", **settings)
@@ -86,7 +87,7 @@ def test_a_long_pass_resumes_in_its_middle(stored, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoints, "save", save_and_stop)
         semc_dask.run(stored, tmp_path / "out", **settings)
-    monkeypatch.setattr(passes.Passes, "_branch", lambda *a: branches.append(a[-1]) or branch(*a))
+    monkeypatch.setattr(SumTree, "branch", lambda *a: branches.append(a[-1]) or branch(*a))
     again = semc_dask.run(stored, tmp_path / "out", **settings)
     assert branches[:5] == [-3, 0, -1, -2, -3]
     np.testing.assert_array_equal(again.volume(), whole.volume())

@@ -27,8 +27,13 @@ from semc_dask.cluster.local import WORKER_SETTINGS, Connect, Landmark, send_at_
 from semc_dask.errors import InputError
 from semc_dask.runtime.progress import counted, log
 
-# Tasks that merely wait on a worker are blamed for its loss too, and jobs are lost often.
-_SETTINGS = {**WORKER_SETTINGS, "distributed.scheduler.allowed-failures": 10}
+SETTINGS = {
+    **WORKER_SETTINGS,
+    # Tasks that merely wait on a worker are blamed for its loss too, and jobs are lost often.
+    "distributed.scheduler.allowed-failures": 10,
+    # It would delete the copies of a model that have been sent ahead of their tasks.
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -138,7 +143,7 @@ def submitting(recipe: Recipe, n_jobs: int) -> Connect:
         if not security:
             log.warning("TLS is off: whoever can reach the scheduler or a worker can run code as you")
         with ExitStack() as stack:
-            stack.enter_context(dask.config.set(_SETTINGS))
+            stack.enter_context(dask.config.set(SETTINGS))
             stack.enter_context(dask.config.set(dict(_flat(recipe.dask_settings, "distributed"))))
             cluster = stack.enter_context(_start_scheduler(recipe, options, security))
             scheduler = cluster.scheduler
