@@ -1,6 +1,7 @@
 """Summing patterns as they are read, to tell afterwards whether they fit their geometry."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 
 _STEP = 1 << 20
+_CHECKED_ENTRIES = 1 << 21
+"""An import's check of the geometry sums no more lit pixels than this."""
 
 
 class GeometryChecks:
@@ -65,3 +68,9 @@ class GeometryChecks:
         for setup in range(count):
             found += [f"Detector {setup + 1}: " * (count > 1) + text for text in self._of_setup(setup)]
         return found
+
+
+def checked(source: Source) -> Source:
+    """The same source, ready to import: its doubts of the geometry include what reading it has shown."""
+    checks = GeometryChecks(source, _CHECKED_ENTRIES)
+    return replace(source, read=checks.read, geometry_warnings=checks.warnings)

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from pathlib import Path
 
-from semc_dask.api.geometry_checks import GeometryChecks
+from semc_dask.api.geometry_checks import checked
 from semc_dask.checks import flag
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
@@ -15,9 +14,6 @@ from semc_dask.formats.provenance import Provenance, missing
 from semc_dask.runtime.progress import log
 from semc_dask.store import layout
 from semc_dask.store.reading import Store
-
-_CHECKED_ENTRIES = 1 << 21
-"""An import's check of the geometry sums no more lit pixels than this."""
 
 
 @contextmanager
@@ -51,8 +47,4 @@ def open_unchecked(path: Path, options: InputOptions | None) -> Iterator[Store |
 def open_input(path: Path, options: InputOptions | None) -> Iterator[Store | Source]:
     """A store as it is, or patterns that are ready to import."""
     with open_unchecked(path, options) as data:
-        if isinstance(data, Store):
-            yield data
-        else:
-            checks = GeometryChecks(data, _CHECKED_ENTRIES)
-            yield replace(data, read=checks.read, geometry_warnings=checks.warnings)
+        yield data if isinstance(data, Store) else checked(data)

@@ -102,6 +102,14 @@ def _timed(timings: dict[str, float], name: str) -> Iterator[None]:
     timings[name] = round(time.perf_counter() - started, 3)
 
 
+def cluster_options(workers: int | None, client: Client | None) -> ClusterOptions:
+    """From the arguments of these names that a program gives."""
+    if workers is not None and client is not None:
+        raise InputError("workers", "was given together with a client", "Give one or the other")
+    connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
+    return ClusterOptions(connect, workers, client is not None)
+
+
 def run(
     source: str | PathLike[str],
     output: str | PathLike[str],
@@ -135,10 +143,7 @@ def run(
     a folder that holds another run needs `overwrite`. Raises `InputError` for anything that the user can put right.
     """
     settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without, classes)
-    if workers is not None and client is not None:
-        raise InputError("workers", "was given together with a client", "Give one or the other")
-    connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
-    where = ClusterOptions(connect, workers, client is not None)
+    where = cluster_options(workers, client)
     known = [references] if isinstance(references, str | PathLike) else references
     return carry_out(Path(source), options, Path(output), settings, where, overwrite, phase, list(map(Path, known)))
 

@@ -1,11 +1,13 @@
 """Opening HDF5 files that may be damaged, still being written, or on a file system without locks."""
 
 import errno
+import fcntl
 import os
 import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
@@ -21,6 +23,7 @@ _MOST_LISTED = 6
 _MOST_VISITED = 5000
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)
 """What NFS, Lustre and Cray's DVS (524) answer when they have no locks."""
+_UNLOCKED = ContextVar("unlocked", default=False)
 
 
 def _lacks_locks(error: OSError) -> bool:
@@ -28,11 +31,34 @@ def _lacks_locks(error: OSError) -> bool:
     return code is not None and int(code[1]) in _NO_LOCKS
 
 
+@contextmanager
+def without_locks() -> Iterator[None]:
+    """Within this, reading holds no lock, which would make a program fail that opens the file to write to it."""
+    token = _UNLOCKED.set(True)
+    try:
+        yield
+    finally:
+        _UNLOCKED.reset(token)
+
+
+def _check_unlocked(path: str | Path) -> None:
+    """Raise BlockingIOError, as HDF5 would, if a writer holds the file's lock."""
+    with Path(path).open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+
+
 def open_hdf5(path: str | Path, mode: str = "r", **access: bool) -> h5py.File:
     """Open any HDF5 file: without a lock where there are none, and as a SWMR reader if a SWMR writer has it open.
 
     `access` is h5py's `swmr` and `locking`, if they are known to be needed.
     """
+    if mode == "r" and not access and _UNLOCKED.get():
+        _check_unlocked(path)
+        access = {"locking": False}
     try:
         return h5py.File(path, mode, **access)
     except OSError as error:

@@ -29,6 +29,7 @@ from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.setups import Geometry, Setting, Survey, expected_shape, survey
 from semc_dask.formats.text import head_text, uncommented
 from semc_dask.formats.volumes.volume_file import read_volume
+from semc_dask.runtime.progress import few_of_a_kind
 
 _RELEASED_OPTIONS = (
     "InputOptions(detector=None, dataset=None, adu_per_photon=None, mask=None, mask_dataset=None, mask_polarity=None, "
@@ -42,7 +43,7 @@ _RELEASED_FIELDS = (
 """What the first release made an identity from. It must not change, or its stores would no longer be recognised."""
 
 
-def _config(path: Path, options: InputOptions, provenance: Provenance) -> Config:
+def read_input(path: Path, options: InputOptions, provenance: Provenance) -> Config:
     """A config as it is; a file of patterns, or a list of them, as the config that would name it."""
     if path.is_dir() and not (path := path / "config.ini").exists():
         raise InputError(path.parent, "is a folder with no config.ini", "Give a config, a file of patterns or a store")
@@ -54,10 +55,15 @@ def _config(path: Path, options: InputOptions, provenance: Provenance) -> Config
         raise InputError(path, "describes a detector, and holds no patterns", remedy)
     elif re.search(r"(?m)^[\w \t]+=", text):
         config = read_config(path, options, provenance)
-    elif text:
+    elif text or (provenance.is_growing and path.suffix.lower() in (".txt", ".lst", ".list")):
         config = Config(tuple(entry for entry in read_list(path, path.parent, provenance) if entry), options)
     else:
         config = Config((Entry(provenance.use(path)),), options)
+    return with_flags(config, options, provenance)
+
+
+def with_flags(config: Config, options: InputOptions, provenance: Provenance) -> Config:
+    """With the files that the user's flags name in place of its own."""
     detector, background, blacklist = (
         provenance.given(getattr(options, name), f"--{name}") for name in ("detector", "background", "blacklist")
     )
@@ -69,8 +75,8 @@ def _config(path: Path, options: InputOptions, provenance: Provenance) -> Config
     )
 
 
-def _settings(path: Path, config: Config) -> list[Setting]:
-    """That of each photon file."""
+def settings_of(path: Path, config: Config) -> list[Setting]:
+    """The detector and the background of each photon file."""
     count, backgrounds = len(config.photons), config.backgrounds or (None,)
     spellings: dict[Path, Path] = {}
     named = [spellings.setdefault(detector.resolve(), detector) for detector in config.detectors]
@@ -100,18 +106,6 @@ def _instruments(files: ConcatenatedFiles, found: Survey, config: Config, proven
         if (calibration := made[number].calibration) and calibration.readout.peaks:
             known.setdefault(setup.setting, (calibration.readout.peaks, wavelength))
     return [made[number] for number in range(len(made))]
-
-
-def _few_of_a_kind(texts: list[str]) -> list[str]:
-    """A list of a thousand files must not give a thousand warnings that differ only in a number."""
-    kinds: dict[str, list[str]] = {}
-    for text in dict.fromkeys(texts):
-        kinds.setdefault(re.sub(r"[\d.,]+", "", text), []).append(text)
-    return [
-        text
-        for each in kinds.values()
-        for text in (each if len(each) < 4 else [f"{each[0]} ({len(each) - 1:,} more alike)"])
-    ]
 
 
 def _left_out(path: Path, config: Config, n_patterns: int) -> np.ndarray:
@@ -144,11 +138,15 @@ def _identity(config: Config, settings: list[Setting], provenance: Provenance) -
     return hashlib.sha256(f"({meaning}, {sorted(provenance.stamps.items())!a})".encode()).hexdigest()[:32]
 
 
-@contextmanager
-def open_source(path: Path, options: InputOptions, provenance: Provenance) -> Iterator[Source]:
+def open_source(path: Path, options: InputOptions, provenance: Provenance) -> AbstractContextManager[Source]:
     """Open a config, its folder, a file of patterns or a list of them, and check that all fits together."""
-    config = _config(path, options, provenance)
-    settings = _settings(path, config)
+    return open_config(path, read_input(path, options, provenance), options, provenance)
+
+
+@contextmanager
+def open_config(path: Path, config: Config, options: InputOptions, provenance: Provenance) -> Iterator[Source]:
+    """Open the files of a config that was read from `path`."""
+    settings = settings_of(path, config)
     geometries: dict[Path | None, Geometry] = {None: None}
     for named, _ in settings:
         if named and named not in geometries:
@@ -190,8 +188,8 @@ def open_source(path: Path, options: InputOptions, provenance: Provenance) -> It
             symmetry=config.symmetry,
             n_classes=config.n_classes,
             files=tuple(map(Path, provenance.stamps)),
-            warnings=lambda: [*_few_of_a_kind(provenance.warnings), *reader.losses.warnings()],
-            geometry_warnings=lambda: _few_of_a_kind(provenance.doubts),
+            warnings=lambda: [*few_of_a_kind(provenance.warnings), *reader.losses.warnings()],
+            geometry_warnings=lambda: few_of_a_kind(provenance.doubts),
             losses=reader.losses if any(found.are_dense) else None,
             readout=calibration.readout if calibration else None,
             geometry_form=FLAG if form == CONFIG and options.center_pixels else form,

@@ -60,6 +60,8 @@ class Provenance:
     """The ways in which these files are read otherwise than by the first release, whose stores then do not fit."""
     stamps: dict[str, tuple[int, int]] = field(default_factory=dict)
     """The size and modification time of each file that the data depend on."""
+    is_growing: bool = False
+    """Whether the files of patterns may be still to come, so that a config need name none and a list may run ahead."""
 
     def use(self, path: Path) -> Path:
         """Record a file that the data depend on."""

@@ -153,3 +153,21 @@ class Checkpoints:
         (self._folder / _RUN).unlink(missing_ok=True)
         with suppress(OSError):
             self._folder.rmdir()
+
+
+class Unsaved(Checkpoints):
+    """For steps that are simply done again after an end. Closing it still stops their threads."""
+
+    def __init__(self) -> None:
+        self._open, self._lock, self._root, self._prefix = True, threading.Lock(), self, ""
+
+    def load(self, name: str) -> Any:
+        """Nothing was saved."""
+        return None
+
+    def save(self, name: str, value: object, part: str, place: str) -> None:
+        """Only end the calling thread's work if the run is over."""
+        self.check_open()
+
+    def drop(self, prefix: str) -> None:
+        """There is nothing to delete."""

@@ -46,6 +46,8 @@ class Class:
     """The larger class in whose frame it lies, and their correlation."""
     reference: str | None = None
     """The file whose volume chose its patterns."""
+    doubts: tuple[str, ...] = ()
+    """Any that the verdict cannot find for itself."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ class CheckedSolution:
     """Of each half's patterns to the other's model."""
 
 
-def _side_by_side(work: Callable[[Store], T], stores: Sequence[Store], at_once: bool) -> list[T]:
+def side_by_side(work: Callable[[Store], T], stores: Sequence[Store], at_once: bool) -> list[T]:
     """Each half waits for its own tasks in a thread of its own. The first failure is raised at once."""
     if not at_once:
         return [work(store) for store in stores]
@@ -102,7 +102,7 @@ def _in_frame_of(whole: Solution, pair: list[Intensity], leader: int, geometry: 
 
 def _as_printed(run: Run, store: Store, settings: Settings, at_once: bool) -> CheckedSolution:
     """Chains of thin shells drift apart, so the halves only check the volume, which comes from all patterns."""
-    pair = _side_by_side(lambda half: Reconstruction(run, half, settings).thin_shells_alone(), store.halves(), at_once)
+    pair = side_by_side(lambda half: Reconstruction(run, half, settings).thin_shells_alone(), store.halves(), at_once)
     whole = Reconstruction(run, store, settings).as_printed()
     matrix, scores = _compared(pair[0], pair[1], store.geometry, store.n_passed, whole.estimate.merged.fits)
     turned = _in_frame_of(whole, [pair[0], pair[1].turned(matrix)], 0, store.geometry)
@@ -124,7 +124,7 @@ def _tested(run: Run, stores: Sequence[Store], found: Sequence[Solution], settin
         return Reconstruction(run, store, settings).trial(other, Effects.mean(own.effects, other.effects))
 
     with step("Test") as progress:
-        residuals = reduce(operator.add, _side_by_side(trial, stores, at_once))
+        residuals = reduce(operator.add, side_by_side(trial, stores, at_once))
         first = replace(found[0].estimate, effects=Effects.mean(found[0].estimate.effects, found[-1].estimate.effects))
         fit = tested(residuals, first, stores[0].geometry, settings.without)
         progress.advance(
@@ -140,7 +140,7 @@ def _has_halves(store: Store, settings: Settings) -> bool:
 def first_look(run: Run, store: Store, settings: Settings, at_once: bool) -> FirstLook:
     """The first step of `reconstruct`, for a caller that may not want the rest."""
     stores = store.halves() if _has_halves(store, settings) else [store]
-    found = _side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
+    found = side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
     return found, _tested(run, stores, found, settings, at_once)
 
 
@@ -148,7 +148,7 @@ def _with_effects(
     run: Run, stores: Sequence[Store], settings: Settings, at_once: bool, look: FirstLook | None
 ) -> tuple[list[Solution], Fit | None]:
     """Reconstruct each set as if all shots were alike, test that, and learn the effects that the test calls for."""
-    found = look[0] if look else _side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
+    found = look[0] if look else side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
     if settings.paper:
         return found, None
     fit = look[1] if look else _tested(run, stores, found, settings, at_once)
@@ -158,7 +158,7 @@ def _with_effects(
     def learnt(store: Store) -> Solution:
         return Reconstruction(run, store, settings).learnt(found[stores.index(store)], fit.effects)
 
-    return _side_by_side(learnt, stores, at_once), None
+    return side_by_side(learnt, stores, at_once), None
 
 
 def _again(run: Run, store: Store, settings: Settings, last: Solution, attempt: int) -> Solution:

@@ -60,7 +60,7 @@ def _examples(store: Store, fits: PatternTable, background: np.ndarray | None) -
 
 
 def _summary(each: Class, settings: Settings, fits: PatternTable, geometry: Geometry) -> dict[str, Any]:
-    store, found, doubts = each.store, each.found, list(each.store.header.input_doubts)
+    store, found, doubts = each.store, each.found, [*each.store.header.input_doubts, *each.doubts]
     if each.reference:
         doubts.append(
             f"These patterns were chosen for their likeness to {each.reference}, so a volume that resembles that "

@@ -201,9 +201,17 @@ class Passes:
         """Fit so many of the patterns to a model, only to see how well they fit."""
         return self._map_reduce("test", _fit, model, self._store.batch(n_patterns, self.rng), _SHARP_CHUNK, None)
 
-    def over(self, name: str, task: Callable, model: object, numbers: np.ndarray, progress: Step) -> Any:
-        """The sum of any task(store, model, numbers, seed) over any patterns."""
-        return self._map_reduce(name, task, model, numbers, _SHARP_CHUNK, progress)
+    def over(
+        self,
+        name: str,
+        task: Callable,
+        model: object,
+        numbers: np.ndarray,
+        progress: Step | None,
+        last: PatternTable | None = None,
+    ) -> Any:
+        """The sum of any task(store, model, numbers, seed) over any patterns. It also gets its rows of `last`."""
+        return self._map_reduce(name, task, model, numbers, _SHARP_CHUNK, progress, last)
 
     def afresh(self, progress: Step, top: int) -> Afresh:
         """The fresh start that `Learner` calls. It is one task, since its batches are small."""

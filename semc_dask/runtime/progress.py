@@ -17,6 +17,7 @@ QUIET_SECONDS = 30
 
 _CONTROL = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _listeners: list[Listener] = []
+_step_levels = [logging.INFO]
 
 
 class _Log(logging.LoggerAdapter):
@@ -60,6 +61,18 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def few_of_a_kind(texts: list[str]) -> list[str]:
+    """A list of a thousand files must not give a thousand warnings that differ only in a number."""
+    kinds: dict[str, list[str]] = {}
+    for text in dict.fromkeys(texts):
+        kinds.setdefault(re.sub(r"[\d.,]+", "", text), []).append(text)
+    return [
+        text
+        for each in kinds.values()
+        for text in (each if len(each) < 4 else [f"{each[0]} ({len(each) - 1:,} more alike)"])
+    ]
+
+
 @dataclass
 class Step:
     """One part of a run. A record that carries it has it as the attribute `step`."""
@@ -91,4 +104,14 @@ def step(name: str, total: float | None = None, part: str = "all") -> Iterator[S
     current.advance(0)
     yield current
     current.seconds = time.perf_counter() - started
-    log.info("%-8s %6.1f s  %s", name, current.seconds, current.text, extra={"step": current})
+    log.log(_step_levels[-1], "%-8s %6.1f s  %s", name, current.seconds, current.text, extra={"step": current})
+
+
+@contextmanager
+def steps_unlisted() -> Iterator[None]:
+    """While this is entered, a step of any thread has its bar, but no line when it ends."""
+    _step_levels.append(logging.DEBUG)
+    try:
+        yield
+    finally:
+        _step_levels.pop()

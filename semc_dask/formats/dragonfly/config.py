@@ -67,6 +67,8 @@ def _file(ini: Ini, key: str, provenance: Provenance) -> Path | None:
     finder = provenance if key.endswith("_list") else Provenance(ini.path.parent)
     if path := finder.look(name, [ini.path.parent]):
         return path if key.endswith("_list") else provenance.use(path)
+    if provenance.is_growing and key == "in_photons_file":
+        return ini.path.parent / name
     remedy = f"Correct {key} in {ini.path}; it is relative to that file's folder"
     if ini.value("make_data", "out_photons_file") == name:
         remedy = f"Simulate the photons first, or correct {key} in {ini.path}"
@@ -152,7 +154,7 @@ def read_config(path: Path, options: InputOptions | None = None, provenance: Pro
     ini, options, provenance = Ini(path), options or InputOptions(), provenance or Provenance()
     _check_keys(ini, provenance)
     photons = tuple(entry for entry in _files(ini, "in_photons", provenance) if entry)
-    if not photons:
+    if not (photons or provenance.is_growing):
         raise _lacking(ini, "in_photons_file", "Add 'in_photons_file = FILE', or in_photons_list")
     detectors = () if options.detector else _detectors(ini, len(photons), provenance)
     made = not (options.detector or detectors)

@@ -31,9 +31,11 @@ def read_list(path: Path, config_folder: Path, provenance: Provenance) -> list[E
             entries.append(Entry(provenance.use(found)))
         elif len(words) == 2 and (found := provenance.look(unquoted(words[0]) or "", folders)):
             entries.append(Entry(provenance.use(found), unquoted(words[1])))
+        elif provenance.is_growing:
+            entries.append(Entry(path.parent / name))
         else:
             remedy = f"Correct line {number} of {path}; it is relative to that file's folder or the config's"
             raise missing(path.parent / name[:300], remedy)
-    if not any(entries):
+    if not (any(entries) or provenance.is_growing):
         raise InputError(path, "names no files", "Write one path on each line")
     return entries
