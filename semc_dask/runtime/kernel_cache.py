@@ -16,8 +16,7 @@ import secrets
 import sys
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -29,6 +28,7 @@ from numba.core import serialize
 from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
 from semc_dask.runtime.progress import log
 from semc_dask.runtime.source_digest import PACKAGE, source_digest
@@ -125,7 +125,8 @@ class _KernelCache(NullCache):
         return Path(_machine(codegen)) / f"{function.__name__}-{key}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # numba's own cache loads the whole compiler here, which machine code has no need of.
+        rtsys.initialize(context)
         name = self._name(signature, context.codegen())
         if name is None:
             return None
@@ -173,15 +174,3 @@ def cached(dispatcher: Any) -> Any:
         _number_functions_apart()
         dispatcher._cache = _KernelCache(dispatcher.py_func)
     return dispatcher
-
-
-@contextmanager
-def without_numba_cache() -> Iterator[None]:
-    """A library that is imported inside this does without numba's cache, and so without its faults."""
-    njit, guvectorize = numba.njit, numba.guvectorize
-    numba.njit = lambda *arguments, **options: njit(*arguments, **options | {"cache": False})
-    numba.guvectorize = lambda *arguments, **options: guvectorize(*arguments, **options | {"cache": False})
-    try:
-        yield
-    finally:
-        numba.njit, numba.guvectorize = njit, guvectorize

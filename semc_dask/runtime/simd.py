@@ -30,11 +30,14 @@ WIDEST = 16
 
 def kernel(function: Any) -> Any:
     """Compile a function at its first call, and keep the machine code for later runs."""
-    return cached(njit(function, nogil=True, error_model="numpy"))
+    return cached(njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True))
 
 
 # For helpers that take arrays but make none: counting references would cost more than their work.
-helper: Callable[[Any], Any] = njit(error_model="numpy", forceinline=True, _nrt=False)
+# Only kernels can call them: a wrapper for Python would take as long to compile as many a helper.
+helper: Callable[[Any], Any] = njit(
+    error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 _I32 = ir.IntType(32)
 _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_I32, LANES)

@@ -1,40 +1,32 @@
 """Wigner's d matrices of even degree.
 
-`spherical` supplies d(pi/2), and d at any other angle is a short Fourier series in it.
+d(pi/2) comes from a recurrence, and d at any other angle is a short Fourier series in it.
 """
 
 from functools import cache
+from math import comb
 
 import numpy as np
 
-from semc_dask.runtime.kernel_cache import without_numba_cache
 from semc_dask.sphere.harmonics import degrees, waves
-from semc_dask.sphere.tables import remembered
-
-_TABLE_STEP = 128
-
-
-def _computed(size: int) -> np.ndarray:
-    # The table is what is kept, so its compiled code is needed only this once.
-    with without_numba_cache():
-        import spherical
-
-    wigner = spherical.Wigner(size - 2)
-    values = wigner.d(1j)
-    starts = [wigner.dindex(degree, -degree, -degree) for degree in degrees(size)]
-    return np.concatenate([values[at : at + (4 * row + 1) ** 2] for row, at in enumerate(starts)])
 
 
 @cache
-def _table(size: int) -> list[np.ndarray]:
-    sides = 2 * degrees(size) + 1
-    parts = np.split(remembered(f"wigner-{size}", lambda: _computed(size)), np.cumsum(sides**2)[:-1])
-    return [part.reshape(side, side) for part, side in zip(parts, sides, strict=True)]
-
-
 def right_angle(degree: int) -> np.ndarray:
-    """d_mn(pi/2) for orders from -degree to degree, shape (m, n)."""
-    return _table(_TABLE_STEP * (degree // _TABLE_STEP + 1))[degree // 2]
+    """d_mn(pi/2) for orders from -degree to degree, shape (m, n).
+
+    Column n is the eigenvector of J_x with the eigenvalue n. Its values grow from the edge inwards, which makes the
+    recurrence stable in that direction, and the other half follows by symmetry (Trapani and Navaza, 2006).
+    """
+    degree = int(degree)
+    orders = np.arange(-degree, degree + 1)
+    signs, ladder = (-1.0) ** (degree - orders), np.sqrt((degree - orders) * (degree + orders + 1))
+    rows = np.zeros((2 * degree + 2, len(orders)))
+    rows[-2] = signs * np.sqrt([comb(2 * degree, k) / 4**degree for k in range(len(orders))])
+    for row in range(2 * degree, degree, -1):
+        rows[row - 1] = (2 * orders * rows[row] - ladder[row] * rows[row + 1]) / ladder[row - 1]
+    rows[:degree] = signs * rows[2 * degree : degree : -1]
+    return rows[:-1]
 
 
 def big_d(degree: int, euler_rad: np.ndarray) -> np.ndarray:

@@ -1,3 +1,5 @@
+from math import comb
+
 import healpy
 import numpy as np
 import pytest
@@ -7,7 +9,6 @@ from scipy.special import factorial, sph_harm_y
 from semc_dask.sphere import harmonics, rotations, so3, wigner
 from semc_dask.sphere.correlation import best_rotation
 from semc_dask.sphere.directions import hemisphere
-from semc_dask.sphere.tables import remembered
 from tests.plain import evaluate
 
 SPECIAL_EULER = [(0, 0, 0), (0.3, 0, 0.9), (1, np.pi, -2), (0, np.pi / 2, 0), (2.1, 0.7, -1.3)]
@@ -64,18 +65,20 @@ def test_wigner_matrices_compose():
     np.testing.assert_allclose(a @ b, both, atol=1e-11)
 
 
-def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    values = np.arange(200.0)
-    remembered("table", values.copy)
-    np.testing.assert_array_equal(remembered("table", lambda: pytest.fail("computed twice")), values)
-    (path,) = (tmp_path / "semc-dask").iterdir()
-    whole = path.read_bytes()
-    for damaged in (b"", whole[:300], whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]):
-        path.write_bytes(damaged)
-        np.testing.assert_array_equal(remembered("table", values.copy), values)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(path))
-    np.testing.assert_array_equal(remembered("table", values.copy), values)
+@pytest.mark.parametrize("degree", [0, 2, 30, 254])
+def test_the_right_angle_matches_a_sum_in_whole_numbers(degree, rng):
+    found = wigner.right_angle(degree)
+    for m, n in rng.integers(2 * degree + 1, size=(40, 2)).tolist():
+        terms = (
+            (-1) ** (m - n + s) * comb(n, s) * comb(2 * degree - n, m - n + s) for s in range(max(n - m, 0), n + 1)
+        )
+        expected = sum(terms) / 2**degree * (comb(2 * degree, n) / comb(2 * degree, m)) ** 0.5
+        assert found[m, n] == pytest.approx(expected, abs=1e-13)
+
+
+@pytest.mark.parametrize("nside", [1, 2, 3, 4, 7, 16])
+def test_the_beam_directions_are_those_of_healpy(nside):
+    np.testing.assert_allclose(hemisphere(nside)[::-1], healpy.pix2ang(nside, np.arange(6 * nside**2)), atol=1e-13)
 
 
 @pytest.mark.parametrize("euler", SPECIAL_EULER)
