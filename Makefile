@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-slow test-all test-oldest test-newest lint docs benchmark clean
+.PHONY: demo test test-slow test-all test-oldest test-newest lint docs benchmark signatures clean
 
 demo: .venv/installed
 	$(BIN)/python workflows/demo.py demo
@@ -40,6 +40,9 @@ docs: .venv/installed-docs
 
 benchmark: .venv/installed
 	$(BIN)/python workflows/benchmark.py $(ARGS)
+
+signatures: .venv/installed
+	$(BIN)/python workflows/signatures.py
 
 clean:
 	rm -rf .venv demo build dist *.egg-info

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 from distributed import Client
 
 from semc_dask.api import folder
@@ -34,6 +35,7 @@ from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.outcome import conclude
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.compiling import compile_notice
+from semc_dask.runtime.compiling_ahead import compiling_ahead
 from semc_dask.runtime.progress import log, step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import layout, reading
@@ -171,6 +173,8 @@ def carry_out(
         settings = settings.with_references(each.digest for each in known)
     timings: dict[str, float] = {}
     with one_blas_thread, compile_notice(), ExitStack() as stack:
+        if not where.remote:
+            stack.enter_context(compiling_ahead(where.n_cores or CPU_COUNT))
         data = stack.enter_context(open_input(source, options))
         if isinstance(data, Source):
             folder.check_inputs(output, data.files)

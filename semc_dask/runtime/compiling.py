@@ -15,7 +15,7 @@ class _FirstCompilation(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self._said:
             self._said = True
-            log.info("First run: compiling for this CPU, which takes a minute or two in all. Later runs skip it.")
+            log.info("First run: compiling for this CPU, which takes up to a minute. Later runs skip it.")
 
     def on_end(self, _: Any) -> None:
         """There is nothing to say: compilation comes in many short bursts."""

@@ -14,6 +14,8 @@ import os
 import pickle
 import secrets
 import sys
+import tempfile
+import threading
 import time
 import uuid
 from contextlib import suppress
@@ -39,6 +41,14 @@ _KEPT_DAYS = 60
 """Each update leaves some files that nothing will ask for again. One that is not read for so long is deleted."""
 _NUMBA_SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "ENABLE_AVX", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")
 """Those that change the machine code."""
+
+under_way: dict[str, threading.Event] = {}
+"""The kernels that another process is compiling for this one, by `full_name`. Each is set when the wait is over."""
+
+
+def full_name(function: Any) -> str:
+    """With that of its module."""
+    return f"{function.__module__}.{function.__name__}"
 
 
 def _folders() -> list[Path]:
@@ -77,6 +87,16 @@ def _checksum(name: Path, payload: bytes) -> bytes:
     return hashlib.sha256(name.as_posix().encode() + payload).digest()
 
 
+def _read(name: Path) -> bytes | None:
+    for folder in _folders():
+        with suppress(OSError):
+            content = (folder / name).read_bytes()
+            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if checksum == _checksum(name, payload):
+                return payload
+    return None
+
+
 def _write(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f"{uuid.uuid4().hex}.partial")
@@ -85,6 +105,16 @@ def _write(path: Path, content: bytes) -> None:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def can_keep() -> bool:
+    """Whether what one process compiles can reach another."""
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+                return bool(file.write(b"."))
+    return False
 
 
 @cache
@@ -130,15 +160,10 @@ class _KernelCache(NullCache):
         name = self._name(signature, context.codegen())
         if name is None:
             return None
-        for folder in _folders():
-            try:
-                content = (folder / name).read_bytes()
-            except OSError:
-                continue
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-            if checksum == _checksum(name, payload):
-                return CompileResult._rebuild(context, *pickle.loads(payload))
-        return None
+        if not (payload := _read(name)) and (ready := under_way.get(full_name(self._function))):
+            ready.wait()
+            payload = _read(name)
+        return payload and CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         name = self._name(signature, compiled.codegen)

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import config, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 from semc_dask.runtime.kernel_cache import cached
 
@@ -34,9 +34,9 @@ def kernel(function: Any) -> Any:
 
 
 # For helpers that take arrays but make none: counting references would cost more than their work.
-# Only kernels can call them: a wrapper for Python would take as long to compile as many a helper.
-helper: Callable[[Any], Any] = njit(
-    error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+# Unlike njit, this compiles no wrapper for Python to call, and no copy for each constant argument.
+helper: Callable[[Any], Any] = register_jitable(
+    error_model="numpy", forceinline=True, _nrt=False, no_cfunc_wrapper=True
 )
 
 _I32 = ir.IntType(32)
@@ -180,7 +180,7 @@ def _define_operator(function: Any, float_name: str, integer_name: str) -> None:
         return call if isinstance(left, Vector) or isinstance(right, Vector) else None
 
     for form in (function, getattr(operator, "i" + function.__name__)):
-        overload(form, jit_options={"forceinline": True})(choose)
+        overload(form, jit_options={"forceinline": True, "no_cfunc_wrapper": True})(choose)
 
 
 _define_operator(operator.add, "fadd", "add")

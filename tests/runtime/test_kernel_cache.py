@@ -190,3 +190,16 @@ def test_every_import_in_the_package_is_seen_and_nothing_uses_numbas_own_cache()
                 assert "cache" not in [keyword.arg for keyword in node.keywords], f"{path} should use @kernel"
         module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
         assert imported_by(module) == expected, module
+
+
+@pytest.mark.parametrize(
+    ("signature", "n_cores", "compiled_here"),
+    [(["int64"], 2, ["scaled"]), (["int64"], 1, BOTH), (["float32 2 C", "int64"], 2, BOTH)],
+)
+def test_another_process_compiles_ahead_and_a_stale_signature_only_costs_time(
+    install, signature, n_cores, compiled_here
+):
+    shutil.rmtree(install.cache)
+    (install.package / "signatures.json").write_text(json.dumps([{"semc_dask.plain.plain": signature}]))
+    ahead = f"from semc_dask.runtime.compiling_ahead import *; (kept := compiling_ahead({n_cores})).__enter__()"
+    assert install.run(meanwhile=ahead) == ([60, 4], compiled_here)
