@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.api.importing import import_source
+from semc_dask.api.pacing import Pace, deliver
 from semc_dask.api.pattern_stream import PatternStream
 from semc_dask.checks import check_whole
 from semc_dask.cluster.local import local_client
@@ -108,15 +109,15 @@ def _reported(stream: PatternStream, n_patterns: int) -> Iterator[Photons]:
             yield part
 
 
-def _targets(output: Path, as_store: bool, with_background: bool, overwrite: bool) -> list[Path]:
-    """The files to write, the truth first. A store is not among them."""
+def _targets(output: Path, as_store: bool, with_background: bool, pace: Pace | None, overwrite: bool) -> list[Path]:
+    """The files to write, the truth first. A store is not among them, nor are those that come at a `pace`."""
     if as_store:
         targets = [output.with_suffix(".truth.h5")]
     elif output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder, or a store whose name ends in .zarr")
     else:
-        targets = [output / name for name in ("truth.h5", *project.file_names(with_background))]
-    for target in targets:
+        targets = [output / name for name in ("truth.h5", *project.file_names(with_background, bool(pace)))]
+    for target in [*targets, *(output / name for name in (pace.names if pace else ()))]:
         if target.is_dir():
             raise InputError(target, "is a folder", "Choose another output")
         # Measured patterns may have the same names, and cannot be made again.
@@ -127,19 +128,31 @@ def _targets(output: Path, as_store: bool, with_background: bool, overwrite: boo
 
 
 def simulate(
-    setup: Setup, output: Path, n_patterns: int, seed: int = 0, workers: int | None = None, overwrite: bool = False
+    setup: Setup,
+    output: Path,
+    n_patterns: int,
+    seed: int = 0,
+    workers: int | None = None,
+    overwrite: bool = False,
+    n_files: int | None = None,
+    hits_per_second: float | None = None,
 ) -> tuple[Path, Path]:
-    """Write a store if `output` ends in .zarr, and else a Dragonfly folder. Return what to run on, and the truth."""
+    """Write a store if `output` ends in .zarr, and else a Dragonfly folder. Return what to run on, and the truth.
+
+    With `n_files` or `hits_per_second`, the folder is written first, and its patterns then arrive file by file.
+    """
     check_whole("--patterns", n_patterns, 1, 2**31 - 1)
     check_whole("--seed", seed, 0)
     check_whole("--workers", 1 if workers is None else workers, 1)
+    pace = Pace.checked(output, n_patterns, n_files, hits_per_second)
     line, as_store = beamline.beamline(setup), output.suffix == ".zarr"
     experiment = announced(setup, line)
     stated_background = None if setup.unstated_background else experiment.background
-    targets = _targets(output, as_store, stated_background is not None, overwrite)
+    targets = _targets(output, as_store, stated_background is not None, pace, overwrite)
 
     with one_blas_thread, compile_notice(), ExitStack() as stack:
-        paths = {target.name: stack.enter_context(replacing(target, large=True)) for target in targets}
+        pending = stack.enter_context(ExitStack())
+        paths = {target.name: pending.enter_context(replacing(target, large=True)) for target in targets}
         stream = PatternStream(stack.enter_context(local_client(workers)), experiment, n_patterns, seed)
         truth = stream.truth()
         _check_counts(experiment, truth)
@@ -162,6 +175,9 @@ def simulate(
         if as_store:
             import_source(source, output, overwrite, workers)
         else:
-            parts = _reported(stream, n_patterns)
+            parts = None if pace else _reported(stream, n_patterns)
             project.write_files(paths, source, parts, line.distance_pixels, _parameters(setup, line))
+        if pace:
+            pending.close()
+            deliver(output, source, pace)
     return output if as_store else output / project.CONFIG, targets[0]

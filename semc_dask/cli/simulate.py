@@ -53,6 +53,9 @@ def add_commands(command: AddCommand) -> None:
     add("--seed", type=int, default=0, metavar="N", help="seed of orientations, fluences and noise (default: 0)")
     add("--workers", type=int, metavar="N", help="cores to use (default: all)")
     add("--overwrite", action="store_true", help="replace an earlier simulation")
+    add = parser.add_argument_group("files that arrive one by one, for 'semc run --follow'").add_argument
+    add("--pace", type=number, metavar="HITS", help="patterns a second (default: as fast as they are made)")
+    add("--files", type=int, metavar="N", help="how many files (default: 20 with --pace)")
     setup.add_flags(parser, "default: a built-in particle")
     _add_variation(parser)
 
@@ -62,6 +65,13 @@ def _simulate(options: Namespace) -> str:
 
     options.mix = tuple((name, _share(share)) for name, share in options.mix or ())
     data, truth = simulate(
-        setup.setup(options), options.output, options.patterns, options.seed, options.workers, options.overwrite
+        setup.setup(options),
+        options.output,
+        options.patterns,
+        options.seed,
+        options.workers,
+        options.overwrite,
+        options.files,
+        options.pace,
     )
     return f"Patterns: {data}\nTruth:    {truth}"

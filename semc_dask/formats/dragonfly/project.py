@@ -10,12 +10,15 @@ from semc_dask.formats.dragonfly.detector_file import write_detector
 from semc_dask.formats.dragonfly.photon_file import write_photons
 from semc_dask.formats.hdf5 import open_hdf5
 
-CONFIG = "config.ini"
+CONFIG, LIST = "config.ini", "photons.txt"
 _PHOTONS, _DETECTOR, _BACKGROUND = "photons.emc", "detector.h5", "background.h5"
 
 
-def _write_config(path: Path, parameters: Mapping[str, object], emc: Mapping[str, object]) -> None:
-    sections = {"parameters": parameters, "emc": {"in_photons_file": _PHOTONS, "in_detector_file": _DETECTOR, **emc}}
+def _write_config(
+    path: Path, parameters: Mapping[str, object], emc: Mapping[str, object], is_listed: bool = False
+) -> None:
+    photons = {"in_photons_list": LIST} if is_listed else {"in_photons_file": _PHOTONS}
+    sections = {"parameters": parameters, "emc": {**photons, "in_detector_file": _DETECTOR, **emc}}
     texts = (
         "".join([f"[{name}]\n", *(f"{key} = {value}\n" for key, value in keys.items())])
         for name, keys in sections.items()
@@ -32,21 +35,27 @@ def write_project(folder: Path, detector: Detector, wavelength_angstrom: float, 
     return folder / CONFIG
 
 
-def file_names(with_background: bool) -> list[str]:
+def file_names(with_background: bool, is_listed: bool = False) -> list[str]:
     """What `write_files` writes: enough for Dragonfly itself to reconstruct from."""
-    return [CONFIG, _PHOTONS, _DETECTOR] + [_BACKGROUND] * with_background
+    return [CONFIG, LIST if is_listed else _PHOTONS, _DETECTOR] + [_BACKGROUND] * with_background
 
 
 def write_files(
     paths: Mapping[str, Path],
     source: Source,
-    parts: Iterable[Photons],
+    parts: Iterable[Photons] | None,
     distance_pixels: float,
     parameters: Mapping[str, object],
 ) -> None:
-    """Write each of `file_names` at its path. `parameters` are the keys of the config's section of that name."""
+    """Write each of `file_names` at its path. `parameters` are the keys of the config's section of that name.
+
+    Without `parts`, the config names a list of photon files, which is empty so far.
+    """
     write_detector(paths[_DETECTOR], source.detector, distance_pixels)
-    write_photons(paths[_PHOTONS], len(source.detector), parts)
+    if parts is None:
+        paths[LIST].touch()
+    else:
+        write_photons(paths[_PHOTONS], len(source.detector), parts)
     emc: dict[str, object] = {"need_scaling": int(source.fit_fluence)}
     if source.background is not None:
         emc["background_file"] = _BACKGROUND
@@ -54,4 +63,4 @@ def write_files(
             file["background"] = source.background
     # Only Dragonfly needs these.
     emc |= {"num_div": 6, "output_folder": ".", "log_file": "EMC.log"}
-    _write_config(paths[CONFIG], parameters, emc)
+    _write_config(paths[CONFIG], parameters, emc, parts is None)
