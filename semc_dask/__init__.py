@@ -12,16 +12,18 @@ from semc_dask.version import VERSION
 
 if TYPE_CHECKING:
     from semc_dask.api.describing import Info, info
+    from semc_dask.api.following.entry import follow
     from semc_dask.api.importing import import_patterns
     from semc_dask.api.run import run
     from semc_dask.formats.volumes.result_file import Result, load_result
 
 __version__ = VERSION
-__all__ = ["Info", "InputError", "InputOptions", "Result", "import_patterns", "info", "load_result", "run"]
+__all__ = ["Info", "InputError", "InputOptions", "Result", "follow", "import_patterns", "info", "load_result", "run"]
 
 # These load on first use, so that `semc --help` need not wait for Dask and numba.
 _HOMES = {
     "Info": "api.describing",
+    "follow": "api.following.entry",
     "import_patterns": "api.importing",
     "info": "api.describing",
     "Result": "formats.volumes.result_file",

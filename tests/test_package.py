@@ -55,7 +55,7 @@ def test_imports_point_only_down_and_dask_and_zarr_stay_in_their_folders():
 
 
 def test_the_public_interface():
-    names = ["Info", "InputError", "InputOptions", "Result", "import_patterns", "info", "load_result", "run"]
+    names = ["Info", "InputError", "InputOptions", "Result", "follow", "import_patterns", "info", "load_result", "run"]
     assert semc_dask.__all__ == names
     assert all(getattr(semc_dask, name).__doc__ for name in semc_dask.__all__)
     assert {

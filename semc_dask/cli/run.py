@@ -4,7 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from semc_dask.cli import cluster, inputs, paper, phase
-from semc_dask.cli.arguments import AddCommand
+from semc_dask.cli.arguments import AddCommand, number
+from semc_dask.errors import InputError
 
 
 def add_commands(command: AddCommand) -> None:
@@ -39,6 +40,9 @@ def add_commands(command: AddCommand) -> None:
     )
     run.add_argument("--keep", metavar="LIST", help="if INPUT is a folder of 2D classes: those to use, as in 0,2,5-8")
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
+    add = run.add_argument_group("while the patterns arrive").add_argument
+    add("--follow", action="store_true", help="keep up with a folder, a quoted glob, or a config whose list grows")
+    add("--idle", type=number, metavar="SECONDS", help="with --follow, end once no file has changed for so long")
     cluster.add_flags(run)
     inputs.add_flags(run)
     paper.add_flags(run)
@@ -61,6 +65,10 @@ def _run(options: Namespace) -> str:
         options.without or (),
         options.classes,
     )
+    if options.idle is not None and not options.follow:
+        raise InputError("--idle", "was given without --follow", "Add that, or leave this out")
+    if options.follow and options.keep is not None:
+        raise InputError("--keep", "chooses among patterns that are there already", "Leave out --keep or --follow")
     if text := cluster.dry_run(options):
         return text
     source, kept = options.input, None
@@ -68,17 +76,20 @@ def _run(options: Namespace) -> str:
         from semc_dask.api.classifying import chosen
 
         source, kept = chosen(source, options.keep)
-    result = carry_out(
-        source,
+    flags, output, phased, known = (
         inputs.input_options(options),
         options.output,
-        settings,
-        ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler)),
-        options.overwrite,
         not options.no_phase,
-        options.reference or (),
-        kept,
+        options.reference,
     )
+    where = ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler))
+    if options.follow:
+        from semc_dask.api.following import entry
+
+        request = entry.Request(source, flags, output, settings, where, phased, [], options.idle, None)
+        result = entry.carry_out(request, known or (), options.overwrite)
+    else:
+        result = carry_out(source, flags, output, settings, where, options.overwrite, phased, known or (), kept)
     summary = result.summary()
     lines = [summary["headline"], f"Volume: {result.path}", *phase.described(summary, result.path.parent)]
     if correction := summary.get("beam_centre"):

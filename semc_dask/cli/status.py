@@ -52,6 +52,15 @@ def _head(status: dict[str, Any]) -> Iterator[str]:
         yield status["message"] or "The same command resumes it."
 
 
+def _follow(entry: dict[str, Any]) -> Iterator[str]:
+    for last in entry.get("history", [])[-1:]:
+        rate = f", arriving at {last['hits_per_second']:,.1f} hits a second" if last["hits_per_second"] else ""
+        yield f"Update {last['update']} has {last['patterns']:,} patterns{rate}"
+        yield from (entry["headline"], entry["next_step"]["text"])
+    yield from filter(None, [entry.get("waiting")])
+    yield from (f"Passed over: {text}" for text in entry.get("passed_over", ()))
+
+
 def _steps(status: dict[str, Any]) -> Iterator[str]:
     for step in status["steps"]:
         share = f"{step['done'] / step['total']:.0%}" if step["total"] else "running"
@@ -105,7 +114,14 @@ def _status(options: Namespace) -> str:
         if options.json:
             return json.dumps(status, indent=2)
         parts = status["parts"]
-        blocks = (_head(status), _steps(status), _shells(parts), _refinement(parts), _slice(status["slice"]))
+        blocks = (
+            _head(status),
+            _follow(status.get("follow", {})),
+            _steps(status),
+            _shells(parts),
+            _refinement(parts),
+            _slice(status["slice"]),
+        )
         texts = ["\n".join(line.rstrip() for line in block) for block in blocks]
     except InputError:
         raise

@@ -60,6 +60,10 @@ class Board(State):
         """Also show the state on this client's dashboard."""
         self._client = client
 
+    def follow(self, entry: dict[str, Any]) -> None:
+        """Show how a run that follows its files stands."""
+        self._status["follow"] = entry
+
     def _hear(self, level: int, text: str, extra: dict[str, Any]) -> None:
         if "step" in extra:
             self._stepped(extra["step"])

@@ -68,7 +68,7 @@ class State:
         with self._lock:
             rows = self._part(part).iterations
             row: stored.Iteration = {
-                "iteration": len(rows) + 1,
+                "iteration": rows[-1]["iteration"] + 1 if rows else 1,
                 "stage": stage,
                 "bandlimit": int(bandlimit),
                 "patterns": int(n_patterns),
@@ -82,6 +82,13 @@ class State:
             # The halves lie in different frames, so the picture stays with the one that has come first.
             if self._model is None or part in (self._model[0], "all"):
                 self._model = part, intensity
+
+    def forget_steps(self) -> None:
+        """Drop the finished steps and the older iterations, of which a run that follows its files has no end."""
+        with self._lock:
+            self._steps = {key: each for key, each in self._steps.items() if each[0].seconds is None}
+            for part in self._parts.values():
+                del part.iterations[:-_MOST_POINTS]
 
     def _stepped(self, step: Step) -> None:
         with self._lock:

@@ -5,7 +5,7 @@ docs/how-to/watching.md says what each means. A new key needs no new version; a 
 
 import time
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, NotRequired, TypedDict
 
 FORMAT, FORMAT_VERSION = "semc-dask status", 1
 
@@ -105,6 +105,8 @@ class Status(TypedDict):
     steps: list[Step]
     parts: dict[str, Part]
     slice: Slice | None
+    follow: NotRequired[dict[str, Any]]
+    """Only with --follow: that entry of the last summary, and `waiting`, which says what the run waits for."""
 
 
 def first_status(output: Path | None, driver: Driver) -> Status:

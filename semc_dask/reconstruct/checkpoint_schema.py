@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from semc_dask.analysis.fit import Fit
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.align import AlignedShells, Chain, Link
 from semc_dask.emc.e_step.shot_fit import ShotModel
@@ -20,6 +21,7 @@ from semc_dask.emc.sums import Merged, Residuals, ShotSums
 from semc_dask.model.effects import Effects
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
+from semc_dask.reconstruct.following.state import Half, Kind, OwnEffects, State
 
 
 class _Record(NamedTuple):
@@ -61,6 +63,15 @@ _SCHEMA = {
     "Sharpening": _record(
         Sharpening, "on_rings last_fit search n_patterns n_passes n_tolerated misfit_share changes result"
     ),
+    "Test": _record(Fit, "excess error lacking effects"),
+    "FollowedHalf": _record(Half, "intensity search effects n_tolerated bandlimit sums swept"),
+    "FollowedClass": _record(
+        Kind, "halves expected fringe_voxels count_moments ring_voxels fit shells support traces resembles reference"
+    ),
+    "OwnEffects": _record(OwnEffects, "first effects n_tolerated"),
+    "Following": _record(
+        State, "kinds labels chances fits own sweep n_tried n_changed is_suspect is_sound unseen traits"
+    ),
 }
 _STORED_NAMES = {record.kind: name for name, record in _SCHEMA.items()}
 
@@ -72,6 +83,8 @@ def packed(value: Any, arrays: dict[str, Any]) -> Any:
         return {"array": name}
     if isinstance(value, tuple):
         return [packed(part, arrays) for part in value]
+    if isinstance(value, frozenset):
+        return {"names": sorted(value)}
     if value is None or isinstance(value, int | float | str):
         return value
     name = _STORED_NAMES[type(value)]
@@ -93,6 +106,10 @@ def unpacked(value: Any, arrays: dict[str, Any]) -> Any:
         return value
     if "array" in value:
         return arrays[value["array"]][()]
+    if "names" in value:
+        return frozenset(value["names"])
     record = _SCHEMA[value["class"]]
     held = {record.fields[key]: unpacked(part, arrays) for key, part in value["fields"].items()}
-    return PatternTable(len(next(iter(held.values()))), **held) if record.kind is PatternTable else record.kind(**held)
+    return (
+        PatternTable(len(next(iter(held.values()), ())), **held) if record.kind is PatternTable else record.kind(**held)
+    )

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,16 @@ import jinja2
 import numpy as np
 
 from semc_dask.formats.volumes.result_file import Datasets
-from semc_dask.report import class_views, curves, density_views, effect_views, examples, pattern_views, volume_views
+from semc_dask.report import (
+    class_views,
+    curves,
+    density_views,
+    effect_views,
+    examples,
+    follow_views,
+    pattern_views,
+    volume_views,
+)
 from semc_dask.report.axis import Units
 from semc_dask.runtime.threads import one_blas_thread
 
@@ -27,6 +37,7 @@ def _resource(name: str) -> str:
     return Path(__file__).with_name(name).read_text(encoding="utf-8")
 
 
+@cache
 def template(name: str) -> jinja2.Template:
     """One of the pages of this folder."""
     environment = jinja2.Environment(
@@ -73,6 +84,7 @@ def write_report(path: Path, data: Datasets) -> None:
         summary,
         data.get("density"),
         classes=classes,
+        follow=follow_views.views(summary, units),
         size=len(data["intens"]),
         slices=volume_views.slices(data, summary, units),
         shells=volume_views.shell_maps(data, summary, units),

@@ -111,6 +111,16 @@ class Chart(Drawing):
             self.text(name, float(self._across(x)), top - 13)
         self.text(label, left + width / 2, top - 32)
 
+    def right_axis(self, ticks: dict[float, str], label: str) -> None:
+        """Other names for places on the y axis. The chart widens to hold them."""
+        right, top, height = self.box[0] + self.box[2], self.box[1], self.box[3]
+        self.width = right + _LEFT - 8
+        self.add("path", d=f"M{right} {top}v{height}", class_="axis")
+        for y, name in ticks.items():
+            self.add("path", d=f"M{right} {self._down(y):.1f}h4", class_="axis")
+            self.text(name, right + 7, float(self._down(y)), "start")
+        self.text(label, -(top + height / 2), self.width - 8, transform="rotate(-90)")
+
 
 def plane(levels: np.ndarray, x: Axis, y: Axis, side: int) -> Chart:
     """An intensity's levels (x, y) between two axes."""

@@ -1,10 +1,11 @@
 """What a store holds, and where. See docs/reference/store.md."""
 
 import json
+import os
 import re
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,8 @@ from semc_dask.data.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store.arrays import REIMPORT, count_sections, read_sections, write_sections
 
-_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 2
-"""Version 2 adds missing values, and is written only if there are any. Other stores stay readable as version 1."""
+_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 3
+"""Version 2 adds missing values, and version 3 is a store that has grown. Each is written only where it is needed."""
 _PASSED, _SCREENED_OUT, _LEFT_OUT = 0, 1, 2
 """A pattern's kind, as it is stored."""
 _HEADER_KEYS = {
@@ -43,13 +44,33 @@ _HEADER_KEYS = {
     "doubts": "input_doubts",
 }
 """Each stored key, and the field of `Header` that holds it. A field that is added needs a default for old stores."""
+_GROWTH_KEYS = ("revision", "pixels_revision", "identity", "n_patterns", "n_shells", "fringe_voxels")
+"""The stored names of the fields of `Growth`, in their order."""
 _DETECTOR_TYPES = ("<f8", "<f8", "<i4", "<i4")
 _TYPES: dict[str, tuple[DTypeLike, ...]] = {
     "pixels": (*_DETECTOR_TYPES, "<i4", "<i8", "<f8", "<f8"),
     "given": (*_DETECTOR_TYPES, "<i8"),
     "patterns": ("u1", "<i4", "<f4"),
     "start": ("<i4", "<c8"),
+    "halves": ("i1",),
+    "ledger": ("u1", "<i4", "<u8", "<i4", "u1"),
 }
+_REVISED = ("patterns", "halves", "ledger")
+_NEXT_HEADER = "zarr.json.new"
+
+
+@dataclass(frozen=True)
+class Growth:
+    """What a store that has been added to must remember. No node is ever changed: a new one gets a new name."""
+
+    revision: int
+    pixels_revision: int
+    """The revision that last changed the node `pixels`."""
+    identity: str
+    """This and the rest are as at the import, on which the checksums, the blocks and the bins still depend."""
+    n_patterns: int
+    n_shells: int
+    fringe_voxels: float
 
 
 @dataclass(frozen=True)
@@ -81,6 +102,23 @@ class Header:
     """Whether any pattern lacks a value. It is stored as the format's version."""
     geometry_form: str = OTHER
     """It only words a message, and is stored beside the other keys, where the first release passes over it."""
+    growth: Growth | None = None
+
+    @property
+    def imported(self) -> Growth:
+        """Its `growth`, or what that would start from."""
+        return self.growth or Growth(0, 0, self.identity, self.n_patterns, self.n_shells, self.fringe_voxels)
+
+    def node(self, kind: str) -> str:
+        """The name of one of the nodes other than the blocks."""
+        revision = self.imported.pixels_revision if kind == "pixels" else self.imported.revision * (kind in _REVISED)
+        return f"{kind}_{revision}" if revision else kind
+
+    def block_node(self, block: int) -> str:
+        """The name of a block. One that is not as it was imported also says how many patterns it holds."""
+        size = self.block_size(block)
+        is_imported = size == min(self.block_patterns, self.imported.n_patterns - block * self.block_patterns)
+        return _block_name(block) if is_imported else f"{_block_name(block)}_{size}"
 
     @property
     def n_blocks(self) -> int:
@@ -123,11 +161,22 @@ def _checksum(fields: dict) -> int:
 def write_header(store: Path, header: Header) -> None:
     """Complete a store: without its header it does not open."""
     fields = {key: getattr(header, field) for key, field in _HEADER_KEYS.items()}
-    version = _FORMAT_VERSION if header.has_missing else 1
-    zarr.open_group(store, mode="a").update_attributes(
-        {"format": _FORMAT, "format_version": version, "header": fields, "header_crc32": _checksum(fields)}
-        | {"geometry_form": header.geometry_form}
-    )
+    version = 2 if header.has_missing else 1
+    if header.growth:
+        growth = dict(zip(_GROWTH_KEYS, astuple(header.growth), strict=True))
+        version, fields = 3, fields | {"growth": growth, "has_missing": header.has_missing}
+    attributes = {"format": _FORMAT, "format_version": version, "header": fields, "header_crc32": _checksum(fields)}
+    group = {
+        "attributes": attributes | {"geometry_form": header.geometry_form},
+        "zarr_format": 3,
+        "node_type": "group",
+    }
+    # Not every release of Zarr replaces this file in one move, and a growing store depends on that.
+    with (store / _NEXT_HEADER).open("w") as file:
+        json.dump(group, file, indent=2)
+        file.flush()
+        os.fsync(file.fileno())
+    (store / _NEXT_HEADER).replace(store / "zarr.json")
 
 
 def is_ours(store: Path) -> bool:
@@ -140,8 +189,21 @@ def is_ours(store: Path) -> bool:
 
 def foreign_files(store: Path) -> list[str]:
     """Whatever somebody else has put in a store's folder."""
-    ours = "|".join([r"zarr\.json", r"block_\d+", *_TYPES])
-    return sorted(path.name for path in store.iterdir() if not re.fullmatch(ours, path.name))
+    nodes = _nodes(store)
+    return sorted({path.name for path in store.iterdir()} - {"zarr.json", _NEXT_HEADER, *nodes})
+
+
+def _nodes(store: Path) -> set[str]:
+    ours = re.compile(rf"(block_\d+|{'|'.join(_TYPES)})(_\d+)?")
+    return {path.name for path in store.iterdir() if ours.fullmatch(path.name)}
+
+
+def unused_nodes(store: Path, headers: Sequence[Header]) -> set[str]:
+    """The nodes that none of these revisions of a store refers to."""
+    unused = _nodes(store)
+    for header in headers:
+        unused -= {*map(header.node, _TYPES), *map(header.block_node, range(header.n_blocks))}
+    return unused
 
 
 def read_header(store: Path) -> Header:
@@ -154,11 +216,13 @@ def read_header(store: Path) -> Header:
         fields = attributes["header"]
         if _checksum(fields) != attributes["header_crc32"]:
             raise ValueError("wrong checksum")
+        growth, has_missing = fields.pop("growth", None), fields.pop("has_missing", attributes["format_version"] > 1)
         values: dict[str, Any] = {
             _HEADER_KEYS[key]: tuple(v) if isinstance(v, list) else v for key, v in fields.items()
         }
         form = str(attributes.get("geometry_form", OTHER))
-        return Header(**values, has_missing=int(attributes["format_version"]) > 1, geometry_form=form)
+        growth = growth and Growth(*(growth[key] for key in _GROWTH_KEYS))
+        return Header(**values, has_missing=has_missing, geometry_form=form, growth=growth)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -166,15 +230,16 @@ def read_header(store: Path) -> Header:
 
 
 def _write(store: Path, identity: str, node: str, fields: Sequence[np.ndarray | None]) -> str:
-    """An absent field is an empty section."""
+    """An absent field is an empty section, and one of bytes is filled up to whole words with zeros."""
     arrays = (np.zeros(0) if field is None else field for field in fields)
-    pairs = zip(arrays, _TYPES[node], strict=True)
-    write_sections(store, identity, node, [np.ascontiguousarray(a, kind).ravel().view("<i4") for a, kind in pairs])
+    pairs = zip(arrays, _TYPES[node.partition("_")[0]], strict=True)
+    flat = (np.ascontiguousarray(values, kind).ravel().view("u1") for values, kind in pairs)
+    write_sections(store, identity, node, [np.pad(each, (0, -len(each) % 4)).view("<i4") for each in flat])
     return node
 
 
 def _read(store: Path, header: Header, node: str) -> list[np.ndarray]:
-    sections = read_sections(store, header.identity, node, range(len(_TYPES[node])))
+    sections = read_sections(store, header.imported.identity, header.node(node), range(len(_TYPES[node])))
     return [section.copy().view(kind) for section, kind in zip(sections, _TYPES[node], strict=True)]
 
 
@@ -188,10 +253,10 @@ def _detector(fields: list[np.ndarray], ewald_radius_voxels: float | None) -> De
     return Detector(q_voxels.reshape(-1, 3), correction, mask.astype(np.uint8), ewald_radius_voxels, setups)
 
 
-def write_pixels(store: Path, identity: str, pixels: Pixels) -> None:
+def write_pixels(store: Path, identity: str, pixels: Pixels, node: str = "pixels") -> None:
     """Write the detector that the blocks refer to, and what is known of each of its pixels."""
     rest = [pixels.shell_of, pixels.powder, pixels.expected, pixels.background]
-    _write(store, identity, "pixels", [*_detector_fields(pixels.detector), *rest])
+    _write(store, identity, node, [*_detector_fields(pixels.detector), *rest])
 
 
 def read_pixels(store: Path, header: Header) -> Pixels:
@@ -216,11 +281,11 @@ def read_given(store: Path, header: Header) -> tuple[Detector, np.ndarray]:
     return _detector(fields, header.ewald_radius_voxels), fields[4]
 
 
-def write_patterns(store: Path, identity: str, table: PatternTable) -> None:
+def write_patterns(store: Path, identity: str, table: PatternTable, node: str = "patterns") -> None:
     """Write what the files and the screen say of each pattern."""
     kinds = np.select([table.flag == LEFT_OUT, table.screened_out], [_LEFT_OUT, _SCREENED_OUT], _PASSED)
     given = [table.known.get(name) for name in ("setup", "background_scale")]
-    _write(store, identity, "patterns", [np.pad(kinds, (0, -len(kinds) % 4)), *given])
+    _write(store, identity, node, [kinds, *given])
 
 
 def read_patterns(store: Path, header: Header) -> PatternTable:
@@ -233,7 +298,21 @@ def read_patterns(store: Path, header: Header) -> PatternTable:
         screened_out=kinds == _SCREENED_OUT,
         setup=setups if len(setups) else None,
         background_scale=scales if len(scales) else None,
+        half=_read(store, header, "halves")[0][: header.n_patterns] if header.growth else None,
     )
+
+
+def write_growth(store: Path, header: Header, table: PatternTable, ledger: Sequence[np.ndarray]) -> None:
+    """Write the nodes that each revision of a growing store has anew. See ledger.py for the last."""
+    identity = header.imported.identity
+    write_patterns(store, identity, table, header.node("patterns"))
+    _write(store, identity, header.node("halves"), [table.half])
+    _write(store, identity, header.node("ledger"), ledger)
+
+
+def read_ledger(store: Path, header: Header) -> list[np.ndarray]:
+    """The sections that `write_growth` was given."""
+    return _read(store, header, "ledger")
 
 
 def write_start(store: Path, identity: str, coefficients: np.ndarray) -> str:
@@ -256,7 +335,7 @@ def _block_name(block: int) -> str:
 def write_block(
     store: Path,
     identity: str,
-    block: int,
+    block: int | str,
     photons: Photons,
     hot_counts: Photons,
     shell_of: np.ndarray,
@@ -264,7 +343,7 @@ def write_block(
 ) -> None:
     """Write patterns as one section for each shell, one for merge-only pixels, and one for all the rest.
 
-    If they lack any values, as many sections again list those.
+    If they lack any values, as many sections again list those. `block` is its number, or the name of its node.
     """
     n_shells = int(shell_of.max()) + 1
     section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + mask.astype(np.int32)).astype(np.int32)
@@ -275,15 +354,15 @@ def write_block(
         missing = photons.missing.split(section_of, n_shells + 2)
         parts += [replace(part, pixels=np.diff(part.pixels, prepend=np.int32(0))) for part in missing]
     sections = [np.concatenate([np.diff(part.starts), part.pixels, part.counts], dtype=np.int32) for part in parts]
-    write_sections(store, identity, _block_name(block), sections)
+    write_sections(store, identity, block if isinstance(block, str) else _block_name(block), sections)
 
 
 def read_block(store: Path, header: Header, block: int, sections: range) -> Photons:
     """The photons that some sections hold of a block's patterns, with what is missing from the same pixels."""
-    size, name, shift = header.block_size(block), _block_name(block), header.n_shells + 2
+    size, name, shift = header.block_size(block), header.block_node(block), header.imported.n_shells + 2
 
     def parts(which: range) -> list[Photons]:
-        found = read_sections(store, header.identity, name, which)
+        found = read_sections(store, header.imported.identity, name, which)
         return [Photons(offsets(words[:size]), *words[size:].reshape(2, -1)) for words in found]
 
     photons = Photons.added(parts(sections))

@@ -46,6 +46,13 @@ def _dealt(header: layout.Header, table: PatternTable) -> np.ndarray:
     return half_of
 
 
+def _within(photons: Photons, chosen: np.ndarray) -> Photons:
+    """Without the pixels where `chosen` (pixel,) is false."""
+    missing = None if photons.missing is None else _within(photons.missing, chosen)
+    part = photons.split(chosen.astype(np.int32), 2)[1]
+    return replace(part, missing=missing if missing is not None and len(missing.pixels) else None)
+
+
 @dataclass(frozen=True, eq=False)
 class _View:
     """What differs from one subset of a store to another."""
@@ -63,14 +70,16 @@ class _Opened:
     """What a process remembers of a store."""
 
     def __init__(self, path: Path, header: layout.Header) -> None:
-        if layout.read_header(path) != header:
+        # A store that grows leaves its earlier revisions as they were.
+        if layout.read_header(path).imported.identity != header.imported.identity:
             raise InputError(path, "was replaced during the run", "Run again")
         self._path, self._header = path, header
         self.pixels = layout.read_pixels(path, header)
-        shares = tuple(count / sum(header.setup_patterns) for count in header.setup_patterns)
+        shares = tuple(count / (sum(header.setup_patterns) or 1) for count in header.setup_patterns)
         self.geometry = Geometry(self.pixels.shells(), header.fringe_voxels, shares)
         table = layout.read_patterns(path, header)
-        self.table = table.having(half=_dealt(header, table))
+        halves = np.where(table.flag == LEFT_OUT, -1, table.half) if header.growth else _dealt(header, table)
+        self.table = table.having(half=halves)
         if any(table.screened_out[self.table.half == half].all() for half in range(2)):
             # A half has to start from something.
             self.table = self.table.having(screened_out=np.zeros(len(table), bool))
@@ -84,7 +93,8 @@ class _Opened:
         with self._loading[block % len(self._loading)]:
             photons = self._blocks.get(block)
             if photons is None:
-                photons = layout.read_block(self._path, self._header, block, range(self._header.n_shells + 1))
+                sections = range(self._header.imported.n_shells + 1)
+                photons = layout.read_block(self._path, self._header, block, sections)
             with self._lock:
                 self._blocks[block] = photons
                 self._blocks.move_to_end(block)
@@ -142,14 +152,21 @@ class Store:
     def as_given(self) -> tuple[Detector, np.ndarray, np.ndarray]:
         """The detector of the files, the sum of the patterns on it (pixel,), and each pattern's photons (pattern,).
 
-        This reads, and so checks, the whole store.
+        This reads, and so checks, the whole store. One that has grown gives its own pixels, which may be bins.
         """
         path, header = self.path, self.header
         layout.read_patterns(path, header)
         layout.read_start(path, header)
-        everywhere, sections = np.ones(len(layout.read_pixels(path, header).detector), bool), range(header.n_shells + 2)
-        parts = (layout.read_block(path, header, block, sections) for block in range(header.n_blocks))
-        return *layout.read_given(path, header), np.concatenate([part.totals(everywhere) for part in parts])
+        detector, sections = layout.read_pixels(path, header).detector, range(header.imported.n_shells + 2)
+        powder, totals = np.zeros(len(detector), np.int64), []
+        for block in range(header.n_blocks):
+            part = layout.read_block(path, header, block, sections)
+            totals.append(part.totals(np.ones(len(detector), bool)))
+            if header.growth:
+                powder += part.take(self._members(block)).powder(len(detector))
+        if not header.growth:
+            detector, powder = layout.read_given(path, header)
+        return detector, powder, np.concatenate(totals)
 
     @property
     def geometry(self) -> Geometry:
@@ -220,5 +237,12 @@ class Store:
         The merge-only pixels count as one more shell, after the last.
         """
         header, section = self.header, shell if isinstance(shell, range) else range(shell, shell + 1)
-        parts = [layout.read_block(self.path, header, block, section).take(self._members(block)) for block in blocks]
+        if header.growth:
+            # Its shells may have been chosen anew since a block was written.
+            pixels = self.pixels
+            chosen = np.isin(np.where(pixels.shell_of >= 0, pixels.shell_of, header.n_shells), section)
+            parts = [_within(self._state.block(block).take(self._members(block)), chosen) for block in blocks]
+        else:
+            whole = (layout.read_block(self.path, header, block, section) for block in blocks)
+            parts = [part.take(self._members(block)) for part, block in zip(whole, blocks, strict=True)]
         return replace(Photons.joined(parts), rows=self.table.take(self.numbers(blocks)))

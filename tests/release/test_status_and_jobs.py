@@ -28,7 +28,7 @@ def check_keys(value, kind):
         check_keys(value, get_args(kind)[0])
     elif is_typeddict(kind):
         hints = get_type_hints(kind)
-        assert value.keys() == hints.keys()
+        assert kind.__required_keys__ <= value.keys() <= hints.keys()
         for key, item in value.items():
             check_keys(item, hints[key])
 

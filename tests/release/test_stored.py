@@ -80,3 +80,18 @@ def test_its_finished_run_gains_a_density(release):
     assert main(["phase", "finished", "--workers", "1"]) == 0
     assert semc_dask.load_result("finished").density().max() == 1
     assert (release / "finished/intensity.h5").read_bytes() == before
+
+
+def test_its_store_can_be_added_to(release):
+    before, old = Store.open(release / "patterns.zarr"), np.arange(160)
+    halves, photons = before.table.half, before.patterns(old).arrays
+    (release / "patterns.zarr").rename(release / "finished/patterns.zarr")
+    flags = "--size 17 --beamstop-pixels 1 --patterns 100 --photons 400 --background 20 --seed 1 --files 2 --workers 1"
+    assert main(["simulate", "-o", "hits", *flags.split()]) == 0
+    result = semc_dask.follow("hits", "finished", idle_seconds=0, max_bandlimit=7, phase=False, workers=1)
+    after = Store.open(release / "finished/patterns.zarr")
+    assert len(result.flags()) == 260 and after.header.setup_patterns == (260,)
+    assert np.array_equal(after.table.half[old], halves) and all(
+        map(np.array_equal, after.patterns(old).arrays, photons)
+    )
+    assert len(semc_dask.load_result("finished/earlier-1").flags()) == 160

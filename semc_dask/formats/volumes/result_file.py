@@ -21,6 +21,8 @@ from semc_dask.model.intensity import Intensity
 from semc_dask.version import VERSION
 
 NAME = "intensity.h5"
+UPDATES, CURRENT = "updates", "current"
+"""The folder of results of a run that follows its files, and the link in it to the latest."""
 _FORMAT, _FORMAT_VERSION = "semc-dask result", 1
 _SUMMARY_FORMAT, _SUMMARY_VERSION = "semc-dask summary", 1
 _CUBES = ("intens", "inter_weight")
@@ -260,6 +262,9 @@ def read_datasets(result: Result) -> Datasets:
 def read_result(path: Path) -> tuple[Result, dict[str, Any]]:
     """Open a result file, or the folder that holds it; also return what it says of its run."""
     path = path / NAME if path.is_dir() else path
+    if path.is_symlink() and path.readlink().parent == Path(UPDATES, CURRENT):
+        # The link moves on with each update, and one result must not be read partly from the next.
+        path = path.resolve()
     if not path.is_file():
         raise InputError(path, "no such file", "Give the output folder of a finished run")
     with reading(path), open_hdf5(path) as file:

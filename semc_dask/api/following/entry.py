@@ -1,0 +1,155 @@
+"""The way in: checking the request, and making the output folder ready for it."""
+
+import hashlib
+import math
+import os
+import shutil
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from itertools import count
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from distributed import Client
+
+from semc_dask.api import folder
+from semc_dask.api.following.follower import CHECKPOINTS, Follower, Request
+from semc_dask.api.outputs import ALL_NAMES
+from semc_dask.api.run import cluster_options
+from semc_dask.errors import InputError
+from semc_dask.formats.arrivals import arrivals
+from semc_dask.formats.options import FILE_FIELDS, InputOptions, given, masks_of
+from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.volumes.density_files import read_summary
+from semc_dask.formats.volumes.result_file import NAME as RESULT
+from semc_dask.formats.volumes.result_file import Result
+from semc_dask.monitor.board import FILES, watching
+from semc_dask.reconstruct import checkpoints
+from semc_dask.reconstruct.checkpoints import Checkpoints, described_run
+from semc_dask.reconstruct.settings import Settings
+from semc_dask.runtime.compiling import compile_notice
+from semc_dask.runtime.progress import log, steps_unlisted
+from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.store import layout, reading
+
+
+def _check(request: Request) -> None:
+    """Refuse at once what no file that is still to come could put right."""
+    source, output, settings, idle = request.source, request.output, request.settings, request.idle_seconds
+    if not (idle is None or (isinstance(idle, Real) and 0 <= idle < math.inf)):
+        raise InputError("--idle", f"cannot be {idle!r}", "Give a number of seconds")
+    if not (settings.refine and settings.halves):
+        remedy = "Leave out --no-refine, --no-halves and --scheme paper"
+        raise InputError("--follow", "needs the joint passes and both halves", remedy)
+    if output.exists() and not output.is_dir():
+        raise InputError(output, "is a file", "Give a folder for the output")
+    if layout.is_store(source):
+        remedy = f"To add to it, move it to {output / folder.STORE} and give the new files as the input"
+        raise InputError(source, "is a store, which no files arrive in", remedy)
+    if os.path.realpath(output) in map(os.path.realpath, (source, source.parent) if "*" in source.name else (source,)):
+        raise InputError(output, "is the folder that is followed", "Choose another output folder")
+    for name in (request.options.detector, request.options.background, *masks_of(request.options)):
+        if name and not Path(name).exists():
+            log.warning("Warning: there is no %s yet, and no patterns can be read without it", name)
+    try:
+        with suppress(OSError):
+            arrivals(source, request.options, Provenance())
+    except InputError as error:
+        if not error.cause.startswith("no such file"):
+            raise
+
+
+def _description(request: Request) -> dict[str, Any]:
+    """What tells this run from another. Its files change, so it has the place where they arrive."""
+    flags = {name: value for name, value in given(request.options).items() if name not in FILE_FIELDS}
+    files = (request.options.detector, request.options.background, *masks_of(request.options))
+    meaning = [[each and os.path.realpath(each) for each in (request.source, *files)], sorted(flags.items())]
+    return {"data": hashlib.sha256(ascii(meaning).encode()).hexdigest()[:32], **request.settings.stored()}
+
+
+def _make_ready(output: Path, description: dict[str, Any], overwrite: bool) -> None:
+    """Another run's result is moved aside, and its store is kept to be added to. With `overwrite`, both go.
+
+    A run that was stopped goes on even so, since its command is repeated as it stands.
+    """
+    store, earlier = output / folder.STORE, described_run(output / CHECKPOINTS)
+    present = [output / name for name in ALL_NAMES if os.path.lexists(output / name)]
+    has_store = layout.is_ours(store)
+    entry = read_summary(output).get("follow", {})
+    if overwrite and (earlier != description or entry.get("final") or not has_store):
+        if has_store and (foreign := layout.foreign_files(store)):
+            raise InputError(store, f"also holds {foreign[0]}, which replacing it would delete", "Move that out first")
+        for path in present:
+            path.unlink()
+        if has_store:
+            store.unlink() if store.is_symlink() else shutil.rmtree(store)
+    elif earlier and earlier["data"] != description["data"] and has_store and layout.read_header(store).growth:
+        remedy = "Repeat that run's command to go on with it. Otherwise choose another folder, or use --overwrite"
+        raise InputError(output, "holds a run that followed another input, or read it with other flags", remedy)
+    elif present and not (earlier == description and entry):
+        aside = next(path for number in count(1) if not os.path.lexists(path := output / f"earlier-{number}"))
+        aside.mkdir()
+        for path in filter(Path.exists, present):
+            path.resolve().rename(aside / path.name) if path.is_symlink() else path.rename(aside / path.name)
+        for path in present:
+            path.unlink(missing_ok=True)
+        log.info("The result of an earlier run has been moved to %s", aside)
+    if left := described_run(output / checkpoints.FOLDER):
+        Checkpoints(output, left).discard()
+
+
+def carry_out(request: Request, references: Sequence[Path], overwrite: bool) -> Result:
+    """`follow`, with its settings checked and the way to its cluster given."""
+    _check(request)
+    if references:
+        from semc_dask.api.references import Reference
+
+        folder.check_inputs(request.output, tuple(path / RESULT if path.is_dir() else path for path in references))
+        known = [Reference.read(path) for path in references]
+        settings = request.settings.with_references(each.digest for each in known)
+        request = replace(request, settings=settings, references=known)
+    description = _description(request)
+    with one_blas_thread, compile_notice(), folder.locked(request.output, FILES), ExitStack() as stack:
+        _make_ready(request.output, description, overwrite)
+        board = stack.enter_context(watching(request.output))
+        stack.callback(reading.forget)
+        stack.enter_context(steps_unlisted())
+        return stack.enter_context(Follower(request, description, board)).carry_out()
+
+
+def follow(
+    source: str | PathLike[str],
+    output: str | PathLike[str],
+    *,
+    on_update: Callable[[Result], object] | None = None,
+    idle_seconds: float | None = None,
+    options: InputOptions | None = None,
+    seed: int = 0,
+    max_bandlimit: int | None = None,
+    shells: int | None = None,
+    symmetry: str | None = None,
+    without: Iterable[str] | str = (),
+    classes: int | str = "auto",
+    references: Iterable[str | PathLike[str]] = (),
+    phase: bool = True,
+    workers: int | None = None,
+    client: Client | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Reconstruct while files of patterns arrive in a folder, a glob, a list or a config's list.
+
+    After each update the folder `output` holds a whole result, and `on_update` is called with it. Its
+    `summary()["follow"]` has the updates so far and the outlook. Once no file has changed for `idle_seconds`, a last
+    pass is made and its result is returned. Without that, the run goes on until it is interrupted or `on_update`
+    raises an exception, and the last result stays. The same call goes on from there. The rest is as for `run`.
+    """
+    settings = Settings.checked(seed, max_bandlimit, True, True, symmetry, None, shells, without, classes)
+    where = cluster_options(workers, client)
+    request = Request(
+        Path(source), options or InputOptions(), Path(output), settings, where, phase, [], idle_seconds, on_update
+    )
+    known = [references] if isinstance(references, str | PathLike) else references
+    return carry_out(request, list(map(Path, known)), overwrite)
