@@ -45,12 +45,12 @@ class Driver:
 
 
 @contextmanager
-def driver(*arguments, **options):
+def driver(*arguments, launcher=(), **options):
     def heed_signals():  # A job in the background of a shell inherits the order to ignore some.
         for number in (signal.SIGINT, signal.SIGHUP):
             signal.signal(number, signal.SIG_DFL)
 
-    command = [sys.executable, "-m", "semc_dask", "run", *map(str, arguments)]
+    command = [*launcher, sys.executable, "-m", "semc_dask", "run", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, preexec_fn=heed_signals, **pipes, **options) as process:
         run = Driver(process)

@@ -13,6 +13,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
+from tests.hosts import REFUSED
 
 pytest_plugins = ["tests.chromium", "tests.known", "tests.slurm"]
 
@@ -22,9 +23,9 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_runtest_makereport():
-    """CI installs every real part, so there a skip is a failure. Only the CPU is not CI's to choose."""
+    """CI installs every real part, so there a skip is a failure. The CPU and the kernel are not its to choose."""
     report = yield
-    if "depends_on_cpu" in getattr(report, "keywords", ()):
+    if "depends_on_cpu" in getattr(report, "keywords", ()) or (report.skipped and REFUSED in str(report.longrepr)):
         return report
     if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("SEMC_NO_SKIPS"):
         report.outcome, report.longrepr = "failed", f"Nothing may be skipped in CI. {report.longrepr[-1]}"

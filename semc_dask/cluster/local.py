@@ -43,6 +43,9 @@ WORKER_SETTINGS = {
     # Watching the tasks takes the GIL from them.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    # So does Dask's watch on its own loop, by default fifty times a second, and on the machine.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "1s",
     # Compiling holds up the event loop, which is no cause for alarm.
     "distributed.admin.tick.limit": "10 minutes",
 }
