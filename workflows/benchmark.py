@@ -14,6 +14,7 @@ from itertools import islice
 from pathlib import Path
 
 import effects
+import mixtures
 import numpy as np
 import psutil
 import robustness
@@ -101,17 +102,29 @@ class Benchmark:
             self.table("Symmetry", ["Data", "--symmetry I"], [[capsid.name, self.semc(capsid, "--symmetry", "I")]])
 
     def trust(self) -> None:
-        header = ["Data", "CC½", "Implied cc", "True cc", "Mean distance", "Verdict", "Resolution"]
+        header = ["Data", "CC½", "Implied cc", "True cc", "Mean distance", "Classes", "Verdict", "Resolution"]
         self.table("From strong data to hopeless", header, robustness.trust(self.folder))
 
     def strangers(self) -> None:
-        header = ["Data", "A tenth are", "cc", "Of those, flagged", "Of the others"]
+        header = ["Data", "A tenth are", "Classes", "cc", "Of those, kept out of class 0", "Of the others"]
         self.table("Patterns that do not belong", header, robustness.strangers(self.folder))
 
     def effects(self) -> None:
         size = (QUICK_PATTERNS, QUICK_EDGE) if self.options.quick else (4000, 75)
         header = ["Flaw", "Without it", "With it", "Verdict", "Ratio of times"]
         self.table("What varies from shot to shot", header, effects.flaws(self.folder, *size))
+
+    def mixtures(self) -> None:
+        size = (QUICK_PATTERNS, QUICK_EDGE) if self.options.quick else (6000, 75)
+        header = ["Sample", "Classes", "cc of each particle", "In the right class", "CPU time", "Over the first row"]
+        self.table("Mixtures", header, mixtures.sorting(self.folder, *size))
+
+    def modes(self) -> None:
+        size = (QUICK_PATTERNS, QUICK_EDGE) if self.options.quick else (1500, 41)
+        header = ["Sample", "Program", "CPU time", "cc of each particle", "In the right class"]
+        self.table("Two 3D classes", header, mixtures.modes(self.folder, self.options.peer, *size))
+        header = ["Program", "CPU time", "With their own kind", "Angle between views"]
+        self.table("2D classes", header, mixtures.averages(self.folder, self.options.peer, *size))
 
     def pixels(self) -> None:
         self.table("2,000 patterns of 2,000 photons", ["Pixels", "Run"], robustness.pixels(self.folder))
@@ -140,20 +153,26 @@ class Benchmark:
         self.table(f"A model of {scaling.N_PATTERNS:,} patterns, in seconds", ["", *header], rows)
 
     def seeds(self) -> None:
-        def score(case: Case, seed: int) -> float:
+        def run(case: Case, seed: int) -> Run:
             with tempfile.TemporaryDirectory(dir=self.folder) as folder:
-                return run_semc(case, Path(folder), "--workers", 1, "--seed", seed).mean_cc
+                return run_semc(case, Path(folder), "--workers", 1, "--seed", seed)
 
         def row(case: Case) -> list[object]:
             # These runs are not timed, and workers do not change a result, so they go side by side.
             with ThreadPoolExecutor(CORES) as pool:
-                scores = np.array(list(pool.map(lambda seed: score(case, seed), range(self.options.seeds))))
+                runs = list(pool.map(lambda seed: run(case, seed), range(self.options.seeds)))
+            scores, whole = np.array([each.mean_cc for each in runs]), sum(each.n_classes == 1 for each in runs)
             right = (scores > max(scores.max() - RIGHT_OPTIMUM_CC, RIGHT_OPTIMUM_FLOOR)).sum()
-            return [case.name, f"{right} of {len(scores)}", f"{scores.min():.4f}", f"{scores.max():.4f}"]
+            return [
+                case.name,
+                *(f"{n} of {len(runs)}" for n in (right, whole)),
+                f"{scores.min():.4f}",
+                f"{scores.max():.4f}",
+            ]
 
         cases = [self.given[name] for name in ("klh", "gaps", "capsid") if name in self.given]
         cases += [self.simulated(shape) for shape in ("helix", "wheel", "cube")]
-        self.table("The right optimum", ["Data", "Seeds", "Lowest cc", "Highest cc"], map(row, cases))
+        self.table("The right optimum", ["Data", "Seeds", "With one class", "Lowest cc", "Highest cc"], map(row, cases))
 
     def loop(self) -> None:
         self.semc(self.small)
@@ -209,6 +228,8 @@ PARTS = (
     "trust",
     "strangers",
     "effects",
+    "mixtures",
+    "modes",
     "pixels",
     "resume",
     "scaling",

@@ -7,9 +7,11 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 import h5py
 import numpy as np
@@ -27,7 +29,8 @@ _LOCAL_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
-_PEER_SETTINGS = "num_div = 6\nneed_scaling = 1\nbeta_factor = 1.0\nbeta_schedule = 2.0 10\n"
+_PEER_SETTINGS = "need_scaling = 1\nbeta_factor = 1.0\nbeta_schedule = 2.0 10\n"
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,10 @@ class Run:
     r_factor: float
     steps: dict[str, float]
     summary: dict = field(default_factory=dict)
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.summary["classes"])
 
     def __str__(self) -> str:
         return f"{self.seconds:.1f} s, {self.gibibytes:.2f} GiB, cc {self.mean_cc:.4f}, r {self.r_factor:.3f}"
@@ -114,21 +121,41 @@ def run_killed(case: Case, folder: Path, seconds: float) -> None:
         subprocess.run(_command(case), cwd=folder, capture_output=True, timeout=seconds, check=True)
 
 
-def run_peer(executable: Path, case: Case, folder: Path, n_iterations: int, n_threads: int) -> Run:
-    """Dragonfly's `emc` with its quick-start settings, scored at its best iteration."""
-    config, folder = read_config(case.config), folder / f"peer-{case.name.replace(' ', '-')}"
+def peer_outputs(
+    executable: Path, config_path: Path, folder: Path, settings: str, n_iterations: int, n_threads: int
+) -> tuple[float, float, list[Path]]:
+    """Run Dragonfly's `emc` in a new folder. Return the seconds, the GiB, and the file of each iteration."""
+    config = read_config(config_path)
     (folder / "data").mkdir(parents=True)
     (folder / "photons.emc").symlink_to(config.photons[0].path.resolve())
     (folder / "detector.h5").symlink_to(config.detectors[0].resolve())
     (folder / "config.ini").write_text(
         "[emc]\nin_photons_file = photons.emc\nin_detector_file = detector.h5\n"
-        f"output_folder = data/\nlog_file = EMC.log\n{_PEER_SETTINGS}"
+        f"output_folder = data/\nlog_file = EMC.log\n{_PEER_SETTINGS}{settings}"
     )
     command = [str(executable.resolve()), "-t", str(n_threads), str(n_iterations)]
     seconds, gibibytes, _ = _watched(command, folder, _LOCAL_MPI)
-    scores = [case.score(path) for path in sorted(folder.glob("data/output_*.h5"))[1:]]
-    best = max(scores, key=lambda agreement: agreement.mean_correlation)
+    return seconds, gibibytes, sorted(folder.glob("data/output_*.h5"))[1:]
+
+
+def run_peer(executable: Path, case: Case, folder: Path, n_iterations: int, n_threads: int) -> Run:
+    """Dragonfly's `emc` with its quick-start settings, scored at its best iteration."""
+    folder = folder / f"peer-{case.name.replace(' ', '-')}"
+    seconds, gibibytes, paths = peer_outputs(executable, case.config, folder, "num_div = 6\n", n_iterations, n_threads)
+    best = max(map(case.score, paths), key=lambda agreement: agreement.mean_correlation)
     return Run(seconds, gibibytes, best.mean_correlation, best.r_factor, {})
+
+
+def cpu_seconds(work: Callable[[], T]) -> tuple[float, T]:
+    """The CPU time of all processes that some work starts and waits for, and what it returns."""
+    before, found = os.times(), work()
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system, found
+
+
+def run_command(folder: Path, *words: object) -> None:
+    """Any command of semc, in a new process."""
+    _watched([sys.executable, "-m", "semc_dask", *map(str, words)], folder, {})
 
 
 def inner_loop(output: Path) -> dict[str, dict[str, float]]:

@@ -8,7 +8,6 @@ import numpy as np
 from measuring import Case, run_semc
 
 import semc_dask
-from semc_dask.data.pattern_table import USED
 from semc_dask.data.photons import Photons
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.preprocess.binning import voxel_factor
@@ -38,7 +37,7 @@ def _case(folder: Path, experiment: Experiment, parts: list[Photons]) -> Case:
 
 
 def trust(folder: Path) -> Rows:
-    """For each data set: the true correlation, the one that CC1/2 implies, their mean distance, and the verdict."""
+    """For each data set: the true correlation, the one that CC1/2 implies, their distance, the classes, the verdict."""
     rng = np.random.default_rng(11)
 
     def row(name: str, experiment: Experiment, photons: Photons) -> list[object]:
@@ -49,7 +48,7 @@ def trust(folder: Path) -> Rows:
         implied = np.sqrt(2 * np.maximum(cc_half, 0) / (1 + np.maximum(cc_half, 0)))
         resolution = summary["resolution_angstrom"]
         scores = (f"{values.mean():.3f}" for values in (cc_half, implied, true, abs(implied - true)))
-        return [name, *scores, summary["verdict"], f"{resolution:.1f} Å" if resolution else "none"]
+        return [name, *scores, run.n_classes, summary["verdict"], f"{resolution:.1f} Å" if resolution else "none"]
 
     for shape, n_patterns, photons in STRONG_TO_HOPELESS:
         experiment = Experiment(built_in(shape), DETECTOR, 7, photons, fluence_spread=0.5)
@@ -63,7 +62,7 @@ def trust(folder: Path) -> Rows:
 
 
 def strangers(folder: Path) -> Rows:
-    """For each data set and each kind of stranger, which make up a tenth of it: the score, and what was flagged."""
+    """For each data set and each kind of stranger, which make up a tenth of it: the score, and what was set aside."""
     rng = np.random.default_rng(12)
     for shape, other, n_patterns, photons in (
         ("lump", "wheel", 2700, 800),
@@ -82,11 +81,11 @@ def strangers(folder: Path) -> Rows:
         }
         for kind, added in kinds.items():
             run = run_semc(_case(folder, experiment, [singles, *added]), folder)
-            flagged = semc_dask.load_result(folder / "out").flags() != USED
+            flagged = semc_dask.load_result(folder / "out").classes() != 0
             shares = (
                 f"{part.mean():.1%}" if len(part) else "" for part in (flagged[n_patterns:], flagged[:n_patterns])
             )
-            yield [f"{shape}, {n_patterns:,} x {photons:,}", kind, f"{run.mean_cc:.4f}", *shares]
+            yield [f"{shape}, {n_patterns:,} x {photons:,}", kind, run.n_classes, f"{run.mean_cc:.4f}", *shares]
 
 
 def pixels(folder: Path) -> Rows:
