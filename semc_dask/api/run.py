@@ -29,7 +29,7 @@ from semc_dask.formats.volumes.result_file import Result, load_result
 from semc_dask.monitor.board import FILES, Board, watching
 from semc_dask.reconstruct.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
-from semc_dask.reconstruct.class_search import with_members
+from semc_dask.reconstruct.class_trials import with_members
 from semc_dask.reconstruct.classes import reconstruct_classes
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.outcome import conclude
@@ -178,6 +178,9 @@ def carry_out(
         data = stack.enter_context(open_input(source, options))
         if isinstance(data, Source):
             folder.check_inputs(output, data.files)
+            if data.n_averages:
+                remedy = "Give it to 'semc classify', or comment that out for a 3D volume"
+                raise InputError(source, "sets recon_type = 2d, which asks for 2D classes", remedy)
             settings = settings.with_classes_of_data(data.n_classes)
         facts = data.header if isinstance(data, Store) else data
         settings = settings.with_symmetry_of_data(facts.symmetry)

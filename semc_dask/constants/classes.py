@@ -34,8 +34,17 @@ WEAK_LINK = 0.03
 their volumes decide.
 """
 
+GLANCE_PATTERNS = 600
+CLEAR_LINK = 0.003
+"""Before anything is reconstructed, so many patterns are grouped. The views of one particle overlap more."""
+
+HALVED_PATTERNS = 400
+"""A group of so many is reconstructed by halves, from which the halves of its class can go on."""
+
 EXPLAINED = 0.5
-"""A group is only more views of the largest one if that one's volume gives it this share of the usual gain."""
+"""A group is only more views of the largest one if that one's volume gives it this share of the usual gain, and
+takes no more than this share of it for outliers.
+"""
 
 DIM_GROUP = 0.12
 ROUND_GROUP = 0.012
@@ -56,14 +65,14 @@ MODEL_ERROR = 0.2
 better than this share of its sphere's mean, or the bright ones would show only the errors of the model.
 """
 
-TEST_PHOTONS = 800_000
-TEST_PATTERNS = (600, 1500)
-HINT_NATS = 3.0
+TEST_PHOTONS = 500_000
+TEST_PATTERNS = (400, 1000)
+HINT_NATS = 6.0
 TWO_PEAKS_NATS = 25.0
 TWO_PEAKS_NATS_EACH = 0.03
-"""The test for two states looks at so many patterns, and at the whole sample only if their scores hint at two peaks.
-There two peaks must be likelier than one by so much, in all and for each pattern. Single particles stay below 0.02
-each, and a state of a tenth of the patterns gives about 0.07.
+"""The test for two states looks at so many of the brightest patterns, and at the whole sample only if their scores
+hint at two peaks. There two peaks must be likelier than one by so much, in all and for each pattern. Single particles
+stay below 0.02 each, and a state of a tenth of the patterns gives about 0.05.
 """
 
 FEW_MATES = 4
@@ -88,6 +97,7 @@ SAME_PARTICLE = 0.95
 spread of sizes, if that is after scaling, two parts of a split, or a class and its reference.
 """
 
+USUAL_AVERAGES = 20
 MOST_AVERAGES = 200
 AVERAGE_PATTERNS = 50
 MOST_AVERAGE_ORDERS = 48

@@ -46,6 +46,8 @@ class Source:
     """All that it is read from."""
     n_classes: int | None = None
     """As `--classes` gives it. A store does not keep it."""
+    n_averages: int | None = None
+    """Likewise for `semc classify`, if the config asks for 2D classes."""
     losses: Losses | None = None
     """What the patterns that have been read lack. None if no value can be missing."""
     readout: Readout | None = None

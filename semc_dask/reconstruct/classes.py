@@ -2,29 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from semc_dask.analysis import likeness
-from semc_dask.constants.classes import (
-    LEAST_MEMBERS,
-    MOST_CLASSES,
-    SAME_PARTICLE,
-    SIMILAR,
-    SUSPECT_EXCESS,
-    SUSPECT_MISFITS,
-)
+from semc_dask.constants.classes import LEAST_MEMBERS, MOST_CLASSES, SAME_PARTICLE, SIMILAR
 from semc_dask.constants.effects import TRIAL_TOLERATED
 from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.pattern_table import USED
 from semc_dask.emc.classes import assignment
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.schedule.sharpening import Estimate
-from semc_dask.model.effects import DIRECTIONS
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.class_search import Candidate, ClassSearch, Sorter, is_strained
+from semc_dask.reconstruct.class_search import search
+from semc_dask.reconstruct.class_trials import Candidate, Sorter, Trials, needs_effects
 from semc_dask.reconstruct.context import Run
-from semc_dask.reconstruct.halves import CheckedSolution, FirstLook, first_look, reconstruct
+from semc_dask.reconstruct.halves import CheckedSolution, Origin, continued, reconstruct
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.progress import log
 from semc_dask.sphere import groups, harmonics
@@ -64,15 +58,6 @@ class Mixture:
     """The references that drew too few patterns to make a class."""
 
 
-def _is_suspect(look: FirstLook) -> bool:
-    """Whether the first reconstructions show anything that several kinds of particle would cause."""
-    found, fit = look
-    misfits = max(each.estimate.merged.misfit_share for each in found)
-    return bool(
-        DIRECTIONS in fit.effects.present or fit.excess > SUSPECT_EXCESS + 2 * fit.error or misfits > SUSPECT_MISFITS
-    )
-
-
 def _turned(found: CheckedSolution, matrix: np.ndarray) -> CheckedSolution:
     estimate, directions = found.whole.estimate, found.whole.estimate.effects.directions
     estimate = replace(
@@ -110,19 +95,28 @@ def _sorter_of(name: str, intensity: Intensity, store: Store, like: Estimate) ->
     profile = np.interp(detector.radius_voxels, intensity.radius_voxels, harmonics.means(intensity.coefficients))
     survey = detector.correction * profile, store.geometry.fringe_voxels, np.array(store.header.count_moments)
     own = replace(store, subset=Subset.of(everyone, ~everyone, *survey))
-    search = replace(like.search, fluence_shape=1.0, symmetry=groups.NONE)
+    coarse = replace(like.search, fluence_shape=1.0, symmetry=groups.NONE)
     on_rings, effects = intensity.at(own.geometry.rings.radius_voxels), replace(like.effects, directions=None)
-    return Sorter(name, own, ShotModel(on_rings, search, effects, TRIAL_TOLERATED))
+    return Sorter(name, own, ShotModel(on_rings, coarse, effects, TRIAL_TOLERATED))
 
 
-def _sorters(store: Store, candidates: list[Candidate], references: References) -> list[tuple[Sorter, str | None]]:
-    """Of the references, with their names, and of each class that was found and is not one of those."""
+class _Rival(NamedTuple):
+    """What competes for the patterns: a reference, or a class that was found."""
+
+    sorter: Sorter
+    reference: str | None = None
+    origin: Origin | None = None
+    """As in `Candidate`."""
+
+
+def _rivals(store: Store, candidates: list[Candidate], references: References) -> list[_Rival]:
+    """The references, and each class that was found and is not one of those."""
     known = [
-        (_sorter_of(f"reference{number}", intensity, store, candidates[0].estimate), name)
+        _Rival(_sorter_of(f"reference{number}", intensity, store, candidates[0].estimate), name)
         for number, (name, intensity) in enumerate(references)
     ]
     found = [
-        (each.sorter, None)
+        _Rival(each.sorter, origin=each.origin)
         for each in candidates
         if not any(
             likeness.aligned(intensity, each.estimate.intensity, each.store.geometry)[1] > SAME_PARTICLE
@@ -137,22 +131,22 @@ def _is_real(each: Class, settings: Settings) -> bool:
     return bool(settings.n_classes or each.reference or not each.found.scores or each.found.scores.agree)
 
 
-def _reconstructed(
-    search: ClassSearch, store: Store, sorters: list[tuple[Sorter, str | None]], settings: Settings, at_once: bool
-) -> Mixture:
-    """Sort all patterns. Each half of each class then starts from its own noise, and not from the sorting model."""
-    numbers = store.numbers()
-    tables = [search.fitted(sorter, numbers, "all") for sorter, _ in sorters]
+def _reconstructed(trials: Trials, rivals: list[_Rival], settings: Settings, at_once: bool) -> Mixture:
+    """Sort all patterns, and reconstruct each class. No half starts from a sorting model, which has seen the other."""
+    numbers, tables = trials.store.numbers(), [trials.on_all(each.sorter) for each in rivals]
     chances, fits_well = assignment.posteriors(tables)
     sizes = np.bincount(chances.argmax(1)[fits_well], minlength=len(tables))
     kept = np.flatnonzero(sizes >= min(LEAST_PATTERNS, sizes.max()))
     chances, fits_well = assignment.posteriors([tables[number] for number in kept])
     labels, classes = chances.argmax(1), []
     for label, number in enumerate(kept):
-        own = search.members(numbers[labels == label], ~fits_well[labels == label])
+        own, name = trials.members(numbers[labels == label], ~fits_well[labels == label]), f"class{label}"
         log.info("Reconstructing a class of %s patterns", f"{own.n_patterns:,}")
-        found = reconstruct(search.within(f"class{label}"), own, settings, at_once)
-        classes.append(Class(own, found, reference=sorters[number][1]))
+        origin = rivals[number].origin
+        look = continued(trials.within(f"{name}-start"), own, settings, at_once, origin) if origin else None
+        # An origin that was made from only some of the views may be in a wrong optimum.
+        found = reconstruct(trials.within(name), own, settings, at_once, None if look and needs_effects(look) else look)
+        classes.append(Class(own, found, reference=rivals[number].reference))
 
     used = [np.count_nonzero(each.found.whole.estimate.merged.fits.flag == USED) for each in classes]
     order = np.argsort(np.negative(used), kind="stable").tolist()
@@ -161,7 +155,7 @@ def _reconstructed(
         _in_shared_frames([classes[label] for label in real], settings),
         chances[:, real],
         sum(classes[label].store.n_patterns for label in order if label not in real),
-        tuple(name for number, (_, name) in enumerate(sorters) if name and number not in kept),
+        tuple(each.reference for number, each in enumerate(rivals) if each.reference and number not in kept),
     )
 
 
@@ -171,15 +165,8 @@ def reconstruct_classes(
     """Reconstruct each kind and state of particle that the patterns hold. Most runs have one."""
     if not references and (settings.n_classes == 1 or not settings.refine or store.n_passed < 3 * LEAST_MEMBERS):
         return Mixture((Class(store, reconstruct(run, store, settings, at_once)),))
-    search, look = ClassSearch(run, store, settings, at_once), first_look(run, store, settings, at_once)
-    # Effects would be bent to absorb other particles, and slowly, so those are looked for first.
-    has_kinds = settings.n_classes > 1 if settings.n_classes else _is_suspect(look)
-    candidates = search.sifted(search.kinds(store)) if has_kinds else []
-    if len(candidates) > 1:
-        candidates = search.divided(candidates)
-    else:
-        found = reconstruct(run, store, settings, at_once, look)
-        candidates = search.divided([Candidate("whole", store, found.whole.estimate, is_strained(found))])
-        if len(candidates) == 1 and not references:
-            return Mixture((Class(store, found),))
-    return _reconstructed(search, store, _sorters(store, candidates, references), settings, at_once)
+    trials = Trials(run, store, settings, at_once)
+    candidates, found = search(trials, at_once)
+    if found and not references:
+        return Mixture((Class(store, found),))
+    return _reconstructed(trials, _rivals(store, candidates, references), settings, at_once)

@@ -48,6 +48,14 @@ class CheckedSolution:
     """Of each half's patterns to the other's model."""
 
 
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A reconstruction whose halves agree, and its patterns."""
+
+    store: Store
+    found: CheckedSolution
+
+
 def side_by_side(work: Callable[[Store], T], stores: Sequence[Store], at_once: bool) -> list[T]:
     """Each half waits for its own tasks in a thread of its own. The first failure is raised at once."""
     if not at_once:
@@ -142,6 +150,25 @@ def first_look(run: Run, store: Store, settings: Settings, at_once: bool) -> Fir
     stores = store.halves() if _has_halves(store, settings) else [store]
     found = side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
     return found, _tested(run, stores, found, settings, at_once)
+
+
+def continued(run: Run, store: Store, settings: Settings, at_once: bool, origin: Origin) -> FirstLook | None:
+    """As `first_look`, but each half goes on from the same half of an origin, which has seen nothing of the other."""
+    whole, stores, numbers = origin.found.whole, store.halves(), origin.store.numbers()
+    shared = np.intersect1d(numbers, store.numbers())
+    if not _has_halves(store, settings) or (store.table.half != origin.store.table.half)[shared].any():
+        return None
+
+    def polished(half: Store) -> Solution:
+        steps, merged = Reconstruction(run, half, settings), whole.estimate.merged
+        _, rows, known = np.intersect1d(half.numbers(), numbers, return_indices=True)
+        merged = replace(merged, fits=PatternTable(half.n_patterns).updated(rows, merged.fits.take(known)))
+        start = replace(whole.estimate, intensity=origin.found.halves[stores.index(half)], merged=merged)
+        return replace(whole, estimate=steps.polished(start), trace=steps.trace)
+
+    found = side_by_side(polished, stores, at_once)
+    fit = _tested(run, stores, found, settings, at_once)
+    return found, fit if fit.lacking & fit.effects.present else replace(fit, effects=Effects())
 
 
 def _with_effects(

@@ -46,6 +46,9 @@ class Subset:
             for bits in (self.members, self.screened_out)
         )
         half = np.where(members, whole.half, -1)
+        if 4 * np.bincount(half[half >= 0], minlength=2).min() < np.count_nonzero(half >= 0):
+            # A large store is dealt by blocks, and a contaminant may come in a burst that lies in one of them.
+            half[half >= 0] = np.random.default_rng(0).permutation(np.count_nonzero(half >= 0)) % 2
         for own in (half == 0, half == 1):
             # A half has to start from something.
             screened_out[own] &= not screened_out[own].all()

@@ -83,6 +83,20 @@ def _is_junk(labels: np.ndarray, profiles: np.ndarray, contrasts: np.ndarray, si
     return is_junk | is_double.any(1)
 
 
+def _signal(shells: Rings, photons: Photons) -> np.ndarray:
+    """The photons (pattern,) above the background."""
+    signal = photons.totals(shells.ring_of >= 0)
+    if shells.background is None:
+        return signal
+    per_setup = np.bincount(shells.detector.setups, shells.background * (shells.ring_of >= 0))
+    return signal - per_setup[photons.table.setup] * photons.table.background_scale
+
+
+def are_junk(shells: Rings, photons: Photons, is_outlier: np.ndarray) -> bool:
+    """Whether the outliers among some patterns are blanks, droplets, or double hits of the others."""
+    return bool(_is_junk(is_outlier.astype(int), *features(shells, photons), _signal(shells, photons))[1])
+
+
 def kinds(shells: Rings, photons: Photons, weak_link: float | None, rng: np.random.Generator) -> list[np.ndarray]:
     """The rows of each set of patterns that may be a kind of particle, the largest first. Plain junk is in none.
 
@@ -90,10 +104,7 @@ def kinds(shells: Rings, photons: Photons, weak_link: float | None, rng: np.rand
     """
     from scipy.cluster.hierarchy import fcluster, linkage
 
-    signal = photons.totals(shells.ring_of >= 0)
-    if shells.background is not None:
-        per_setup = np.bincount(shells.detector.setups, shells.background * (shells.ring_of >= 0))
-        signal = signal - per_setup[photons.table.setup] * photons.table.background_scale
+    signal = _signal(shells, photons)
     # The features of a blank are noise, which would overlap every group and so join them all.
     lit = np.flatnonzero(signal > DIM_SHARE * np.quantile(signal, 0.7))
     if len(lit) < 2 * LEAST_MEMBERS:

@@ -15,7 +15,7 @@ from semc_dask.constants.following import (
 )
 from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc.e_step import outliers
-from semc_dask.reconstruct.class_search import with_members
+from semc_dask.reconstruct.class_trials import with_members
 from semc_dask.reconstruct.classes import Class, References, reconstruct_classes
 from semc_dask.reconstruct.following.fitting import Fitter
 from semc_dask.reconstruct.following.state import Half, Kind, State

@@ -1,0 +1,181 @@
+"""Three ways to split a class.
+
+Features that need no orientation part different particles, and what they miss shows as outliers. The residuals about
+its volume part two states of one.
+"""
+
+from itertools import combinations, compress
+from typing import NamedTuple
+
+import numpy as np
+
+from semc_dask.analysis import likeness
+from semc_dask.constants.classes import (
+    CLEAR_LINK,
+    EXPLAINED,
+    FEW_MATES,
+    GLANCE_PATTERNS,
+    HINT_NATS,
+    LEAST_MEMBERS,
+    LEAST_SHARE,
+    ORIENTED_NATS,
+    SAME_PARTICLE,
+    SIMILAR,
+    TEST_PATTERNS,
+    TEST_PHOTONS,
+    TWO_PEAKS_NATS,
+    TWO_PEAKS_NATS_EACH,
+    WEAK_LINK,
+)
+from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
+from semc_dask.emc import symmetry
+from semc_dask.emc.classes import invariants, residual_axes
+from semc_dask.model.effects import SIZE, Effects, learnt_geometry
+from semc_dask.model.intensity import Intensity
+from semc_dask.reconstruct.class_trials import STREAM, Candidate, Trials, needs_effects
+from semc_dask.runtime.progress import log
+from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.sphere import groups
+from semc_dask.store.reading import Store
+
+
+@one_blas_thread
+def _grouped(store: Store, numbers: np.ndarray, weak_link: float | None, seed: int) -> list[np.ndarray]:
+    rng = np.random.default_rng([seed, STREAM])
+    return invariants.kinds(store.geometry.shells, store.patterns(numbers), weak_link, rng)
+
+
+def hints_at_kinds(trials: Trials) -> bool:
+    """Whether a few patterns fall into groups so clearly that a reconstruction of them all would be wasted."""
+    numbers = trials.sample[:: max(len(trials.sample) // GLANCE_PATTERNS, 1)]
+    task = _grouped, trials.store, numbers, CLEAR_LINK, trials.settings.seed
+    return len(trials.run.executor.submit(*task, name="group").result()) > 1
+
+
+def _from_noise(trials: Trials, parts: list[np.ndarray]) -> list[Candidate]:
+    """A model of the first of some sets of patterns, and of each other one that is not more views of the same."""
+    (first, look), gains, misfits = trials.begun(parts[0]), [], []
+    for number, numbers in enumerate(parts):
+        fits = trials.fitted(first.sorter, numbers[:: len(numbers) // LEAST_MEMBERS], f"group{number}")
+        gains.append(np.median(fits.log_likelihood / np.maximum(fits.fluence, 1e-3)))
+        # A model that lacks an effect rejects its own particle too, at another size.
+        misfits.append(0 if needs_effects(look) else np.mean(fits.flag == MISFIT))
+    is_other = (np.array(gains) < EXPLAINED * gains[0]) | (np.array(misfits) > EXPLAINED)
+    others = list(compress(parts[1:], is_other[1:]))
+    if not others:
+        return []
+    return [trials.finished(first, look), *(trials.finished(*trials.begun(each)) for each in others)]
+
+
+def _differ_by_size_alone(first: Candidate, second: Candidate) -> bool:
+    fixed, geometry = first.estimate.intensity, first.store.geometry
+    moving = likeness.resized_to(second.estimate.intensity, fixed, geometry)
+    has_sizes = SIZE in first.estimate.effects.present | second.estimate.effects.present
+    return has_sizes and likeness.aligned(moving, fixed, geometry)[1] > SAME_PARTICLE
+
+
+def kinds(trials: Trials, store: Store, weak_link: float | None = WEAK_LINK) -> list[Candidate]:
+    """The kinds of particle that some patterns seem to hold, if that is more than one."""
+    numbers = trials.teachers(store)
+    if len(numbers) < 2 * LEAST_MEMBERS:
+        return []
+    task = _grouped, store, numbers, weak_link, trials.settings.seed
+    parts = trials.run.executor.submit(*task, name="group").result()
+    if len(parts) < 2:
+        return []
+    log.info("The patterns may be of %d kinds, so a sample of them is reconstructed apart", len(parts))
+    found = _from_noise(trials, [numbers[rows] for rows in parts])
+    copies = [second for first, second in combinations(found, 2) if _differ_by_size_alone(first, second)]
+    found = [each for each in found if each not in copies or trials.settings.n_classes]
+    return found if len(found) > 1 else []
+
+
+@one_blas_thread
+def _are_junk(store: Store, numbers: np.ndarray, is_outlier: np.ndarray) -> bool:
+    return invariants.are_junk(store.geometry.shells, store.patterns(numbers), is_outlier)
+
+
+def strangers(trials: Trials, parent: Candidate) -> list[Candidate]:
+    """A class and a model of its outliers, if those may be a kind of particle that the features missed."""
+    numbers, fits = trials.teaching_fits(parent)
+    is_outlier = (fits.flag == MISFIT) & ~fits.is_droplet
+    if is_outlier.sum() < max(LEAST_MEMBERS, LEAST_SHARE * len(trials.teachers(trials.store))):
+        return []
+    kept = is_outlier | (fits.flag == USED)
+    if trials.run.executor.submit(_are_junk, trials.store, numbers[kept], is_outlier[kept], name="group").result():
+        return []
+    log.info("The outliers of a class may be another kind of particle, so they are reconstructed apart")
+    found = trials.finished(*trials.begun(numbers[is_outlier]))
+    is_same = likeness.aligned(found.estimate.intensity, parent.estimate.intensity, parent.store.geometry)[1] > SIMILAR
+    return [] if is_same else [parent, found]
+
+
+@one_blas_thread
+def _two_groups(
+    store: Store, intensity: Intensity, effects: Effects, numbers: np.ndarray, fits: PatternTable
+) -> tuple[float, np.ndarray]:
+    geometry = learnt_geometry(store.geometry, intensity.at(store.geometry.rings.radius_voxels), effects)
+    photons = store.patterns(numbers)
+    if effects.background is None:
+        fits = fits.having(background_scale=photons.table.background_scale)
+    return residual_axes.two_groups(
+        *residual_axes.leading_axis(*residual_axes.residuals(intensity, geometry, photons, fits))
+    )
+
+
+class _Peaks(NamedTuple):
+    """The test for two states, on some of a class's patterns."""
+
+    nats: float
+    """The evidence for two."""
+    numbers: np.ndarray
+    fits: PatternTable
+    is_second: np.ndarray
+
+
+def _peaks(trials: Trials, parent: Candidate, most: int | None) -> _Peaks:
+    estimate, (numbers, fits) = parent.estimate, trials.teaching_fits(parent)
+    rows = np.flatnonzero(fits.flag == USED)
+    if most and len(rows) > most:
+        rows = np.sort(rows[np.argsort(-fits.fluence[rows], kind="stable")[:most]])
+    numbers, fits = numbers[rows], fits.take(rows)
+    if len(rows) < 2 * LEAST_MEMBERS:
+        return _Peaks(-np.inf, numbers, fits, np.zeros(len(rows), bool))
+    task = _two_groups, parent.store, estimate.intensity, estimate.effects, numbers, fits
+    nats, is_second = trials.run.executor.submit(*task, name="states").result()
+    return _Peaks(nats, numbers, fits, is_second)
+
+
+def hints_at_states(trials: Trials, parent: Candidate) -> bool:
+    """A quick look at its brightest patterns."""
+    if parent.estimate.merged.fits.usual_log_likelihood < ORIENTED_NATS:
+        return False
+    return _peaks(trials, parent, trials.count(TEST_PHOTONS, TEST_PATTERNS)).nats >= HINT_NATS
+
+
+def _differ_by_mates(parent: Candidate, first: Candidate, second: Candidate) -> bool:
+    """Patterns of a nearly symmetric particle also part into those that found the right mate, and the rest."""
+    geometry = parent.store.geometry
+    if likeness.correlation(first.estimate.intensity, second.estimate.intensity, geometry) < SAME_PARTICLE:
+        return False
+    group = symmetry.apparent(parent.estimate.intensity.at(geometry.shells.radius_voxels))
+    return group != symmetry.CYLINDRICAL and len(groups.elements(group)) > FEW_MATES
+
+
+def states(trials: Trials, parent: Candidate, is_forced: bool = False) -> list[Candidate]:
+    """The two states that a class seems to hold, or none."""
+    if not (is_forced or hints_at_states(trials, parent)):
+        return []
+    nats, numbers, fits, is_second = _peaks(trials, parent, None)
+    is_clear = nats > max(TWO_PEAKS_NATS, TWO_PEAKS_NATS_EACH * len(numbers))
+    if not (is_forced or (is_clear and LEAST_SHARE < is_second.mean() < 1 - LEAST_SHARE)):
+        return []
+    if min(is_second.sum(), (~is_second).sum()) < LEAST_MEMBERS:
+        if not is_forced or len(numbers) < 2 * LEAST_MEMBERS:
+            return []
+        is_second = np.arange(len(numbers)) % 2 == 1
+    log.info("The patterns depart from their volume in two ways, so a split is tried")
+    parts = (np.flatnonzero(is_second == side) for side in (False, True))
+    first, second = (trials.grown(parent, numbers[rows], fits.take(rows)) for rows in parts)
+    stands = is_forced or trials.settings.symmetry or not _differ_by_mates(parent, first, second)
+    return [first, second] if stands else []

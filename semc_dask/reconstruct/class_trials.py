@@ -1,0 +1,196 @@
+"""Trial classes: models of parts of a sample of the patterns, and what those models make of any patterns."""
+
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+
+from semc_dask.constants.classes import (
+    HALVED_PATTERNS,
+    HELD_OUT,
+    SAMPLE_PATTERNS,
+    SAMPLE_PHOTONS,
+    SUSPECT_EXCESS,
+    SUSPECT_MISFITS,
+)
+from semc_dask.constants.verdict import MANY_MISFITS
+from semc_dask.data.pattern_table import USED, PatternTable
+from semc_dask.emc.classes import assignment
+from semc_dask.emc.e_step import outliers
+from semc_dask.emc.e_step.shot_fit import ShotModel
+from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.model.effects import DIRECTIONS, Effects
+from semc_dask.preprocess.screening import Screen
+from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.halves import CheckedSolution, FirstLook, Origin, first_look, reconstruct
+from semc_dask.reconstruct.passes import Passes
+from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.steps import Reconstruction
+from semc_dask.runtime.progress import step
+from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.store import subset
+from semc_dask.store.reading import Store
+from semc_dask.store.subset import Subset
+
+STREAM = 11
+_SURVEY_PATTERNS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Sorter:
+    """What it takes to fit any pattern to one class."""
+
+    name: str
+    store: Store
+    """For the class's own geometry."""
+    model: ShotModel
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A class as the search holds it."""
+
+    name: str
+    store: Store
+    """The patterns that its model was made from."""
+    estimate: Estimate
+    is_strained: bool = False
+    """Whether they fit it so badly that they may be of several kinds."""
+    origin: Origin | None = None
+    """Of this particle, or of a blend of its states."""
+
+    @classmethod
+    def of(cls, name: str, store: Store, found: CheckedSolution) -> "Candidate":
+        """From a reconstruction of its patterns."""
+        estimate, fits = found.whole.estimate, found.whole.estimate.merged.fits
+        strangers = estimate.merged.misfit_share - fits.is_droplet.mean()
+        is_strained = estimate.is_outvoted or strangers > MANY_MISFITS or (found.scores and found.scores.disagree)
+        return cls(name, store, estimate, bool(is_strained), Origin(store, found) if found.is_sum_of_halves else None)
+
+    @property
+    def sorter(self) -> Sorter:
+        """Its model, with the tolerance for outliers that its members have set."""
+        estimate = self.estimate
+        on_rings, votes = estimate.intensity.at(self.store.geometry.rings.radius_voxels), estimate.merged.votes
+        return Sorter(
+            self.name, self.store, ShotModel(on_rings, estimate.search, estimate.effects, outliers.tolerated(votes))
+        )
+
+
+@one_blas_thread
+def with_members(store: Store, numbers: np.ndarray, is_doubted: np.ndarray | None) -> Store:
+    """A store of some patterns. Those that are doubted, or else those that a screen doubts, are screened out."""
+    if is_doubted is None:
+        photons = store.patterns(numbers)
+        is_doubted = Screen(store.geometry.detector, store.geometry.shells.background, photons).judge(photons)[0]
+    members, screened_out = np.zeros((2, store.header.n_patterns), bool)
+    members[numbers], screened_out[numbers] = True, is_doubted & ~is_doubted.all()
+    usual = np.flatnonzero(members & ~screened_out)
+    near = usual[
+        np.isin(usual // store.header.block_patterns, store.pool(_SURVEY_PATTERNS * store.n_patterns // len(usual)))
+    ]
+    sample = store.patterns((near if len(near) else usual)[: 2 * _SURVEY_PATTERNS])
+    return replace(store, subset=Subset.of(members, screened_out, *subset.surveyed(store.geometry, sample)))
+
+
+@one_blas_thread
+def _fitted(store: Store, model: ShotModel, numbers: np.ndarray, seed: int) -> PatternTable:
+    common = replace(store, subset=None).geometry
+    return assignment.fitted(model, store.geometry, common, store.patterns(numbers), np.random.default_rng(seed))
+
+
+def needs_effects(look: FirstLook) -> bool:
+    """Whether first reconstructions fit even their usual patterns badly, or crowd them into a few views."""
+    fit = look[1]
+    return bool(DIRECTIONS in fit.effects.present or fit.excess > SUSPECT_EXCESS + 2 * fit.error)
+
+
+def is_suspect(look: FirstLook) -> bool:
+    """Whether they show anything that several kinds of particle would cause."""
+    return needs_effects(look) or any(each.estimate.merged.misfit_share > SUSPECT_MISFITS for each in look[0])
+
+
+def without_effects(look: FirstLook) -> FirstLook:
+    """The same, so that `reconstruct` learns no effect."""
+    return look[0], replace(look[1], effects=Effects())
+
+
+class Trials:
+    """Those of one store. All that they do follows from the seed, so a resumed run finds its checkpoints."""
+
+    def __init__(self, run: Run, store: Store, settings: Settings, at_once: bool) -> None:
+        self.run, self.store, self.settings, self._at_once = run, store, settings, at_once
+        rng = np.random.default_rng([settings.seed, STREAM])
+        self.sample = store.batch(self.count(SAMPLE_PHOTONS, SAMPLE_PATTERNS), rng)
+        self.is_held_out = rng.permutation(len(self.sample)) % HELD_OUT == 0
+        self._names = (f"trial{number}" for number in count())
+        self._fits: dict[str, PatternTable] = {}
+
+    def count(self, photons: float, limits: tuple[int, int]) -> int:
+        """The patterns that hold so many photons, within limits."""
+        return int(np.clip(photons / self.store.geometry.mean_photons, *limits))
+
+    def within(self, name: str) -> Run:
+        """The run, with checkpoints of its own for one class."""
+        return replace(self.run, checkpoints=self.run.checkpoints.within(f"{name}-"))
+
+    def members(self, numbers: np.ndarray, is_doubted: np.ndarray | None = None) -> Store:
+        """A store of the patterns of these rising numbers. Those that are doubted do not teach its first model."""
+        return self.run.executor.submit(with_members, self.store, numbers, is_doubted, name="survey").result()
+
+    def teachers(self, store: Store) -> np.ndarray:
+        """The numbers of its patterns that are in the sample and not held out."""
+        return np.intersect1d(store.numbers(), self.sample[~self.is_held_out])
+
+    def teaching_fits(self, each: Candidate) -> tuple[np.ndarray, PatternTable]:
+        """The `teachers` of a class, and their fits to it."""
+        numbers = self.teachers(each.store)
+        return numbers, each.estimate.merged.fits.take(np.searchsorted(each.store.numbers(), numbers))
+
+    def _for_trial(self, store: Store) -> Settings:
+        return replace(self.settings, halves=self.settings.halves and store.n_patterns >= HALVED_PATTERNS)
+
+    def begun(self, numbers: np.ndarray) -> tuple[Candidate, FirstLook]:
+        """A model of some patterns from noise, as if all shots were alike."""
+        name, store = next(self._names), self.members(numbers)
+        look = first_look(self.within(name), store, self._for_trial(store), self._at_once)
+        return Candidate(name, store, look[0][0].estimate), look
+
+    def finished(self, rough: Candidate, look: FirstLook) -> Candidate:
+        """With its effects, if they are strong. Weak ones do not change a pattern's class, and are dear to fit."""
+        look = look if needs_effects(look) else without_effects(look)
+        found = reconstruct(self.within(rough.name), rough.store, self._for_trial(rough.store), self._at_once, look)
+        return Candidate.of(rough.name, rough.store, found)
+
+    def grown(self, parent: Candidate, numbers: np.ndarray, fits: PatternTable) -> Candidate:
+        """A model of some patterns, from another model and their fits to it."""
+        name, store = next(self._names), self.members(numbers, fits.flag != USED)
+        start = replace(parent.estimate, merged=replace(parent.estimate.merged, fits=fits))
+        estimate = Reconstruction(self.within(name), store, self.settings).polished(start)
+        return replace(parent, name=name, store=store, estimate=estimate)
+
+    def fitted(self, sorter: Sorter, numbers: np.ndarray, label: str) -> PatternTable:
+        """What a class's model makes of any patterns; see `assignment.fitted`."""
+        model, store, name = sorter.model, sorter.store, f"{sorter.name}-{label}"
+        passes = Passes(self.run, store, "all", f"{name}-part", self.settings.seed)
+        with step("Assign") as progress:
+            progress.advance(0, f"{len(numbers):,} patterns fitted to one class")
+            fits = self.run.checkpoints.remember(
+                name, lambda: passes.over("assign", _fitted, model, numbers, progress), "all", "Assign"
+            )
+        self.run.checkpoints.drop(f"{name}-part")
+        return fits
+
+    def on_sample(self, sorter: Sorter) -> PatternTable:
+        """Its fits to the whole sample."""
+        if sorter.name not in self._fits:
+            self._fits[sorter.name] = self.fitted(sorter, self.sample, "sample")
+        return self._fits[sorter.name]
+
+    def on_all(self, sorter: Sorter) -> PatternTable:
+        """Its log-likelihood and flag for each pattern in use."""
+        fits, others = self.on_sample(sorter), np.setdiff1d(self.store.numbers(), self.sample)
+        if len(others):
+            fits += self.fitted(sorter, others, "others")
+        order = np.argsort(np.concatenate([self.sample, others]))
+        return PatternTable(len(fits), log_likelihood=fits.log_likelihood[order], flag=fits.flag[order])
