@@ -15,6 +15,7 @@ from semc_dask.constants.classes import (
     MOST_AVERAGES,
     SAMPLE_PATTERNS,
     SAMPLE_PHOTONS,
+    USUAL_AVERAGES,
 )
 from semc_dask.data.source import Source
 from semc_dask.emc.classes import averages
@@ -65,10 +66,11 @@ def _averaged(store: Store, n_classes: int, seed: int, stored_as: str) -> Averag
 
 
 def classify(
-    source: Path, options: InputOptions | None, output: Path, n_classes: int, seed: int, overwrite: bool
+    source: Path, options: InputOptions | None, output: Path, n_classes: int | None, seed: int, overwrite: bool
 ) -> Path:
     """Write the averages and their page into the folder `output`, and return the path of the page."""
-    check_whole("--classes", n_classes, 1, MOST_AVERAGES)
+    if n_classes is not None:
+        check_whole("--classes", n_classes, 1, MOST_AVERAGES)
     check_whole("--seed", seed, 0)
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
@@ -84,8 +86,9 @@ def classify(
             store, stored_as = Store.open(target), folder.STORE
         else:
             store, stored_as = import_source(data, target, overwrite), folder.STORE
+        n_asked = data.n_averages if isinstance(data, Source) else None
         try:
-            found = _averaged(store, n_classes, seed, stored_as)
+            found = _averaged(store, n_classes or n_asked or USUAL_AVERAGES, seed, stored_as)
         finally:
             reading.forget()
         with replacing(data_path) as data_file, replacing(page_path) as page_file:

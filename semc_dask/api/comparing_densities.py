@@ -12,6 +12,7 @@ from semc_dask.formats.structure_file import read_structure
 from semc_dask.formats.volumes import mrc_file
 from semc_dask.formats.volumes.density_files import map_names
 from semc_dask.formats.volumes.foreign_intensity import friedel_centre
+from semc_dask.formats.volumes.result_file import suffix_of
 from semc_dask.phasing.compare import Map, compare_densities
 from semc_dask.phasing.verdict import crossing, over_a_fringe
 from semc_dask.runtime.progress import log
@@ -39,9 +40,18 @@ def is_in_real_space(path: Path) -> bool:
     return len(set(values.shape)) > 1 or friedel_centre(values)[1] < _SYMMETRIC
 
 
+def density_of(path: Path, class_number: int) -> Path:
+    """The map of one class in a run's folder. A file stands for itself."""
+    if path.is_dir():
+        return path / map_names(suffix_of(class_number))[0]
+    if class_number:
+        raise InputError(path, f"has no class {class_number}", "It holds only class 0")
+    return path
+
+
 def _map(path: Path) -> tuple[Map, float]:
     """With the finest detail that it can hold, in Å."""
-    path = path / map_names()[0] if path.is_dir() else path
+    path = density_of(path, 0)
     if path.is_file() and path.suffix.lower() not in _MAPS:
         raise InputError(path, "is no density, as the other file is", "Give an MRC map, or a PDB or mmCIF file")
     values, voxel_angstrom = mrc_file.read_density(path)

@@ -13,6 +13,7 @@ import numpy as np
 from semc_dask.api import folder
 from semc_dask.api.outputs import REPORT, write_findings, write_maps
 from semc_dask.api.phasing_input import Subject, of_run
+from semc_dask.checks import check_whole
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import ClusterOptions, Landmark
 from semc_dask.errors import InputError
@@ -128,14 +129,13 @@ class _Job:
         self.record(entry, *others)
         checkpoints.discard()
 
-    def flip(self) -> None:
-        """Invert the maps through their centre, which leaves them in the frame of the intensity."""
-        entry = self.entry() or {}
-        if paths := map_paths(entry, self.output):
-            maps = tuple(np.flip(read_density(path)[0]) for path in paths)
-            self.record(
-                write_maps(self.output, maps, entry | {"flipped": not entry["flipped"]}), *self._other_entries()
-            )
+    def flip(self, class_number: int) -> None:
+        """Invert a class's maps through their centre, which leaves them in the frame of the intensity."""
+        entries = [self.entry() or {}, *self._other_entries()]
+        if paths := map_paths(entry := entries[class_number], self.output):
+            maps, flipped = tuple(np.flip(read_density(path)[0]) for path in paths), not entry["flipped"]
+            entries[class_number] = write_maps(self.output, maps, entry | {"flipped": flipped}, suffix_of(class_number))
+            self.record(*entries)
 
 
 @contextmanager
@@ -175,11 +175,13 @@ def phase(
     *,
     again: bool = False,
     flip: bool = False,
+    class_number: int = 0,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Phase an intensity if that is still to do or is wanted `again`, then `flip` the hand. Return the summary."""
+    """Phase an intensity if that is still to do or is wanted `again`, then `flip` one class. Return the summary."""
     job, again = _Job(subject, output), again or overwrite
     check_options(subject.problem, options)
+    check_whole("--class", class_number, 0, len(subject.others))
     if again or flip or not job.is_done():
         job.check_folder(overwrite)
         with one_blas_thread, compile_notice(), folder.locked(output, FILES), ExitStack() as stack:
@@ -195,5 +197,5 @@ def phase(
                 if (left := described_run(output / FOLDER)) and not unfinished_run(output):
                     Checkpoints(output, left).discard()
             if flip:
-                job.flip()
+                job.flip(class_number)
     return density_files.read_summary(output)

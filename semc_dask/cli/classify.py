@@ -12,7 +12,7 @@ def add_commands(command: AddCommand) -> None:
     parser = command("classify", _classify, "sort the patterns into 2D class averages, for a first look")
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, metavar="FOLDER", help="where the averages and their page go")
-    add("--classes", type=int, default=20, metavar="K", help="number of averages (default: 20)")
+    add("--classes", type=int, metavar="K", help="number of averages (default: the config's, or 20)")
     add("--seed", type=int, default=0, metavar="N", help="seed of the random start (default: 0)")
     add("--overwrite", action="store_true", help="replace averages that are in the folder")
     inputs.add_flags(parser)

@@ -20,6 +20,7 @@ def add_commands(command: AddCommand) -> None:
     add("volume", type=Path, metavar="A", help="a run's folder, or a volume: HDF5, MRC, CXI or raw float64")
     add("reference", type=Path, metavar="B", help="the same; radii are in its voxels")
     add("--radii", type=int, nargs=2, metavar=("MIN", "MAX"), help="shells to score (default: where both are measured)")
+    add("--class", type=int, nargs=2, dest="classes", metavar=("A", "B"), help="the class of each (default: 0 0)")
     add("--json", action="store_true", help="print one JSON object")
     compare_densities.add_flags(parser)
 
@@ -43,7 +44,10 @@ def _compare(options: Namespace) -> str:
     if text := compare_densities.compared(options):
         return text
     paths = options.volume, options.reference
-    (volume, reference), (ours, theirs) = map(read_volume, paths), map(read_volume_facts, paths)
+    (volume, reference), (ours, theirs) = (
+        map(read_volume, paths, options.classes or (None, None)),
+        map(read_volume_facts, paths),
+    )
     voxel = theirs.voxel_per_angstrom or ours.voxel_per_angstrom
     zoom = voxel / ours.voxel_per_angstrom if voxel and ours.voxel_per_angstrom else 1.0
     if abs(zoom - 1) < 1e-6:  # MRC rounds the voxel to float32.

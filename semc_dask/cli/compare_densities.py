@@ -21,7 +21,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def compared(options: Namespace) -> str | None:
     """What to print, if the files are densities."""
-    from semc_dask.api.comparing_densities import compare_files, is_in_real_space
+    from semc_dask.api.comparing_densities import compare_files, density_of, is_in_real_space
 
     paths = options.volume, options.reference
     if not (options.density or any(map(is_in_real_space, paths))):
@@ -30,6 +30,8 @@ def compared(options: Namespace) -> str | None:
         return None
     if options.radii:
         raise InputError("--radii", "is for intensities", "Give --resolution-angstrom")
+    if options.classes:
+        paths = density_of(paths[0], options.classes[0]), density_of(paths[1], options.classes[1])
     scores = compare_files(paths, options.assembly, options.resolution_angstrom)
     if options.json:
         return json.dumps(scores, indent=2)

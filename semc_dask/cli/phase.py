@@ -18,6 +18,7 @@ def add_commands(command: AddCommand) -> None:
     add("input", type=Path, metavar="INPUT", help="a run's folder, or an intensity: HDF5, MRC, CXI or a raw cube")
     add("-o", "--output", type=Path, metavar="FOLDER", help="where the density goes (default: the run's folder)")
     add("--flip", action="store_true", help="change the density's hand, which diffraction cannot tell")
+    add("--class", type=int, default=0, dest="class_number", metavar="K", help="the class to flip (default: 0)")
     add("--overwrite", action="store_true", help="phase again, and replace files that are in the way")
 
     add = parser.add_argument_group("what the input does not say").add_argument
@@ -49,6 +50,8 @@ def _phase(options: Namespace) -> str:
     from semc_dask.cluster.local import ClusterOptions
     from semc_dask.phasing.options import Options
 
+    if options.class_number and not options.flip:
+        raise InputError("--class", "only says which class to flip", "Add --flip, or leave it out: all are phased")
     given = {name: value for name in _SEARCH_FLAGS if (value := getattr(options, name)) is not None}
     if options.support:
         given["support"] = read_support(options.support)
@@ -58,5 +61,14 @@ def _phase(options: Namespace) -> str:
         raise InputError(options.input, "is not a run's result, so the density has no folder", "Give one with -o")
     where = ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler))
     again = bool(given or options.voxel_per_angstrom or options.symmetry)
-    summary = phase(subject, output, search, where, again=again, flip=options.flip, overwrite=options.overwrite)
+    summary = phase(
+        subject,
+        output,
+        search,
+        where,
+        again=again,
+        flip=options.flip,
+        class_number=options.class_number,
+        overwrite=options.overwrite,
+    )
     return "\n".join([*described(summary, output), *[f"Report: {output / REPORT}"] * (output / REPORT).is_file()])

@@ -187,6 +187,7 @@ def open_config(path: Path, config: Config, options: InputOptions, provenance: P
             start_model=read_volume(config.start_model) if config.start_model else None,
             symmetry=config.symmetry,
             n_classes=config.n_classes,
+            n_averages=config.n_averages,
             files=tuple(map(Path, provenance.stamps)),
             warnings=lambda: [*few_of_a_kind(provenance.warnings), *reader.losses.warnings()],
             geometry_warnings=lambda: few_of_a_kind(provenance.doubts),

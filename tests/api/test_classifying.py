@@ -71,6 +71,15 @@ def test_a_run_takes_only_the_classes_that_are_kept(classified, tmp_path, refusa
     assert "another run" in refusal(*command, "--keep", "0")
 
 
+def test_a_config_for_2d_classes_sets_their_number_and_is_not_run_in_3d(classified, tmp_path, refusal):
+    config = classified[0].with_name("2d.ini")
+    config.write_text(classified[0].read_text() + "recon_type = 2d\nnum_modes = 3\nnum_nonrot_modes = 1\n")
+    assert main(["classify", str(config), "-o", str(tmp_path / "look")]) == 0
+    with h5py.File(tmp_path / "look" / "classes.h5") as file:
+        assert len(file["intens"]) == 4
+    assert "Give it to 'semc classify'" in refusal("run", config, "-o", tmp_path / "out")
+
+
 def test_refusals(classified, tmp_path, refusal):
     config, folder, *_ = classified
     assert "--overwrite" in refusal("classify", config, "-o", folder)

@@ -90,7 +90,7 @@ def test_symmetries_get_their_schoenflies_names(read, line, symmetry):
     assert read(CLEAN + line).symmetry == symmetry
 
 
-@pytest.mark.parametrize("line", ["recon_type = 2d", "gaussian_sigma = 0.3", "update_scale = 0"])
+@pytest.mark.parametrize("line", ["recon_type = rz", "gaussian_sigma = 0.3", "update_scale = 0"])
 def test_a_key_that_would_change_the_result_is_refused(read, line):
     with pytest.raises(InputError, match=f"{line}, which would change the result"):
         read(CLEAN.replace("need_scaling = 0", "") + line)

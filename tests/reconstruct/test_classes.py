@@ -1,6 +1,7 @@
 """Whole runs on mixtures."""
 
 import json
+import shutil
 
 import h5py
 import mrcfile
@@ -10,10 +11,14 @@ import pytest
 import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.api.references import Reference
+from semc_dask.cli.main import main
 from semc_dask.data.photons import Photons
 from semc_dask.formats.dragonfly.project import write_project
+from semc_dask.formats.volumes.volume_file import read_volume
 from semc_dask.monitor.state import State
+from semc_dask.reconstruct import classes
 from semc_dask.reconstruct.checkpoints import Checkpoints, Stopped
+from semc_dask.reconstruct.class_trials import with_members
 from semc_dask.reconstruct.classes import reconstruct_classes
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import InlineExecutor
@@ -21,6 +26,7 @@ from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.simulate.particles import Particle, built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
+from semc_dask.store import reading
 from semc_dask.store.reading import Store
 
 DETECTOR, RADII = square_detector(35, 60, 2.5), np.arange(4.0, 16)
@@ -42,17 +48,24 @@ def mixed(folder, particles, counts):
     return config, experiments, np.repeat(range(len(counts)), counts)[order]
 
 
+@pytest.fixture(scope="module")
+def two_states(tmp_path_factory):
+    home = tmp_path_factory.mktemp("states")
+    config, experiments, truth = mixed(home / "data", [built_in(), bent(built_in())], (1000, 500))
+    return semc_dask.run(config, home / "out", workers=1), experiments, truth
+
+
 @pytest.mark.slow
-def test_two_states_are_found_in_one_frame_with_all_their_files(tmp_path):
-    config, experiments, truth = mixed(tmp_path / "data", [built_in(), bent(built_in())], (1000, 500))
-    result = semc_dask.run(config, tmp_path / "out", workers=1)
+def test_two_states_are_found_in_one_frame_with_all_their_files(two_states):
+    result, experiments, truth = two_states
+    out = result.path.parent
     summary, used = result.summary(), result.flags() == 0
     assert [each["verdict"] for each in summary["classes"]] == ["resolved"] * 2
     assert [each["share"] for each in summary["classes"]] == pytest.approx([2 / 3, 1 / 3], abs=0.04)
     assert np.mean(result.classes() == truth) > 0.93
     assert summary["patterns"]["used"] == used.sum() and summary["patterns"]["left_out"] == 0
     with h5py.File(result.path) as file:
-        assert len(file["intens"]) == len(file["inter_weight"]) == 2
+        assert len(file["intens"]) == len(file["inter_weight"]) == file.attrs["format_version"] == 2
         chances = file["patterns/class_probability"][()]
     np.testing.assert_allclose(chances.sum(1), used, atol=1e-5)
     assert (chances.argmax(1) == result.classes())[used].all()
@@ -69,14 +82,69 @@ def test_two_states_are_found_in_one_frame_with_all_their_files(tmp_path):
     )
     measured = (result.weights(0) > 0) & (result.weights(1) > 0)
     assert np.std((found[0] - found[1])[measured]) < 1.3 * np.std((true[0] - true[1])[measured])
-    with mrcfile.open(tmp_path / "out" / "intensity_class1.mrc") as file:
+    with mrcfile.open(out / "intensity_class1.mrc") as file:
         np.testing.assert_allclose(file.data.T, result.volume(1), rtol=1e-6)
-    assert (
-        json.loads((tmp_path / "out" / "summary.json").read_text())["class_densities"][0]["files"][0]
-        == "density_class1.mrc"
-    )
+    assert json.loads((out / "summary.json").read_text())["class_densities"][0]["files"][0] == "density_class1.mrc"
     assert not np.array_equal(result.density(1), result.density(0))
-    assert "Class 1 less class 0" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "Class 1 less class 0" in (out / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_a_further_class_is_exported_compared_and_flipped(two_states, tmp_path, capsys, refusal):
+    result = semc_dask.load_result(out := shutil.copytree(two_states[0].path.parent, tmp_path / "out"))
+    exported = tmp_path / "both.cxi"
+    assert main(["export", str(out), "-o", str(exported)]) == 0
+    np.testing.assert_array_equal(read_volume(exported, 1), result.volume(1))
+    np.testing.assert_array_equal(read_volume(out), result.volume(0))
+    with h5py.File(exported) as file:
+        assert file["number_of_entries"][()] == 2
+        assert file["entry_2/image_2/mask"] == file["entry_2/image_1/mask"]
+        np.testing.assert_array_equal(file["entry_2/image_4/data"][()].T, result.density(1))
+
+    def compared(*words):
+        capsys.readouterr()
+        assert main(["compare", *map(str, words), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    same, other = (compared(out, exported, "--class", number, 1)["mean_correlation"] for number in (1, 0))
+    assert same > 0.999 and other < 0.99
+    assert compared(out, out / "density_class1.mrc", "--class", 1, 0)["mean_fsc"] > 0.999
+    for volume in (out, exported, out / "intensity.mrc"):
+        assert "has no class 2" in refusal("compare", volume, out, "--class", 2, 0)
+
+    first, second = result.density(0), result.density(1)
+    assert main(["phase", str(out), "--flip", "--class", "1"]) == 0
+    np.testing.assert_array_equal(result.density(0), first)
+    np.testing.assert_array_equal(result.density(1), np.flip(second))
+    assert [result.summary(number)["density"]["flipped"] for number in (0, 1)] == [False, True]
+    assert "from 0 to 1" in refusal("phase", out, "--flip", "--class", 2)
+    assert "Add --flip" in refusal("phase", out, "--class", 1)
+
+
+@pytest.mark.slow
+def test_a_class_that_only_one_half_finds_is_dropped(tmp_path, monkeypatch):
+    config, _, truth = mixed(tmp_path / "data", [built_in(), built_in("cube"), built_in("wheel")], (500, 130, 70))
+
+    def as_two_kinds(trials, _):
+        return [trials.finished(*trials.begun(np.flatnonzero(members))) for members in (truth == 0, truth > 0)], None
+
+    # In the second class, half A has only cubes and half B has none.
+    halves = np.where(truth, truth - 1, np.arange(len(truth)) % 2).astype(np.int8)
+    monkeypatch.setattr(reading, "_dealt", lambda *_: halves)
+    monkeypatch.setattr(classes, "search", as_two_kinds)
+    result = semc_dask.run(config, tmp_path / "out", phase=False, workers=1)
+    assert [each["verdict"] for each in result.summary()["classes"]] == ["resolved"]
+    assert any("their halves did not agree" in each for each in result.summary()["warnings"])
+    assert (result.flags()[truth == 1] == 3).all() and (result.classes()[truth == 1] == -1).all()
+    assert np.mean(result.classes()[truth == 0] == 0) > 0.9
+
+
+def test_a_class_that_lies_in_one_half_of_the_store_gets_halves_of_its_own(stored):
+    store = Store.open(stored)
+    numbers = store.halves()[0].numbers()[:200]
+    assert [half.n_patterns for half in with_members(store, numbers, None).halves()] == [100, 100]
+    numbers = store.numbers()[:200]
+    assert (with_members(store, numbers, None).table.half == store.table.half)[numbers].all()
 
 
 @pytest.mark.slow
@@ -96,7 +164,7 @@ def test_a_rare_kind_is_found_and_a_stopped_search_resumes_to_the_same_bits(tmp_
     whole = solved("whole")
     assert len(whole.classes) == 2 and whole.classes[1].resembles is None
     assert np.mean(whole.probabilities.argmax(1) == truth) > 0.98
-    for stop_at in ("trial1-*", "class0-half-b-*"):
+    for stop_at in ("trial1-*", "class0-start-half-b-*"):
         with pytest.raises(Stopped):
             solved("stopped", stop_at)
     resumed = solved("stopped")
@@ -160,6 +228,7 @@ def test_one_particle_is_one_class(result):
     assert (result.classes() == np.where(result.flags(), -1, 0)).all()
     with h5py.File(result.path) as file:
         assert (file["patterns/class_probability"][()] == (result.flags() == 0)[:, None]).all()
+        assert file.attrs["format_version"] == 1
     with pytest.raises(semc_dask.InputError, match="class_number"):
         result.volume(1)
 

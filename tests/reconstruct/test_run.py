@@ -242,7 +242,7 @@ def test_overwrite_replaces_a_link_and_not_the_store_behind_it(project, taken, t
 
 def test_a_foreign_or_later_result_is_not_taken_for_ours(simulation, taken, refusal):
     with h5py.File(taken / "intensity.h5", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     with pytest.raises(semc_dask.InputError, match="Upgrade"):
         semc_dask.load_result(taken)
     (taken / "intensity.h5").write_text("somebody's")

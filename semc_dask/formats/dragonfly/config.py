@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from semc_dask.constants.classes import MOST_CLASSES
+from semc_dask.constants.classes import MOST_AVERAGES, MOST_CLASSES
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly import parameters
 from semc_dask.formats.dragonfly.ini import Ini
@@ -29,7 +29,7 @@ _BOOKKEEPING = ("output_folder", "out_folder", "log_file", "verbosity", "save_pr
 _NOT_HONOURED: dict[str, tuple[tuple[str, ...], str]] = {
     "gaussian_sigma": (("0",), "takes the noise to be Poisson's"),
     "update_scale": (("1", "true"), "fits the fluences, or with need_scaling = 0 holds them all at 1"),
-    "recon_type": (("3d",), "reconstructs in 3D; 'semc classify' makes 2D classes"),
+    "recon_type": (("3d", "2d"), "knows no fibre diffraction"),
 }
 _KEYS = {"emc": (*_READ, *_TUNING, *_BOOKKEEPING, *_NOT_HONOURED), **parameters.KEYS}
 
@@ -57,6 +57,8 @@ class Config:
     mask: Path | None = None
     """in_mask_file, if the user gives a mask as well. Otherwise it is among the options."""
     n_classes: int | None = None
+    n_averages: int | None = None
+    """Given if it asks for 2D classes."""
 
 
 def _file(ini: Ini, key: str, provenance: Provenance) -> Path | None:
@@ -117,13 +119,28 @@ def _symmetry(ini: Ini) -> str | None:
     return asked[0] if asked else None
 
 
+def _modes(ini: Ini, key: str, least: int, most: int) -> int:
+    given = re.sub(r"[.,]0*$", "", ini.value("emc", key) or str(least))
+    if not (given.isdecimal() and len(given) < 4 and least <= int(given) <= most):
+        cause = f"{key} = {given} is not a whole number from {least} to {most}"
+        raise InputError(ini.path, cause, "Correct it, or comment it out")
+    return int(given)
+
+
+def _is_2d(ini: Ini) -> bool:
+    return (ini.value("emc", "recon_type") or "").lower() == "2d"
+
+
 def _n_classes(ini: Ini) -> int | None:
     """One mode is only Dragonfly's default, and so leaves the number to the data."""
-    given = re.sub(r"[.,]0*$", "", ini.value("emc", "num_modes") or "1")
-    if not (given.isdecimal() and len(given) < 4 and 1 <= int(given) <= MOST_CLASSES):
-        cause = f"num_modes = {given} is not a whole number from 1 to {MOST_CLASSES}"
-        raise InputError(ini.path, cause, "Comment it out to leave the number of classes to the data")
-    return int(given) if int(given) > 1 else None
+    count = 1 if _is_2d(ini) else _modes(ini, "num_modes", 1, MOST_CLASSES)
+    return count if count > 1 else None
+
+
+def _n_averages(ini: Ini) -> int:
+    """Dragonfly adds the modes that do not turn to the others. Here any average may come out round."""
+    turning = _modes(ini, "num_modes", 1, MOST_AVERAGES)
+    return turning + _modes(ini, "num_nonrot_modes", 0, MOST_AVERAGES - turning)
 
 
 def _check_keys(ini: Ini, provenance: Provenance) -> None:
@@ -138,7 +155,8 @@ def _check_keys(ini: Ini, provenance: Provenance) -> None:
         if key != "update_scale" or ini.switch("emc", "need_scaling", True):
             cause = f"[emc] sets {key} = {value}, which would change the result, but semc {instead}"
             raise InputError(ini.path, cause, "Comment that out to reconstruct without it")
-    if tuning := [key for key, value in ini.sections["emc"].items() if key in _TUNING and value]:
+    needless = set(_TUNING) - ({"num_nonrot_modes"} if _is_2d(ini) else set())
+    if tuning := [key for key, value in ini.sections["emc"].items() if key in needless and value]:
         provenance.notes.append(f"Not needed, since semc tunes itself: {', '.join(tuning)}")
     for section, keys in ini.sections.items():
         if section in _KEYS:
@@ -169,6 +187,7 @@ def read_config(path: Path, options: InputOptions | None = None, provenance: Pro
         start_model=_file(ini, "start_model_file", provenance),
         symmetry=_symmetry(ini),
         n_classes=_n_classes(ini),
+        n_averages=_n_averages(ini) if _is_2d(ini) else None,
         fit_fluence=ini.switch("emc", "need_scaling", True),
         wavelength_angstrom=ini.positive("parameters", "lambda"),
         from_parameters=made and ini.value("parameters", "detsize") is not None,

@@ -23,7 +23,8 @@ from semc_dask.version import VERSION
 NAME = "intensity.h5"
 UPDATES, CURRENT = "updates", "current"
 """The folder of results of a run that follows its files, and the link in it to the latest."""
-_FORMAT, _FORMAT_VERSION = "semc-dask result", 1
+_FORMAT, _FORMAT_VERSION = "semc-dask result", 2
+"""Version 2 has several classes, which the first release would misread. One class is version 1."""
 _SUMMARY_FORMAT, _SUMMARY_VERSION = "semc-dask summary", 1
 _CUBES = ("intens", "inter_weight")
 _HALVES = ("harmonics/half_a", "harmonics/half_b")
@@ -229,7 +230,8 @@ def datasets_of(outcome: Outcome) -> Datasets:
 def write_result(path: Path, datasets: Datasets, run: dict[str, Any]) -> None:
     """Write a result. `run` is whatever tells this run from another."""
     with open_hdf5(path, "w") as file:
-        file.attrs.update(format=_FORMAT, format_version=_FORMAT_VERSION, semc_version=VERSION, run=json.dumps(run))
+        version = _FORMAT_VERSION if f"{group_of(1)}intens" in datasets else 1
+        file.attrs.update(format=_FORMAT, format_version=version, semc_version=VERSION, run=json.dumps(run))
         if voxel_per_angstrom := json.loads(datasets["summary"])["voxel_per_angstrom"]:
             file.attrs["voxel_per_angstrom"] = voxel_per_angstrom
         for name, values in datasets.items():

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import count, takewhile
 from pathlib import Path
 
 import h5py
@@ -67,16 +68,28 @@ def _from_cxi(path: Path, image: h5py.Group) -> np.ndarray:
     return np.fft.fftshift(cube) if "is_fft_shifted" in image and image["is_fft_shifted"][()] else cube
 
 
-def _from_hdf5(path: Path) -> np.ndarray:
+def _check_class(path: Path, class_number: int | None, n_classes: int) -> None:
+    if class_number and not 0 <= class_number < n_classes:
+        remedy = f"Give --class a number from 0 to {n_classes - 1}" if n_classes > 1 else "It holds only class 0"
+        raise InputError(path, f"has no class {class_number}", remedy)
+
+
+def _from_hdf5(path: Path, class_number: int | None) -> np.ndarray:
     with open_hdf5(path) as file:
         if _is_cxi(file):
-            return _from_cxi(path, file[_CXI_IMAGE])
+            images = list(takewhile(file.__contains__, (f"entry_{number}/image_1" for number in count(1))))
+            _check_class(path, class_number, len(images))
+            return _from_cxi(path, file[images[class_number or 0]])
         values = dataset(file, "intens", "a volume from semc or Dragonfly")
         if values.ndim not in (3, 4) or len(set(values.shape[-3:])) > 1 or values.dtype.kind not in "fiu":
             raise InputError(path, f"has an 'intens' of shape {values.shape}, which is no cube of numbers", _GIVE)
-        if values.ndim == 4 and len(values) != 1:
-            raise InputError(path, f"holds {len(values)} modes", "Copy the one that you want into a file of its own")
-        return np.asarray(values, float).reshape(values.shape[-3:])
+        n_classes = len(values) if values.ndim == 4 else 1
+        # A run's class 0 is its largest, while Dragonfly's modes come in no order.
+        if not n_classes or (n_classes > 1 and class_number is None and "summary" not in file):
+            remedy = "Copy the one that you want into a file of its own, or give 'semc compare' its number with --class"
+            raise InputError(path, f"holds {n_classes} modes", remedy)
+        _check_class(path, class_number, n_classes)
+        return np.asarray(values[class_number or 0] if values.ndim == 4 else values, float)
 
 
 def _from_raw(path: Path) -> np.ndarray:
@@ -90,17 +103,20 @@ def _from_raw(path: Path) -> np.ndarray:
     raise InputError(path, cause, _GIVE)
 
 
-def read_cube(path: Path) -> np.ndarray:
+def read_cube(path: Path, class_number: int | None = None) -> np.ndarray:
     """The float64 cube (x, y, z) of a file or of a run's folder, whatever its values are."""
     path = _located(path)
     with reading(path):
-        return _from_hdf5(path) if h5py.is_hdf5(path) else _from_mrc(path) if _is_mrc(path) else _from_raw(path)
+        if h5py.is_hdf5(path):
+            return _from_hdf5(path, class_number)
+        _check_class(path, class_number, 1)
+        return _from_mrc(path) if _is_mrc(path) else _from_raw(path)
 
 
-def read_volume(path: Path) -> np.ndarray:
+def read_volume(path: Path, class_number: int | None = None) -> np.ndarray:
     """The finite float64 cube (qx, qy, qz) of a file or of a run's folder, with q = 0 at index S // 2."""
     path = _located(path)
-    cube = read_cube(path)
+    cube = read_cube(path, class_number)
     if len(cube) < _LEAST_EDGE:
         raise InputError(path, f"holds a cube of only {len(cube)} voxels a side", _GIVE)
     if not np.isfinite(cube).all():
