@@ -140,7 +140,7 @@ class Trials:
 
     def teachers(self, store: Store) -> np.ndarray:
         """The numbers of its patterns that are in the sample and not held out."""
-        return np.intersect1d(store.numbers(), self.sample[~self.is_held_out])
+        return self.sample[~self.is_held_out & np.isin(self.sample, store.numbers())]
 
     def teaching_fits(self, each: Candidate) -> tuple[np.ndarray, PatternTable]:
         """The `teachers` of a class, and their fits to it."""
@@ -189,7 +189,7 @@ class Trials:
 
     def on_all(self, sorter: Sorter) -> PatternTable:
         """Its log-likelihood and flag for each pattern in use."""
-        fits, others = self.on_sample(sorter), np.setdiff1d(self.store.numbers(), self.sample)
+        fits, others = self.on_sample(sorter), np.setdiff1d(self.store.numbers(), self.sample, assume_unique=True)
         if len(others):
             fits += self.fitted(sorter, others, "others")
         order = np.argsort(np.concatenate([self.sample, others]))

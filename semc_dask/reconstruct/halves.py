@@ -155,7 +155,7 @@ def first_look(run: Run, store: Store, settings: Settings, at_once: bool) -> Fir
 def continued(run: Run, store: Store, settings: Settings, at_once: bool, origin: Origin) -> FirstLook | None:
     """As `first_look`, but each half goes on from the same half of an origin, which has seen nothing of the other."""
     whole, stores, numbers = origin.found.whole, store.halves(), origin.store.numbers()
-    shared = np.intersect1d(numbers, store.numbers())
+    shared = np.intersect1d(numbers, store.numbers(), assume_unique=True)
     if not _has_halves(store, settings) or (store.table.half != origin.store.table.half)[shared].any():
         return None
 

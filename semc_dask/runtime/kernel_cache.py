@@ -170,7 +170,10 @@ class _KernelCache(NullCache):
         # Code that holds an address in this process is of no use to another.
         if name is None or compiled.lifted or compiled.library.has_dynamic_globals:
             return
-        payload = serialize.dumps(compiled._reduce())
+        *parts, environments = compiled._reduce()
+        # Those of numba's own functions hold nothing, yet loading one imports half of the compiler, and SciPy with it.
+        kept = tuple(each for each in environments if each.consts or not each.globals["__name__"].startswith("numba."))
+        payload = serialize.dumps((*parts, kept))
         failures = []
         for folder in _folders():
             try:

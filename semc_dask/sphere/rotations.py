@@ -7,7 +7,7 @@ the tests; importing them would add to the start-up of every run.
 import numpy as np
 
 from semc_dask.sphere.harmonics import both_signs, degrees
-from semc_dask.sphere.wigner import big_d
+from semc_dask.sphere.wigner import right_angle
 
 
 def from_quaternions(quaternions: np.ndarray) -> np.ndarray:
@@ -62,10 +62,15 @@ def to_quaternions(matrices: np.ndarray) -> np.ndarray:
 
 def rotated(coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Coefficients (..., degree, order) of f(R^-1 x): the function, turned by the matrix R."""
-    bandlimit = coefficients.shape[-1]
-    euler_rad, full = to_euler(matrix), both_signs(coefficients)
-    result = np.zeros_like(coefficients)
-    for row, degree in enumerate(degrees(bandlimit)):
-        orders = full[..., row, bandlimit - 1 - degree : bandlimit + degree]
-        result[..., row, : degree + 1] = orders @ big_d(degree, euler_rad)[degree:].T
-    return result
+    bandlimit, (alpha, beta, gamma) = coefficients.shape[-1], to_euler(matrix)
+    orders = np.arange(1 - bandlimit, bandlimit)[:, None]
+    # The factors of `wigner.big_d` in turn, on (degree, order, function), cost far less than their product.
+    values = np.moveaxis(both_signs(coefficients.reshape(-1, *coefficients.shape[-2:])), 0, -1).astype(complex, "C")
+    for angle_rad, is_back in ((gamma + np.pi / 2, False), (beta, True)):
+        values *= np.exp(-1j * orders * angle_rad)
+        for row, degree in enumerate(degrees(bandlimit).tolist()):
+            own, delta = values[row, bandlimit - 1 - degree : bandlimit + degree].view(float), right_angle(degree)
+            own[:] = (delta.T if is_back else delta) @ own
+    result = values[:, bandlimit - 1 :] * np.exp(-1j * orders[bandlimit - 1 :] * (alpha - np.pi / 2))
+    result[np.arange(bandlimit) > degrees(bandlimit)[:, None]] = 0
+    return np.moveaxis(result, -1, 0).astype(coefficients.dtype, "C").reshape(coefficients.shape)

@@ -6,11 +6,9 @@ way. The leading eigenvectors of that correlation place every pattern along the 
 
 import math
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 from semc_dask.constants.classes import CELLS_PER_FRINGE, GROUPING_STEPS, MODEL_ERROR, RESIDUAL_FRINGES
 from semc_dask.data.detector import GOOD, Detector
@@ -22,11 +20,16 @@ from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.runtime.simd import helper, kernel
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _SLAB_PIXELS = 200_000
 _SMALLER = 0.998
 
 
 def _dense(photons: Photons, n_pixels: int) -> np.ndarray:
+    from scipy import sparse
+
     return sparse.csr_array((photons.counts, photons.pixels, photons.starts), (len(photons), n_pixels)).toarray()
 
 
@@ -88,12 +91,14 @@ def _without(values: np.ndarray, nuisances: list[np.ndarray], row: np.ndarray) -
 
 def residuals(
     intensity: Intensity, geometry: Geometry, photons: Photons, fits: PatternTable
-) -> tuple[sparse.csr_array, sparse.csr_array]:
+) -> tuple["csr_array", "csr_array"]:
     """Two matrices (pattern, cell) with the same entries, on coarse cells of the model's frame.
 
     The first has the counts less their expectation, over their noise. The second has what a change in the intensity
     by its sphere's mean would add to that.
     """
+    from scipy import sparse
+
     whole, shells = geometry.detector, geometry.shells
     inner, outer = whole.range_voxels()
     reach = min(outer, inner + RESIDUAL_FRINGES * geometry.fringe_voxels)
@@ -126,12 +131,15 @@ def residuals(
     return departures, responses
 
 
-def leading_axis(departures: sparse.csr_array, responses: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def leading_axis(departures: "csr_array", responses: "csr_array") -> tuple[np.ndarray, np.ndarray]:
     """Each pattern's score (pattern,) on the leading axis, and its lever (pattern,), from what `residuals` returns.
 
     A score is the pattern's place along the axis times its lever, plus noise of one width. The lever is long for a
     bright pattern in a view that shows the difference.
     """
+    from scipy import sparse
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
     cells, lengths, n_cells = departures.indices, np.diff(departures.indptr), departures.shape[1]
 
     def matrix(values: np.ndarray) -> sparse.csr_array:
