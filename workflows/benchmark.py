@@ -19,6 +19,7 @@ import numpy as np
 import psutil
 import robustness
 import scaling
+import waiting
 from measuring import Case, Run, inner_loop, run_killed, run_peer, run_semc
 
 from semc_dask.formats.dragonfly.project import write_project
@@ -140,17 +141,21 @@ class Benchmark:
         self.table("Killed at 70 %", ["Data", "A whole run", "The rest", "Ratio"], map(row, cases))
 
     def scaling(self) -> None:
-        n_tail = QUICK_PATTERNS if self.options.quick else scaling.N_PATTERNS
-        measured = scaling.measure(self.simulated("lump", 200_000).config, self.folder / "scaling", n_tail)
+        quick = self.options.quick
+        config = self.simulated("lump", 200_000).config
+        measured = scaling.measure(config, self.folder / "scaling", QUICK_PATTERNS if quick else scaling.N_TAIL)
         self.table(
             "One worker process on 200,000 patterns of 800 photons", ["", "Measured"], scaling.measurements(measured)
         )
-        settings = [(100, True), (100, False), (1000, True), (1000, False)]
-        models = [scaling.modelled(measured, *setting) for setting in settings]
+        checks = [
+            waiting.checked(measured, count, 0.1 if quick else 30, self.folder) for count in (2, 8, 32)[: 3 - 2 * quick]
+        ]
+        self.table("A pass on workers that only wait", waiting.HEADER, (each.row() for each in checks))
+        sizes = [(n_patterns, n_cores) for n_patterns in (10**7, 10**8) for n_cores in (100, 1000)]
+        models = [scaling.modelled(measured, checks[-1].driver_per_task, *size) for size in sizes]
         models = [model | {"In all": sum(model.values())} for model in models]
-        header = [f"{cores:,} cores" + ", import on the driver" * alone for cores, alone in settings]
         rows = ([name, *(f"{model[name]:.1f}" for model in models)] for name in models[0])
-        self.table(f"A model of {scaling.N_PATTERNS:,} patterns, in seconds", ["", *header], rows)
+        self.table("A forecast, in seconds", ["", *(f"{n:,} patterns, {cores:,} cores" for n, cores in sizes)], rows)
 
     def seeds(self) -> None:
         def run(case: Case, seed: int) -> Run:

@@ -1,35 +1,39 @@
 """A model of a large run on many cores, from the task times and sizes of a real run on one worker process.
 
-The benchmark prints it. The data need enough patterns for the workers to do the import.
+The benchmark prints it, and checks its model of a pass against waiting.py.
+The data need enough patterns for the workers to do the import.
 """
 
 import logging
+import math
 import time
 from collections import defaultdict
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from distributed import Client, SchedulerPlugin, Worker, WorkerPlugin
+from distributed import SchedulerPlugin, Worker, WorkerPlugin
 
 from semc_dask.api.run import carry_out
 from semc_dask.cluster import local
-from semc_dask.constants.schedule import HALF_BATCH
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.sums import Merged
 from semc_dask.monitor import status_file
 from semc_dask.reconstruct import passes
 from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.sum_tree import FAN_IN, chunks_per_task
 from semc_dask.runtime.progress import heard_by
 from semc_dask.store.reading import Store
 
-N_PATTERNS = 10**7
+N_TAIL = 10**7
 DISK_BYTES_PER_SECOND = 2e9
 """Assumed, for a parallel file system."""
-DRIVER_THREADS = 4
+LINK_BYTES_PER_SECOND, LINK_SECONDS = 1e9 / 8, 1e-3
+"""Assumed, for each worker and for the driver."""
+_ROW_BYTES = 29
+"""What a pass finds of a pattern."""
 
 
 def _group(key: object) -> str:
@@ -81,26 +85,17 @@ class Measured:
     steps: dict[str, float]
     """Summed over the halves, which took turns on the one core."""
     n_merged: float
-    n_passes: int
-    driver_per_task: float
+    batches: list[int]
+    """The patterns in each pass of either half."""
     sum_bytes: int
     file_bytes: int
     store: Store
     tail: float
-    """What N_PATTERNS add to the driver's last steps."""
+    """What each pattern adds to the driver's last steps."""
 
 
 def _size(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
-
-
-def _driver_seconds_per_task(client: Client, store: Store) -> float:
-    """This process's CPU time, as client and scheduler, for a task with a merge's arguments and no work."""
-    started, count = time.process_time(), 2000
-    parts = np.array_split(np.arange(count * 5000, dtype=np.int32), count)
-    groups = (parts[first : first + 250] for first in range(0, count, 250))
-    client.gather([client.map(lambda *_: None, [store] * len(group), group, pure=False) for group in groups])
-    return (time.process_time() - started) / count
 
 
 def _tail_seconds(folder: Path, n_patterns: int) -> float:
@@ -115,7 +110,7 @@ def _tail_seconds(folder: Path, n_patterns: int) -> float:
     return time.perf_counter() - started
 
 
-def measure(config: Path, folder: Path, n_tail: int = N_PATTERNS) -> Measured:
+def measure(config: Path, folder: Path, n_tail: int = N_TAIL) -> Measured:
     """Run the data, and time the driver's last steps on `n_tail` patterns."""
     tasks, steps = Stopwatch(), defaultdict[str, float](float)
 
@@ -127,58 +122,72 @@ def measure(config: Path, folder: Path, n_tail: int = N_PATTERNS) -> Measured:
         client.retire_workers(list(client.nthreads())[:1], close_workers=True)
         where = local.ClusterOptions(lambda *_: nullcontext(client), 1, True)
         settings = Settings.checked(0, None, True, True, None, None)
-        # The first run warms the worker's tables.
-        carry_out(config, None, folder, replace(settings, halves=False, max_bandlimit=23), where, True)
         client.cluster.scheduler.add_plugin(tasks)
         client.register_plugin(MergeCounter())
         with heard_by(hear):
             carry_out(config, None, folder, settings, where, True)
         ((n_merged, sum_bytes),) = client.run(MergeCounter.totals).values()
         store = Store.open(folder / "patterns.zarr")
-        per_task = _driver_seconds_per_task(client, store)
     iterations = (row for part in status_file.read(folder)["parts"].values() for row in part["refinement"])
     return Measured(
         n_patterns=store.header.n_patterns,
         tasks=tasks,
         steps=steps,
         n_merged=n_merged,
-        n_passes=sum(row["stage"] != "Refine" for row in iterations),
-        driver_per_task=per_task,
+        batches=[row["patterns"] for row in iterations if row["stage"] != "Refine"],
         sum_bytes=sum_bytes,
         file_bytes=_size(config.parent),
         store=store,
-        tail=_tail_seconds(folder, n_tail) * N_PATTERNS / n_tail,
+        tail=_tail_seconds(folder, n_tail) / n_tail,
     )
 
 
-def modelled(m: Measured, n_cores: int, import_on_driver: bool) -> dict[str, float]:
+@dataclass(frozen=True)
+class Costs:
+    """What the time of a pass follows from."""
+
+    seconds_per_pattern: float
+    driver_per_task: float
+    sum_bytes: int
+    """The model has half as many."""
+    store: Store
+
+    def pass_seconds(self, n_patterns: int, n_cores: int, n_sets: int = 1) -> float:
+        """Of a pass over each of `n_sets` sets of so many patterns, side by side."""
+        most = min(passes._MOST_CHUNK, 3 * self.store.header.block_patterns)
+        few = passes.chunks(np.arange(min(n_patterns, 32 * most)), passes._SHARP_CHUNK, most, 2 // n_sets)
+        n_chunks = max(len(few), math.ceil(n_patterns / most))
+        per_task = chunks_per_task(n_chunks, n_cores)
+        per_branch = math.ceil(n_chunks / FAN_IN / per_task)
+        n_tasks = n_sets * min(FAN_IN * per_branch, n_chunks)
+        working = math.ceil(n_tasks / n_cores) * per_task * n_patterns / n_chunks * self.seconds_per_pattern
+        handing_out = n_tasks * FAN_IN / (FAN_IN - 1) * self.driver_per_task
+        # The model goes down its tree. The sums come up theirs, and the last of each level waits for the one before.
+        n_down, n_up = math.ceil(math.log2(min(n_cores, n_tasks))), math.ceil(math.log(per_branch, FAN_IN))
+        rows = n_sets * n_patterns * _ROW_BYTES * (1 + bool(n_up) / FAN_IN)
+        in_turn = (n_down / 2 + (n_up + n_sets) * FAN_IN) * self.sum_bytes + rows
+        return max(working, handing_out) + in_turn / LINK_BYTES_PER_SECOND + 4 * (n_down + n_up + 1) * LINK_SECONDS
+
+
+def modelled(m: Measured, driver_per_task: float, n_patterns: int, n_cores: int) -> dict[str, float]:
     """Seconds for each part. The halves run side by side."""
-    scale, tasks = N_PATTERNS / m.n_patterns, m.tasks
-
-    def spread(cpu_seconds: float, n_tasks: float) -> float:
-        return max(np.ceil(n_tasks / n_cores) * cpu_seconds / n_tasks, n_tasks * m.driver_per_task)
-
-    copying = sum(tasks.of("import")) * scale
-    n_groups = min(m.store.header.n_blocks * scale, 2000)
+    scale, tasks = n_patterns / m.n_patterns, m.tasks
+    copying, n_groups = sum(tasks.of("import")), min(m.store.header.n_blocks * scale, 2000)
+    importing = max(math.ceil(n_groups / n_cores) * copying * scale / n_groups, n_groups * driver_per_task)
     shells = tasks.of("fit_shell") + tasks.of("read_shell")
-    merging = sum(tasks.of("merge")) / m.n_merged
-    fitting = (m.steps["Sharpen"] - sum(tasks.of("merge"))) / m.n_passes
-    counts = [3 * int(HALF_BATCH * batch_size(m.store.geometry.mean_photons))]
-    while 2 * counts[-1] <= N_PATTERNS / 2:
-        counts.append(counts[-1] * (5 if len(counts) > 1 else 2))
-    counts[-1] = N_PATTERNS // 2
-    chunks = [2 * len(passes.chunks(np.arange(count), 1500, 5000, 1)) for count in counts]
-    moved = scale * (m.file_bytes + _size(m.store.path) * (1 + 2 * sum(counts) / N_PATTERNS))
+    costs = Costs(sum(tasks.of("merge")) / m.n_merged, driver_per_task, m.sum_bytes, m.store)
+    fitting = (m.steps["Sharpen"] - sum(tasks.of("merge"))) / len(m.batches)
+    # A half's batches grow as they did in the real run, and then on to a fifth of its patterns and to all.
+    counts = [*sorted({count for count in m.batches if count < m.n_patterns / 4}), n_patterns // 10, n_patterns // 2]
+    moved = scale * (m.file_bytes + _size(m.store.path) * (1 + 2 * sum(counts) / n_patterns))
+    last = sum(m.steps[name] for name in ("Compare", "Join", "Assemble", "Write"))
     return {
-        "Import": m.steps["Import"]
-        - copying / scale
-        + (copying / DRIVER_THREADS if import_on_driver else spread(copying, n_groups)),
-        "Shells": max(4 * max(shells), len(shells) * m.driver_per_task),
-        "Align": m.steps["Align"] / 2,
-        "Refine": m.steps["Refine"] / 2,
-        "Sharpen": sum(spread(2 * count * merging, n) + fitting for count, n in zip(counts, chunks, strict=True)),
-        "Compare, assemble and write": sum(m.steps[name] for name in ("Compare", "Join", "Assemble", "Write")) + m.tail,
-        f"Files: {moved / 1e9:.0f} GB": moved / DISK_BYTES_PER_SECOND,
+        "Import": m.steps["Import"] - copying + importing,
+        "Shells": max(4 * max(shells), len(shells) * driver_per_task),
+        "Align, Refine and Test": (m.steps["Align"] + m.steps["Refine"] + m.steps["Test"]) / 2,
+        "Sharpen": sum(costs.pass_seconds(count, n_cores, 2) + fitting for count in counts),
+        "Compare, Assemble and Write": last + m.tail * n_patterns,
+        "Reading and writing files": moved / DISK_BYTES_PER_SECOND,
     }
 
 
@@ -190,7 +199,6 @@ def measurements(m: Measured) -> list[list[object]]:
         ["Orienting and merging a pattern", f"{sum(tasks.of('merge')) / m.n_merged * 1e6:.0f} µs"],
         ["Tasks of the shells", f"{len(tasks.of('fit_shell'))}, of {np.mean(tasks.of('fit_shell')) * 1e3:.0f} ms"],
         ["Tasks of Refine", f"{len(tasks.of('refine'))}, of {np.mean(tasks.of('refine')) * 1e3:.0f} ms"],
-        ["The driver's and scheduler's time for a task", f"{m.driver_per_task * 1e3:.2f} ms"],
         ["A merge task's sums", f"{m.sum_bytes / 1e6:.1f} MB"],
         [
             "A pattern in the files, and in the store",
