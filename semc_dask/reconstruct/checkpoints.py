@@ -8,6 +8,7 @@ import json
 import os
 import shutil
 import threading
+import time
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -27,6 +28,8 @@ FOLDER = "checkpoints"
 _FORMAT, _FORMAT_VERSION = "semc-dask checkpoint", 1
 _RUN = "run.json"
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
+_YOUNG_SECONDS = 10
+"""A new run does not wait for the disk this early. A power cut would cost it little, and its steps are short."""
 T = TypeVar("T")
 
 
@@ -60,6 +63,7 @@ class Checkpoints:
         self._folder, self._open, self._lock = output / name, True, threading.Lock()
         self._root, self._prefix = self, ""
         found = described_run(self._folder)
+        self._durable_from = time.monotonic() + _YOUNG_SECONDS * (found != run)
         if found == run:
             self._say_where()
             return
@@ -112,9 +116,10 @@ class Checkpoints:
         """Replace a checkpoint in one step. `place` tells the user how far this `part` of the patterns has come."""
         arrays: dict[str, Any] = {}
         contents = json.dumps({"value": packed(value, arrays), "place": [part, place]})
+        target, durable = self._folder / f"{self._prefix}{name}.npz", time.monotonic() >= self._durable_from
         with self._lock:
             self.check_open()
-            with replacing(self._folder / f"{self._prefix}{name}.npz", durable=True) as path, path.open("wb") as file:
+            with replacing(target, durable) as path, path.open("wb") as file:
                 np.savez(file, contents=contents, **arrays)
 
     def remember(self, name: str, compute: Callable[[], T], part: str, place: str) -> T:

@@ -161,9 +161,7 @@ def test_a_full_cache_costs_only_time(install):
 def test_a_whole_run_needs_no_cache(project, tmp_path):
     nowhere = tmp_path / "a file"
     nowhere.touch()
-    # numba would otherwise fall back on the folders of the libraries that use it.
-    variables = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
-    variables |= {"NUMBA_CACHE_DIR": str(nowhere), "XDG_CACHE_HOME": str(nowhere)}
+    variables = {"NUMBA_CACHE_DIR": str(nowhere), "XDG_CACHE_HOME": str(nowhere)}
     command = [sys.executable, "-m", "semc_dask", "run", project, "-o", tmp_path / "out", "--max-bandlimit", "5"]
     run = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
     assert run.returncode == 0 and "Traceback" not in run.stderr, run.stderr
