@@ -58,7 +58,7 @@ def _divided(trials: Trials, classes: list[Candidate]) -> list[Candidate]:
             parts = strangers(trials, parent)
         if parts and len(needed := _pruned(trials, others + parts)) > len(classes):
             classes = _reassigned(trials, needed)
-            pending = [each for each in classes if each in pending or each not in others]
+            pending = [each for each in classes if each in pending or each not in (*others, parent)]
     while wanted and len(classes) < wanted:
         parent = max(classes, key=lambda each: each.store.n_patterns)
         if not (parts := states(trials, parent, is_forced=True)):

@@ -32,7 +32,7 @@ from semc_dask.emc import symmetry
 from semc_dask.emc.classes import invariants, residual_axes
 from semc_dask.model.effects import SIZE, Effects, learnt_geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.class_trials import STREAM, Candidate, Trials, needs_effects
+from semc_dask.reconstruct.class_trials import STREAM, Candidate, Trials, fits_badly, needs_effects
 from semc_dask.runtime.progress import log
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.sphere import groups
@@ -91,23 +91,26 @@ def kinds(trials: Trials, store: Store, weak_link: float | None = WEAK_LINK) -> 
 
 
 @one_blas_thread
-def _are_junk(store: Store, numbers: np.ndarray, is_outlier: np.ndarray) -> bool:
-    return invariants.are_junk(store.geometry.shells, store.patterns(numbers), is_outlier)
+def _speckled(store: Store, numbers: np.ndarray) -> np.ndarray:
+    return numbers[invariants.are_speckled(store.geometry.shells, store.patterns(numbers))]
 
 
 def strangers(trials: Trials, parent: Candidate) -> list[Candidate]:
-    """A class and a model of its outliers, if those may be a kind of particle that the features missed."""
+    """A class and a model of its outliers, if those are a kind of particle that the features missed."""
     numbers, fits = trials.teaching_fits(parent)
-    is_outlier = (fits.flag == MISFIT) & ~fits.is_droplet
-    if is_outlier.sum() < max(LEAST_MEMBERS, LEAST_SHARE * len(trials.teachers(trials.store))):
-        return []
-    kept = is_outlier | (fits.flag == USED)
-    if trials.run.executor.submit(_are_junk, trials.store, numbers[kept], is_outlier[kept], name="group").result():
+    numbers, least = numbers[(fits.flag == MISFIT) & ~fits.is_droplet], LEAST_SHARE * len(trials.teachers(trials.store))
+    if len(numbers) >= (least := max(least, LEAST_MEMBERS)):
+        numbers = trials.run.executor.submit(_speckled, trials.store, numbers, name="group").result()
+    if len(numbers) < least:
         return []
     log.info("The outliers of a class may be another kind of particle, so they are reconstructed apart")
-    found = trials.finished(*trials.begun(numbers[is_outlier]))
-    is_same = likeness.aligned(found.estimate.intensity, parent.estimate.intensity, parent.store.geometry)[1] > SIMILAR
-    return [] if is_same else [parent, found]
+    rough, look = trials.begun(numbers)
+    # Double hits give a blurred copy of the particle, or fit no one volume.
+    is_copy = likeness.aligned(rough.estimate.intensity, parent.estimate.intensity, parent.store.geometry)[1] > SIMILAR
+    if is_copy or (fits_badly(look[1]) and not parent.estimate.effects.present):
+        return []
+    found = trials.finished(rough, look)
+    return [] if found.fit and fits_badly(found.fit) else [parent, found]
 
 
 @one_blas_thread

@@ -5,6 +5,7 @@ from itertools import count
 
 import numpy as np
 
+from semc_dask.analysis.fit import Fit
 from semc_dask.constants.classes import (
     HALVED_PATTERNS,
     HELD_OUT,
@@ -58,6 +59,7 @@ class Candidate:
     """Whether they fit it so badly that they may be of several kinds."""
     origin: Origin | None = None
     """Of this particle, or of a blend of its states."""
+    fit: Fit | None = None
 
     @classmethod
     def of(cls, name: str, store: Store, found: CheckedSolution) -> "Candidate":
@@ -65,7 +67,14 @@ class Candidate:
         estimate, fits = found.whole.estimate, found.whole.estimate.merged.fits
         strangers = estimate.merged.misfit_share - fits.is_droplet.mean()
         is_strained = estimate.is_outvoted or strangers > MANY_MISFITS or (found.scores and found.scores.disagree)
-        return cls(name, store, estimate, bool(is_strained), Origin(store, found) if found.is_sum_of_halves else None)
+        return cls(
+            name,
+            store,
+            estimate,
+            bool(is_strained),
+            Origin(store, found) if found.is_sum_of_halves else None,
+            found.fit,
+        )
 
     @property
     def sorter(self) -> Sorter:
@@ -99,10 +108,14 @@ def _fitted(store: Store, model: ShotModel, numbers: np.ndarray, seed: int) -> P
     return assignment.fitted(model, store.geometry, common, store.patterns(numbers), np.random.default_rng(seed))
 
 
+def fits_badly(fit: Fit) -> bool:
+    """Whether even the usual patterns scatter about a model by more than their noise."""
+    return bool(fit.excess > SUSPECT_EXCESS + 2 * fit.error)
+
+
 def needs_effects(look: FirstLook) -> bool:
-    """Whether first reconstructions fit even their usual patterns badly, or crowd them into a few views."""
-    fit = look[1]
-    return bool(DIRECTIONS in fit.effects.present or fit.excess > SUSPECT_EXCESS + 2 * fit.error)
+    """Whether first reconstructions fit badly, or crowd the patterns into a few views."""
+    return DIRECTIONS in look[1].effects.present or fits_badly(look[1])
 
 
 def is_suspect(look: FirstLook) -> bool:

@@ -70,31 +70,27 @@ def grouped(values: np.ndarray, n_groups: int, rng: np.random.Generator) -> np.n
     return max((_mixture(points, n_groups, rng) for _ in range(GROUPING_STARTS)), key=lambda found: found[0])[1]
 
 
+def _sharpness(profiles: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    """The power (pattern,) in the orders 4 and 6, over the squared mean."""
+    # A beam that is off centre gives a droplet the lowest orders, and the highest are mostly noise.
+    return (np.split(contrasts, len(_ORDER_BANDS), 1)[1] ** 2 / (profiles + 1e-9)).sum(1) / (profiles.sum(1) + 1e-9)
+
+
+def are_speckled(shells: Rings, photons: Photons) -> np.ndarray:
+    """Which patterns (pattern,) are too far from round to be droplets."""
+    return _sharpness(*features(shells, photons)) > 2 * ROUND_GROUP
+
+
 def _is_junk(labels: np.ndarray, profiles: np.ndarray, contrasts: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """Which groups (group,) are blanks, droplets or double hits. None may be empty."""
     members = labels == np.arange(labels.max() + 1)[:, None]
-    # A beam that is off centre gives a droplet the lowest orders, and the highest are mostly noise.
-    contrast = (np.split(contrasts, len(_ORDER_BANDS), 1)[1] ** 2 / (profiles + 1e-9)).sum(1) / (profiles.sum(1) + 1e-9)
+    contrast = _sharpness(profiles, contrasts)
     photons, sharpness = (np.array([np.median(each[own]) for own in members]) for each in (signal, contrast))
     shapes, sizes = np.sqrt([np.mean(profiles[own] ** 2, 0) for own in members]), members.sum(1)
     is_junk = (photons < DIM_GROUP * np.quantile(signal, 0.7)) | (sharpness < ROUND_GROUP)
     is_alike = ((shapes[:, None] - shapes) ** 2).sum(2) < DOUBLE_PROFILE
     is_double = is_alike & (photons[:, None] > DOUBLE_PHOTONS * photons) & (sizes[:, None] < sizes) & ~is_junk
     return is_junk | is_double.any(1)
-
-
-def _signal(shells: Rings, photons: Photons) -> np.ndarray:
-    """The photons (pattern,) above the background."""
-    signal = photons.totals(shells.ring_of >= 0)
-    if shells.background is None:
-        return signal
-    per_setup = np.bincount(shells.detector.setups, shells.background * (shells.ring_of >= 0))
-    return signal - per_setup[photons.table.setup] * photons.table.background_scale
-
-
-def are_junk(shells: Rings, photons: Photons, is_outlier: np.ndarray) -> bool:
-    """Whether the outliers among some patterns are blanks, droplets, or double hits of the others."""
-    return bool(_is_junk(is_outlier.astype(int), *features(shells, photons), _signal(shells, photons))[1])
 
 
 def kinds(shells: Rings, photons: Photons, weak_link: float | None, rng: np.random.Generator) -> list[np.ndarray]:
@@ -104,7 +100,10 @@ def kinds(shells: Rings, photons: Photons, weak_link: float | None, rng: np.rand
     """
     from scipy.cluster.hierarchy import fcluster, linkage
 
-    signal = _signal(shells, photons)
+    signal = photons.totals(shells.ring_of >= 0)
+    if shells.background is not None:
+        per_setup = np.bincount(shells.detector.setups, shells.background * (shells.ring_of >= 0))
+        signal = signal - per_setup[photons.table.setup] * photons.table.background_scale
     # The features of a blank are noise, which would overlap every group and so join them all.
     lit = np.flatnonzero(signal > DIM_SHARE * np.quantile(signal, 0.7))
     if len(lit) < 2 * LEAST_MEMBERS:
