@@ -121,9 +121,10 @@ class Benchmark:
         self.table("Mixtures", header, mixtures.sorting(self.folder, *size))
 
     def modes(self) -> None:
-        size = (QUICK_PATTERNS, QUICK_EDGE) if self.options.quick else (1500, 41)
-        header = ["Sample", "Program", "CPU time", "cc of each particle", "In the right class"]
+        size = (QUICK_PATTERNS, QUICK_EDGE) if self.options.quick else (1000, 41)
+        header = ["Program", "CPU time", "cc of each particle", "In the right class"]
         self.table("Two 3D classes", header, mixtures.modes(self.folder, self.options.peer, *size))
+        size = size if self.options.quick else (1500, 41)
         header = ["Program", "CPU time", "With their own kind", "Angle between views"]
         self.table("2D classes", header, mixtures.averages(self.folder, self.options.peer, *size))
 

@@ -28,12 +28,12 @@ SAMPLES = {
 }
 PHOTONS, PEER_PHOTONS = 1500, 500
 """Dragonfly's time grows with the lit pixels, so the comparison is on fainter patterns."""
-FOR_PEER = ("Two kinds, 60 and 40 %", "Two states, 60 and 40 %")
-PEER_MODES, PEER_MODE_ITERATIONS = "num_div = 4\nnum_modes = 2\n", 50
+FOR_PEER = SAMPLES["Two kinds, 60 and 40 %"]
+PEER_MODES = "num_div = 4\nnum_modes = 2\n"
 """Four divisions sample the three fringes that the small detector holds."""
 N_AVERAGES = 20
-PEER_AVERAGES, PEER_AVERAGE_ITERATIONS = f"recon_type = 2d\nnum_rot = 90\nnum_modes = {N_AVERAGES}\n", 40
-SCORED_EVERY = 10
+PEER_AVERAGES = f"recon_type = 2d\nnum_rot = 90\nnum_modes = {N_AVERAGES}\n"
+PEER_ITERATIONS, SCORED_EVERY = 40, 10
 
 
 def _particle(name: str) -> Particle:
@@ -134,22 +134,21 @@ def _peer_run(
 
 
 def modes(folder: Path, peer: Path | None, n_patterns: int, edge_pixels: int) -> Rows:
-    """Two classes by each program. Both are told their number."""
-    for number, name in enumerate(FOR_PEER):
-        sample = Sample.simulated(folder, SAMPLES[name], n_patterns, edge_pixels, PEER_PHOTONS)
-        seconds, result = _run(sample, folder, "--classes", 2)
-        yield [name, "semc", f"{seconds:.0f} s", *_cells(*sample.scores(result))]
-        runs = _peer_run(peer, sample, folder / f"modes-{number}", PEER_MODES, PEER_MODE_ITERATIONS) if peer else ()
-        for program, time, path in runs:
-            yield [name, program, time, *_cells(*sample.scores(path))]
+    """Two kinds of particle in 3D, by each program. Both are told their number."""
+    sample = Sample.simulated(folder, FOR_PEER, n_patterns, edge_pixels, PEER_PHOTONS)
+    seconds, result = _run(sample, folder, "--classes", 2)
+    yield ["semc", f"{seconds:.0f} s", *_cells(*sample.scores(result))]
+    runs = _peer_run(peer, sample, folder / "modes", PEER_MODES, PEER_ITERATIONS) if peer else ()
+    for program, time, path in runs:
+        yield [program, time, *_cells(*sample.scores(path))]
 
 
 def averages(folder: Path, peer: Path | None, n_patterns: int, edge_pixels: int) -> Rows:
     """2D classes of two kinds of particle, by each program."""
-    sample = Sample.simulated(folder, SAMPLES[FOR_PEER[0]], n_patterns, edge_pixels, PEER_PHOTONS)
+    sample = Sample.simulated(folder, FOR_PEER, n_patterns, edge_pixels, PEER_PHOTONS)
     words = "classify", sample.config, "-o", "look", "--overwrite", "--classes", N_AVERAGES
     runs = [("semc", f"{cpu_seconds(lambda: run_command(folder, *words))[0]:.0f} s", folder / "look" / "classes.h5")]
-    runs += _peer_run(peer, sample, folder / "averages", PEER_AVERAGES, PEER_AVERAGE_ITERATIONS) if peer else ()
+    runs += _peer_run(peer, sample, folder / "averages", PEER_AVERAGES, PEER_ITERATIONS) if peer else ()
     for program, time, path in runs:
         purity, degrees = sample.scores_2d(path)
         yield [program, time, f"{purity:.1%}", f"{degrees:.0f}°"]

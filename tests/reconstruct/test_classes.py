@@ -18,7 +18,8 @@ from semc_dask.formats.volumes.volume_file import read_volume
 from semc_dask.monitor.state import State
 from semc_dask.reconstruct import classes
 from semc_dask.reconstruct.checkpoints import Checkpoints, Stopped
-from semc_dask.reconstruct.class_trials import with_members
+from semc_dask.reconstruct.class_splits import strangers
+from semc_dask.reconstruct.class_trials import Trials, with_members
 from semc_dask.reconstruct.classes import reconstruct_classes
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import InlineExecutor
@@ -137,6 +138,20 @@ def test_a_class_that_only_one_half_finds_is_dropped(tmp_path, monkeypatch):
     assert any("their halves did not agree" in each for each in result.summary()["warnings"])
     assert (result.flags()[truth == 1] == 3).all() and (result.classes()[truth == 1] == -1).all()
     assert np.mean(result.classes()[truth == 0] == 0) > 0.9
+
+
+@pytest.mark.slow
+def test_the_outliers_of_a_class_become_a_class_if_they_are_a_particle(tmp_path):
+    config, _, truth = mixed(tmp_path / "data", [built_in(), built_in("cube")], (800, 120))
+    store = Store.open(semc_dask.import_patterns(config, tmp_path / "p.zarr"))
+    (tmp_path / "checkpoints").mkdir()
+    run = Run(InlineExecutor(), State(), Checkpoints(tmp_path, {"a": 1}))
+    with one_blas_thread:
+        trials = Trials(run, store, Settings.checked(0, None, True, False, None, None), False)
+        parent = trials.begun(store.numbers())[0]
+        same, found = strangers(trials, parent)
+        assert same is parent and np.mean(truth[found.store.numbers()]) > 0.85
+        assert strangers(trials, found) == []
 
 
 def test_a_class_that_lies_in_one_half_of_the_store_gets_halves_of_its_own(stored):
