@@ -8,6 +8,7 @@ from semc_dask.constants.verdict import APPARENT_SYMMETRY, LEAST_CONTRAST
 from semc_dask.model.contrast import features
 from semc_dask.sphere import groups, harmonics
 from semc_dask.sphere.correlation import overlap_table, polished
+from semc_dask.sphere.directions import spiral
 from semc_dask.sphere.rotations import from_euler, rotated, to_euler
 
 CYLINDRICAL = "cylindrical"
@@ -48,9 +49,7 @@ class _Search:
     def __init__(self, coefficients: np.ndarray) -> None:
         self.mixtures = _mixtures(coefficients)
         self._table = overlap_table(self.mixtures, self.mixtures, _TABLE_STEPS)
-        # A Fibonacci spiral covers the hemisphere evenly.
-        number = np.arange(_N_AXES)
-        self._frames = from_euler(np.stack([2.39996323 * number, np.arccos((number + 0.5) / _N_AXES), 0 * number], 1))
+        self._frames = from_euler(np.stack([*spiral(_N_AXES), np.zeros(_N_AXES)], 1))
         self._axes: dict[int, np.ndarray] = {}
 
     def _scores(self, frames: np.ndarray, elements: np.ndarray) -> np.ndarray:
@@ -101,23 +100,23 @@ def find_axes(coefficients: np.ndarray, name: str) -> Axes:
     return _Search(coefficients).exact(name)
 
 
-def _fold_about_z(mixtures: np.ndarray) -> int | None:
+def _fold_about_z(mixtures: np.ndarray, least: float) -> int | None:
     """The highest fold that holds nearly all that varies about z; None if next to nothing does."""
     by_order = (abs(mixtures) ** 2).sum((0, 1)) * harmonics.order_weights(mixtures.shape[-1])
     varying = by_order[1:].sum()
     if varying < _ROUND:
         return None
     shares = [(by_order[fold::fold].sum() / varying - 1 / fold) / (1 - 1 / fold) for fold in range(2, len(by_order))]
-    return max((fold for fold, share in enumerate(shares, 2) if share > APPARENT_SYMMETRY), default=1)
+    return max((fold for fold, share in enumerate(shares, 2) if share > least), default=1)
 
 
-def apparent(coefficients: np.ndarray) -> str:
-    """The highest group that shells (shell, degree, order) seem to have, or CYLINDRICAL."""
+def apparent(coefficients: np.ndarray, least: float = APPARENT_SYMMETRY) -> str:
+    """The highest group whose `Axes.support` in shells (shell, degree, order) is above `least`, or CYLINDRICAL."""
     search = _Search(coefficients)
 
     def held(name: str) -> Axes | None:
-        found = search.exact(name) if search.rough(name)[1] > 0.85 * APPARENT_SYMMETRY else None
-        return found if found and found.support > APPARENT_SYMMETRY else None
+        found = search.exact(name) if search.rough(name)[1] > 0.85 * least else None
+        return found if found and found.support > least else None
 
     for name in "IOT":
         if held(name):
@@ -125,7 +124,7 @@ def apparent(coefficients: np.ndarray) -> str:
     best = 1
     for prime in (13, 11, 7, 5, 3, 2):
         if found := held(f"C{prime}"):
-            fold = _fold_about_z(rotated(search.mixtures, found.matrix))
+            fold = _fold_about_z(rotated(search.mixtures, found.matrix), least)
             if fold is None:
                 return CYLINDRICAL
             best = max(best, fold)

@@ -22,6 +22,7 @@ from semc_dask.model.effects import Effects, learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.mates import at_right_mates
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.steps import PARTS, Reconstruction, Solution
 from semc_dask.runtime.progress import log, step
@@ -188,6 +189,15 @@ def _with_effects(
     return side_by_side(learnt, stores, at_once), None
 
 
+def _settled(
+    run: Run, stores: Sequence[Store], settings: Settings, at_once: bool, look: FirstLook | None
+) -> tuple[list[Solution], Fit | None]:
+    """The same, with the patterns of a nearly symmetric particle at the right mates."""
+    before, fit = _with_effects(run, stores, settings, at_once, look)
+    found = side_by_side(lambda own: at_right_mates(run, own, settings, before[stores.index(own)]), stores, at_once)
+    return found, fit if found == before else None
+
+
 def _again(run: Run, store: Store, settings: Settings, last: Solution, attempt: int) -> Solution:
     """From another random start."""
     if last.estimate.effects.present:
@@ -197,7 +207,7 @@ def _again(run: Run, store: Store, settings: Settings, last: Solution, attempt: 
 
 def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: FirstLook | None) -> CheckedSolution:
     stores, geometry, n_retries = store.halves(), store.geometry, 0
-    pair, fit = _with_effects(run, stores, settings, at_once, look)
+    pair, fit = _settled(run, stores, settings, at_once, look)
 
     def compared() -> tuple[np.ndarray, HalfScores]:
         first, second = (found.estimate for found in pair)
@@ -210,7 +220,8 @@ def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: 
     while (scores.disagree or scores.lopsided) and n_retries < MOST_RETRIES:
         worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])), n_retries + 1
         log.info("The halves disagree more than their noise explains, so %s starts again", PARTS[worse])
-        pair[worse] = max(pair[worse], _again(run, stores[worse], settings, pair[worse], n_retries), key=_gain)
+        again = _again(run, stores[worse], settings, pair[worse], n_retries)
+        pair[worse] = max(pair[worse], at_right_mates(run, stores[worse], settings, again, n_retries), key=_gain)
         matrix, scores = compared()
     if n_retries or not fit:
         fit = _tested(run, stores, pair, settings, at_once)
@@ -256,7 +267,7 @@ def reconstruct(
         if settings.paper:
             return _as_printed(run, store, settings, at_once)
         return _by_halves(run, store, settings, at_once, look)
-    (whole,), fit = _with_effects(run, [store], settings, at_once, look)
+    (whole,), fit = _settled(run, [store], settings, at_once, look)
     return CheckedSolution(
         whole, fit=fit if settings.paper or fit else _tested(run, [store], [whole], settings, at_once)
     )

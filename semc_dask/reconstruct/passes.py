@@ -27,7 +27,7 @@ from semc_dask.runtime.progress import Step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store.reading import Store
 
-STAGES = ("Refine", "Sharpen", "Orient", "Learn")
+STAGES = ("Refine", "Sharpen", "Orient", "Learn", "Mates")
 _JOINT_STREAM, _OTHER_STREAM = 2, 7
 # A task first expands the model, which costs as much as a few hundred patterns.
 _GRID_CHUNK = 500

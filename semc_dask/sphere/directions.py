@@ -24,6 +24,12 @@ def hemisphere(nside: int) -> tuple[np.ndarray, np.ndarray]:
     return (place + is_shifted / 2) * 2 * np.pi / lengths[row - 1], np.arccos(height)
 
 
+def spiral(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Azimuths and polar angles of any number of directions that cover a hemisphere evenly: Fibonacci's spiral."""
+    number = np.arange(count)
+    return 2.39996323 * number, np.arccos((number + 0.5) / count)
+
+
 def spacing_rad(nside: int) -> float:
     """The distance between neighbouring directions."""
     return float(np.sqrt(np.pi / 3) / nside)
