@@ -66,7 +66,15 @@ STUCK_MISFIT = 1.2
 
 NEARLY_CENTROSYMMETRIC = 0.1
 """If less than this share of a density's energy changes sign under inversion, that part shows in the intensity only to
-second order, and settles last. A virus with an off-centre core is such a density, so it gets the longer starts.
+second order. Its sign can then be changed from one fringe to the next at almost no cost in misfit.
+"""
+
+CEILINGS = (1.05, 1.35)
+N_CEILINGS = 8
+CEILING_STEPS = 50
+CEILING_BETA = 0.95
+"""The wrong signs pile density up in spots. So such a start goes on under a ceiling, which rises between these
+multiples of the density that the average electron lies in, and is then taken away.
 """
 
 SYMMETRIC_DENSITY = 0.9

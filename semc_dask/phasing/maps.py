@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from semc_dask.constants.phasing import MAP_DIAMETERS, MAP_TAPER, MAP_ZOOM, OUTLINE_LEVEL, SYMMETRIC_DENSITY
-from semc_dask.phasing.consensus import Consensus, alignment, correlation, fsc, shifted
+from semc_dask.phasing.alignment import alignment, correlation, fsc, shifted
+from semc_dask.phasing.consensus import Consensus
 from semc_dask.phasing.problem import Amplitudes, Grid
 from semc_dask.phasing.projections import Patch, along_axes, waves_at
 from semc_dask.phasing.support import symmetrised

@@ -18,6 +18,7 @@ from semc_dask.constants.phasing import (
 from semc_dask.errors import InputError
 from semc_dask.phasing.diameter import fringe_voxels
 from semc_dask.phasing.options import Options
+from semc_dask.phasing.projections import packed_bounds
 from semc_dask.phasing.sampling import Measured, radii, shell_means
 
 
@@ -132,6 +133,7 @@ class Amplitudes:
         values = measured.precise(grid.fringe_voxels).sample(grid.step_voxels, grid.size)
         return cls(grid, np.sqrt(np.where(grid.radius_voxels <= grid.outer_voxels, values, np.nan), dtype=np.float32))
 
+    @cached_property
     def coarse(self) -> "Amplitudes":
         """The inner ones, on a smaller grid with the same step; these very ones if they are few already."""
         grid = self.grid
@@ -165,6 +167,11 @@ class Amplitudes:
         cap = UNMEASURED_CAP * self.level / np.square(np.maximum(grid.radius_voxels / grid.outer_voxels, 1))
         cap[grid.radius_voxels < grid.inner_voxels + grid.step_voxels] *= 1000
         return np.where(unknown, 0, self.values), np.where(unknown, cap, self.values)
+
+    @cached_property
+    def packed(self) -> np.ndarray:
+        """The same, as `Iterate` takes them."""
+        return packed_bounds(*self.bounds())
 
     def misfit(self, factors: np.ndarray) -> float:
         """The relative root-mean-square error of structure factors (qx, qy, qz), on the bright shells."""

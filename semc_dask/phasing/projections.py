@@ -110,13 +110,13 @@ def _reciprocal_step(waves: Any, memory: Any, bounds: Any, rule: Any) -> None:
 
 
 @kernel
-def _iterate(waves: Any, memory: Any, bounds: Any, rule: Any, bases: Any, support: Any, n_steps: int) -> Any:
+def _iterate(waves: Any, memory: Any, bounds: Any, rule: Any, bases: Any, ceilings: Any, n_steps: int) -> Any:
     """Take `n_steps`, and return the mean of the densities (x, y, z) that they projected onto the support."""
     along_x, along_y, along_z = bases
     (n_x, x), (n_y, y), (n_z, z) = along_x.shape, along_y.shape, along_z.shape
     lines, planes = np.empty((x * y, n_z), np.float32), np.empty((x, n_y, n_z), np.float32)
     density, mean = np.empty((x * y, z), np.float32), np.zeros(x * y * z, np.float32)
-    flat, inside, by_plane = density.reshape(-1), support.reshape(-1), lines.reshape(x, y, n_z)
+    flat, most, by_plane = density.reshape(-1), ceilings.reshape(-1), lines.reshape(x, y, n_z)
     wide_waves, wide_planes = waves.reshape(n_x, -1), planes.reshape(x, -1)
     back_x, back_y, forth_z = along_x.T.copy(), along_y.T.copy(), along_z.T.copy()
     for _ in range(n_steps):
@@ -126,7 +126,7 @@ def _iterate(waves: Any, memory: Any, bounds: Any, rule: Any, bases: Any, suppor
             np.dot(back_y, planes[plane], by_plane[plane])
         np.dot(lines, along_z, density)
         for voxel in range(len(flat)):
-            flat[voxel] = max(flat[voxel], np.float32(0)) * inside[voxel]
+            flat[voxel] = min(max(flat[voxel], np.float32(0)), most[voxel])
             mean[voxel] += flat[voxel]
         np.dot(density, forth_z, lines)
         for plane in range(x):
@@ -183,8 +183,8 @@ class Iterate:
         self._memory = np.zeros_like(bounds)
         self._weight = 1.0
 
-    def advance(self, support: Patch, rule: Rule, n_steps: int) -> Patch:
-        """Take some steps, and return the mean of their densities on the support."""
+    def advance(self, support: Patch, rule: Rule, n_steps: int, ceiling: float = np.inf) -> Patch:
+        """Take some steps, and return the mean of their densities, which lie between 0 and `ceiling` on the support."""
         if rule.c != self._weight:
             # The last rule's step is still to be completed.
             self._waves *= np.float32(self._weight / rule.c)
@@ -193,6 +193,6 @@ class Iterate:
             _bases(support, self._size, _counts(self._size)),
             np.array([rule.a, rule.b, rule.c, rule.d], np.float32),
         )
-        inside = np.ascontiguousarray(support.values, np.float32)
-        mean = _iterate(self._waves, self._memory, self._bounds, tuple(numbers), bases, inside, n_steps)
+        ceilings = np.ascontiguousarray(np.where(support.values, ceiling, 0), np.float32)
+        mean = _iterate(self._waves, self._memory, self._bounds, tuple(numbers), bases, ceilings, n_steps)
         return Patch(mean, support.corner)

@@ -7,13 +7,19 @@ from scipy import ndimage
 
 from semc_dask.constants.phasing import (
     BLUR_VOXELS,
+    CEILING_BETA,
+    CEILING_STEPS,
+    CEILINGS,
     HIO_BETA,
+    N_CEILINGS,
+    NEARLY_CENTROSYMMETRIC,
     N_UPDATES,
     RAAR_BETA,
     SETTLING_BETA,
     SETTLING_SHARE,
     SUPPORT_THRESHOLD,
 )
+from semc_dask.phasing.alignment import odd_share
 from semc_dask.phasing.problem import Amplitudes
 from semc_dask.phasing.projections import (
     ERROR_REDUCTION,
@@ -73,28 +79,44 @@ def _resampled(density: Patch, size: int, new_size: int) -> Patch:
     return Patch(along_axes(tuple(matrices), density.values), corner)
 
 
+def _levelled(iterate: Iterate, density: Patch, support: Patch) -> Patch:
+    """Of the densities that fit almost alike, move to the one with the lowest peaks."""
+    usual = np.square(density.values).sum() / max(density.values.sum(), 1e-30)
+    for ceiling in np.linspace(*CEILINGS, N_CEILINGS) * usual:
+        density = iterate.advance(support, raar(CEILING_BETA), CEILING_STEPS, ceiling)
+    return density
+
+
 @one_blas_thread
 def search(amplitudes: Amplitudes, start: Start) -> Solution:
     """Search while the support shrinks onto the particle, first on the inner amplitudes. Then settle in a wider one."""
-    (searching, settling), n_steps = _RULES[start.algorithm], start.steps_per_update
+    (rule, settling), n_steps = _RULES[start.algorithm], start.steps_per_update
     thresholds = np.linspace(*SUPPORT_THRESHOLD, N_UPDATES) / SUPPORT_THRESHOLD[1]
     thresholds = np.minimum(thresholds * (start.threshold or SUPPORT_THRESHOLD[1]), 0.9)
-    blurs = np.linspace(*BLUR_VOXELS, N_UPDATES)
-    stages = [(searching, n_steps, *each) for each in zip(blurs, thresholds, strict=True)]
-    stages += [(settling, 2 * n_steps, BLUR_VOXELS[1], SETTLING_SHARE * thresholds[-1])] * 2
+    stages = list(zip(np.linspace(*BLUR_VOXELS, N_UPDATES), thresholds, strict=True))
+    used = amplitudes if start.support else amplitudes.coarse
 
-    used = amplitudes if start.support else amplitudes.coarse()
-    support, bounds = start.support or ball(used.grid), used.bounds()
+    def wrapped(density: Patch, blur_voxels: float, threshold: float) -> Patch:
+        return start.support or shrink_wrap(_with_symmetry(density, start.symmetry), blur_voxels, threshold, used.grid)
+
+    support = start.support or ball(used.grid)
     noise = support.values * np.random.default_rng(start.seed).random(support.values.shape, np.float32)
     # By Parseval's theorem, it then scatters as much as was measured.
-    noise *= np.linalg.norm(bounds[0]) / np.linalg.norm(noise) / used.grid.size**1.5
-    iterate = Iterate(Patch(noise, support.corner), used.grid.size, packed_bounds(*bounds))
-    density = iterate.advance(support, searching, n_steps)
-    for number, (rule, length, blur_voxels, threshold) in enumerate(stages):
-        if number == start.n_coarse_updates and used is not amplitudes:
-            density, used = _resampled(density, used.grid.size, amplitudes.grid.size), amplitudes
-            iterate = Iterate(density, used.grid.size, packed_bounds(*used.bounds()))
-        if not start.support:
-            support = shrink_wrap(_with_symmetry(density, start.symmetry), blur_voxels, threshold, used.grid)
-        density = iterate.advance(support, rule, length)
+    noise *= np.linalg.norm(np.nan_to_num(used.values)) / np.linalg.norm(noise) / used.grid.size**1.5
+    iterate = Iterate(Patch(noise, support.corner), used.grid.size, used.packed)
+    density = iterate.advance(support, rule, n_steps)
+    for stage in stages[: start.n_coarse_updates]:
+        density = iterate.advance(wrapped(density, *stage), rule, n_steps)
+    is_even = odd_share(density.transform(used.grid.size), used.weights * used.grid.bright) < NEARLY_CENTROSYMMETRIC
+    if is_even and rule != ERROR_REDUCTION:
+        # A search would shake the signs loose again.
+        density, rule = _levelled(iterate, density, wrapped(density, *stages[-1])), settling
+    if used is not amplitudes:
+        density, used = _resampled(density, used.grid.size, amplitudes.grid.size), amplitudes
+        iterate = Iterate(density, used.grid.size, used.packed)
+    for stage in stages[start.n_coarse_updates :]:
+        density = iterate.advance(wrapped(density, *stage), rule, n_steps)
+    for _ in range(2):
+        support = wrapped(density, BLUR_VOXELS[1], SETTLING_SHARE * thresholds[-1])
+        density = iterate.advance(support, settling, 2 * n_steps)
     return Solution(density, amplitudes.misfit(density.transform(used.grid.size)))

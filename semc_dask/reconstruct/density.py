@@ -79,8 +79,6 @@ def _consensuses(starts: _Starts, problem: Problem, options: Options) -> list[Co
         groups = [(starts.amplitudes[part], solutions[at * n_starts :][:n_starts]) for at, part in enumerate(parts)]
         found |= zip(parts, starts.executor.gather(starts.executor.map(consensus, groups, "average")), strict=True)
         parts = [part for part in parts if found[part].agreement < AGREEING_STARTS]
-        if found[0].odd_share < NEARLY_CENTROSYMMETRIC:
-            parts = sorted({0, *parts})
         if not parts:
             break
     return list(found.values())

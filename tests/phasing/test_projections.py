@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from semc_dask.phasing.consensus import alignment, fsc, shifted
+from semc_dask.phasing.alignment import alignment, fsc, shifted
 from semc_dask.phasing.maps import centred
 from semc_dask.phasing.projections import ERROR_REDUCTION, Iterate, Patch, hio, packed_bounds, raar
 
