@@ -120,7 +120,7 @@ def _our_start(cube: np.ndarray, seed: int) -> tuple[Map, float]:
     problem = Problem(whole=Cube(cube, PEER_SIZE // 2))
     amplitudes = Amplitudes.of(problem.whole, choose_grid(problem, Options()))
     started = time.process_time()
-    solution = search(amplitudes, Start((seed,), "hio", *EFFORTS[0]))
+    solution = search(amplitudes, Start((seed,), "hio", EFFORTS[0]))
     seconds, grid = time.process_time() - started, amplitudes.grid
     density = make_maps(amplitudes, [consensus(amplitudes, [solution] * 2)], None).densities[0]
     return Map(density, grid.map_voxel_angstrom(PEER_STEP_VOXELS * VOXEL_PER_ANGSTROM)), seconds

@@ -1,5 +1,7 @@
 """What decides a density. docs/method/phasing.md explains the steps. A fringe is one over the particle's diameter."""
 
+from typing import NamedTuple
+
 LEAST_FILLED = 0.3
 """A shell is of use if this share of its directions was measured."""
 
@@ -53,13 +55,24 @@ COARSE_SHARE = 0.6
 COARSE_FRINGES = 4.5
 """A start finds the outline on this share of the radii, for a fifth of the cost, but on no fewer fringes than this."""
 
+
+class Effort(NamedTuple):
+    """One round of starts."""
+
+    share_of_starts: float
+    steps_per_update: int
+    n_coarse_updates: int
+    """So many of the supports are found on the coarse grid."""
+    agreement: float
+    """No further round is needed if the better starts correlate this well, on all but the outer third of the radii."""
+
+
 N_STARTS = 8
-EFFORTS = ((15, 14), (60, 12))
-AGREEING_STARTS = 0.9
-"""Each effort is the steps between two supports, and how many of the supports are found on the coarse grid. Starts are
-short at first. Longer ones are added if the better half of them correlate by less than this, on all but
-the faint outer third of the radii.
-"""
+EFFORTS = (Effort(0.5, 10, 17, 0.985), Effort(1, 15, 14, 0.9), Effort(1, 60, 12, 0.0))
+"""A good intensity leads every start to one density, which a few quick starts are enough to show."""
+
+LEAST_AVERAGED = 4
+"""The better starts are the better half, but no fewer than these."""
 
 STUCK_MISFIT = 1.2
 """Starts that found the same density differ in misfit by about a tenth. One this far above the best is not averaged."""

@@ -59,9 +59,11 @@ class Intensity:
             between = np.flatnonzero(first == sphere)
             for some in np.split(between, range(block, len(between), block)):
                 x, y, z = q_voxels[inside[some]].T
-                table = harmonics.legendre(bandlimit, np.arctan2(np.hypot(x, y), z))
+                # The points of a grid share few polar angles.
+                polar_rad, which = np.unique(np.arctan2(np.hypot(x, y), z), return_inverse=True)
+                table = harmonics.legendre(bandlimit, polar_rad)
                 rings = (np.ascontiguousarray(table.transpose(2, 0, 1)) @ by_order).reshape(bandlimit, -1, 4, 2)
-                on_spheres = np.einsum("mpnc,mcp->np", rings, harmonics.waves(bandlimit, np.arctan2(y, x)))
+                on_spheres = np.einsum("mpnc,mcp->np", rings[:, which], harmonics.waves(bandlimit, np.arctan2(y, x)))
                 result[inside[some]] = (on_spheres * weights[:, some]).sum(0)
         return result
 

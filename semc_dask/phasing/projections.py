@@ -8,6 +8,7 @@ shape (2, kx, 2, ky, 2, kz) hold the terms of frequencies from 0 up, with 0 for 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -146,14 +147,16 @@ def _counts(size: int) -> tuple[int, int, int]:
     return size // 2 + 1, size // 2 + 1, rounded_up(size // 2 + 1, LANES)
 
 
-def _bases(patch: Patch, size: int, counts: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+@lru_cache(maxsize=256)
+def _basis(first: int, n_voxels: int, count: int, size: int) -> np.ndarray:
+    angles = np.outer(np.arange(count), first + np.arange(n_voxels)) * (2 * np.pi / size)
+    waves = np.stack([np.cos(angles), np.sin(angles)]) * _norms(size, count)[:, None]
+    return waves.reshape(-1, n_voxels).astype(np.float32)
+
+
+def _bases(patch: Patch, size: int) -> tuple[np.ndarray, ...]:
     """For each axis, the cosines and then the sines (2 frequency, voxel) on a patch."""
-    bases = []
-    for first, n_voxels, count in zip(patch.corner, patch.values.shape, counts, strict=True):
-        angles = np.outer(np.arange(count), first + np.arange(n_voxels)) * (2 * np.pi / size)
-        waves = np.stack([np.cos(angles), np.sin(angles)]) * _norms(size, count)[:, None]
-        bases.append(waves.reshape(-1, n_voxels).astype(np.float32))
-    return tuple(bases)
+    return tuple(_basis(*axis, size) for axis in zip(patch.corner, patch.values.shape, _counts(size), strict=True))
 
 
 def along_axes(matrices: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
@@ -179,7 +182,7 @@ class Iterate:
 
     def __init__(self, density: Patch, size: int, bounds: np.ndarray) -> None:
         self._size, self._bounds = size, bounds
-        self._waves = along_axes(_bases(density, size, _counts(size)), density.values.astype(np.float32))
+        self._waves = along_axes(_bases(density, size), density.values.astype(np.float32))
         self._memory = np.zeros_like(bounds)
         self._weight = 1.0
 
@@ -190,7 +193,7 @@ class Iterate:
             self._waves *= np.float32(self._weight / rule.c)
             self._weight = rule.c
         bases, numbers = (
-            _bases(support, self._size, _counts(self._size)),
+            _bases(support, self._size),
             np.array([rule.a, rule.b, rule.c, rule.d], np.float32),
         )
         ceilings = np.ascontiguousarray(np.where(support.values, ceiling, 0), np.float32)

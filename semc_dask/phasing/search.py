@@ -12,12 +12,13 @@ from semc_dask.constants.phasing import (
     CEILINGS,
     HIO_BETA,
     N_CEILINGS,
-    NEARLY_CENTROSYMMETRIC,
     N_UPDATES,
+    NEARLY_CENTROSYMMETRIC,
     RAAR_BETA,
     SETTLING_BETA,
     SETTLING_SHARE,
     SUPPORT_THRESHOLD,
+    Effort,
 )
 from semc_dask.phasing.alignment import odd_share
 from semc_dask.phasing.problem import Amplitudes
@@ -27,7 +28,6 @@ from semc_dask.phasing.projections import (
     Patch,
     along_axes,
     hio,
-    packed_bounds,
     raar,
     waves_at,
 )
@@ -46,8 +46,7 @@ class Start(NamedTuple):
 
     seed: tuple[int, ...]
     algorithm: str
-    steps_per_update: int
-    n_coarse_updates: int
+    effort: Effort
     threshold: float | None = None
     support: Patch | None = None
     """One that stays as it is."""
@@ -90,7 +89,7 @@ def _levelled(iterate: Iterate, density: Patch, support: Patch) -> Patch:
 @one_blas_thread
 def search(amplitudes: Amplitudes, start: Start) -> Solution:
     """Search while the support shrinks onto the particle, first on the inner amplitudes. Then settle in a wider one."""
-    (rule, settling), n_steps = _RULES[start.algorithm], start.steps_per_update
+    (rule, settling), n_steps = _RULES[start.algorithm], start.effort.steps_per_update
     thresholds = np.linspace(*SUPPORT_THRESHOLD, N_UPDATES) / SUPPORT_THRESHOLD[1]
     thresholds = np.minimum(thresholds * (start.threshold or SUPPORT_THRESHOLD[1]), 0.9)
     stages = list(zip(np.linspace(*BLUR_VOXELS, N_UPDATES), thresholds, strict=True))
@@ -105,7 +104,7 @@ def search(amplitudes: Amplitudes, start: Start) -> Solution:
     noise *= np.linalg.norm(np.nan_to_num(used.values)) / np.linalg.norm(noise) / used.grid.size**1.5
     iterate = Iterate(Patch(noise, support.corner), used.grid.size, used.packed)
     density = iterate.advance(support, rule, n_steps)
-    for stage in stages[: start.n_coarse_updates]:
+    for stage in stages[: start.effort.n_coarse_updates]:
         density = iterate.advance(wrapped(density, *stage), rule, n_steps)
     is_even = odd_share(density.transform(used.grid.size), used.weights * used.grid.bright) < NEARLY_CENTROSYMMETRIC
     if is_even and rule != ERROR_REDUCTION:
@@ -114,7 +113,7 @@ def search(amplitudes: Amplitudes, start: Start) -> Solution:
     if used is not amplitudes:
         density, used = _resampled(density, used.grid.size, amplitudes.grid.size), amplitudes
         iterate = Iterate(density, used.grid.size, used.packed)
-    for stage in stages[start.n_coarse_updates :]:
+    for stage in stages[start.effort.n_coarse_updates :]:
         density = iterate.advance(wrapped(density, *stage), rule, n_steps)
     for _ in range(2):
         support = wrapped(density, BLUR_VOXELS[1], SETTLING_SHARE * thresholds[-1])

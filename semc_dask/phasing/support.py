@@ -1,5 +1,7 @@
 """Where the density may be other than zero."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -33,12 +35,17 @@ def from_mask(mask: Mask, grid: Grid, voxel_per_angstrom: float) -> Patch:
     return Patch(touched, -(np.array(touched.shape) // 2))
 
 
+@lru_cache(maxsize=256)
+def _blur(n_voxels: int, blur_voxels: float) -> np.ndarray:
+    """The matrix (new, old) of a Gaussian blur along one axis, onto a few more voxels."""
+    apart = np.arange(-_GROWTH_VOXELS, n_voxels + _GROWTH_VOXELS)[:, None] - np.arange(n_voxels)
+    # The floor keeps the products clear of the slow denormals.
+    return np.exp(np.maximum(-0.5 * np.square(apart / blur_voxels), -15), dtype=np.float32)
+
+
 def shrink_wrap(density: Patch, blur_voxels: float, threshold: float, grid: Grid) -> Patch:
     """Where the blurred density is above a share of its peak. It can also grow by a few voxels."""
-    apart = (np.arange(-_GROWTH_VOXELS, n + _GROWTH_VOXELS)[:, None] - np.arange(n) for n in density.values.shape)
-    # The floor keeps the products clear of the slow denormals.
-    blurs = tuple(np.exp(np.maximum(-0.5 * np.square(each / blur_voxels), -15), dtype=np.float32) for each in apart)
-    blurred = along_axes(blurs, density.values)
+    blurred = along_axes(tuple(_blur(n, blur_voxels) for n in density.values.shape), density.values)
     inside, box = blurred >= threshold * blurred.max(), []
     widest = min(int(WIDEST_SUPPORT * grid.diameter) + 2, grid.size)
     for others in ((1, 2), (0, 2), (0, 1)):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.constants.phasing import AGREEING_STARTS, EFFORTS, NEARLY_CENTROSYMMETRIC
+from semc_dask.constants.phasing import EFFORTS, LEAST_AVERAGED
 from semc_dask.phasing import verdict
 from semc_dask.phasing.consensus import Consensus, consensus
 from semc_dask.phasing.maps import make_maps
@@ -62,13 +62,14 @@ class _Starts:
 
 
 def _consensuses(starts: _Starts, problem: Problem, options: Options) -> list[Consensus]:
-    """Short starts on each intensity, and long ones on each whose short ones do not agree."""
-    grid, n_starts = starts.amplitudes[0].grid, options.starts
+    """Quick starts on each intensity, and ever longer ones on each whose starts do not agree."""
+    grid = starts.amplitudes[0].grid
     support = from_mask(options.support, grid, problem.voxel_per_angstrom or 1.0) if options.support else None
     found: dict[int, Consensus] = {}
     parts = list(range(len(starts.amplitudes)))
     for attempt, effort in enumerate(EFFORTS):
-        common = options.algorithm, *effort, options.support_threshold, support
+        n_starts = max(round(effort.share_of_starts * options.starts), min(options.starts, LEAST_AVERAGED))
+        common = options.algorithm, effort, options.support_threshold, support
         # Every other start goes without the symmetry, in case the particle has less of it than its intensity.
         calls = [
             (part, Start((options.seed, part, attempt, number), *common, None if number % 2 else problem.symmetry))
@@ -78,7 +79,7 @@ def _consensuses(starts: _Starts, problem: Problem, options: Options) -> list[Co
         solutions = starts.solutions(calls)
         groups = [(starts.amplitudes[part], solutions[at * n_starts :][:n_starts]) for at, part in enumerate(parts)]
         found |= zip(parts, starts.executor.gather(starts.executor.map(consensus, groups, "average")), strict=True)
-        parts = [part for part in parts if found[part].agreement < AGREEING_STARTS]
+        parts = [part for part in parts if found[part].agreement < effort.agreement]
         if not parts:
             break
     return list(found.values())
