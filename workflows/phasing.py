@@ -34,7 +34,7 @@ EDGE_PIXELS, DISTANCE_PIXELS, FRINGE_VOXELS, WAVELENGTH_ANGSTROM = 75, 300, 7, 2
 VOXEL_PER_ANGSTROM = 1 / (WAVELENGTH_ANGSTROM * DISTANCE_PIXELS)
 DIAMETER_ANGSTROM = 1 / (FRINGE_VOXELS * VOXEL_PER_ANGSTROM)
 PLENTY = (4000, 800)
-SCARCE = ((300, 800), (100, 800), (600, 150), (2000, 60), (400, 80))
+SCARCE = ((300, 800), (100, 800), (600, 150), (2000, 60), (400, 80), (250, 60))
 PEER_SIZE, PEER_STEP_VOXELS, SCORED_VOXELS = 64, 1.5, 36
 
 _PEER_CONFIG = """[parameters]
@@ -104,7 +104,7 @@ def sharpness(folder: Path, n_seeds: int) -> Iterator[list[object]]:
 
 
 def honesty(folder: Path, n_seeds: int) -> Iterator[list[object]]:
-    for seed, (n_patterns, photons) in enumerate(SCARCE * n_seeds):
+    for seed, (n_patterns, photons) in enumerate(SCARCE * n_seeds, 100):
         shape = ("lump", "helix")[seed % 2]
         result = reconstructed(folder, shape, n_patterns, photons, seed)[0]
         entry, true = result.summary()["density"], "no map"

@@ -90,6 +90,9 @@ CEILING_BETA = 0.95
 multiples of the density that the average electron lies in, and is then taken away.
 """
 
+CEILING_MISFIT = 1.3
+"""A particle that does have a dense spot fits worse by more than this factor after the ceiling, and goes without."""
+
 SYMMETRIC_DENSITY = 0.9
 """The intensity of a tetrahedron has the symmetry of a cube. So a point group is imposed on a density only if that
 correlates this well with its symmetrised self.

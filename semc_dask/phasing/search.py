@@ -8,6 +8,7 @@ from scipy import ndimage
 from semc_dask.constants.phasing import (
     BLUR_VOXELS,
     CEILING_BETA,
+    CEILING_MISFIT,
     CEILING_STEPS,
     CEILINGS,
     HIO_BETA,
@@ -78,12 +79,19 @@ def _resampled(density: Patch, size: int, new_size: int) -> Patch:
     return Patch(along_axes(tuple(matrices), density.values), corner)
 
 
-def _levelled(iterate: Iterate, density: Patch, support: Patch) -> Patch:
-    """Of the densities that fit almost alike, move to the one with the lowest peaks."""
-    usual = np.square(density.values).sum() / max(density.values.sum(), 1e-30)
-    for ceiling in np.linspace(*CEILINGS, N_CEILINGS) * usual:
-        density = iterate.advance(support, raar(CEILING_BETA), CEILING_STEPS, ceiling)
-    return density
+def _levelled(amplitudes: Amplitudes, density: Patch, support: Patch) -> Patch | None:
+    """The density that grows under a rising ceiling; None if one that grows freely fits clearly better."""
+    size, usual = amplitudes.grid.size, np.square(density.values).sum() / max(density.values.sum(), 1e-30)
+
+    def under(ceilings: np.ndarray) -> Solution:
+        iterate = Iterate(density, size, amplitudes.packed)
+        for ceiling in ceilings:
+            iterate.advance(support, raar(CEILING_BETA), CEILING_STEPS, ceiling)
+        found = iterate.advance(support, raar(SETTLING_BETA), CEILING_STEPS)
+        return Solution(found, amplitudes.misfit(found.transform(size)))
+
+    level, free = under(np.linspace(*CEILINGS, N_CEILINGS) * usual), under(np.full(N_CEILINGS, np.inf))
+    return None if level.misfit > CEILING_MISFIT * free.misfit else level.density
 
 
 @one_blas_thread
@@ -107,12 +115,12 @@ def search(amplitudes: Amplitudes, start: Start) -> Solution:
     for stage in stages[: start.effort.n_coarse_updates]:
         density = iterate.advance(wrapped(density, *stage), rule, n_steps)
     is_even = odd_share(density.transform(used.grid.size), used.weights * used.grid.bright) < NEARLY_CENTROSYMMETRIC
-    if is_even and rule != ERROR_REDUCTION:
+    if is_even and rule != ERROR_REDUCTION and (level := _levelled(used, density, wrapped(density, *stages[-1]))):
         # A search would shake the signs loose again.
-        density, rule = _levelled(iterate, density, wrapped(density, *stages[-1])), settling
+        density, rule = level, settling
     if used is not amplitudes:
         density, used = _resampled(density, used.grid.size, amplitudes.grid.size), amplitudes
-        iterate = Iterate(density, used.grid.size, used.packed)
+    iterate = Iterate(density, used.grid.size, used.packed)
     for stage in stages[start.effort.n_coarse_updates :]:
         density = iterate.advance(wrapped(density, *stage), rule, n_steps)
     for _ in range(2):

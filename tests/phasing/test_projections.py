@@ -19,13 +19,13 @@ def transform(cell):
     return np.fft.fftshift(np.fft.fftn(cell))
 
 
-def plain_step(name, x, least, most, inside):
+def plain_step(name, x, least, most, inside, ceiling=np.inf):
     factors = transform(x)
     fitted = np.fft.ifftn(np.fft.ifftshift(factors * np.clip(abs(factors), least, most) / abs(factors))).real
     if name == "hio":
         kept = inside & ((1 + BETA) * fitted > x)
         return np.where(kept, fitted, x - BETA * fitted), np.where(kept, fitted + (fitted - x) / BETA, 0)
-    density = inside * np.maximum(fitted if name == "er" else 2 * fitted - x, 0)
+    density = inside * np.clip(fitted if name == "er" else 2 * fitted - x, 0, ceiling)
     return density if name == "er" else BETA * (x + density - fitted) + (1 - BETA) * fitted, density
 
 
@@ -45,6 +45,18 @@ def test_the_steps_are_those_of_the_plain_algorithms(rng, names):
             x, density = plain_step(name, x, least, most, in_cell(inside))
             mean += density / 3
         np.testing.assert_allclose(in_cell(found.values), mean, atol=2e-3)
+
+
+def test_a_ceiling_is_part_of_the_projection(rng):
+    inside, start = rng.random((7, 9, 8)) < 0.8, rng.random((7, 9, 8))
+    amplitudes = abs(transform(in_cell(rng.random(inside.shape))))
+    iterate = Iterate(Patch(start, CORNER), SIZE, packed_bounds(amplitudes, amplitudes))
+    x = in_cell(start)
+    for _ in range(3):
+        x, density = plain_step("raar", x, amplitudes, amplitudes, in_cell(inside), 0.5)
+        found = iterate.advance(Patch(inside, CORNER), raar(BETA), 1, 0.5)
+        np.testing.assert_allclose(in_cell(found.values), density, atol=2e-3)
+    assert found.values.max() == 0.5
 
 
 def test_error_reduction_never_raises_the_error(rng):

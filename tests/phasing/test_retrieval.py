@@ -12,7 +12,7 @@ from semc_dask.phasing.sampling import Cube, radii
 from semc_dask.phasing.support import symmetrised
 from semc_dask.phasing.verdict import crossing
 from semc_dask.simulate.particles import Particle, built_in
-from tests.phasing.known import LUMP, agreement, cube, phased, true_map
+from tests.phasing.known import DIAMETER_ANGSTROM, LUMP, agreement, cube, phased, true_map
 
 
 def noisy(values, rng, photons_at_edge):
@@ -102,6 +102,42 @@ def test_a_given_support_fixes_the_hand():
         found = phased(cube(), options=Options(starts=4, support=Mask(mask, truth.voxel_angstrom)))
         scores = agreement(found.maps[0], found.summary)
         assert scores.fsc.mean() > 0.97 and scores.mirrored == mirrored
+
+
+PLACES = (np.moveaxis(np.indices((81, 81, 81)), 0, -1) - 40) / 15
+
+
+def with_and_without_the_ceiling(rng, monkeypatch, core, plug):
+    """A rounded shell with an off-centre core and a plug, and what phasing makes of it either way."""
+
+    def body(radius, centre=(0, 0, 0), norm=2.0):
+        return np.clip(15 * (radius - np.linalg.norm(PLACES - centre, norm, axis=-1)) + 0.5, 0, 1)
+
+    true = body(0.85, norm=2.3) - 0.6 * body(0.68, norm=2.3) + core * body(0.4, (0.05, -0.1, 0.12))
+    true += plug * body(0.16, (0, -0.55, 0.1))
+    intensity = abs(np.fft.fftshift(np.fft.fftn(true)))[19:-19, 19:-19, 19:-19] ** 2
+    values = np.where((radii(43) > 1.5) & (radii(43) <= 20), rng.poisson(3 * intensity) / 3, np.nan)
+    found = phased(values, fringe=3.0)
+    monkeypatch.setattr("semc_dask.phasing.search.NEARLY_CENTROSYMMETRIC", 0)
+    return true, found, phased(values, fringe=3.0)
+
+
+def odd_part(density, zoom):
+    at = np.array(ndimage.center_of_mass(np.maximum(density, 0))) + 15 * zoom * PLACES[24:-24, 24:-24, 24:-24]
+    near = ndimage.map_coordinates(ndimage.gaussian_filter(density, 1.5 * zoom), np.moveaxis(at, -1, 0), order=1)
+    return (near - np.flip(near)).ravel()
+
+
+def test_the_ceiling_brings_out_an_off_centre_core(rng, monkeypatch):
+    true, *both = with_and_without_the_ceiling(rng, monkeypatch, 0.3, 0.6)
+    zoom = 3.0 * DIAMETER_ANGSTROM / 81 / both[0].summary["voxel_angstrom"]
+    level, free = (abs(np.corrcoef(odd_part(true, 1), odd_part(each.maps[0], zoom))[0, 1]) for each in both)
+    assert level > 0.8 and level > free + 0.1
+
+
+def test_a_dense_core_refuses_the_ceiling(rng, monkeypatch):
+    _, found, free = with_and_without_the_ceiling(rng, monkeypatch, 1.2, 0.0)
+    np.testing.assert_array_equal(found.maps[0], free.maps[0])
 
 
 def test_a_crossing_is_interpolated():
