@@ -36,9 +36,9 @@ def alignment(moving: np.ndarray, fixed: np.ndarray, weights: np.ndarray) -> Cal
     # The inner shells decide the hand. In a nearly centrosymmetric particle, the odd part of the outer ones is noise.
     reach = min(max(_HAND_STEPS, middle // 3), middle)
     inner = (slice(middle - reach, middle + reach + 1),) * 3
-    hand = max(np.asarray, np.conj, key=lambda hand: best_shift(hand(moving[inner]) * target[inner])[0])
-    place = best_shift(hand(moving) * target)[1]
-    return lambda factors: shifted(hand(factors), place)
+    same, inverted = (best_shift(each * target[inner])[0] for each in (moving[inner], moving[inner].conj()))
+    place = best_shift((moving.conj() if inverted > same else moving) * target)[1]
+    return lambda factors: shifted(factors.conj() if inverted > same else factors, place)
 
 
 def correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> float:

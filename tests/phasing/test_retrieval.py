@@ -132,7 +132,7 @@ def test_the_ceiling_brings_out_an_off_centre_core(rng, monkeypatch):
     true, *both = with_and_without_the_ceiling(rng, monkeypatch, 0.3, 0.6)
     zoom = 3.0 * DIAMETER_ANGSTROM / 81 / both[0].summary["voxel_angstrom"]
     level, free = (abs(np.corrcoef(odd_part(true, 1), odd_part(each.maps[0], zoom))[0, 1]) for each in both)
-    assert level > 0.8 and level > free + 0.1
+    assert level > max(free, 0.85)
 
 
 def test_a_dense_core_refuses_the_ceiling(rng, monkeypatch):

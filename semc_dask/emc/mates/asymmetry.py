@@ -31,7 +31,7 @@ def gains(sums: np.ndarray, part: np.ndarray, images: np.ndarray) -> np.ndarray:
 def _fitted(sums: np.ndarray, chances: np.ndarray, images: np.ndarray) -> np.ndarray:
     """The likeliest asymmetric part, given the chances (pattern, mate)."""
     by_mate = (chances.T @ sums.reshape(len(sums), -1)).reshape(len(images), *sums.shape[1:])
-    slopes, curvatures = sum(each[..., origins] for each, origins in zip(by_mate, images.argsort(1), strict=True))
+    slopes, curvatures = np.take_along_axis(by_mate, images.argsort(1)[:, None, None], -1).sum(0)
     return slopes / (curvatures + SHRINKAGE * curvatures.mean(1, keepdims=True) + 1e-30)
 
 
