@@ -4,15 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from semc_dask.analysis.verdict import are_too_few
 from semc_dask.constants.following import LEAST_FORETELLING_CC, NEXT_STEP, RATE_UPDATES
 from semc_dask.constants.verdict import CC_HALF_THRESHOLD
 
 
 def hit_rate(history: list[dict[str, Any]]) -> float | None:
     """Patterns a second over the last few updates, by the times of their files. None until there are two."""
-    recent = history[-RATE_UPDATES:]
+    recent = list({point["file_time"]: point for point in history}.values())[-RATE_UPDATES:]
     seconds, count = (recent[-1][key] - recent[0][key] for key in ("file_time", "patterns"))
     return count / seconds if seconds > 0 and count > 0 else None
+
+
+def mean_cc_half(summary: dict[str, Any]) -> float:
+    """Over all shells. It still shows progress once the resolution has reached the edge."""
+    return float(np.mean(summary["cc_half"])) if len(summary["cc_half"]) else 0.0
 
 
 def _two_digits(value: float) -> int:
@@ -42,16 +48,16 @@ def next_step(summary: dict[str, Any], fringe_voxels: float, n_patterns: int, ra
     """The entry `next_step`, for the summary of `n_patterns` that arrive at this `rate`."""
     radius, voxel, target, more = summary["resolution_voxels"], summary["voxel_per_angstrom"], None, None
     if summary["limited_by"] == "edge":
-        text = "The resolution has reached the edge of the detector. More patterns will only lower the noise."
+        text = f"More patterns will lower the noise, but reach no further. The mean CC½ is {mean_cc_half(summary):.3f}."
     elif summary["limited_by"] == "bandlimit":
         text = "The bandlimit ends the resolution, so more patterns will not improve it. Raise --max-bandlimit."
     else:
-        if radius:
+        if radius and not are_too_few(summary):
             target = min(NEXT_STEP * radius, summary["edge_voxels"])
             goal = f"reach {1 / (target * voxel):.1f} Å" if voxel else f"reach a radius of {target:.0f} voxels"
             factor = _growth_needed(summary, target, fringe_voxels)
         else:
-            goal, factor = "give a first volume", summary["patterns_needed"] / max(summary["patterns"]["used"], 1)
+            goal, factor = "give a volume to rely on", summary["patterns_needed"] / max(summary["patterns"]["used"], 1)
         if factor > 1:
             more = _two_digits((factor - 1) * n_patterns)
             wait = f", which is {_duration(more / rate)} at the present rate" if rate else ""

@@ -143,7 +143,8 @@ def _of_fit(evidence: Evidence) -> list[str]:
     return found
 
 
-def _are_too_few(summary: dict[str, Any]) -> bool:
+def are_too_few(summary: dict[str, Any]) -> bool:
+    """Whether the number of patterns alone casts doubt on the volume."""
     share = 1 if summary["verdict"] == "unresolved" and summary["limited_by"] == "photons" else FAR_TOO_FEW
     return summary["limited_by"] != "edge" and summary["patterns"]["used"] < share * summary["patterns_needed"]
 
@@ -178,7 +179,7 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
         and not (evidence.is_refined and evidence.is_sum_of_halves)
     ):
         found += overlaps.warnings(evidence.chain, evidence.is_refined)
-    if _are_too_few(summary):
+    if are_too_few(summary):
         found.append(
             f"The patterns are too few for a volume: {counts['used']:,} were used. For a particle of this size and "
             f"brightness, about {summary['patterns_needed']:,} single hits would reach the edge of the detector."
@@ -277,5 +278,5 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
     warnings = _warnings(evidence, summary)
     if warnings and summary["verdict"] == "resolved":
         summary["verdict"] = "doubtful"
-    advice = f" The patterns are too few: about {summary['patterns_needed']:,} would do." * _are_too_few(summary)
+    advice = f" The patterns are too few: about {summary['patterns_needed']:,} would do." * are_too_few(summary)
     return {"headline": _headline(summary) + advice, "warnings": warnings, **summary}

@@ -7,6 +7,13 @@ SAME_BACKGROUND = 0.1
 background that it states differs by no more than this share of a pattern's photons.
 """
 
+FREE_SETUPS = 8
+SAME_MASK = 0.02
+"""Bad pixels that are found in the frames differ from file to file, and each setup slows every update. So beyond this
+many, a file whose mask differs from the first file's in under this share of the pixels takes that mask, and lacks
+values in its own bad pixels. Such patterns are slower to fit, which is why the first few masks get setups.
+"""
+
 FIRST_PATTERNS = 100
 """With fewer, each half has under `LEAST_PATTERNS` to start from."""
 

@@ -87,6 +87,7 @@ class State:
         """Drop the finished steps and the older iterations, of which a run that follows its files has no end."""
         with self._lock:
             self._steps = {key: each for key, each in self._steps.items() if each[0].seconds is None}
+            self._parts.pop("all", None)
             for part in self._parts.values():
                 del part.iterations[:-_MOST_POINTS]
 

@@ -7,11 +7,13 @@ import hashlib
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from semc_dask.constants.following import FREE_SETUPS
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
@@ -21,7 +23,7 @@ from semc_dask.runtime.files import unwritable
 from semc_dask.runtime.progress import few_of_a_kind
 from semc_dask.store import import_plan, layout, subset
 from semc_dask.store.ledger import IMPORTED, WITHDRAWN, Claims, FileEntry, Ledger, Stamp, halves_of, keys_of
-from semc_dask.store.placing import Placing, placed
+from semc_dask.store.placing import Placing, placed, with_mask
 from semc_dask.store.reading import Store
 
 _READ_VALUES = 1 << 24
@@ -83,6 +85,12 @@ class GrowingStore:
             )
             self._tail = _Piece(replace(photons, rows=rows), replace(rest, missing=None))
 
+    @cached_property
+    def _first_mask(self) -> np.ndarray:
+        """(pixel,), before any binning."""
+        given = layout.read_given(self.store.path, self.store.header)[0]
+        return given.mask[given.setups == 0]
+
     def _write_block(self, piece: _Piece, pixels: layout.Pixels, stop: int) -> None:
         """Write the block that ends before the pattern `stop`."""
         header = replace(self._header, n_patterns=stop, growth=self._header.imported)
@@ -121,6 +129,9 @@ class GrowingStore:
         removed or has just `vanished`, as when one is renamed.
         """
         ledger, placing, size = self.ledger, placed(self._header, self._pixels, source), self._header.block_patterns
+        if placing.pixels is not self._pixels and placing.pixels.detector.setups[-1] >= FREE_SETUPS:
+            source = with_mask(source, self._first_mask)
+            placing = placed(self._header, self._pixels, source)
         number, file_of = ledger.number_of(name), ledger.file_of.copy()
         own = np.flatnonzero(file_of == number)
         start = self._known_start(name, source, placing, own)

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.constants.following import SAME_BACKGROUND, SAME_PLACE_PIXELS, SAME_SCALE
+from semc_dask.constants.following import SAME_BACKGROUND, SAME_MASK, SAME_PLACE_PIXELS, SAME_SCALE
 from semc_dask.data.detector import GOOD, IGNORED, Detector
-from semc_dask.data.photons import Photons
+from semc_dask.data.photons import WHOLE, Photons, offsets
 from semc_dask.data.source import Source
 from semc_dask.preprocess import binning, hot_pixels, survey
 from semc_dask.store import import_plan
@@ -124,6 +124,27 @@ def _mean_pattern(source: Source, setup: int) -> np.ndarray:
         own = np.flatnonzero(in_use & (photons.table.setup == setup))
         powder, count = powder + photons.take(own).powder(len(powder)), count + len(own)
     return powder / max(count, 1)
+
+
+def with_mask(source: Source, mask: np.ndarray) -> Source:
+    """With this mask (pixel,) in place of its own, if they are much the same. What it ignored is then missing."""
+    detector = source.detector
+    if len(mask) != len(detector) or detector.setup_of is not None or np.mean(mask != detector.mask) > SAME_MASK:
+        return source
+    is_lost = (detector.mask == IGNORED) & (mask < IGNORED)
+    if not (np.isfinite(detector.q_voxels[is_lost]).all() and (detector.correction[is_lost] > 0).all()):
+        return source
+    lost, is_bad = np.flatnonzero(is_lost).astype(np.int32), (is_lost | (mask == IGNORED)).astype(np.int32)
+
+    def read(first: int, stop: int) -> Photons:
+        photons = source.read(first, stop)
+        pixels = np.tile(lost, len(photons))
+        missing = Photons(offsets(np.full(len(photons), len(lost))), pixels, np.full(len(pixels), WHOLE, np.int32))
+        if photons.missing is not None:
+            missing = Photons.added([photons.missing.split(is_bad, 2)[0], missing])
+        return replace(photons.split(is_bad, 2)[0], missing=missing if len(missing.pixels) else None)
+
+    return replace(source, detector=replace(detector, mask=mask), read=read)
 
 
 def placed(header: Header, pixels: Pixels, source: Source) -> Placing:

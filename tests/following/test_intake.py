@@ -13,7 +13,7 @@ from semc_dask.api.following import intake as intakes
 from semc_dask.api.following.intake import Intake
 from semc_dask.data.detector import IGNORED
 from semc_dask.formats.options import InputOptions
-from semc_dask.store import import_plan, layout
+from semc_dask.store import growing, import_plan, layout
 from semc_dask.store.reading import Store
 
 
@@ -162,6 +162,23 @@ def test_a_file_with_another_geometry_gets_pixels_of_its_own(facility, target):
     first, second = np.split(store.pixels.detector.q_voxels, 2)
     assert store.header.setup_patterns == (60, 40) and second[:, 0] - first[:, 0] == pytest.approx(0.7)
     assert store.patterns(np.arange(60, 100)).pixels.min() >= len(first)
+
+
+def test_masks_that_differ_in_every_file_do_not_make_the_store_ever_wider(facility, simulation, target, monkeypatch):
+    monkeypatch.setattr(growing, "FREE_SETUPS", 2)
+    n_pixels, bad = len(simulation.experiment.detector), np.argsort(-simulation.photons.powder(35 * 35))[:5]
+    for number, pixel in enumerate(bad):
+        facility.write(f"{number}.emc", 40 * number, 40 * number + 40)
+        with h5py.File(shutil.copy(facility.folder / "detector.h5", facility.folder / f"{number}.h5"), "r+") as file:
+            file["mask"][pixel] = IGNORED
+    for name, suffix in (("files", "emc"), ("detectors", "h5")):
+        (facility.folder / f"{name}.txt").write_text("".join(f"{number}.{suffix}\n" for number in range(5)))
+    (facility.folder / "config.ini").write_text("[emc]\nin_photons_list = files.txt\nin_detector_list = detectors.txt")
+    intake_of(facility.folder, target).look()
+    store, expected = Store.open(target), simulation.photons.view(160, 200).powder(n_pixels)
+    last, expected[bad[[0, 4]]] = store.patterns(np.arange(160, 200)), 0
+    assert store.header.setup_patterns == (160, 40) and last.missing.pixels.tolist() == [bad[4]] * 40
+    assert np.array_equal(last.powder(n_pixels), expected * (simulation.experiment.detector.mask < IGNORED))
 
 
 def test_patterns_of_an_earlier_import_keep_their_halves_and_are_not_added_again(facility, target, holds):

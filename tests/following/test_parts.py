@@ -50,12 +50,14 @@ def test_the_patterns_foretold_bring_the_next_step():
         cc_half = ratio / (1 + ratio)
         reached = np.interp(-CC_HALF_THRESHOLD, -cc_half, radii)
         fixed = {"limited_by": "photons", "edge_voxels": 59, "voxel_per_angstrom": 0.001}
+        fixed |= {"verdict": "resolved", "patterns": {"used": n_patterns}, "patterns_needed": 2000}
         return fixed | {"radius_voxels": radii, "cc_half": cc_half, "resolution_voxels": reached}
 
     step = outlook.next_step(summary(1000), 2, 1000, 10)
     assert summary(1000 + step["more_patterns"])["resolution_voxels"] == pytest.approx(step["resolution_voxels"], 0.01)
     assert step["seconds"] == step["more_patterns"] / 10 and f"{step['more_patterns']:,} more" in step["text"]
     assert outlook.next_step(summary(1000) | {"limited_by": "edge"}, 2, 1000, 10)["more_patterns"] is None
+    assert outlook.next_step(summary(200), 2, 200, None)["more_patterns"] == 1800
 
 
 def test_the_hit_rate_goes_by_the_files_times():

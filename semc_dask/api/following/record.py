@@ -38,7 +38,7 @@ def entry(
         "patterns": store.n_patterns,
         "used": summary["patterns"]["used"],
         **{key: summary[key] for key in ("verdict", "resolution_voxels", "resolution_angstrom")},
-        "mean_cc_half": round(float(np.mean(summary["cc_half"] or 0)), 4),
+        "mean_cc_half": round(outlook.mean_cc_half(summary), 4),
     }
     history = [*last.get("history", ()), point]
     if len(history) > _MOST_POINTS:
