@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -28,7 +28,7 @@ from semc_dask.formats.provenance import Provenance
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 
-N_FILES = 20
+N_FILES, MANY_FILES = 20, 200
 RATE = 1000
 """Patterns a second."""
 PARTS = ("cases", "rate", "files")
@@ -118,7 +118,7 @@ class Beamtime:
 
     def await_calm(self) -> None:
         """Until a fresh start on the side has ended, as it would have before a facility's next file."""
-        while self.process.cpu_percent(0.1) > 15:
+        while self.process.cpu_percent(0.2) > 12:
             pass
 
     def cpu_seconds(self) -> float:
@@ -128,7 +128,7 @@ class Beamtime:
         """Write a file in place, as a facility does."""
         shutil.copyfile(self._staged / f"run{number:04d}.emc", self._hits / f"run{number:04d}.emc")
 
-    def one_by_one(self) -> list[Cost]:
+    def one_by_one(self, unawaited: Container[int] = ()) -> list[Cost]:
         """Deliver each file once the last is in the result. Return the cost of each update, by semc's own clock."""
         costs = []
         with self.followed():
@@ -136,6 +136,8 @@ class Beamtime:
             for number, count in enumerate(self.bounds[1:]):
                 before = self.cpu_seconds()
                 self.deliver(number)
+                if number in unawaited:
+                    continue
                 seconds, spent = self.await_patterns(count), self.cpu_seconds() - before
                 costs.append(Cost(seconds, spent, self.process.memory_info().rss / 2**30))
                 self.await_calm()
@@ -206,10 +208,13 @@ def keeping_up(case: Case, folder: Path, workers: int) -> None:
     )
 
 
-def many_files(case: Case, folder: Path, workers: int, n_files: int) -> None:
-    costs, tenth = Beamtime(case, folder, n_files, workers).one_by_one(), n_files // 10
-    early, late = _median(costs[tenth - 2 : tenth + 3]), _median(costs[-5:])
-    _table(f"{case.name} as {n_files} files", "", f"Around file {tenth}", "At the end", "Ratio")
+def many_files(case: Case, folder: Path, workers: int, in_bunches: bool) -> None:
+    """Five updates are timed at each end. The other files may come ten at a time."""
+    timed = {*range(N_FILES, N_FILES + 5), *range(MANY_FILES - 5, MANY_FILES)}
+    awaited = sorted({*timed, MANY_FILES - 6, *(range(9, MANY_FILES, 10) if in_bunches else range(MANY_FILES))})
+    costs = Beamtime(case, folder, MANY_FILES, workers).one_by_one(set(range(MANY_FILES)) - set(awaited))
+    early, late = _median(costs[awaited.index(N_FILES) :][:5]), _median(costs[-5:])
+    _table(f"{case.name} as {MANY_FILES} files", "", f"After {N_FILES} files", "At the end", "Ratio")
     _row("An update", early, late, late.over(early))
     _row("Memory", *(f"{each.gibibytes:.2f} GiB" for each in (early, late)), f"{late.gibibytes / early.gibibytes:.2f}")
 
@@ -227,9 +232,9 @@ def main() -> None:
     parser.add_argument("cases", type=Path, nargs="*", metavar="DIR", help="a project folder with a truth.h5")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--workers", type=int, default=2, metavar="N")
-    parser.add_argument("--quick", action="store_true", help="smaller data and 50 files, in a few minutes")
+    parser.add_argument("--quick", action="store_true", help="smaller data, and fewer updates, in a few minutes")
     options = parser.parse_args()
-    edge, n_files, n_patterns = (51, 50, 20_000) if options.quick else (75, 200, 60_000)
+    edge, n_patterns = (51, 24_000) if options.quick else (75, 60_000)
     with tempfile.TemporaryDirectory() as name:
         folder, workers = Path(name), options.workers
         small = simulated(folder, 4000, edge)
@@ -240,7 +245,7 @@ def main() -> None:
         if "rate" in options.only:
             keeping_up(large, folder, workers)
         if "files" in options.only:
-            many_files(large, folder, workers, n_files)
+            many_files(large, folder, workers, options.quick)
 
 
 if __name__ == "__main__":

@@ -17,8 +17,9 @@ def hit_rate(history: list[dict[str, Any]]) -> float | None:
 
 
 def mean_cc_half(summary: dict[str, Any]) -> float:
-    """Over all shells. It still shows progress once the resolution has reached the edge."""
-    return float(np.mean(summary["cc_half"])) if len(summary["cc_half"]) else 0.0
+    """Out to the last good pixel. It still shows progress once the resolution has reached that."""
+    inside = np.array(summary["cc_half"])[np.array(summary["radius_voxels"]) <= summary["edge_voxels"]]
+    return float(inside.mean()) if len(inside) else 0.0
 
 
 def _two_digits(value: float) -> int:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from semc_dask.api import folder
-from semc_dask.api.following import record
+from semc_dask.api.following import memory, record
 from semc_dask.api.following.intake import Intake
 from semc_dask.api.following.shelf import Shelf
 from semc_dask.api.following.side_phasing import SidePhasing
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 
 CHECKPOINTS = "checkpoints-follow"
 """Apart from a plain run's, whose presence means that the folder has no result."""
+_COLLECTING_UPDATES = 10
+"""A search for cycles of garbage takes a tenth of an update, so it comes only after so many."""
 _LOOK_SECONDS = 0.1
 _LOOKING_SHARE = 0.05
 """Of the time, at most, so that a folder of thousands of files on a shared disk is not listed without pause."""
@@ -128,6 +130,7 @@ class Follower(ExitStack):
         run, course = self._at_work(growing)
         self._board.forget_steps()
         self._show(None)
+        had_trial = bool(course.stores_in_use)
         mixture, reconstructed = course.update(growing, is_last), time.perf_counter()
         store, self._tried = growing.store, growing.store.header.identity
         if not mixture:
@@ -155,6 +158,8 @@ class Follower(ExitStack):
         self._announce(outcome.summary, store.n_patterns, time.perf_counter() - started)
         self._show(None)
         growing.tidy(course.stores_in_use)
+        if not course.stores_in_use:
+            memory.release(had_trial or entry["update"] % _COLLECTING_UPDATES == 1)
         if not is_last:
             course.try_afresh(store)
             if request.phase:
