@@ -21,6 +21,7 @@ from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.shots import Variation
 from tests.commands import cluster_file, driver
 from tests.following.conftest import Facility
+from tests.reconstruct.test_classes import bent
 from tests.slurm import until
 
 RADII = np.arange(4.0, 16)
@@ -140,6 +141,17 @@ def test_the_first_patterns_do_not_trap_the_run(facility, simulation, tmp_path, 
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
+def test_a_first_file_of_blanks_does_not_end_the_run(facility, simulation, tmp_path, rng):
+    facility.write("a.emc", photons=Photons.from_dense(rng.poisson(0.003, (120, len(simulation.experiment.detector)))))
+    with driver(facility.folder, "-o", tmp_path / "out", "--follow", "--no-phase", "--workers", 2) as run:
+        run.await_text("Starting from noise")
+        facility.write("b.emc", 0, 700)
+        run.await_text("820 patterns, ")
+    assert simulation.agreement(semc_dask.load_result(tmp_path / "out").volume()).mean_correlation > 0.97
+
+
+@pytest.mark.slow
 def test_a_file_may_have_its_own_centre_and_background(facility, simulation, tmp_path, rng, caplog):
     caplog.set_level(logging.INFO, "semc_dask")
     experiment, correction = simulation.experiment, simulation.experiment.detector.correction
@@ -159,11 +171,13 @@ def test_classes_keep_their_numbers_when_the_smaller_overtakes(facility, simulat
 
     def watch(result):
         for number, kind in enumerate(kinds):
-            assert compare(result.volume(number), kind.truth(), RADII).mean_correlation > 0.9
+            assert compare(result.volume(number), kind.truth(), RADII).mean_correlation > 0.98
 
-    kinds = simulation.experiment, replace(simulation.experiment, particle=built_in("helix"))
-    last = followed(facility, tmp_path / "out", [mixed(1000, 600), mixed(200, 900), mixed(200, 900)], watch)
-    assert [each["patterns"] for each in last.summary()["classes"]] == pytest.approx([1400, 2400], rel=0.05)
+    kinds = [
+        replace(simulation.experiment, particle=each, mean_photons=2000) for each in (built_in(), bent(built_in()))
+    ]
+    last = followed(facility, tmp_path / "out", [mixed(1000, 500), mixed(100, 700), mixed(100, 700)], watch)
+    assert [each["patterns"] for each in last.summary()["classes"]] == pytest.approx([1200, 1900], rel=0.1)
 
 
 @pytest.mark.slow
