@@ -28,7 +28,7 @@ from semc_dask.sphere import groups
 from semc_dask.store.reading import Store
 from semc_dask.version import VERSION
 
-_LIBRARIES = ("dask", "distributed", "healpy", "numba", "numpy", "zarr")
+_LIBRARIES = ("dask", "distributed", "healpy", "numba", "numpy", "spherical", "zarr")
 _OF_A_CLASS = ("verdict", "headline", "resolution_angstrom", "resolution_voxels", "limited_by", "warnings")
 _EXAMPLE_QUANTILES = (0.98, 0.75, 0.4)
 
@@ -96,8 +96,6 @@ def _summary(each: Class, settings: Settings, fits: PatternTable, geometry: Geom
     )
     summary["warnings"] += header.warnings
     versions = {"semc-dask": VERSION, "python": python_version(), **{name: version(name) for name in _LIBRARIES}}
-    # Programs that were written against the first release may read it.
-    versions["spherical"] = "not used"
     return summary | {"voxel_factor": header.voxel_factor, "retries": found.n_retries, "versions": versions}
 
 

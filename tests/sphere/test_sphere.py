@@ -76,6 +76,15 @@ def test_the_right_angle_matches_a_sum_in_whole_numbers(degree, rng):
         assert found[m, n] == pytest.approx(expected, abs=1e-13)
 
 
+@pytest.mark.slow
+def test_the_right_angle_is_that_of_spherical():
+    import spherical
+
+    theirs = spherical.Wigner(12)
+    first = theirs.dindex(12, -12, -12)
+    np.testing.assert_allclose(wigner.right_angle(12).ravel(), theirs.d(1j)[first:], atol=1e-13)
+
+
 @pytest.mark.parametrize("nside", [1, 2, 3, 4, 7, 16])
 def test_the_beam_directions_are_those_of_healpy(nside):
     np.testing.assert_allclose(hemisphere(nside)[::-1], healpy.pix2ang(nside, np.arange(6 * nside**2)), atol=1e-13)

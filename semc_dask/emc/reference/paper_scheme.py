@@ -15,8 +15,6 @@ from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.sphere import harmonics
 from semc_dask.sphere.directions import unit_vectors
 from semc_dask.sphere.maps import from_map, to_map
-from semc_dask.sphere.rotations import from_euler, rotated
-from semc_dask.sphere.so3 import overlap_harmonics
 
 _SLAB_PROBABILITIES = 1 << 20
 # No probability becomes 0, so the update never divides by it.
@@ -138,14 +136,30 @@ class Aligned:
     """With the neighbour that it was turned onto."""
 
 
+def _wigner_d(bandlimit: int, tilts_rad: np.ndarray) -> np.ndarray:
+    """d_mn (tilt, degree, m, n), with both orders from 1 - L, from a library that shares nothing with sphere/."""
+    # It compiles code of its own on import, which is why the fast scheme does without it.
+    import spherical
+
+    wigner, degrees = spherical.Wigner(bandlimit - 1), harmonics.degrees(bandlimit).tolist()
+    table = np.zeros((len(tilts_rad), len(degrees), 2 * bandlimit - 1, 2 * bandlimit - 1))
+    for matrices, tilt in zip(table, tilts_rad, strict=True):
+        values = wigner.d(np.exp(1j * tilt))
+        for matrix, degree in zip(matrices, degrees, strict=True):
+            first, side = wigner.dindex(degree, -degree, -degree), 2 * degree + 1
+            orders = slice(bandlimit - 1 - degree, bandlimit + degree)
+            matrix[orders, orders] = values[first : first + side**2].reshape(side, side)
+    return table
+
+
 def align(coefficients: np.ndarray, neighbour: Aligned, grid_bandlimit: int) -> Aligned:
     """Turn a shell (1, degree, order) onto its neighbour alone, by the best rotation of the equiangular grid."""
-    moving, fixed, bandlimit = coefficients.copy(), neighbour.coefficients.copy(), coefficients.shape[-1]
-    moving[:, 0] = fixed[:, 0] = 0
-    turn, tilt = euler_axes(2 * grid_bandlimit)
-    waves = np.exp(1j * np.arange(bandlimit)[:, None] * turn).astype(np.complex64)
-    overlap = (overlap_harmonics(fixed, moving, turn, tilt, bandlimit) @ waves).real
+    moving, fixed = (harmonics.both_signs(side[0]) for side in (coefficients, neighbour.coefficients))
+    (turn, tilt), bandlimit = euler_axes(2 * grid_bandlimit), coefficients.shape[-1]
+    small_d, phases = _wigner_d(bandlimit, tilt), np.exp(-1j * turn[:, None] * np.arange(1 - bandlimit, bandlimit))
+    by_orders = np.einsum("lm,blmn,ln->bmn", fixed[1:].conj(), small_d[:, 1:], moving[1:])
+    overlap = (phases @ by_orders @ phases.T).real
     beta, alpha, gamma = np.unravel_index(overlap.argmax(), overlap.shape)
-    turned = rotated(coefficients, from_euler(np.array([turn[alpha], tilt[beta], turn[gamma]])))
-    norm = np.sqrt(float(harmonics.energies(moving).sum()) * float(harmonics.energies(fixed).sum()))
-    return Aligned(turned, float(overlap.max() / norm) if norm else 0.0)
+    turned = phases[alpha] * np.einsum("lmn,ln->lm", small_d[beta], moving * phases[gamma])
+    norm = np.linalg.norm(moving[1:]) * np.linalg.norm(fixed[1:])
+    return Aligned(turned[None, :, bandlimit - 1 :].astype(np.complex64), float(overlap.max() / norm) if norm else 0.0)
