@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.constants.effects import LEAST_SHOT_PHOTONS
 from semc_dask.emc.m_step import effects as effects_step
 from semc_dask.emc.schedule.sharpening import Estimate
 from semc_dask.emc.sums import Residuals
@@ -42,6 +41,4 @@ def tested(residuals: Residuals, estimate: Estimate, geometry: Geometry, turned_
     if DIRECTIONS not in turned_off:
         allowed = replace(allowed, directions=wanted.directions)
     excess, variance, _ = residuals.scatter / (residuals.scatter[2] or np.inf) ** np.array([1, 2, 1])
-    if geometry.mean_photons < LEAST_SHOT_PHOTONS:
-        wanted = allowed = Effects()
     return Fit(float(excess), float(np.sqrt(variance)), wanted.present - held.present, allowed)

@@ -15,9 +15,6 @@ featureless particle. A brighter pattern whose samples stray has found the mates
 LEAST_SIGNAL = 0.005
 """The least mean intensity, over that of the mean pattern, since the logarithm needs some."""
 
-LEAST_SHOT_PHOTONS = 200
-"""No effect is looked for in fainter patterns. Their fits feign a background, and learning that ruins the volume."""
-
 SURE_NATS = 15.0
 """What an effect must gain in likelihood, beyond what its free values would gain by chance."""
 
@@ -51,7 +48,7 @@ its mixing with the signal are fitted by turns, and settle in a few.
 """
 
 TRIAL_PHOTONS = 300_000
-TRIAL_PATTERNS = (200, 1500)
+TRIAL_PATTERNS = (200, 800)
 """Each half's model is tested on enough of the other's patterns for so many photons, within these limits."""
 
 TRIAL_TOLERATED = 7

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
 from semc_dask.emc.m_step import background
 
@@ -39,3 +40,17 @@ def test_only_a_real_background_arouses_suspicion(rng):
     clean = ring_products(rng, none, none)
     assert background.suspicion(*clean) < 15
     assert np.mean(background.separated(*clean, none, 0.0).background / MEANS) < 0.04
+
+
+def test_fluences_that_their_prior_has_shrunk_feign_no_background(rng):
+    products, amounts, means = ring_products(rng, np.zeros(10), np.zeros(10))
+    amounts[:, 0] = (amounts[:, 0] + 1) / 2
+    assert background.suspicion(products, amounts, means) < 15
+
+
+def test_scaled_residuals_give_poissons_likelihood():
+    counts, expected = np.array([0, 1, 7, 30, 1050]), np.array([2, 2, 2, 10, 1000.0])
+    scaled = background.poisson_scaled(counts - expected, expected)
+    gains = poisson.logpmf(counts, counts) - poisson.logpmf(counts, expected)
+    np.testing.assert_allclose(scaled**2 / expected / 2, gains, rtol=1e-9)
+    np.testing.assert_array_equal(np.sign(scaled), np.sign(counts - expected))

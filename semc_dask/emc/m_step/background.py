@@ -108,13 +108,26 @@ def _units(levels: np.ndarray) -> np.ndarray:
     return np.stack([np.ones(len(levels)), np.ones(len(levels)), levels], axis=1)
 
 
+def poisson_scaled(residuals: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Mean residuals (pixel,), scaled so that their squares give Poisson's likelihood as if it were a Gaussian.
+
+    In a pixel that expects a photon or two from all patterns together, a few more are no surprise.
+    """
+    ratio = np.maximum(1 + residuals / np.maximum(expected, 1e-30), 1e-30)
+    return np.sign(residuals) * expected * np.sqrt(2 * np.maximum(ratio * np.log(ratio) - ratio + 1, 0))
+
+
 def suspicion(products: np.ndarray, amounts: np.ndarray, levels: np.ndarray) -> float:
     """A quick look: the nats that a change in each ring's background would gain, beyond chance, with all else held."""
+    # A fluence that its prior has drawn towards the mean would leave faint shots short of photons, as a floor does.
+    seen, due, unwanted = products[:, :, [4, 0, 3], 1].sum(1).T
+    amounts = np.stack([(seen - amounts[:, 1] * unwanted) / np.maximum(due, 1e-30), amounts[:, 1]], axis=1)
     matrix, vector = _ring_sums(products, amounts, np.zeros((len(amounts), 2, 2)))
     now = np.tile([1.0, 0, 0, 1], (len(levels), 1))
     slopes, units = vector - np.einsum("rij,rj->ri", matrix, now), _units(levels)
     gains = [np.sum(_stepped(matrix, vector, now, units[:, :n]) * slopes[:, :n]) for n in (2, 3)]
-    return float(gains[1] - gains[0] - len(levels)) / 2
+    # Chance gains half a nat a ring, give or take the root of half their number.
+    return float((gains[1] - gains[0] - len(levels)) / 2 - np.sqrt(2 * len(levels)))
 
 
 def separated(

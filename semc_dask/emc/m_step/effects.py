@@ -45,13 +45,19 @@ def _background(
     image, areas = given if effects.background is None else effects.background, rings.sums(correction)
     round_now, round_given = rings.sums(image) / areas, rings.sums(given) / areas
     levels, (slopes, precisions) = means + round_now, residuals.on_pixels
-    uneven, uneven_nats = first_estimates.uneven_part(image - given + slopes / (precisions + 1e-30), precisions, rings)
+    steps = slopes / (precisions + 1e-30)
     if len(residuals.amounts) < LEAST_PATTERNS:
         return None
-    if effects.background is None:
-        round_nats = background.suspicion(residuals.products, residuals.amounts, levels)
-        if max(round_nats, uneven_nats) < SURE_NATS:
+
+    def shares(part: np.ndarray) -> np.ndarray:
+        return (rings.sums(abs(part)) / areas / levels)[geometry.good_rings.weights > 0]
+
+    if effects.background is None and background.suspicion(residuals.products, residuals.amounts, levels) < SURE_NATS:
+        scaled = background.poisson_scaled(steps, correction * levels[rings.ring_of])
+        streaks, nats = first_estimates.uneven_part(scaled, precisions, rings)
+        if nats < SURE_NATS or np.median(shares(streaks)) < LEAST_BACKGROUND_SHARE / 4:
             return None
+    uneven = first_estimates.uneven_part(image - given + steps, precisions, rings)[0]
     found = background.separated(residuals.products, residuals.amounts, means, round_now, effects.background_spread)
     # The pixels' own steps have made the part of that factor that needs nothing else to follow.
     before = image - correction * round_now[rings.ring_of]
@@ -60,9 +66,8 @@ def _background(
     image = np.maximum(correction * found.background[rings.ring_of] + uneven, 0) * (rings.ring_of >= 0)
     # Cutting off the noise below zero must not add to a ring.
     image *= (found.background * areas / (rings.sums(image) + 1e-300))[rings.ring_of]
-    shares = (rings.sums(abs(image - given)) / areas / levels)[geometry.good_rings.weights > 0]
     # Until it is in the model, the model's own errors in a few rings must not pass for a background.
-    share = np.median(shares) if effects.background is None else np.mean(shares)
+    share = (np.median if effects.background is None else np.mean)(shares(image - given))
     return (image, found) if share > LEAST_BACKGROUND_SHARE else None
 
 
