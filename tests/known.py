@@ -44,7 +44,7 @@ def geometry(simulation):
 
 @pytest.fixture(scope="session")
 def model(simulation, geometry):
-    search = ShellModel(harmonics.flat(1, 15), geometry.shell_bandlimits, 6.0, 100.0)
+    search = ShellModel(harmonics.flat(1, 15), geometry.shell_bandlimits, 6.0, 200.0)
     return RingModel.of(
         exact_coefficients(simulation.experiment, geometry.rings.radius_voxels, BANDLIMIT), geometry, search
     )

@@ -44,7 +44,9 @@ def iterate(model, rings, photons, matrices):
     """One iteration's posteriors (pattern, rotation), log-likelihood, residual and exposure."""
     points, used = ring_points(rings)
     frames, weight, ring = dense(photons, len(rings.detector))[:, used], rings.weight[used], rings.ring_of[used]
-    harmonics = basis(model.bandlimit, np.einsum("rij,pj->rpi", matrices, points))
+    # The rings are folded: a pixel sees the mean of its own point and of the one across the beam.
+    sides = (np.einsum("rij,pj->rpi", matrices, points * [sign, sign, 1]) for sign in (1, -1))
+    harmonics = sum(basis(model.bandlimit, side) for side in sides) / 2
     terms = (model.coefficients[ring] * harmonics).real
     relative = 2 * terms.sum((-2, -1)) - terms[..., 0].sum(-1)
     counts = frames.sum(1, keepdims=True)

@@ -15,6 +15,7 @@ import numpy as np
 import semc_dask
 from semc_dask.constants.e_step import CUTOFF
 from semc_dask.emc.e_step import grid_search, posterior
+from semc_dask.emc.e_step.folded import Folded
 from semc_dask.emc.e_step.grid_search import Expansion
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
@@ -36,14 +37,15 @@ def rates(store: Store, coefficients: np.ndarray) -> dict[str, float]:
     shells, photons = store.geometry.shells, store.patterns(np.arange(min(1000, store.header.n_patterns)))
     model = ShellModel(coefficients, store.geometry.shell_bandlimits, store.fluence_shape, BUDGET_PHOTONS)
     expansion = Expansion(model, shells)
-    grid, likelihood, slabs = expansion.grid, expansion.likelihood, list(expansion.slabs(photons))
+    grid, likelihood = expansion.grid, expansion.likelihood
+    slabs = list(expansion.slabs(Folded.of(shells, photons, model.bandlimit, model.fluence_shape)))
     work, sums = posterior.scratch(likelihood), (aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape))
     tops, widths = np.zeros((2, len(photons)))
 
     def loop() -> int:
         return sum(posterior.back_project(likelihood, work, p, CUTOFF, *sums, tops[at], widths[at]) for at, p in slabs)
 
-    per_direction = 4 * ((len(shells) - likelihood.first_shell).sum() + grid.n_angles * grid.bandlimit)
+    per_direction = 4 * ((len(shells) - likelihood.first_shell).sum() + grid.n_angles * grid.n_orders)
     flops = 2 * LANES * per_direction * (len(photons) * len(work.scales) + loop())
     matrix = np.ones((round((flops / 2) ** (1 / 3)),) * 2, np.float32)
     # Turn and turn about, on equal work, so that a busy machine slows both alike.

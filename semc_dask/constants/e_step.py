@@ -14,6 +14,9 @@ N_SAMPLES = 6
 several peaks, and the cost grows with both.
 """
 
+SPARING_COUNTS = (2, 2)
+"""The same for patterns with sharp peaks, where the pass is not the last or has photons to spare."""
+
 WINDOW = 0.45
 """The standard deviation of a candidate's window, in grid spacings. Windows this wide add up to a nearly even prior."""
 
@@ -23,3 +26,9 @@ SETTLED_NATS = 0.3
 
 HOPELESS_NATS = 6.0
 """A candidate this far below the best would hardly ever be sampled, so it is given up."""
+
+SAME_PEAK_WINDOWS = 3.5
+SAME_PEAK_NATS = 1.0
+"""Neighbouring candidates mostly lead to one peak. One that is so near a peak already fitted, and whose window would
+move that by less than the second figure, takes its Gaussian from there.
+"""

@@ -14,21 +14,33 @@ START_BUDGET = 30.0
 KICK = 0.1
 """The noise in new degrees: enough to leave the fixed point at 0, and little enough to spare the degrees below."""
 
-JOINT_WIDTHS = {7: 28.0, 11: 28.0, 15: 20.0, 23: 15.0, 31: 15.0, 47: 15.0, 63: 15.0}
+JOINT_WIDTHS = {7: 28.0, 11: 14.0, 15: 10.0, 23: 10.0, 31: 7.5, 47: 7.5, 63: 7.5}
 """For each bandlimit, the grid points that a posterior should cover. Sharp posteriors early on freeze a warped model.
 """
 
 LEAST_SEARCH_BANDLIMIT = 23
 """A coarser grid would leave a bright pattern too far from its peak for the polish to find it."""
 
-SEARCH_WIDTH = 15.0
-"""The grid points that the annealed posterior covers, from which the candidates for the polish are drawn."""
+FAINT_BANDLIMIT = 15
+"""The peaks of patterns that cannot be placed are broad enough for this one."""
+
+SEARCH_WIDTH = 4.0
+"""The grid points that the annealed posterior covers, from which the candidates for the polish are drawn. From a wider
+one, a few draws miss the right peak more often.
+"""
+
+SLOW_WIDTH = 10.0
+"""Posteriors that are wider than this without any annealing slow the passes down in proportion."""
 
 MOST_FULL_PASSES = 6
 SETTLED_CHANGE = 0.003
 """Passes over all patterns are the costly ones. They end once one changes the correlation by less than the second
 figure.
 """
+
+MANY_PATTERNS = 20_000
+MANY_PHOTONS = 30_000
+"""With so many patterns, or photons in each, more samples of a sharp posterior add nothing to the volume."""
 
 MOMENTUM = 0.7
 """Faint patterns move the model by small steps in one direction, so each step is lengthened by this share."""
@@ -38,6 +50,9 @@ FEW_MISFITS = 0.003
 """Outliers that the model had learnt lose their hold one after another. The passes go on while their share grows by
 more than this factor and this amount.
 """
+
+POOL_BATCHES = 5
+"""The iterations of one rung draw their batches from so many, whose ring harmonics are then worked out only once."""
 
 HALF_BATCH = 0.55
 """A half can risk noisier batches, since the other half shows up a wrong optimum."""
@@ -54,3 +69,19 @@ FAINT_NATS = 50.0
 """Halves that agree so well already orient the patterns as the joined volume would. Faint patterns need the second
 figure.
 """
+
+UNPLACED_NATS = 8.0
+"""Patterns that gain less than this over a featureless particle fit many orientations, so EM crawls."""
+
+FAINT_MOMENTUM = 0.9
+FAINT_STEPS = 20
+LAST_FAINT_STEPS = 6
+"""They get iterations on the grid with this momentum: so many on the lowest rung, and so many on the last."""
+
+FAINT_NOISE_SHARE = 0.25
+"""The model remembers all batches, and a step adds only a little of what it holds. Shrinking it at each by the whole
+noise would wipe out its weak degrees.
+"""
+
+COARSE_SHARE = 0.8
+"""That lowest bandlimit holds at least this share of the model's features."""

@@ -17,7 +17,7 @@ START_CONTRAST = 0.3
 differ from sphere to sphere, faint patterns cannot be oriented at all and the shell stays featureless.
 """
 
-RUNGS = {7: 28.0, 11: 28.0, 15: 20.0, 23: 15.0, 31: 15.0, 47: 15.0}
+RUNGS = {7: 28.0, 11: 14.0, 15: 10.0, 23: 10.0, 31: 7.5, 47: 7.5}
 """A shell's bandlimits, each with the grid points that a posterior should cover there."""
 
 HANDOVER_BANDLIMIT = 11

@@ -1,6 +1,6 @@
 """Detector rings, each the trace of one q-shell, and the harmonics of photons round them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -66,9 +66,9 @@ def _count_by_ring(
 
 
 @lru_cache(maxsize=4)
-def _pixel_waves(detector: Detector, n_orders: int) -> np.ndarray:
+def _pixel_waves(detector: Detector, n_orders: int, order_step: int) -> np.ndarray:
     table = aligned_zeros((len(detector), 2, n_orders))
-    table[:] = waves(n_orders, detector.azimuth_rad).T
+    table[:] = waves(n_orders, order_step * detector.azimuth_rad).T
     return table
 
 
@@ -83,6 +83,8 @@ class Rings:
     """(pixel,)."""
     background: np.ndarray | None = None
     """(pixel,): the photons that a pixel expects on top of that, at a background scale of 1."""
+    order_step: int = 1
+    """2 if `harmonics` and `exposure` hold the even orders only."""
 
     def __len__(self) -> int:
         return self._count
@@ -96,6 +98,11 @@ class Rings:
         return Rings(
             self.detector, np.where(self.ring_of == ring, 0, -1).astype(np.int32), self.weight, self.background
         )
+
+    @cached_property
+    def folded(self) -> "Rings":
+        """The same rings, with opposite points taken as one."""
+        return self if self.order_step == 2 else replace(self, order_step=2)
 
     def weighted(self, factors: np.ndarray) -> "Rings":
         """The same rings, with the weight and the background of each pixel multiplied by factors (pixel,)."""
@@ -117,7 +124,7 @@ class Rings:
     @cached_property
     def of_background(self) -> "Rings":
         """The same rings, weighted by their background."""
-        return Rings(self.detector, self.ring_of, 0 * self.weight if self.background is None else self.background)
+        return replace(self, weight=0 * self.weight if self.background is None else self.background, background=None)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sum of values (pixel,) over each ring."""
@@ -154,13 +161,13 @@ class Rings:
         """The weighted mean polar angle of each ring."""
         return self._means(self.detector.polar_rad)
 
-    def harmonics(self, photons: Photons, n_orders: int, multiple: int = 1) -> np.ndarray:
+    def harmonics(self, photons: Photons, n_orders: int) -> np.ndarray:
         """Sums of counts times cos(n phi) and sin(n phi), shape (pattern, 2, ring, order), float32.
 
-        The orders are padded to a whole number of vectors, and the patterns, with zeros, to a `multiple`.
+        The orders are padded to a whole number of vectors.
         """
-        table = _pixel_waves(self.detector, rounded_up(n_orders, WIDEST))
-        sums = aligned_zeros((rounded_up(len(photons), multiple), 2, len(self), table.shape[2]))
+        table = _pixel_waves(self.detector, rounded_up(n_orders, WIDEST), self.order_step)
+        sums = aligned_zeros((len(photons), 2, len(self), table.shape[2]))
         _add_harmonics(photons.starts, photons.pixels, photons.counts, self.ring_of, table, sums)
         return sums
 
@@ -173,7 +180,7 @@ class Rings:
         if n_orders not in self._exposures:
             used = np.flatnonzero(self.ring_of >= 0)
             used = used[np.argsort(self.ring_of[used], kind="stable")]
-            terms = _pixel_waves(self.detector, rounded_up(n_orders, WIDEST))[used, :, :n_orders]
+            terms = _pixel_waves(self.detector, rounded_up(n_orders, WIDEST), self.order_step)[used, :, :n_orders]
             sums = np.zeros((len(self), 2, n_orders))
             present, firsts = np.unique(self.ring_of[used], return_index=True)
             sums[present] = np.add.reduceat(terms * self.weight[used, None, None], firsts)

@@ -16,7 +16,9 @@ FIXED = 1e15
 
 def cost(expected: np.ndarray, featureless: float, fluence_shape: float) -> np.ndarray:
     """The cost per unit of N + a of expecting these photons rather than `featureless`, float32."""
-    return np.log1p((expected - np.float32(featureless)) / np.float32(featureless + fluence_shape))
+    excess = (expected - np.float32(featureless)) / np.float32(featureless + fluence_shape)
+    # Only a fixed fluence needs the precision of log1p, which takes ten times as long.
+    return np.log1p(excess) if fluence_shape > MOST_FLUENCE_SHAPE else np.log(1 + excess)
 
 
 def moments(counts: np.ndarray, expected: np.ndarray | float, background: np.ndarray | float = 0.0) -> np.ndarray:

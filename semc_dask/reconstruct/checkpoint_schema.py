@@ -61,7 +61,8 @@ _SCHEMA = {
     "ShotModel": _record(ShotModel, "on_rings search effects n_tolerated search_share droplet_nats"),
     "ShotSums": _record(ShotSums, "merged residuals"),
     "Sharpening": _record(
-        Sharpening, "on_rings last_fit search n_patterns n_passes n_tolerated misfit_share changes result"
+        Sharpening,
+        "on_rings last_fit search n_patterns n_passes n_tolerated misfit_share changes result momentum",
     ),
     "Test": _record(Fit, "excess error lacking effects"),
     "FollowedHalf": _record(Half, "intensity search effects n_tolerated bandlimit sums swept"),

@@ -7,7 +7,7 @@ depends neither on the workers nor on where a run was stopped.
 import operator
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import reduce
 from typing import Any, Protocol, TypeVar
 
@@ -30,10 +30,10 @@ from semc_dask.store.reading import Store
 STAGES = ("Refine", "Sharpen", "Orient", "Learn", "Mates")
 _JOINT_STREAM, _OTHER_STREAM = 2, 7
 # A task first expands the model, which costs as much as a few hundred patterns.
-_GRID_CHUNK = 500
-_SHARP_CHUNK = 1500
+_GRID_CHUNK = 3000
+_SHARP_CHUNK = 2500
 _SHOT_CHUNK = 700
-_MOST_CHUNK = 5000
+_MOST_CHUNK = 10_000
 _UNSAVED_SECONDS = 2.0
 """A pass that has taken this long saves each of its branches as it comes in."""
 
@@ -44,6 +44,7 @@ class _State(Protocol):
 
 
 S = TypeVar("S", bound=_State)
+T = TypeVar("T")
 
 
 def chunks(numbers: np.ndarray, least: int, most: int, fewest: int = 2) -> list[np.ndarray]:
@@ -55,6 +56,21 @@ def chunks(numbers: np.ndarray, least: int, most: int, fewest: int = 2) -> list[
 @one_blas_thread
 def _orient(store: Store, model: ShellModel, numbers: np.ndarray, _seed: int) -> GridSums:
     return grid_search.e_step(model, store.geometry.shells, store.patterns(numbers))
+
+
+@one_blas_thread
+def _on_pool(
+    store: Store, numbers: np.ndarray, seed: int, work: Callable[..., T], bandlimit: int, fluence_shape: float
+) -> tuple[T, list[tuple[int, Totals]]]:
+    pool = grid_search.Pool(store.geometry.shells, store.patterns(numbers), bandlimit, fluence_shape)
+    rng, history = np.random.default_rng(seed), []
+
+    def e_step(model: ShellModel, n_patterns: int) -> GridSums:
+        sums = pool.on_batch(rng, model, n_patterns)
+        history.append((model.bandlimit, Totals(*(getattr(sums, each.name) for each in fields(Totals)))))
+        return sums
+
+    return work(e_step, rng), history
 
 
 @one_blas_thread
@@ -84,7 +100,7 @@ class Passes:
     def __init__(self, run: Run, store: Store, part: str, name: str, seed: int) -> None:
         self._run, self._store, self._part, self._name, self._seed = run, store, part, name, seed
         self.rng = np.random.default_rng(seed)
-        self._step, self._n_maps = name, 0
+        self._step, self._n_steps, self._n_maps = name, 0, 0
         self.trace: list[tuple[float, ...]] = []
         """For each iteration: its stage, bandlimit, patterns, and log-likelihood per pattern."""
 
@@ -97,7 +113,7 @@ class Passes:
             progress.advance(0, "from the checkpoint")
         while not state.done:
             self.rng = np.random.default_rng([self._seed, _JOINT_STREAM, STAGES.index(progress.name), index])
-            self._step, self._n_maps = f"{name}-{index}-", 0
+            self._step, self._n_steps, self._n_maps = f"{name}-{index}-", index, 0
             state, index = advance(state), index + 1
             checkpoints.save(name, (index, state, tuple(self.trace)), self._part, f"{progress.name}, {place(state)}")
             checkpoints.drop(self._step)
@@ -154,22 +170,38 @@ class Passes:
         self._run.board.iterated(self._part, progress.name, bandlimit, totals.n_patterns, per_pattern)
 
     def on_grid(self, progress: Step) -> Callable[[ShellModel, int], GridSums]:
-        """The iteration that `refinement.climb` calls."""
+        """An iteration whose batch is large enough to share out."""
 
         def run(model: ShellModel, n_patterns: int) -> GridSums:
             numbers = replace(self._store, screened=True).batch(n_patterns, self.rng)
             sums = self._map_reduce(f"refine_L{model.bandlimit:02d}", _orient, model, numbers, _GRID_CHUNK, None)
-            self._note(progress, model.bandlimit, sums)
-            progress.advance(len(self.trace), f"{len(self.trace)} iterations, up to bandlimit {model.bandlimit}")
+            self._note_grid(progress, model.bandlimit, sums)
             return sums
 
         return run
+
+    def _note_grid(self, progress: Step, bandlimit: int, totals: Totals) -> None:
+        self._note(progress, bandlimit, totals)
+        progress.advance(len(self.trace), f"{len(self.trace)} iterations, up to bandlimit {bandlimit}")
+
+    def on_pool(self, progress: Step, work: Callable[..., T], n_patterns: int, bandlimit: int, shape: float) -> T:
+        """`work(e_step, rng)`, which iterates on a pool of so many patterns, whose fluence has this `shape`.
+
+        It is one task, since an iteration on a small batch takes hardly longer than its way to a worker.
+        """
+        self._run.checkpoints.check_open()
+        numbers = replace(self._store, screened=True).batch(n_patterns, self.rng)
+        task = self._store, numbers, int(self.rng.integers(2**63)), work, bandlimit, shape
+        result, history = self._run.executor.submit(_on_pool, *task, name=f"refine_L{bandlimit:02d}").result()
+        for row in history:
+            self._note_grid(progress, *row)
+        return result
 
     def off_grid(self, progress: Step) -> Callable[[RingModel, int, bool], Merged]:
         """The pass that `sharpening.one_pass` calls."""
 
         def run(model: RingModel, n_patterns: int, screened: bool) -> Merged:
-            number, bandlimit = 1 + sum(row[0] > 0 for row in self.trace), model.on_rings.shape[-1]
+            number, bandlimit = self._n_steps + 1, model.on_rings.shape[-1]
             progress.advance(0, f"pass {number}: {n_patterns:,} patterns at bandlimit {bandlimit}")
             numbers = replace(self._store, screened=screened).batch(n_patterns, self.rng)
             merged = self._map_reduce("merge", _merge, model, numbers, _SHARP_CHUNK, progress)

@@ -14,7 +14,7 @@ from semc_dask.constants.effects import (
     TRIAL_PHOTONS,
     TRIAL_TOLERATED,
 )
-from semc_dask.constants.schedule import HALF_BATCH, START_BUDGET
+from semc_dask.constants.schedule import HALF_BATCH, POOL_BATCHES, START_BUDGET
 from semc_dask.data.detector import GOOD
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc import blend
@@ -23,7 +23,7 @@ from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.m_step import effects as effects_step
-from semc_dask.emc.schedule import learning, refinement, sharpening
+from semc_dask.emc.schedule import faint, learning, refinement, sharpening
 from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.schedule.learning import Learner, Learning
 from semc_dask.emc.schedule.refinement import Refining
@@ -69,6 +69,7 @@ class Reconstruction:
         self._settings = replace(settings, seed=int(np.random.default_rng(stream).integers(2**63)))
         self._passes = Passes(run, store, self._part, self._name, self._settings.seed)
         self._batch_patterns = int(batch_size(store.geometry.mean_photons) * (1 if store.half is None else HALF_BATCH))
+        self._pool_patterns = min(POOL_BATCHES * self._batch_patterns, store.n_passed)
         self._symmetry = settings.symmetry or groups.NONE
 
     def _model(self, coefficients: np.ndarray) -> ShellModel:
@@ -95,12 +96,21 @@ class Reconstruction:
         with step("Refine", part=self._part) as progress:
 
             def climb(state: Refining) -> Refining:
-                state = refinement.climb(state, self._batch_patterns, passes.on_grid(progress), passes.rng)
+                work = partial(refinement.climb, state, self._batch_patterns)
+                state = passes.on_pool(progress, work, self._pool_patterns, state.next_bandlimit, model.fluence_shape)
                 self._run.board.model(self._part, geometry.from_shells(state.model.coefficients, GOOD))
                 return state
 
             first = Refining.start(model, top, self._symmetry, least_bandlimit)
             return passes.repeat(progress, first, climb, lambda state: f"bandlimit {state.model.bandlimit}")
+
+    def _hastened(self, progress: Step, state: Sharpening) -> Sharpening:
+        store, geometry, passes, batch = self._store, self._store.geometry, self._passes, self._batch_patterns
+        model = RingModel.of(state.last_fit, geometry, state.search).coarse
+        if state.momentum == sharpening.FROM_COARSE:
+            work = partial(faint.from_coarse, model, geometry.shells.weights, batch, self._pool_patterns)
+            model = passes.on_pool(progress, work, self._pool_patterns, model.bandlimit, model.fluence_shape)
+        return state.hastened(faint.on_large_batches(model, batch, store.n_passed, passes.on_grid(progress)), geometry)
 
     def sharpened(self, first: Sharpening) -> Estimate:
         """Passes off the grid until the model has settled."""
@@ -108,6 +118,8 @@ class Reconstruction:
         with step("Sharpen", part=self._part) as progress:
 
             def one_pass(state: Sharpening) -> Sharpening:
+                if state.momentum in (sharpening.FROM_COARSE, sharpening.LAST_FEW):
+                    return self._hastened(progress, state)
                 state, intensity = sharpening.one_pass(
                     state, store.geometry, store.n_patterns, most, passes.off_grid(progress)
                 )

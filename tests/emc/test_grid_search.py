@@ -9,6 +9,7 @@ from semc_dask.constants.e_step import CUTOFF
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, ring_numbers
 from semc_dask.emc.e_step import grid_search, posterior
+from semc_dask.emc.e_step.folded import Folded
 from semc_dask.emc.e_step.grid import orientation_grid
 from semc_dask.emc.e_step.grid_search import Expansion
 from semc_dask.emc.m_step import on_shells
@@ -84,7 +85,8 @@ def test_the_evidence_is_the_forward_models_likelihood_summed_over_the_grid(rng)
         return plain.evaluate(harmonics.resized(model.coefficients, 3)[sphere], q_voxels)
 
     quaternions = rotations.euler_to_quaternions(grid.euler_rad(grid_points(grid)))
-    expected = forward.expected_photons(intensity, detector, Shots.alike(quaternions))
+    twins = rotations.euler_to_quaternions(grid.euler_rad(grid_points(grid)) + np.array([0, 0, np.pi]))
+    expected = sum(forward.expected_photons(intensity, detector, Shots.alike(q)) for q in (quaternions, twins)) / 2
     frames = rng.poisson(expected[rng.integers(grid.size, size=10)])
     evidence = logsumexp(forward.log_likelihood(frames[:, None], expected), axis=1) - np.log(grid.size)
     gain = np.sum(evidence - forward.log_likelihood(frames, detector.correction))
@@ -93,10 +95,11 @@ def test_the_evidence_is_the_forward_models_likelihood_summed_over_the_grid(rng)
     assert found == pytest.approx(gain, abs=0.02)
 
 
-def test_the_grid_is_even_and_has_no_repeats():
+def test_the_grid_with_its_twins_is_even_and_has_no_repeats():
     grid = orientation_grid(7)
     matrices = rotations.from_euler(grid.euler_rad(grid_points(grid)))
     assert len(matrices) == grid.size
+    matrices = np.concatenate([matrices, matrices * [-1, -1, 1]])
     np.testing.assert_allclose(matrices.mean(0), 0, atol=1e-9)
     flat = matrices.reshape(-1, 9)
     assert KDTree(flat).query(flat, 2)[0][:, 1].min() > 0.2
@@ -105,9 +108,9 @@ def test_the_grid_is_even_and_has_no_repeats():
 def test_expansion_and_its_adjoint(rings, rng):
     grid, legendre = orientation_grid(11), rings.legendre(11)
     coefficients = harmonics.random_coefficients(len(rings), 11, rng)
-    masses = (rng.normal(size=(grid.n_directions, 11, len(rings), 2)) @ [1, 1j]).astype(np.complex64)
+    masses = (rng.normal(size=(grid.n_directions, 6, len(rings), 2)) @ [1, 1j]).astype(np.complex64)
     weights = harmonics.order_weights(11)
-    on_rings = np.vdot(masses, grid.expand(coefficients, legendre) * weights[:, None]).real
+    on_rings = np.vdot(masses, grid.expand(coefficients, legendre) * weights[::2, None]).real
     assert np.vdot(grid.adjoint(masses, legendre), coefficients * weights).real == pytest.approx(on_rings, rel=1e-4)
 
 
@@ -120,6 +123,15 @@ def test_sums_add_up_over_chunks(rings, rng):
     )
     for name, value in vars(whole).items():
         np.testing.assert_allclose(getattr(parts, name), value, atol=1e-4 * np.abs(value).max(), err_msg=name)
+
+
+def test_a_batch_from_a_pool_gives_what_its_patterns_alone_would(rings, rng):
+    model = gentle_model(rings, 7, rng)
+    photons = patterns_of(model, rings, 90, rng)
+    found = grid_search.Pool(rings, photons, 15, model.fluence_shape).on_batch(np.random.default_rng(1), model, 31)
+    drawn = np.flatnonzero(np.random.default_rng(1).permutation(90) < 31)
+    for name, value in vars(grid_search.e_step(model, rings, photons.take(drawn))).items():
+        np.testing.assert_allclose(getattr(found, name), value, atol=1e-5 * np.abs(value).max(), err_msg=name)
 
 
 def test_photons_are_conserved(rings, rng):
@@ -157,10 +169,9 @@ def test_draws_follow_the_posterior(rings, rng):
     grid, points = expansion.grid, grid_points(expansion.grid)
     chance = np.zeros(grid.shape)
     chance.flat[points] = plain.iterate(model, rings, one, rotations.from_euler(grid.euler_rad(points)))[0][0]
-    with_twin = chance + chance[:, :, np.arange(8) ^ 2]
 
     drawn, chances = np.zeros((1, 5000), np.int64), np.zeros((1, 5000))
-    ((_, patterns),) = expansion.slabs(one)
+    ((_, patterns),) = expansion.slabs(Folded.of(rings, one, 7, model.fluence_shape))
     posterior.draw(
         expansion.likelihood,
         posterior.scratch(expansion.likelihood),
@@ -171,9 +182,9 @@ def test_draws_follow_the_posterior(rings, rng):
         chances,
         np.zeros(1),
     )
-    np.testing.assert_allclose(chances[0], with_twin.flat[drawn[0]], rtol=0.02)
+    np.testing.assert_allclose(chances[0], chance.flat[drawn[0]], rtol=0.02)
     hits = np.bincount(drawn[0], minlength=chance.size).reshape(grid.shape)
-    np.testing.assert_allclose(hits + hits[:, :, np.arange(8) ^ 2], 5000 * with_twin, atol=1.5, rtol=0.02)
+    np.testing.assert_allclose(hits, 5000 * chance, atol=1.5, rtol=0.02)
 
 
 @pytest.mark.parametrize("fluence_shape", [1.5, 20])

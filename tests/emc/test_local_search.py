@@ -109,7 +109,8 @@ def test_the_polish_ends_at_the_peak_of_the_forward_models_likelihood(simulation
 
 
 def test_blank_and_blinding_patterns_give_finite_results(simulation, geometry, model, rng):
-    frames = plain.dense(simulation.photons.take(np.arange(3)), len(geometry.detector)) * [[0], [1], [1_000_000]]
+    frames = plain.dense(simulation.photons.take(np.arange(3)), len(geometry.detector)) * [[0], [1], [0]]
+    frames[2] = rng.poisson(1e6 * simulation.experiment.expected(simulation.quaternions[2:3]))[0]
     merged = local_search.e_step(model, geometry, Photons.from_dense(frames), rng)
     assert all(np.isfinite(part).all() for part in (merged.photons, merged.exposure, *merged.fits.known.values()))
     assert merged.fits.fluence[0] == 0

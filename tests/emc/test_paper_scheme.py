@@ -109,6 +109,8 @@ def test_maximisation_follows_the_formulas_and_raises_the_likelihood(ring, truth
 
 
 def test_the_fast_iteration_takes_the_same_step_as_the_papers(ring, truth, rng):
+    """Where the Ewald sphere is flat, so that folding the ring loses nothing."""
+    ring = replace(ring, detector=replace(ring.detector, q_voxels=ring.detector.q_voxels * [1, 1, 0]))
     photons, flat = patterns(truth, ring, 1500, rng), harmonics.flat(1, 9)
     start = flat + 0.5 * (harmonics.resized(truth, 9) - flat)
     slow = climb(PaperFit(start), 9, PaperSettings(nside=16, min_iterations=1, max_iterations=1), ring, photons, rng)

@@ -155,9 +155,9 @@ def with_gaps(frames, lost):
 
 
 def test_missing_values_are_neither_dark_nor_exposed(simulation, geometry, model, rng):
-    """Every second pattern lacks a third of the detector."""
-    frames, qx = plain.dense(simulation.photons.view(0, 300), len(geometry.detector)), geometry.detector.q_voxels[:, 0]
-    lost = np.outer(np.arange(300) % 2 == 1, qx > 3)
+    """Every second pattern lacks a third of the detector, on both sides, so that Friedel's law cannot fill it in."""
+    frames = plain.dense(simulation.photons.view(0, 300), len(geometry.detector))
+    lost = np.outer(np.arange(300) % 2 == 1, abs(np.sin(geometry.detector.azimuth_rad)) < 0.5)
     whole, lacking, dark = (
         shot_fit.with_missing_values(model, geometry, photons, np.random.default_rng(0))
         for photons in (Photons.from_dense(frames), with_gaps(frames, lost), Photons.from_dense(frames * ~lost))

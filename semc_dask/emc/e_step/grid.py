@@ -3,6 +3,10 @@
 An orientation is a beam direction, an angle gamma about the beam, and a side. The far side of a
 direction is its antipode. By inversion symmetry that sees the same rings backwards, so it costs no
 second expansion.
+
+Rings are folded: opposite points count as one, which leaves the even orders. So gamma covers half a turn, and an
+orientation also stands for its twin, half a turn away. Only the curvature of the Ewald sphere tells the two apart, and
+the polish looks at that. The axis `order` below holds the orders 0, 2, 4 and so on.
 """
 
 from functools import cached_property, lru_cache
@@ -24,34 +28,34 @@ class OrientationGrid:
     """Equally weighted orientations that resolve a bandlimit, leaving out those that a symmetry repeats.
 
     Kernels hold a value for each of them in arrays (tile, angle, image, lane). A tile is `WIDEST`
-    directions, and the angles fill one quadrant. The eight images of an angle take the far side
-    (bit 0), add pi (bit 1) and change its sign (bit 2).
+    directions, and twice the angles fill one quadrant. The eight images of an angle take the far side
+    (bit 0), add a quarter turn (bit 1) and change its sign (bit 2).
     """
 
     def __init__(self, bandlimit: int, nside: int, symmetry: str = groups.NONE) -> None:
-        self.bandlimit = bandlimit
+        self.bandlimit, self.n_orders = bandlimit, (bandlimit + 1) // 2
         self.spacing_rad = spacing_rad(nside)
         self.alpha_rad, self.beta_rad = hemisphere(nside) if symmetry == groups.NONE else _distinct(nside, symmetry)
         self.n_directions = len(self.alpha_rad)
         self.n_tiles = -(-self.n_directions // WIDEST)
-        self.n_angles = rounded_up((bandlimit + 1) // 2, 4)
+        self.n_angles = rounded_up((self.n_orders + 1) // 2, 4)
         self.size = 8 * self.n_angles * self.n_directions
         self.shape = (self.n_tiles, self.n_angles, 8, WIDEST)
 
         quadrant = np.pi / 2 * (np.arange(self.n_angles) + 0.5) / self.n_angles
         image = np.arange(8)
-        self._gamma_rad = quadrant[:, None] * (1 - 2 * (image >> 2)) + np.pi * (image >> 1 & 1)
+        self._gamma_rad = (quadrant[:, None] * (1 - 2 * (image >> 2)) + np.pi * (image >> 1 & 1)) / 2
         self.quadrant_waves = waves(2 * self.n_angles, quadrant)
         by_parity = self.quadrant_waves.reshape(self.n_angles, 2, 2, self.n_angles)
         self.waves_by_angle = np.ascontiguousarray(by_parity.transpose(3, 2, 1, 0))
         # On the far side the ring runs backwards.
         near_rad = self._gamma_rad[:, ::2].ravel()
-        self._turns = np.stack([waves(bandlimit, sign * near_rad).reshape(2 * bandlimit, -1) for sign in (-1, 1)])
+        self._turns = np.stack([waves(self.n_orders, way * near_rad).reshape(2 * self.n_orders, -1) for way in (-2, 2)])
         self.vacant = np.where(np.arange(self.n_tiles * WIDEST) < self.n_directions, 0, 1e30).astype(np.float32)
 
         tilts, firsts = np.unique(self.beta_rad, return_index=True)
         self._rows = [slice(*pair) for pair in zip(firsts, [*firsts[1:], self.n_directions], strict=True)]
-        self._small_d = np.ascontiguousarray(small_d(bandlimit, tilts).transpose(2, 3, 0, 1))
+        self._small_d = np.ascontiguousarray(small_d(bandlimit, tilts)[..., ::2].transpose(2, 3, 0, 1))
         self._phases = np.exp(1j * self.alpha_rad[:, None] * np.arange(1 - bandlimit, bandlimit)).astype(np.complex64)
 
     @cached_property
@@ -70,19 +74,18 @@ class OrientationGrid:
         _, angle, image, _ = np.unravel_index(points, self.shape)
         direction, far = self.direction_of(points), image & 1
         alpha, beta = self.alpha_rad[direction], self.beta_rad[direction]
-        gamma = self._gamma_rad[angle, image] + np.pi * far
-        return np.stack([alpha + np.pi * far, np.where(far, np.pi - beta, beta), gamma], axis=-1)
+        return np.stack([alpha + np.pi * far, np.where(far, np.pi - beta, beta), self._gamma_rad[angle, image]], -1)
 
     def expand(self, coefficients: np.ndarray, legendre: np.ndarray) -> np.ndarray:
         """Ring harmonics W (direction, order, shell) from coefficients (shell, degree, order)."""
         by_order = both_signs(coefficients.astype(np.complex64)).transpose(2, 1, 0)
-        factors = np.repeat(legendre.transpose(2, 1, 0), 2, axis=2)
+        factors = np.repeat(legendre[..., ::2].transpose(2, 1, 0), 2, axis=2)
         terms = np.ascontiguousarray(by_order).view(np.float32)[:, None] * factors
         rows = (self._small_d @ terms).view(np.complex64).transpose(2, 0, 1, 3)
-        result = np.empty((self.n_directions, self.bandlimit * len(coefficients)), np.complex64)
+        result = np.empty((self.n_directions, self.n_orders * len(coefficients)), np.complex64)
         for row, members in zip(rows, self._rows, strict=True):
             np.matmul(self._phases[members], row.reshape(len(row), -1), out=result[members])
-        return result.reshape(self.n_directions, self.bandlimit, -1)
+        return result.reshape(self.n_directions, self.n_orders, -1)
 
     def adjoint(self, masses: np.ndarray, legendre: np.ndarray) -> np.ndarray:
         """Coefficients (shell, degree, order) of masses on rings, given as sums of mass times exp(-i n phi).
@@ -90,12 +93,12 @@ class OrientationGrid:
         `masses` is (direction, order, shell).
         """
         bandlimit = self.bandlimit
-        rows = np.empty((2 * bandlimit - 1, bandlimit, len(self._rows), masses.shape[2]), np.complex64)
+        rows = np.empty((2 * bandlimit - 1, self.n_orders, len(self._rows), masses.shape[2]), np.complex64)
         for index, members in enumerate(self._rows):
             flat = self._phases[members].conj().T @ masses[members].reshape(members.stop - members.start, -1)
-            rows[:, :, index] = flat.reshape(len(rows), bandlimit, -1)
+            rows[:, :, index] = flat.reshape(len(rows), self.n_orders, -1)
         terms = self._small_d.transpose(0, 1, 3, 2) @ rows.view(np.float32)
-        terms *= np.repeat((legendre * order_weights(bandlimit) / 2).transpose(2, 1, 0), 2, axis=2)
+        terms *= np.repeat((legendre * order_weights(bandlimit) / 2)[..., ::2].transpose(2, 1, 0), 2, axis=2)
         half = terms.sum(1).view(np.complex64).transpose(2, 1, 0)
         # The negative orders n are the mirror image of the positive ones.
         signs = (1 - 2 * (np.arange(bandlimit) % 2)).astype(np.float32)
@@ -118,7 +121,7 @@ class OrientationGrid:
 
         `exposure` (shell, order) holds the pixels' sums of weight times exp(-i n phi).
         """
-        both = _on_both_sides(exposure * order_weights(self.bandlimit)).conj().transpose(0, 2, 1)
+        both = _on_both_sides(exposure * order_weights(self.n_orders)).conj().transpose(0, 2, 1)
         harmonics = np.ascontiguousarray((rings.transpose(1, 0, 2) @ both).transpose(2, 1, 0))
         return (harmonics.view(np.float32) @ self._turns).transpose(1, 2, 0).reshape(-1, self.n_angles, 8)
 

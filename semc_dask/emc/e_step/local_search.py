@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semc_dask.constants.e_step import CUTOFF, FLOOR, N_CANDIDATES, N_SAMPLES, WINDOW
+from semc_dask.constants.e_step import CUTOFF, FLOOR, N_CANDIDATES, N_SAMPLES, SPARING_COUNTS, WINDOW
 from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import outliers, pedestal, polish, posterior
+from semc_dask.emc.e_step.folded import Folded
 from semc_dask.emc.e_step.grid_search import Expansion
 from semc_dask.emc.sums import Merged, in_order
 from semc_dask.model import beam_directions, fluence
@@ -38,6 +39,8 @@ class RingModel:
     """See outliers.py."""
     directions: np.ndarray | None = None
     """The prior, as in `Effects`; None if it is even."""
+    is_sparing: bool = False
+    """Whether to make do with fewer candidates and samples."""
 
     @classmethod
     def of(
@@ -75,14 +78,15 @@ def _likelihood_tables(model: RingModel, geometry: Geometry, setup: int = 0) -> 
     return polish.LikelihoodTables(maps, cost, *pixels, fluence_shape, flat_photons)
 
 
-def _candidates(expansion: Expansion, photons: Photons, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _candidates(expansion: Expansion, photons: Photons, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """Grid points (pattern, candidate), the log of the chance of each, and each posterior's width."""
-    points, chances = np.zeros((len(photons), N_CANDIDATES), np.int64), np.ones((len(photons), N_CANDIDATES))
+    points, chances = np.zeros((len(photons), count), np.int64), np.ones((len(photons), count))
     offsets, widths = rng.random(len(photons)), np.zeros(len(photons))
     work = posterior.scratch(expansion.likelihood)
-    for at, patterns in expansion.slabs(photons):
+    folded = Folded.of(expansion.rings, photons, expansion.model.bandlimit, expansion.model.fluence_shape)
+    for at, patterns in expansion.slabs(folded):
         posterior.draw(expansion.likelihood, work, patterns, CUTOFF, offsets[at], points[at], chances[at], widths[at])
-    log_chances = np.log(np.minimum(N_CANDIDATES * chances, 1))
+    log_chances = np.log(np.minimum(count * chances, 1))
     log_chances[:, 1:][points[:, 1:] == points[:, :-1]] = np.inf
     # The likeliest goes first, so that hopeless ones are seen to be hopeless.
     order = np.argsort(-chances, axis=1, kind="stable")
@@ -128,7 +132,8 @@ def orient(
     shells = geometry.shells.setup(setup)
     expansion, tables = Expansion(model.coarse, shells), _likelihood_tables(model, geometry, setup)
     count, fluence_shape = len(photons), tables.fluence_shape
-    points, log_chances, widths = _candidates(expansion, photons, rng)
+    n_candidates, n_samples = SPARING_COUNTS if model.is_sparing else (N_CANDIDATES, N_SAMPLES)
+    points, log_chances, widths = _candidates(expansion, photons, n_candidates, rng)
 
     by_shell, scales = shells.counts(photons), photons.table.background_scale
     counts, profiles = (
@@ -141,7 +146,7 @@ def orient(
     weights = _merging_weights(geometry, rough, scales) * ~blank
     weights[~blank] *= outliers.crowd_weights(expansion.grid.direction_of(points[~blank, 0]), expansion.grid.neighbours)
     # Samples come in opposite pairs, so that their mean is the peak.
-    noise = np.repeat(rng.normal(size=(count, N_SAMPLES // 2, 3)), 2, axis=1)
+    noise = np.repeat(rng.normal(size=(count, n_samples // 2, 3)), 2, axis=1)
     noise[:, 1::2] *= -1
     centres = np.ascontiguousarray(rotations.from_euler(expansion.grid.euler_rad(points)))
     if model.directions is not None:
@@ -157,14 +162,16 @@ def orient(
         rng.random(count),
         noise,
     )
-    shapes = [(3, 3), (N_SAMPLES, 3, 3), (1 + N_SAMPLES,), (), (3, 3), outliers.SHARES.shape]
+    shapes = [(3, 3), (n_samples, 3, 3), (1 + n_samples,), (), (3, 3), outliers.SHARES.shape]
     found = polish.PosteriorFits._make([*(np.zeros((count, *shape)) for shape in shapes), np.zeros(count, bool)])
     merged, window_rad = np.zeros_like(tables.maps), WINDOW * expansion.grid.spacing_rad
     polish.polish_and_merge(
         tables, photons.starts, photons.pixels, photons.counts, given, window_rad,
         outliers.SHARES, model.n_tolerated, merged, found,
     )  # fmt: skip
-    log_likelihood, spread_rad = found.log_evidence - np.log(expansion.grid.size), _spread_rad(found.roots, window_rad)
+    # Each point of the grid has a twin.
+    log_likelihood = found.log_evidence - np.log(2 * expansion.grid.size)
+    spread_rad = _spread_rad(found.roots, window_rad)
     return Oriented(
         found, log_likelihood, spread_rad, widths, counts, unwanted, blank, weights, tables.flat_photons, merged
     )
@@ -189,7 +196,7 @@ def _of_one_setup(
     euler_rad = rotations.to_euler(found.samples).reshape(-1, 3)
 
     def laid_out(footprint: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        masses = np.broadcast_to(amounts * (weights * kept / N_SAMPLES)[:, None], fluences.shape)
+        masses = np.broadcast_to(amounts * (weights * kept / fluences.shape[1])[:, None], fluences.shape)
         return so3.smeared(footprint, so3.rotation_spectrum(euler_rad, masses.ravel(), bandlimit))
 
     seen = harmonics.chart(bandlimit, len(merged[0]) - 1).project(merged)
@@ -200,7 +207,7 @@ def _of_one_setup(
         n_photons=float(counts @ kept),
         log_width=float(counts @ (kept * np.log(widths))),
         log_likelihood=float(log_likelihood @ kept),
-        fluence=float(fluences[kept].sum() / N_SAMPLES),
+        fluence=float(fluences[kept].sum() / fluences.shape[1]),
         photons=seen,
         exposure=laid_out(rings.footprint(bandlimit), fluences),
         fluence_moments=fluence.moments(counts[kept, None], expected[kept, 1:], unwanted[kept, None]),

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semc_dask.constants.e_step import HOPELESS_NATS, MOST_NEWTON_STEPS, SETTLED_NATS
+from semc_dask.constants.e_step import HOPELESS_NATS, MOST_NEWTON_STEPS, SAME_PEAK_NATS, SAME_PEAK_WINDOWS, SETTLED_NATS
 from semc_dask.runtime.simd import (
     LANES,
     helper,
@@ -256,11 +256,25 @@ def _factor(fisher: Any, stiffness: float, root: Any) -> None:
 
 
 @helper
+def _whiten(root: Any, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """Solve root w = (x, y, z)."""
+    a = x / root[0, 0]
+    b = (y - root[1, 0] * a) / root[1, 1]
+    return a, b, (z - root[2, 0] * a - root[2, 1] * b) / root[2, 2]
+
+
+@helper
 def _unwhiten(root: Any, a: float, b: float, c: float) -> tuple[float, float, float]:
     """Solve root^T x = (a, b, c)."""
     z = c / root[2, 2]
     y = (b - root[2, 1] * z) / root[1, 1]
     return (a - root[1, 0] * y - root[2, 0] * z) / root[0, 0], y, z
+
+
+@helper
+def _log_narrowing(root: Any, window_rad: float) -> float:
+    """The log of the window's volume over that of the peak in it."""
+    return np.log(window_rad**3 * root[0, 0] * root[1, 1] * root[2, 2])
 
 
 @helper
@@ -274,11 +288,10 @@ def _climb(
     turn: Any,
     root: Any,
     work: Any,
-) -> tuple[float, float]:
+) -> float:
     """Fit the posterior in one window, from `turn` on, and leave its peak there and its precision in `root`.
 
-    Returns the log of its integral and the log-likelihood at the peak. It gives
-    up early on a window that cannot come near the log-integral `to_beat`.
+    Returns the peak's height. It gives up early on a window that cannot come near the log-integral `to_beat`.
     """
     r, fisher, gradient, trial = work[0], work[1], work[2, 0], work[2, 1]
     stiffness = 1 / window_rad**2
@@ -296,11 +309,11 @@ def _climb(
         else:
             height = value
             _factor(fisher, stiffness, root)
-            a = (gradient[0] - stiffness * trial[0]) / root[0, 0]
-            b = (gradient[1] - stiffness * trial[1] - root[1, 0] * a) / root[1, 1]
-            c = (gradient[2] - stiffness * trial[2] - root[2, 0] * a - root[2, 1] * b) / root[2, 2]
+            for axis in range(3):
+                gradient[axis] -= stiffness * trial[axis]
+            a, b, c = _whiten(root, gradient[0], gradient[1], gradient[2])
             gain = (a * a + b * b + c * c) / 2
-            spread = np.log(window_rad**3 * root[0, 0] * root[1, 1] * root[2, 2])
+            spread = _log_narrowing(root, window_rad)
             step = _unwhiten(root, a, b, c)
             for axis in range(3):
                 turn[axis] = trial[axis]
@@ -309,8 +322,39 @@ def _climb(
             break
     for axis in range(3):
         turn[axis] = trial[axis]
-    peak = height + min(gain, SETTLED_NATS)
-    return peak - spread, peak + stiffness * (turn[0] ** 2 + turn[1] ** 2 + turn[2] ** 2) / 2
+    return height + min(gain, SETTLED_NATS)
+
+
+@helper
+def _from_known_peak(
+    peak: Any, known_turn: Any, known_root: Any, centre: Any, window_rad: float, turn: Any, root: Any
+) -> float:
+    """Fit a window without looking at the photons, from the Gaussian that another found at the rotation `peak`.
+
+    Leaves `turn` and `root` as `_climb` does, and returns the peak's height, less the log-likelihood at `peak`.
+    That is NaN, and nothing is written, if the Gaussian does not reach so far.
+    """
+    trace = x = y = z = 0.0
+    for k in range(3):
+        trace += peak[0, k] * centre[0, k] + peak[1, k] * centre[1, k] + peak[2, k] * centre[2, k]
+        x += peak[2, k] * centre[1, k] - peak[1, k] * centre[2, k]
+        y += peak[0, k] * centre[2, k] - peak[2, k] * centre[0, k]
+        z += peak[1, k] * centre[0, k] - peak[0, k] * centre[1, k]
+    if 3 - trace > min(SAME_PEAK_WINDOWS * window_rad, 1.0) ** 2:
+        return np.nan
+    x, y, z, stiffness = 2 * x / (1 + trace), 2 * y / (1 + trace), 2 * z / (1 + trace), 1 / window_rad**2
+    a, b, c = _whiten(
+        known_root, stiffness * (known_turn[0] - x), stiffness * (known_turn[1] - y), stiffness * (known_turn[2] - z)
+    )
+    gain = (a * a + b * b + c * c) / 2
+    if gain > SAME_PEAK_NATS:
+        return np.nan
+    step = _unwhiten(known_root, a, b, c)
+    turn[0], turn[1], turn[2] = x + step[0], y + step[1], z + step[2]
+    for i in range(3):
+        for j in range(i + 1):
+            root[i, j] = known_root[i, j]
+    return gain - stiffness * (x * x + y * y + z * z) / 2
 
 
 @helper
@@ -349,6 +393,7 @@ def polish_and_merge(
     spots = _Spots(reals[0], reals[1], reals[2], reals[3], reals[4], reals[5], reals[6], wholes[0], wholes[1])
     bases, roots, turns = np.empty((n_parts, 3, 3)), np.empty((n_parts, 3, 3)), np.empty((n_parts, 3))
     weights, work, sample = np.empty(n_parts), np.empty((3, 3, 3)), np.empty(3)
+    peaks, climbed = np.empty((n_parts, 3, 3)), np.empty(n_parts)
     for pattern in range(len(starts) - 1):
         entries = slice(starts[pattern], starts[pattern + 1])
         good_end, end = _collect(
@@ -357,32 +402,37 @@ def polish_and_merge(
         heaviest = likeliest = -np.inf
         for part in range(n_parts):
             log_chance, twin = log_chances[pattern, part // 2], part % 2
-            weights[part] = -np.inf
+            weights[part] = climbed[part] = -np.inf
             if log_chance == np.inf:
                 continue
             for i in range(3):
-                turns[part, i] = turns[part - 1, i] if twin else 0.0
+                turns[part, i] = 0.0
                 for j in range(3):
                     bases[part, i, j] = centres[pattern, part // 2, i, j] * (-1 if twin and j < 2 else 1)
-            integral, peak = _climb(
-                tables,
-                spots,
-                good_end,
-                bases[part],
-                window_rad,
-                heaviest + log_chance,
-                turns[part],
-                roots[part],
-                work,
-            )
-            weights[part] = integral - log_chance
+            height = np.nan
+            for other in range(part):
+                if np.isnan(height) and climbed[other] > -np.inf:
+                    height = climbed[other] + _from_known_peak(
+                        peaks[other], turns[other], roots[other], bases[part], window_rad, turns[part], roots[part]
+                    )
+            is_new = np.isnan(height)
+            if is_new:
+                height = _climb(
+                    tables, spots, good_end, bases[part], window_rad, heaviest + log_chance,
+                    turns[part], roots[part], work,
+                )  # fmt: skip
+            turn_by(turns[part], bases[part], peaks[part])
+            weights[part] = height - _log_narrowing(roots[part], window_rad) - log_chance
             heaviest = max(heaviest, weights[part])
+            peak = height + (turns[part, 0] ** 2 + turns[part, 1] ** 2 + turns[part, 2] ** 2) / (2 * window_rad**2)
+            if is_new:
+                climbed[part] = peak
             if peak > likeliest:
                 likeliest = peak
-                turn_by(turns[part], bases[part], found.best[pattern])
                 for i in range(3):
-                    for j in range(i + 1):
-                        found.roots[pattern, i, j] = roots[part, i, j]
+                    for j in range(3):
+                        found.best[pattern, i, j] = peaks[part, i, j]
+                        found.roots[pattern, i, j] = roots[part, i, j] if j <= i else 0.0
         mass = 0.0
         for part in range(n_parts):
             weights[part] = np.exp(weights[part] - heaviest)

@@ -7,6 +7,7 @@ back-projection. Vectors run across directions. Arrays of the grid's shape are d
 A ring of the model is the sum of A cos(n phi) + B sin(n phi), and a pattern's harmonics are C and S.
 At the angle gamma, order n adds cos(n gamma) (AC + BS) + sin(n gamma) (BC - AS) to the log-likelihood.
 The eight images of an angle differ only in the signs of these terms, so they share one set of products.
+Rings are folded, so n and gamma here are half the order and twice the angle.
 """
 
 from typing import Any, NamedTuple
@@ -80,14 +81,13 @@ class Scratch(NamedTuple):
     """(strip, pattern): the sum of the chances, and later of the posterior. 0 for a strip left out."""
 
 
-def packed(harmonics: np.ndarray, model: Likelihood) -> np.ndarray:
-    """Harmonics (pattern, C or S, shell, order) of whole groups, in the order that the kernels read them."""
-    bandlimit, n_shells = model.log_rings.shape[1:3]
-    result = np.zeros((len(harmonics) // GROUP, bandlimit, n_shells, 2 * GROUP), np.float32)
-    result[:, :, : model.n_shells] = harmonics.reshape(len(result), 2 * GROUP, model.n_shells, -1).swapaxes(1, 3)[
-        :, :bandlimit
-    ]
-    return result
+def packed(harmonics: np.ndarray) -> np.ndarray:
+    """Harmonics (pattern, order, shell), complex64, in whole groups and in the order that the kernels read them."""
+    result = np.zeros((-(-len(harmonics) // GROUP), *harmonics.shape[1:], GROUP), np.complex64)
+    for member in range(GROUP):
+        own = harmonics[member::GROUP]
+        result[: len(own), ..., member] = own
+    return result.view(np.float32)
 
 
 def scratch(model: Likelihood) -> Scratch:
@@ -182,8 +182,8 @@ def _in_tiles(strip: int, per_tile: int) -> int:
 @helper
 def _ring_at(rings: Any, strip: int, order: int, shell: int) -> Any:
     """Where the pairs (A, B) of one order lie in an array like `log_rings`, from one shell on."""
-    bandlimit, n_shells = rings.shape[1:3]
-    return _in_tiles(strip, 2 * bandlimit * n_shells) + 2 * (order * n_shells + shell) * WIDEST, 2 * WIDEST, WIDEST
+    n_orders, n_shells = rings.shape[1:3]
+    return _in_tiles(strip, 2 * n_orders * n_shells) + 2 * (order * n_shells + shell) * WIDEST, 2 * WIDEST, WIDEST
 
 
 @helper
@@ -207,14 +207,14 @@ def _sum_over_shells(model: Likelihood, work: Scratch, harmonics: Any, first: in
 @helper
 def _score(model: Likelihood, work: Scratch, member: int, strip: int, weight: Any, beta: Any) -> float:
     """Leave beta times one pattern's log-likelihood in `terms`, by angle and image, and return its top."""
-    bandlimit, n_angles = model.log_rings.shape[1], model.waves.shape[2]
+    n_orders, n_angles = model.log_rings.shape[1], model.waves.shape[2]
     for kind in range(4):
         sine, odd = kind >> 1, kind & 1
         _multiply(
             work.terms, (2 * kind * LANES, 8 * LANES, LANES),
             model.waves, ((2 * odd + sine) * n_angles, 1, 4 * n_angles),
             work.products, _pair_of(work.products, member, sine, odd),
-            n_angles, (bandlimit + 1) // 2 - odd, False,
+            n_angles, (n_orders + 1 - odd) // 2, False,
         )  # fmt: skip
     top, vacant, cost_at = splat(-np.inf), load(model.vacant, strip * LANES), _in_tiles(strip, 8 * n_angles)
     for point in range(0, 8 * n_angles, 8):
@@ -307,7 +307,7 @@ def back_project(
     tops: Any,
     widths: Any,
 ) -> int:
-    """DistributedImport patterns over their posteriors, and return how many (pattern, strip) pairs that took.
+    """Spread patterns over their posteriors, and return how many (pattern, strip) pairs that took.
 
     `photons`, shaped like `model.log_rings`, gains their harmonics in each ring's own frame, and
     `occupancy` gains weight times posterior. `tops` and `widths` (pattern,), which are not padded, get
@@ -345,19 +345,16 @@ def _draw_one(work: Scratch, member: int, offset: float, points: Any, chances: A
             continue
         scale = work.scales[strip, member]
         for row in range(size // LANES):
-            if row & 2:
-                continue
             at = (strip * BLOCK + member) * size + row * LANES
-            mass = scale * total(load(work.chances, at) + load(work.chances, at + 2 * LANES))
+            mass = scale * total(load(work.chances, at))
             if ahead >= mass:
                 ahead -= mass
                 continue
             for lane in range(LANES):
-                own, twin = work.chances.flat[at + lane], work.chances.flat[at + 2 * LANES + lane]
-                ahead -= scale * (own + twin)
+                chance = scale * work.chances.flat[at + lane]
+                ahead -= chance
                 while ahead < 0 and drawn < len(points):
-                    points[drawn] = _in_tiles(strip, size // LANES) + (row + 2 if twin > own else row) * WIDEST + lane
-                    chances[drawn] = scale * (own + twin)
+                    points[drawn], chances[drawn] = _in_tiles(strip, size // LANES) + row * WIDEST + lane, chance
                     ahead, drawn = ahead + step, drawn + 1
 
 
@@ -374,8 +371,7 @@ def draw(
 ) -> None:
     """Draw grid points (pattern, draw) from each posterior, evenly along its cumulative sum.
 
-    A point and its twin, half a turn about the beam away, count as one, and the likelier is returned.
-    `offsets` (pattern,) are uniform in [0, 1). `chances` gets the probability of each pair.
+    `offsets` (pattern,) are uniform in [0, 1). `chances` gets the probability of each.
     """
     tops = np.empty(len(widths))
     for first in range(0, len(widths), BLOCK):

@@ -19,14 +19,14 @@ def quotient(residual: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     return mesh.analyse(mesh.synthesise(residual) / np.maximum(divisor, LEAST_EXPOSURE * mesh.synthesise(exposure)))
 
 
-def m_step(model: ShellModel, sums: GridSums) -> np.ndarray:
-    """The next coefficients (shell, degree, order), each degree shrunk by its share of Poisson noise."""
+def m_step(model: ShellModel, sums: GridSums, noise_share: float = 1.0) -> np.ndarray:
+    """The next coefficients (shell, degree, order), each degree shrunk for this share of its Poisson noise."""
     residual, exposure = (groups.symmetrised(part, model.symmetry) for part in (sums.residual, sums.exposure))
     coefficients = groups.symmetrised(model.coefficients + quotient(residual, exposure), model.symmetry)
     degrees = harmonics.degrees(model.bandlimit)
     power = harmonics.energies(coefficients) / np.maximum(groups.n_invariants(model.symmetry, model.bandlimit), 1)
     precision = np.maximum(harmonics.means(exposure), 1e-20)
-    noise = (harmonics.means(coefficients) + sums.background / precision) / precision
+    noise = (harmonics.means(coefficients) + sums.background / precision) / precision * noise_share
     gain = np.clip(1 - noise[:, None] / np.maximum(power, 1e-12), LEAST_GAIN, 1)
     gain[:, 0] = 1
     gain[degrees >= model.shell_bandlimits[:, None]] = 0

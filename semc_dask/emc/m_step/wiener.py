@@ -49,6 +49,14 @@ def learn_variance(design: np.ndarray, data: list[np.ndarray]) -> np.ndarray:
     return variance
 
 
+def _used_axes(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The axes (column, axis) along which weighted rows (row, column) hold more than their noise, and how much more."""
+    weighted = rows * np.sqrt(weights)[:, None]
+    power, mixtures = np.linalg.eigh(weighted @ weighted.T)
+    used = power > weights.sum() + 1e-10 * power.max(initial=0)
+    return weighted.T @ mixtures[:, used] / np.sqrt(power[used]), power[used] - weights.sum()
+
+
 class Filter:
     """The filter of one degree."""
 
@@ -58,15 +66,17 @@ class Filter:
         ratio, rows = strengths**2, modes.T @ data
         # The axes that filter a row are learnt from the other rows, so that its noise cannot vouch for itself.
         self._folds = [np.arange(len(rows)) % _FOLDS == fold for fold in range(_FOLDS)]
-        self._axes, shares, misfit = [], [], np.zeros(len(_TRUST))
+        self._axes, shares, misfit, n_columns = [], [], np.zeros(len(_TRUST)), rows.shape[1]
         for fold in self._folds:
-            weight = ratio[~fold] / (1 + ratio[~fold]) ** 2
-            power, axes = np.linalg.eigh((rows[~fold].T * weight) @ rows[~fold])
-            power = np.maximum(power - weight.sum(), 0) + 1e-30
+            axes, power = _used_axes(rows[~fold], ratio[~fold] / (1 + ratio[~fold]) ** 2)
             self._axes.append(axes)
-            shares.append(1 + _TRUST[:, None] * (power * len(power) / (power.sum() + 1e-300) - 1))
-            total = 1 + ratio[fold, None] * shares[-1][:, None, :]
-            misfit += ((rows[fold] @ axes) ** 2 / total + np.log(total)).sum((1, 2))
+            # The last entry stands for all other axes, which hold no more than noise.
+            counts = np.append(np.ones(len(power)), n_columns - len(power))
+            relative = np.append(power, 0) * n_columns / power.sum() if len(power) else np.ones(1)
+            shares.append(1 + _TRUST[:, None] * (relative - 1))
+            total, along = 1 + ratio[fold, None] * shares[-1][:, None, :], (rows[fold] @ axes) ** 2
+            squares = np.column_stack([along, (rows[fold] ** 2).sum(1) - along.sum(1)])
+            misfit += (squares / total + counts * np.log(total)).sum((1, 2))
         best = np.argmin(misfit)
         self._gains = [
             share[best] / (1 + ratio[fold, None] * share[best]) for fold, share in zip(self._folds, shares, strict=True)
@@ -76,5 +86,5 @@ class Filter:
         """The posterior mean of the amplitudes (r, column)."""
         rows = self._modes @ data
         for fold, axes, gain in zip(self._folds, self._axes, self._gains, strict=True):
-            rows[fold] = (rows[fold] @ axes * gain) @ axes.T
+            rows[fold] = rows[fold] * gain[:, -1:] + (rows[fold] @ axes * (gain[:, :-1] - gain[:, -1:])) @ axes.T
         return self._amplitudes @ rows

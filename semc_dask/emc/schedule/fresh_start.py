@@ -5,18 +5,19 @@ a crowd of like views over the sphere. EM leaves such an optimum too slowly.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from semc_dask.constants.schedule import HALF_BATCH, START_BUDGET
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
-from semc_dask.emc.e_step import grid_search, nominal
+from semc_dask.emc.e_step import nominal
+from semc_dask.emc.e_step.grid_search import Pool
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.schedule import refinement
 from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.schedule.refinement import Refining
-from semc_dask.emc.sums import GridSums
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import first_estimates, survey
@@ -70,15 +71,15 @@ def fresh_start(
     copies = copies.take(passed) if len(passed) else copies
     own = _with_background(geometry, background, copies)
 
-    def on_batch(shell_model: ShellModel, n_patterns: int) -> GridSums:
-        return grid_search.e_step(shell_model, own.shells, copies.take(rng.permutation(len(copies))[:n_patterns]))
-
     noise = ShellModel(
         harmonics.flat(len(own.shells), 1), own.shell_bandlimits, model.search.fluence_shape, START_BUDGET
     )
     state = Refining.start(noise, top, model.search.symmetry)
     while not state.done:
-        state = refinement.climb(state, int(HALF_BATCH * batch_size(own.mean_photons)), on_batch, rng)
+        pool = Pool(own.shells, copies, state.next_bandlimit, noise.fluence_shape)
+        state = refinement.climb(
+            state, int(HALF_BATCH * batch_size(own.mean_photons)), partial(pool.on_batch, rng), rng
+        )
     on_rings = own.from_shells(state.model.coefficients).at(geometry.rings.radius_voxels)
     # A fluence marks a start as given.
     starts = PatternTable(

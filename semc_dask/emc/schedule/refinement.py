@@ -4,7 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.constants.schedule import JOINT_WIDTHS, LEAST_SEARCH_BANDLIMIT, START_BUDGET
+from semc_dask.constants.schedule import (
+    FAINT_BANDLIMIT,
+    JOINT_WIDTHS,
+    LEAST_SEARCH_BANDLIMIT,
+    START_BUDGET,
+    UNPLACED_NATS,
+)
 from semc_dask.emc import symmetry
 from semc_dask.emc.schedule.annealing import EStep, Stage, converge, ladder, widened
 from semc_dask.model.contrast import contrast, top_share
@@ -35,6 +41,11 @@ class Refining:
         return cls(model, tuple(rung for rung in rungs if rung >= min(least or model.bandlimit, rungs[-1])), group)
 
     @property
+    def next_bandlimit(self) -> int:
+        """That of the next rung."""
+        return self.rungs[0] if self.rungs else self.model.bandlimit
+
+    @property
     def done(self) -> bool:
         """Whether the model holds nearly all that orients a pattern."""
         return not self.rungs and self.model.symmetry == self.symmetry
@@ -58,7 +69,9 @@ def climb(state: Refining, n_patterns: int, on_batch: EStep, rng: np.random.Gene
     stage = Stage(bandlimit, width, n_patterns, 15 if bandlimit <= 15 else 2)
     model, sums = converge(widened(state.model, bandlimit, rng), stage, on_batch)
     energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
-    enough = bandlimit >= LEAST_SEARCH_BANDLIMIT and top_share(energies) < 0.05
+    # Annealing lowers the gain of bright patterns too, but leaves their posteriors no wider than it is told to.
+    is_faint = sums.log_likelihood < UNPLACED_NATS * sums.n_patterns and sums.width > 2 * width
+    enough = bandlimit >= (FAINT_BANDLIMIT if is_faint else LEAST_SEARCH_BANDLIMIT) and top_share(energies) < 0.05
     return replace(state, model=model, rungs=() if enough else state.rungs[1:])
 
 

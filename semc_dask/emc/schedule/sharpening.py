@@ -5,7 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from semc_dask.constants.schedule import FEW_MISFITS, MOMENTUM, MOST_FULL_PASSES, SEARCH_WIDTH, SETTLED_CHANGE, SHEDDING
+from semc_dask.constants.schedule import (
+    FEW_MISFITS,
+    MANY_PATTERNS,
+    MANY_PHOTONS,
+    MOMENTUM,
+    MOST_FULL_PASSES,
+    SEARCH_WIDTH,
+    SETTLED_CHANGE,
+    SHEDDING,
+    SLOW_WIDTH,
+    UNPLACED_NATS,
+)
 from semc_dask.constants.verdict import FAINT_CONTRAST
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.local_search import RingModel
@@ -19,6 +30,9 @@ from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.sphere import harmonics
+
+NOT_NEEDED, FROM_COARSE, LAST_FEW, DONE = range(4)
+"""Whether iterations with momentum are due before the next pass, and which. Checkpoints hold these numbers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,20 +68,31 @@ class Sharpening:
     changes: tuple[float, ...] = ()
     """What each pass over all patterns did to the model."""
     result: Estimate | None = None
+    momentum: int = NOT_NEEDED
+    """Where the iterations of faint.py stand."""
 
     @classmethod
     def start(cls, search: ShellModel, geometry: Geometry, bandlimit: int, batch_patterns: int) -> "Sharpening":
         """From the shells that refinement left, with its size of batch."""
         on_rings = geometry.from_shells(search.coefficients).at(geometry.rings.radius_voxels)
         on_rings = harmonics.resized(on_rings, bandlimit)
-        return cls(on_rings, on_rings, search, 3 * batch_patterns)
+        # The search wants narrower posteriors than the iterations did.
+        search = replace(search, budget_photons=2 * search.budget_photons)
+        return cls(on_rings, on_rings, search, 3 * batch_patterns // 2)
 
     @classmethod
     def after(cls, estimate: Estimate, geometry: Geometry) -> "Sharpening":
         """To go on from a result with passes over all patterns."""
         on_rings, merged = estimate.intensity.at(geometry.rings.radius_voxels), estimate.merged
         tolerated = outliers.tolerated(merged.votes)
-        return cls(on_rings, on_rings, estimate.search, len(merged.fits), 1, tolerated, merged.misfit_share)
+        is_faint = merged.fits.usual_log_likelihood < UNPLACED_NATS
+        first = cls(on_rings, on_rings, estimate.search, len(merged.fits), 1, tolerated, merged.misfit_share)
+        return replace(first, momentum=LAST_FEW if is_faint else NOT_NEEDED)
+
+    def hastened(self, search: ShellModel, geometry: Geometry) -> "Sharpening":
+        """With the shells that the iterations of faint.py have left."""
+        on_rings = Sharpening.start(search, geometry, self.on_rings.shape[-1], 0).on_rings
+        return replace(self, on_rings=on_rings, last_fit=on_rings, search=search, momentum=DONE, changes=())
 
     @property
     def done(self) -> bool:
@@ -104,18 +129,23 @@ def one_pass(
     `on_batch` takes a model, a number of patterns, and whether to pass over those that were screened out.
     """
     count = state.batch(n_patterns)
-    merged = on_batch(
-        RingModel.of(state.on_rings, geometry, state.search, state.n_tolerated), count, not state.n_passes
+    is_sharp = state.search.budget_photons < geometry.mean_photons
+    model = RingModel.of(state.on_rings, geometry, state.search, state.n_tolerated)
+    model = replace(
+        model,
+        is_sparing=is_sharp and (count < n_patterns or count > MANY_PATTERNS or geometry.mean_photons > MANY_PHOTONS),
     )
+    merged = on_batch(model, count, not state.n_passes)
     if is_outvoted := merged.is_outvoted:
-        merged = on_batch(RingModel.of(state.on_rings, geometry, state.search), count, False)
+        merged = on_batch(replace(model, n_tolerated=outliers.NO_FLAGS), count, False)
     intensity = radial_basis.m_step(geometry, state.on_rings, merged, state.search.symmetry)
     on_rings = fit = intensity.at(geometry.rings.radius_voxels)
     search = steered(state.search, merged.width, SEARCH_WIDTH, geometry.mean_photons)
     if search.fluence_shape != fluence.FIXED:
         search = replace(search, fluence_shape=fluence.fitted_shape(merged.fluence_moments))
     bandlimit, changes, result = intensity.bandlimit, state.changes, None
-    growing = bandlimit < most_bandlimit and needs_more_degrees(fit)
+    # What the filter leaves of the first small batch's noise is no call for more degrees.
+    growing = bandlimit < most_bandlimit and (state.n_passes > 0 or count == n_patterns) and needs_more_degrees(fit)
 
     shedding = merged.misfit_share > SHEDDING * state.misfit_share + FEW_MISFITS
 
@@ -123,8 +153,8 @@ def one_pass(
         oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
         changes = (*changes, change(state.on_rings[oriented], fit[oriented]))
         # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
-        slowness = max(merged.width / SEARCH_WIDTH, 1)
-        at_noise = len(changes) > 2 and changes[-1] > 0.9 * changes[-2]
+        slowness = max(merged.width / SLOW_WIDTH, 1)
+        at_noise = state.momentum == DONE or (len(changes) > 2 and changes[-1] > 0.9 * changes[-2])
         # The first pass is without the patterns that were screened out, and learns what a misfit is.
         settled = (
             (changes[-1] * slowness < SETTLED_CHANGE or at_noise) and not (growing or shedding) and state.n_passes > 0
@@ -136,16 +166,18 @@ def one_pass(
         elif slowness > 2 and len(changes) > 1:
             on_rings = fit + MOMENTUM * (fit - state.last_fit)
     bandlimit = min(bandlimit + 8 * growing, most_bandlimit)
+    is_faint = merged.fits.usual_log_likelihood < UNPLACED_NATS
     state = Sharpening(
         harmonics.resized(on_rings, bandlimit),
         harmonics.resized(fit, bandlimit),
         search,
-        count * (5 if state.n_passes else 2),
+        count * (8 if state.n_passes else 4),
         state.n_passes + 1,
         outliers.tolerated(merged.votes),
         merged.misfit_share,
         changes,
         result,
+        FROM_COARSE if is_faint and not state.n_passes else state.momentum,
     )
     return state, intensity
 

@@ -1,10 +1,11 @@
 """One thick shell by itself: EMC with a rising bandlimit, as in the paper's Algorithm 2, on several spheres at once."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from semc_dask.constants.schedule import START_BUDGET
+from semc_dask.constants.schedule import POOL_BATCHES, START_BUDGET
 from semc_dask.constants.shells import (
     EARLY_ROUNDS,
     ENOUGH_TOP_SHARE,
@@ -15,12 +16,13 @@ from semc_dask.constants.shells import (
     START_CONTRAST,
 )
 from semc_dask.data.photons import Photons
-from semc_dask.emc.e_step import grid_search, outliers
+from semc_dask.emc.e_step import outliers
+from semc_dask.emc.e_step.grid_search import Pool
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.schedule import sharpening
 from semc_dask.emc.schedule.annealing import Stage, converge, ladder, widened
 from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
-from semc_dask.emc.sums import GridSums, Merged
+from semc_dask.emc.sums import Merged
 from semc_dask.model.contrast import contrast, top_share
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.model.thick_shell import ThickShell
@@ -84,10 +86,8 @@ def _first_guess(model: ShellModel, rng: np.random.Generator) -> ShellModel:
 def climb(fit: ShellFit, shell: ThickShell, aim: Aim, photons: Photons, rng: np.random.Generator) -> ShellFit:
     """One rung on the grid. It is the last if its highest degrees turn out to hold little."""
     ordinary, bandlimit = np.flatnonzero(~photons.table.screened_out), fit.rungs[0]
-
-    def on_batch(model: ShellModel, count: int) -> GridSums:
-        return grid_search.e_step(model, shell.shells, photons.take(rng.permutation(ordinary)[:count]))
-
+    rows = np.sort(rng.permutation(ordinary)[: POOL_BATCHES * aim.batch_patterns])
+    on_batch = partial(Pool(shell.shells, photons.take(rows), bandlimit, fit.model.fluence_shape).on_batch, rng)
     width = next(width for rung, width in RUNGS.items() if rung >= bandlimit)
     rounds = EARLY_ROUNDS if bandlimit <= LAST_ANNEALED_BANDLIMIT else LATE_ROUNDS
     stage = Stage(bandlimit, width, aim.batch_patterns, rounds)

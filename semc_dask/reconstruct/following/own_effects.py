@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semc_dask.constants.effects import CLEAR_SIGMAS, LEAST_BLUR_FRINGES, LEAST_SHOT_PHOTONS, TRIAL_TOLERATED
+from semc_dask.constants.effects import CLEAR_SIGMAS, LEAST_BLUR_FRINGES, TRIAL_TOLERATED
 from semc_dask.constants.following import OWN_NATS, OWN_PASSES, PROBE_PATTERNS, SAME_BACKGROUND
 from semc_dask.data.pattern_table import USED
 from semc_dask.emc.e_step import outliers
@@ -71,7 +71,7 @@ def _probed(fitter: Fitter, state: State, first: int, numbers: np.ndarray) -> St
 
 def with_own_effects(fitter: Fitter, state: State, arrivals: np.ndarray, file_of: np.ndarray) -> State:
     """Test each file among the rising numbers of new patterns. Small ones are tested together, or go with the last."""
-    if not state.is_sound or fitter.view(state.kinds[0]).geometry.mean_photons < LEAST_SHOT_PHOTONS:
+    if not state.is_sound:
         return state
     group, (least, most) = arrivals[:0], PROBE_PATTERNS
     for part in np.split(arrivals, np.flatnonzero(np.diff(file_of[arrivals])) + 1):
