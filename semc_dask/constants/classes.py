@@ -38,6 +38,9 @@ GLANCE_PATTERNS = 600
 CLEAR_LINK = 0.003
 """Before anything is reconstructed, so many patterns are grouped. The views of one particle overlap more."""
 
+GLANCE_PHOTONS = 300
+"""Fainter patterns fall into groups by which of their bands happen to be empty, so they are reconstructed first."""
+
 HALVED_PATTERNS = 400
 """A group of so many is reconstructed by halves, from which the halves of its class can go on."""
 

@@ -78,6 +78,11 @@ FAINT_STEPS = 20
 LAST_FAINT_STEPS = 6
 """They get iterations on the grid with this momentum: so many on the lowest rung, and so many on the last."""
 
+OVERSHOOT = 0.15
+"""Where few patterns cover the sphere unevenly, momentum makes the steps grow. A fall of the log-likelihood by this
+share is far beyond a batch's noise, so the iterations go back to their best model, with half the momentum.
+"""
+
 FAINT_NOISE_SHARE = 0.25
 """The model remembers all batches, and a step adds only a little of what it holds. Shrinking it at each by the whole
 noise would wipe out its weak degrees.

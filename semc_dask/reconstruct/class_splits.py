@@ -15,6 +15,7 @@ from semc_dask.constants.classes import (
     EXPLAINED,
     FEW_MATES,
     GLANCE_PATTERNS,
+    GLANCE_PHOTONS,
     HINT_NATS,
     LEAST_MEMBERS,
     LEAST_SHARE,
@@ -47,6 +48,8 @@ def _grouped(store: Store, numbers: np.ndarray, weak_link: float | None, seed: i
 
 def hints_at_kinds(trials: Trials) -> bool:
     """Whether a few patterns fall into groups so clearly that a reconstruction of them all would be wasted."""
+    if trials.store.geometry.mean_photons < GLANCE_PHOTONS:
+        return False
     numbers = trials.sample[:: max(len(trials.sample) // GLANCE_PATTERNS, 1)]
     task = _grouped, trials.store, numbers, CLEAR_LINK, trials.settings.seed
     return len(trials.run.executor.submit(*task, name="group").result()) > 1

@@ -10,6 +10,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc.e_step.grid_search import Pool
 from semc_dask.emc.schedule import faint
+from semc_dask.emc.sums import GridSums
 from semc_dask.model import fluence
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import survey
@@ -56,3 +57,17 @@ def test_from_either_branch_the_true_one_is_found(start, rng):
     e_step = partial(Pool(rings, Photons.from_dense(frames), 7, fluence.FIXED).on_batch, rng)
     found = faint.from_coarse(model, rings.weights, 1500, 6000, e_step, rng).coefficients
     assert best_rotation(found, branch(1))[1] > 0.95 > best_rotation(found, branch(-1))[1]
+
+
+def test_steps_that_overshoot_are_taken_back(rng):
+    """Here each step is three times too long, which momentum would turn into ever wider swings."""
+    truth, exposure = branch(1), 1e6 * harmonics.flat(2, 7)
+
+    def e_step(model, count):
+        error = truth - model.coefficients
+        nats = 2 - harmonics.energies(error).sum()
+        return GridSums(count, count, 0, count * nats, count, 3e6 * error, exposure, np.zeros(2))
+
+    start = ShellModel(truth + 0.01 * harmonics.random_coefficients(2, 7, rng), np.array([7, 7]), 5.0, np.inf)
+    found = faint.from_coarse(start, np.ones(2), 1000, 4000, e_step, rng)
+    assert harmonics.energies(found.coefficients - truth).sum() < 2

@@ -15,6 +15,7 @@ from semc_dask.constants.schedule import (
     FAINT_STEPS,
     JOINT_WIDTHS,
     LAST_FAINT_STEPS,
+    OVERSHOOT,
     POOL_BATCHES,
 )
 from semc_dask.emc.m_step import on_shells
@@ -44,15 +45,21 @@ def other_branch(coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _with_momentum(
     model: ShellModel, n_steps: int, batch_patterns: int, n_patterns: int, e_step: EStep
 ) -> tuple[ShellModel, float]:
-    """After so many iterations on batches from `n_patterns`, and the log-likelihood that the last began from."""
-    ahead = model
+    """After so many iterations on batches from `n_patterns`, and the nats per pattern that the last began from."""
+    ahead, momentum, best, best_nats = model, FAINT_MOMENTUM, model, -np.inf
     for _ in range(n_steps):
         sums = e_step(ahead, batch_patterns)
+        nats = sums.log_likelihood / sums.n_patterns
+        if not nats >= best_nats - OVERSHOOT * abs(best_nats):
+            ahead, model, momentum, nats = best, best, momentum / 2, best_nats
+            continue
+        if nats > best_nats:
+            best, best_nats = ahead, nats
         n_batches = float(np.clip(n_patterns / sums.n_patterns, 1, POOL_BATCHES))
         fit = on_shells.m_step(ahead, sums, FAINT_NOISE_SHARE / n_batches)
-        ahead = replace(model, coefficients=fit + np.float32(FAINT_MOMENTUM) * (fit - model.coefficients))
+        ahead = replace(model, coefficients=fit + np.float32(momentum) * (fit - model.coefficients))
         model = replace(model, coefficients=fit)
-    return model, sums.log_likelihood
+    return model, nats
 
 
 def from_coarse(
