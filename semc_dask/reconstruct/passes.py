@@ -143,7 +143,8 @@ class Passes:
         if last is not None:
             work = [(*chunk, last.take(np.searchsorted(numbers, chunk[0]))) for chunk in work]
         self._n_maps += 1
-        saved_as = f"{self._step}{self._n_maps}-"
+        # Another release may have cut the pass otherwise, and its branches would then hold other patterns.
+        saved_as = f"{self._step}{self._n_maps}-of{len(numbers)}in{len(work)}-"
         bounds = np.linspace(0, len(work), min(len(work), FAN_IN) + 1).astype(int)
         sums = [progress and checkpoints.load(f"{saved_as}{index}") for index in range(len(bounds) - 1)]
         tree = SumTree(executor, name, task, (store, model), len(work))
