@@ -71,10 +71,11 @@ def _from_noise(trials: Trials, parts: list[np.ndarray]) -> list[Candidate]:
 
 
 def _differ_by_size_alone(first: Candidate, second: Candidate) -> bool:
+    if SIZE not in first.estimate.effects.present | second.estimate.effects.present:
+        return False
     fixed, geometry = first.estimate.intensity, first.store.geometry
     moving = likeness.resized_to(second.estimate.intensity, fixed, geometry)
-    has_sizes = SIZE in first.estimate.effects.present | second.estimate.effects.present
-    return has_sizes and likeness.aligned(moving, fixed, geometry)[1] > SAME_PARTICLE
+    return likeness.aligned(moving, fixed, geometry)[1] > SAME_PARTICLE
 
 
 def kinds(trials: Trials, store: Store, weak_link: float | None = WEAK_LINK) -> list[Candidate]:

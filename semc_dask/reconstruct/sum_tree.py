@@ -1,8 +1,8 @@
 """The sum of a task over chunks of patterns, in an order that no cluster can change.
 
-Neighbours are added in pairs, then the pairs in pairs, and so on. Any aligned run of 2, 4 or 8 is therefore a whole
-subtree, and one task can add it up to the same bits as several would. So the number of tasks can follow the number of
-cores, and with it the scheduler's work and the sums that cross the network.
+Neighbours are added in pairs, then the pairs in pairs, and so on. Any aligned run whose length is a power of two is
+therefore a whole subtree, and one task can add it up to the same bits as several would. So the number of tasks can
+follow the number of cores, and with it the scheduler's work and the sums that cross the network.
 """
 
 import zlib

@@ -38,7 +38,6 @@ def _resource(name: str) -> str:
 
 
 @cache
-@cache
 def template(name: str) -> jinja2.Template:
     """One of the pages of this folder."""
     environment = jinja2.Environment(
