@@ -38,6 +38,7 @@ class Cost(NamedTuple):
     seconds: float
     cpu_seconds: float
     gibibytes: float
+    resting_gibibytes: float = 0.0
 
     def __str__(self) -> str:
         return f"{self.seconds:.2f} s, CPU {self.cpu_seconds:.2f} s"
@@ -139,8 +140,9 @@ class Beamtime:
                 if number in unawaited:
                     continue
                 seconds, spent = self.await_patterns(count), self.cpu_seconds() - before
-                costs.append(Cost(seconds, spent, self.process.memory_info().rss / 2**30))
+                busy = self.process.memory_info().rss
                 self.await_calm()
+                costs.append(Cost(seconds, spent, busy / 2**30, self.process.memory_info().rss / 2**30))
         return costs
 
     def finish(self) -> None:
@@ -216,7 +218,8 @@ def many_files(case: Case, folder: Path, workers: int, in_bunches: bool) -> None
     early, late = _median(costs[awaited.index(N_FILES) :][:5]), _median(costs[-5:])
     _table(f"{case.name} as {MANY_FILES} files", "", f"After {N_FILES} files", "At the end", "Ratio")
     _row("An update", early, late, late.over(early))
-    _row("Memory", *(f"{each.gibibytes:.2f} GiB" for each in (early, late)), f"{late.gibibytes / early.gibibytes:.2f}")
+    for name, column in (("Memory as it ends", 2), ("Memory between updates", 3)):
+        _row(name, *(f"{each[column]:.2f} GiB" for each in (early, late)), f"{late[column] / early[column]:.2f}")
 
 
 def simulated(folder: Path, n_patterns: int, edge: int) -> Case:

@@ -40,7 +40,8 @@ def _assemble(field: Intensity, size: int) -> np.ndarray:
 
 def _examples(store: Store, fits: PatternTable, background: np.ndarray | None) -> dict[str, np.ndarray]:
     """A few patterns in use, from the well explained to the ordinary, and the brightest misfit of their blocks."""
-    near = store.numbers(store.pool(1))
+    # A store that grows would have to read the blocks again for every update.
+    near = store.numbers(store.pool(1, 1) if store.header.growth else store.pool(1))
     used, misfits = (near[fits.flag[near] == flag] for flag in (USED, MISFIT))
     ranked = used[np.argsort(fits.log_likelihood[used])]
     chosen = [ranked[int(quantile * len(ranked))] for quantile in _EXAMPLE_QUANTILES if len(ranked)]
