@@ -211,9 +211,11 @@ def keeping_up(case: Case, folder: Path, workers: int) -> None:
 
 
 def many_files(case: Case, folder: Path, workers: int, in_bunches: bool) -> None:
-    """Five updates are timed at each end. The other files may come ten at a time."""
+    """Five updates are timed at each end. The other files may come twenty at a time."""
     timed = {*range(N_FILES, N_FILES + 5), *range(MANY_FILES - 5, MANY_FILES)}
-    awaited = sorted({*timed, MANY_FILES - 6, *(range(9, MANY_FILES, 10) if in_bunches else range(MANY_FILES))})
+    awaited = sorted(
+        {*timed, MANY_FILES - 6, *(range(N_FILES - 1, MANY_FILES, 20) if in_bunches else range(MANY_FILES))}
+    )
     costs = Beamtime(case, folder, MANY_FILES, workers).one_by_one(set(range(MANY_FILES)) - set(awaited))
     early, late = _median(costs[awaited.index(N_FILES) :][:5]), _median(costs[-5:])
     _table(f"{case.name} as {MANY_FILES} files", "", f"After {N_FILES} files", "At the end", "Ratio")
