@@ -30,12 +30,13 @@ def dense(photons, n_pixels):
     return frames
 
 
-def log_likelihoods(frames, weight, relative, fluence_shape):
+def log_likelihoods(frames, weight, relative, fluence_shape, given_fluence=1.0):
     """(pattern, rotation) for a model `relative` (rotation, pixel), less that of a featureless one."""
     expected, counts = relative @ weight, frames.sum(1, keepdims=True)
+    given = np.reshape(given_fluence, (-1, 1))
     if fluence_shape > 1e9:
-        return frames @ np.log(relative).T - (expected - weight.sum())
-    return frames @ np.log(relative).T - (counts + fluence_shape) * np.log(
+        return frames @ np.log(relative).T - given * (expected - weight.sum())
+    return frames @ np.log(relative).T - (counts + fluence_shape * given) * np.log(
         (expected + fluence_shape) / (weight.sum() + fluence_shape)
     )
 
@@ -50,11 +51,12 @@ def iterate(model, rings, photons, matrices):
     terms = (model.coefficients[ring] * harmonics).real
     relative = 2 * terms.sum((-2, -1)) - terms[..., 0].sum(-1)
     counts = frames.sum(1, keepdims=True)
-    scores = log_likelihoods(frames, weight, relative, model.fluence_shape)
+    given = photons.table.given_fluence[:, None]
+    scores = log_likelihoods(frames, weight, relative, model.fluence_shape, given)
     scores *= np.minimum(1, model.budget_photons / np.maximum(counts, 1))
     evidence = logsumexp(scores, axis=1, keepdims=True)
     posterior = np.exp(scores - evidence)
-    fluence = (posterior * (counts + model.fluence_shape) / (relative @ weight + model.fluence_shape)).sum(0)
+    fluence = (posterior * (counts + model.fluence_shape * given) / (relative @ weight + model.fluence_shape)).sum(0)
     exposure = fluence[:, None] * weight
     member = np.eye(len(rings))[ring]
     residual, exposure = (

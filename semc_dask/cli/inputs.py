@@ -101,7 +101,7 @@ def _info(options: Namespace) -> str:
         "Centre": found.center_pixels and "the sum is roundest about pixel {:.1f} {:.1f}".format(*found.center_pixels),
         "q range": q_range,
         "Resolution": resolution,
-        "Fluence": "fitted for each pattern" if found.fit_fluence else "fixed (need_scaling = 0)",
+        "Fluence": "fitted for each pattern" if found.fit_fluence else "fixed, as the config asks",
         "Background": found.has_background and "given",
         "Symmetry": found.symmetry,
         "Volume": " x ".join([str(found.volume_size)] * 3) + " voxels",

@@ -34,6 +34,8 @@ class PatternTable:
     """Which of several detectors recorded the pattern."""
     background_scale = Column(np.float32, 1)
     """What multiplies the background."""
+    given_fluence = Column(np.float64, 1)
+    """The mean of the fluence's prior, and so the fluence itself where that is fixed; see model/fluence.py."""
     flag = Column(np.uint8, USED)
     screened_out = Column(bool, False)
     """Whether it is kept from the first model, as a possible outlier; see preprocess/screening.py."""

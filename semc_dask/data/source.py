@@ -31,7 +31,7 @@ class Source:
     fit_fluence: bool
     wavelength_angstrom: float | None
     table: PatternTable
-    """What the files say of each pattern: its setup, its background's scale, and whether it is to be left out."""
+    """What the files say of each pattern: its setup, background scale and fluence, and whether to leave it out."""
     background: np.ndarray | None = None
     """(pixel,): the photons expected with no particle."""
     start_model: np.ndarray | None = None

@@ -23,6 +23,7 @@ class Totals:
     log_likelihood: float
     """Less that of a featureless particle."""
     fluence: float
+    """In units of the given fluences, so that a batch of bright patterns does not pass for a brighter particle."""
 
     def __add__(self, other: Self) -> Self:
         return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})

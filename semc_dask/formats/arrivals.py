@@ -95,7 +95,7 @@ def _config(source: Path, options: InputOptions, provenance: Provenance) -> Conf
 def arrivals(source: Path, options: InputOptions, provenance: Provenance) -> list[Arrival]:
     """The files of a folder, a glob, a list or a config. Raises OSError if there is no such input."""
     config = _config(source, options, replace(provenance, is_growing=True))
-    if named := config.blacklist or config.background_scales:
+    if named := config.blacklist or config.background_scales or config.scales:
         cause = "has a line for each pattern, which cannot be kept in step with files that come in any order"
         raise InputError(named, cause, "Leave it out while you follow the files")
     settings = opening.settings_of(source, config) if config.photons else []

@@ -23,6 +23,7 @@ from semc_dask.formats.crystfel.geom_file import Geom, is_geom
 from semc_dask.formats.dragonfly.blacklist import read_blacklist
 from semc_dask.formats.dragonfly.config import Config, read_config
 from semc_dask.formats.dragonfly.lists import Entry, read_list
+from semc_dask.formats.dragonfly.scale_file import read_scales
 from semc_dask.formats.instrument import Instrument, assemble, read_geometry
 from semc_dask.formats.options import FILE_FIELDS, InputOptions, given
 from semc_dask.formats.provenance import Provenance
@@ -134,6 +135,7 @@ def _identity(config: Config, settings: list[Setting], provenance: Provenance) -
 
     flags = [(name, placed(value) if name in FILE_FIELDS else value) for name, value in given(config.options).items()]
     rest = [*(getattr(config, name) for name in _RELEASED_FIELDS), flags, settings, *sorted(provenance.readings)]
+    rest += [config.scales] if config.scales else []
     meaning = f"[{plain(config.photons)!a}, {_RELEASED_OPTIONS}, {ascii(plain(rest))[1:]}"
     return hashlib.sha256(f"({meaning}, {sorted(provenance.stamps.items())!a})".encode()).hexdigest()[:32]
 
@@ -164,6 +166,7 @@ def open_config(path: Path, config: Config, options: InputOptions, provenance: P
         found = replace(found, setups=[each.setup for each in instruments])
         reader = Reader(files, found.starts, found.setup_of, [each.counter for each in instruments])
         left_out, calibration = _left_out(path, config, count), instruments[0].calibration
+        fluences = read_scales(config.scales, ~left_out) if config.scales else None
         background, scales = run_background(files, found, instruments, left_out, config, provenance)
         detector = q_scale.joined(instruments, found.setup_of, provenance)
         wavelengths = (each.placement.wavelength_angstrom for each in found.setups)
@@ -181,6 +184,7 @@ def open_config(path: Path, config: Config, options: InputOptions, provenance: P
                 count,
                 setup=found.setup_of if len(found.setups) > 1 else None,
                 background_scale=scales,
+                given_fluence=fluences,
                 flag=np.where(left_out, LEFT_OUT, USED),
             ),
             background=background,

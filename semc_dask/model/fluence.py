@@ -4,6 +4,8 @@ Fluences are taken to follow a gamma distribution of mean 1 and variance 1 / a, 
 shape parameter. Integrating over it, an orientation that expects u photons of a pattern that has N costs
 (N + a) log(u + a), and implies the fluence (N + a) / (u + a). At a = 0 the fluence is free, and as
 a grows it becomes fixed, so one formula serves both.
+
+A pattern whose fluence is given as m has N + a m in place of N + a, so that it is m at which the fluence becomes fixed.
 """
 
 import numpy as np
@@ -11,7 +13,7 @@ import numpy as np
 from semc_dask.constants.m_step import MOST_FLUENCE_SHAPE
 
 FIXED = 1e15
-"""The shape parameter of a fluence that is always 1."""
+"""The shape parameter of a fluence that is always the given one, which is 1 unless a file says otherwise."""
 
 
 def cost(expected: np.ndarray, featureless: float, fluence_shape: float) -> np.ndarray:

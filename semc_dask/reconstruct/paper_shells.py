@@ -89,7 +89,7 @@ def reconstruct_thin_shells(run: Run, store: Store, settings: Settings, part: st
     n_shells = len(geometry.shells)
     assert paper
     _check_paper(store, paper, settings.max_bandlimit)
-    if store.header.fit_fluence and part == "all":
+    if (store.header.fit_fluence or store.header.has_given_fluences) and part == "all":
         log.info("The paper's scheme reconstructs as if every pattern had the same fluence")
     with step("Shells", n_shells, part) as progress:
         graphs = {shell: shell_graph(run.executor, store, shell, settings) for shell in reversed(range(n_shells))}

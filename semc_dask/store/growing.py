@@ -17,6 +17,7 @@ from semc_dask.constants.following import FREE_SETUPS
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
+from semc_dask.errors import InputError
 from semc_dask.preprocess import copies, survey
 from semc_dask.preprocess.screening import Screen
 from semc_dask.runtime.files import unwritable
@@ -66,12 +67,15 @@ def _pieces(source: Source, placing: Placing, first: int, stop: int) -> Iterator
 
 
 class GrowingStore:
-    """A store of any version, in the hands of the one process that may change it."""
+    """A store, in the hands of the one process that may change it."""
 
     def __init__(self, path: Path) -> None:
         self.store = Store.open(path)
         """The last revision."""
         self._header = self.store.header
+        if self._header.has_given_fluences:
+            cause = "has its fluences from a scale_file, so no patterns can be added to it"
+            raise InputError(path, cause, "Follow the files into another folder")
         self._pixels = self._stored_pixels = self.store.pixels
         self.ledger = Ledger.of(self.store.path, self._header)
         header, last = self._header, self._header.n_blocks - 1

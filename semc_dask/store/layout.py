@@ -22,8 +22,8 @@ from semc_dask.data.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store.arrays import REIMPORT, count_sections, read_sections, write_sections
 
-_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 3
-"""Version 2 adds missing values, and version 3 is a store that has grown. Each is written only where it is needed."""
+_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 4
+"""Version 2 adds missing values, 3 growth, and 4 given fluences. Each is written only where it is needed."""
 _PASSED, _SCREENED_OUT, _LEFT_OUT = 0, 1, 2
 """A pattern's kind, as it is stored."""
 _HEADER_KEYS = {
@@ -52,6 +52,7 @@ _TYPES: dict[str, tuple[DTypeLike, ...]] = {
     "given": (*_DETECTOR_TYPES, "<i8"),
     "patterns": ("u1", "<i4", "<f4"),
     "start": ("<i4", "<c8"),
+    "fluences": ("<f8",),
     "halves": ("i1",),
     "ledger": ("u1", "<i4", "<u8", "<i4", "u1"),
 }
@@ -103,6 +104,11 @@ class Header:
     geometry_form: str = OTHER
     """It only words a message, and is stored beside the other keys, where the first release passes over it."""
     growth: Growth | None = None
+
+    @property
+    def has_given_fluences(self) -> bool:
+        """Whether a file has fixed each pattern's fluence."""
+        return "fluences" in self.optional_nodes
 
     @property
     def imported(self) -> Growth:
@@ -165,6 +171,8 @@ def write_header(store: Path, header: Header) -> None:
     if header.growth:
         growth = dict(zip(_GROWTH_KEYS, astuple(header.growth), strict=True))
         version, fields = 3, fields | {"growth": growth, "has_missing": header.has_missing}
+    if header.has_given_fluences:
+        version, fields = 4, fields | {"has_missing": header.has_missing}
     attributes = {"format": _FORMAT, "format_version": version, "header": fields, "header_crc32": _checksum(fields)}
     group = {
         "attributes": attributes | {"geometry_form": header.geometry_form},
@@ -288,8 +296,13 @@ def write_patterns(store: Path, identity: str, table: PatternTable, node: str = 
     _write(store, identity, node, [kinds, *given])
 
 
+def write_fluences(store: Path, identity: str, fluences: np.ndarray) -> str:
+    """Write the given fluences (pattern,). Return the node's name."""
+    return _write(store, identity, "fluences", [fluences])
+
+
 def read_patterns(store: Path, header: Header) -> PatternTable:
-    """The inverse of `write_patterns`."""
+    """The inverse of `write_patterns` and `write_fluences`."""
     kinds, setups, scales = _read(store, header, "patterns")
     kinds = kinds[: header.n_patterns]
     return PatternTable(
@@ -298,6 +311,7 @@ def read_patterns(store: Path, header: Header) -> PatternTable:
         screened_out=kinds == _SCREENED_OUT,
         setup=setups if len(setups) else None,
         background_scale=scales if len(scales) else None,
+        given_fluence=_read(store, header, "fluences")[0] if header.has_given_fluences else None,
         half=_read(store, header, "halves")[0][: header.n_patterns] if header.growth else None,
     )
 

@@ -164,6 +164,8 @@ def finish(store: Path, source: Source, plan: Plan, totals: ImportTotals, warnin
     layout.write_patterns(store, identity, table)
     if factor > 1 or not np.array_equal(pixels.detector.correction, given.correction):
         nodes.append(layout.write_given(store, identity, given, sums.powder))
+    if "given_fluence" in table.known:
+        nodes.append(layout.write_fluences(store, identity, table.given_fluence))
     if source.start_model is not None:
         start = refinement.from_volume(source.start_model, pixels.shells().radius_voxels * factor)
         nodes.append(layout.write_start(store, identity, start))

@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
 from semc_dask.constants.e_step import CUTOFF
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, ring_numbers
 from semc_dask.emc.e_step import grid_search, posterior
@@ -55,18 +56,26 @@ def grid_points(grid):
 
 
 @pytest.mark.parametrize(
-    ("fluence_shape", "budget", "one_shell"), [(2.0, np.inf, False), (fluence.FIXED, 40, False), (1e-3, 60, True)]
+    ("fluence_shape", "budget", "one_shell", "given"),
+    [
+        (2.0, np.inf, False, None),
+        (fluence.FIXED, 40, False, None),
+        (1e-3, 60, True, None),
+        (fluence.FIXED, 40, False, np.geomspace(0.3, 3, 13)),
+    ],
 )
-def test_an_iteration_matches_every_pixel_at_every_rotation(rings, rng, fluence_shape, budget, one_shell):
+def test_an_iteration_matches_every_pixel_at_every_rotation(rings, rng, fluence_shape, budget, one_shell, given):
     rings = rings.only(1) if one_shell else rings
     model = gentle_model(rings, 9, rng, fluence_shape, budget)
     photons, grid = patterns_of(model, rings, 13, rng), orientation_grid(9)
+    photons = replace(photons, rows=PatternTable(13, given_fluence=given))
     matrices = rotations.from_euler(grid.euler_rad(grid_points(grid)))
     chances, log_likelihood, residual, exposure = plain.iterate(model, rings, photons, matrices)
 
     sums = grid_search.e_step(model, rings, photons)
     counts = photons.totals(rings.ring_of >= 0)
     assert sums.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
+    assert fluence_shape != fluence.FIXED or sums.mean_fluence == pytest.approx(1, abs=1e-4)
     assert sums.log_width == pytest.approx(-counts @ np.log(chances.max(1)), rel=1e-3)
     np.testing.assert_allclose(sums.exposure, exposure, atol=2e-4 * abs(exposure).max())
     np.testing.assert_allclose(sums.residual, residual, atol=5e-3 * abs(residual).max())

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import logsumexp, spherical_jn
 
 from semc_dask.constants.e_step import FLOOR
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import local_search
 from semc_dask.emc.e_step.local_search import RingModel
@@ -87,6 +88,29 @@ def test_the_likelihood_with_a_background_matches_a_plain_integral(simulation, g
     exact = logsumexp(scores, axis=1) - np.log(len(signal))
     assert np.mean(found - exact) == pytest.approx(0, abs=0.25)
     assert np.corrcoef(found, exact)[0, 1] > 0.95
+
+
+def test_the_likelihood_at_given_fluences_matches_a_plain_integral(simulation, geometry, model, rng):
+    """The patterns do not have these fluences, which makes the number of photons say much about the orientation."""
+    good, experiment, given = geometry.detector.mask == 0, simulation.experiment, np.geomspace(0.2, 5, 300)
+    frames = rng.poisson(0.05 * experiment.expected(simulation.quaternions[:300]))
+    faint = Geometry(replace(geometry.shells, weight=0.05 * geometry.shells.weight), 7)
+    fixed = ShellModel(model.coarse.coefficients, geometry.shell_bandlimits, fluence.FIXED, 100.0)
+    photons = replace(Photons.from_dense(frames), rows=PatternTable(300, given_fluence=given))
+    merged = local_search.e_step(RingModel(0.05 * model.on_rings, fixed), faint, photons, rng)
+
+    featureless = faint.shells.weight[good]
+    relative = np.maximum(0.05 * experiment.expected(rng.normal(size=(20_000, 4)))[:, good] / featureless, FLOOR)
+    exact, at_one = (
+        logsumexp(plain.log_likelihoods(frames[:, good], featureless, relative, fluence.FIXED, each), axis=1)
+        - np.log(len(relative))
+        for each in (given, 1.0)
+    )
+    assert np.mean(abs(exact - at_one)) > 2
+    assert np.mean(merged.fits.log_likelihood - exact) == pytest.approx(0, abs=0.25)
+    assert np.corrcoef(merged.fits.log_likelihood, exact)[0, 1] > 0.97
+    np.testing.assert_allclose(merged.fits.fluence, given, rtol=1e-6)
+    assert merged.mean_fluence == pytest.approx(1)
 
 
 def test_the_polish_ends_at_the_peak_of_the_forward_models_likelihood(simulation, geometry, model, rng):

@@ -11,7 +11,7 @@ from semc_dask.data.photons import WHOLE, Photons
 from semc_dask.emc.e_step import nominal, outliers, shot_arrays, shot_fit, shot_kernel
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.m_step import effects as effects_step
-from semc_dask.model import forward
+from semc_dask.model import fluence, forward
 from semc_dask.model.effects import Effects
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.simulate import shots as kinds
@@ -76,10 +76,10 @@ def test_the_kernel_has_the_value_and_the_slopes_of_the_forward_models_likelihoo
 
     def exact(counts, turn, unknowns):
         quaternion = (Rotation.from_rotvec(unknowns[:3]) * turn).as_quat(scalar_first=True)
-        size, x, y, scale, fluence = unknowns[3:, None]
+        size, x, y, scale, log_fluence = unknowns[3:, None]
         shot = replace(
             Shots.alike(quaternion[None]),
-            size=np.exp(size), centre_voxels=np.c_[x, y], background_scale=scale, fluence=np.exp(fluence),
+            size=np.exp(size), centre_voxels=np.c_[x, y], background_scale=scale, fluence=np.exp(log_fluence),
         )  # fmt: skip
         return forward.log_likelihood(counts, forward.expected_photons(intensity, detector, shot, image), fitted)[0]
 
@@ -112,6 +112,24 @@ def test_known_sizes_centres_and_backgrounds_are_recovered(bright, varied, rng):
         errors = getattr(fits, name) - getattr(shots, name)
         assert np.median(abs(errors)) < 0.35 * spread, name  # The prior alone leaves 0.67.
         assert abs(np.median(errors, axis=0)).max() < 0.15 * spread, name
+
+
+def test_given_fluences_are_held_and_merged_at(bright, varied, rng):
+    (shots, photons, model), geometry = varied, bright[1]
+    model = replace(model, search=replace(model.search, fluence_shape=fluence.FIXED))
+
+    def fitted(given):
+        return shot_fit.e_step(
+            model, geometry, replace(photons, rows=PatternTable(300, given_fluence=given)), None, rng
+        )
+
+    right, unit = fitted(shots.fluence), fitted(None)
+    np.testing.assert_allclose(right.merged.fits.fluence, shots.fluence, rtol=1e-6)
+    np.testing.assert_allclose(right.residuals.amounts[:, 0], shots.fluence, rtol=1e-5)
+    assert right.merged.mean_fluence == pytest.approx(1)
+    # At the wrong fluence, the size has to make up for it.
+    errors = [np.median(abs(each.merged.fits.size - shots.size)) for each in (right, unit)]
+    assert errors[0] < 0.35 * 0.05 and errors[0] < errors[1] / 2
 
 
 def test_the_sums_call_for_the_effects_that_the_patterns_have_and_for_no_other(bright, rng):

@@ -90,10 +90,20 @@ def test_symmetries_get_their_schoenflies_names(read, line, symmetry):
     assert read(CLEAN + line).symmetry == symmetry
 
 
-@pytest.mark.parametrize("line", ["recon_type = rz", "gaussian_sigma = 0.3", "update_scale = 0"])
+@pytest.mark.parametrize("line", ["recon_type = rz", "gaussian_sigma = 0.3"])
 def test_a_key_that_would_change_the_result_is_refused(read, line):
     with pytest.raises(InputError, match=f"{line}, which would change the result"):
         read(CLEAN.replace("need_scaling = 0", "") + line)
+
+
+def test_a_scale_file_counts_only_where_dragonfly_would_hold_to_it(read):
+    scaling = CLEAN.replace("need_scaling = 0", "need_scaling = 1")
+    assert read(scaling + "scale_file = absent.h5") == read(scaling)
+    assert read(CLEAN + "update_scale = 0\nscale_file = absent.h5") == read(CLEAN)
+    with pytest.raises(InputError, match="update_scale = 0, but has no scale_file"):
+        read(scaling + "update_scale = 0")
+    with pytest.raises(InputError, match="Correct scale_file"):
+        read(scaling + "update_scale = 0\nscale_file = absent.h5")
 
 
 def test_several_modes_are_classes(read):

@@ -25,6 +25,8 @@ class Folded:
     """(pattern, order, shell), complex64: the sums of cosines and of sines. Shells are padded to a multiple of four."""
     counts: np.ndarray
     """(pattern,): the photons in the rings."""
+    given_fluence: np.ndarray
+    """(pattern,)."""
 
     @classmethod
     def of(cls, rings: Rings, photons: Photons, bandlimit: int, fluence_shape: float) -> "Folded":
@@ -40,11 +42,11 @@ class Folded:
                 pedestal.flatten(moments, rings, part, fluence_shape)
             for side in range(2):
                 pairs[first : first + size, :, : len(rings), side] = moments[:, side, :, :n_orders].swapaxes(1, 2)
-        return cls(pairs.view(np.complex64)[..., 0], counts)
+        return cls(pairs.view(np.complex64)[..., 0], counts, photons.table.given_fluence)
 
     def __len__(self) -> int:
         return len(self.counts)
 
     def take(self, rows: np.ndarray | slice) -> "Folded":
         """Some of the patterns."""
-        return Folded(self.harmonics[rows], self.counts[rows])
+        return Folded(self.harmonics[rows], self.counts[rows], self.given_fluence[rows])

@@ -93,7 +93,7 @@ class Expansion:
             place = slice(first, first + size)
             moments = folded.harmonics[place, : self.grid.n_orders]
             counts = np.maximum(moments[:, 0].real.sum(1), 0)
-            weights = counts + np.float32(self.model.fluence_shape)
+            weights = counts + (self.model.fluence_shape * folded.given_fluence[place]).astype(np.float32)
             betas = np.minimum(1, np.float32(self.model.budget_photons) / np.maximum(counts, 1))
             yield place, posterior.Patterns(posterior.packed(moments), weights, betas)
 
@@ -146,7 +146,7 @@ def _of_one_setup(model: ShellModel, rings: Rings, folded: Folded, cutoff: float
         n_photons=float(counts.sum()),
         log_width=float(counts @ np.log(widths)),
         log_likelihood=float(np.sum(tops + np.log(widths / grid.size))),
-        fluence=float(fluences.sum()),
+        fluence=float(fluences.sum()) / float(folded.given_fluence.mean()),
         residual=grid.adjoint(residual, legendre),
         exposure=exposure,
         background=expansion.pedestals * harmonics.means(exposure),

@@ -156,6 +156,7 @@ def orient(
         centres,
         log_chances,
         scales / rough,
+        fluence_shape * photons.table.given_fluence,
         weights * merging,
         profiles,
         outliers.margins(photons.table.screened_out, signal, model.n_tolerated),
@@ -192,7 +193,8 @@ def _of_one_setup(
     flags = np.select([blank, found.misfit], [BLANK, MISFIT], USED).astype(np.uint8)
     kept = flags == USED
     expected = flat_photons + (flat_photons + fluence_shape) * np.expm1(found.costs)
-    fluences = (signal[:, None] + fluence_shape) / (expected[:, 1:] + fluence_shape)
+    given = photons.table.given_fluence
+    fluences = (signal + fluence_shape * given)[:, None] / (expected[:, 1:] + fluence_shape)
     euler_rad = rotations.to_euler(found.samples).reshape(-1, 3)
 
     def laid_out(footprint: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -207,7 +209,7 @@ def _of_one_setup(
         n_photons=float(counts @ kept),
         log_width=float(counts @ (kept * np.log(widths))),
         log_likelihood=float(log_likelihood @ kept),
-        fluence=float(fluences[kept].sum() / fluences.shape[1]),
+        fluence=float((fluences / given[:, None])[kept].sum() / fluences.shape[1]),
         photons=seen,
         exposure=laid_out(rings.footprint(bandlimit), fluences),
         fluence_moments=fluence.moments(counts[kept, None], expected[kept, 1:], unwanted[kept, None]),
@@ -215,7 +217,7 @@ def _of_one_setup(
         fits=PatternTable(
             count,
             quaternion=rotations.to_quaternions(found.best),
-            fluence=np.ones(count) if fluence_shape == fluence.FIXED else signal / expected[:, 0],
+            fluence=given if fluence_shape == fluence.FIXED else signal / expected[:, 0],
             log_likelihood=log_likelihood,
             spread_rad=spread_rad,
             flag=flags,

@@ -24,7 +24,7 @@ def expected_photons(rings: Rings, photons: Photons) -> np.ndarray:
 def rough_fluences(rings: Rings, photons: Photons, counts: np.ndarray, fluence_shape: float) -> np.ndarray:
     """Fluences (pattern,) before any orientation is known, from the `counts` of photons in the rings."""
     signal = np.maximum(counts - expected_photons(rings, photons), 0)
-    return (signal + fluence_shape) / (rings.weights.sum() + fluence_shape)
+    return (signal + fluence_shape * photons.table.given_fluence) / (rings.weights.sum() + fluence_shape)
 
 
 def flatten(moments: np.ndarray, rings: Rings, photons: Photons, fluence_shape: float) -> None:

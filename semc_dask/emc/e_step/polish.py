@@ -59,6 +59,8 @@ class Candidates(NamedTuple):
     """(pattern, candidate): how likely each was to be drawn; infinite for a repeat."""
     backgrounds: np.ndarray
     """(pattern,): its background scale over its fluence."""
+    prior_photons: np.ndarray
+    """(pattern,): what the fluence's prior adds to its photons, which is a m in model/fluence.py."""
     weights: np.ndarray
     """(pattern,): how much it counts in the merge."""
     profiles: np.ndarray
@@ -171,7 +173,9 @@ def _cell(position: float, n_nodes: int) -> int:
 
 
 @helper
-def _evaluate(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, gradient: Any, fisher: Any) -> float:
+def _evaluate(
+    tables: LikelihoodTables, spots: _Spots, end: int, prior_photons: float, r: Any, gradient: Any, fisher: Any
+) -> float:
     """The log-likelihood at r. Its gradient (3,) and the lower half of its Fisher matrix are written out."""
     n_steps, cost = tables.maps.shape[1] - 1, _cost(tables.cost, r)
     # An orientation that expects more photons implies a lower fluence, beside which the background is higher.
@@ -191,14 +195,14 @@ def _evaluate(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, gradien
     gradient[0], gradient[1], gradient[2] = total(gx), total(gy), total(gz)
     fisher[0, 0], fisher[1, 0], fisher[1, 1] = total(xx), total(yx), total(yy)
     fisher[2, 0], fisher[2, 1], fisher[2, 2] = total(zx), total(zy), total(zz)
-    weight = total(signal) / per_rad + tables.fluence_shape
+    weight = total(signal) / per_rad + prior_photons
     # A change in the total that can be put down to the fluence says nothing of the orientation.
     for i in range(3):
         for j in range(i + 1):
             fisher[i, j] -= gradient[i] * gradient[j] / weight
     for axis in range(3):
         gradient[axis] -= weight * cost[1 + axis]
-    return total(value) - (total(photons) + tables.fluence_shape) * cost[0]
+    return total(value) - (total(photons) + prior_photons) * cost[0]
 
 
 @helper
@@ -282,6 +286,7 @@ def _climb(
     tables: LikelihoodTables,
     spots: _Spots,
     end: int,
+    prior_photons: float,
     centre: Any,
     window_rad: float,
     to_beat: float,
@@ -300,7 +305,7 @@ def _climb(
         trial[axis] = turn[axis]
     for _ in range(MOST_NEWTON_STEPS):
         turn_by(trial, centre, r)
-        value = _evaluate(tables, spots, end, r, gradient, fisher)
+        value = _evaluate(tables, spots, end, prior_photons, r, gradient, fisher)
         value -= stiffness * (trial[0] ** 2 + trial[1] ** 2 + trial[2] ** 2) / 2
         if value < height:
             for axis in range(3):
@@ -418,8 +423,8 @@ def polish_and_merge(
             is_new = np.isnan(height)
             if is_new:
                 height = _climb(
-                    tables, spots, good_end, bases[part], window_rad, heaviest + log_chance,
-                    turns[part], roots[part], work,
+                    tables, spots, good_end, given.prior_photons[pattern], bases[part], window_rad,
+                    heaviest + log_chance, turns[part], roots[part], work,
                 )  # fmt: skip
             turn_by(turns[part], bases[part], peaks[part])
             weights[part] = height - _log_narrowing(roots[part], window_rad) - log_chance

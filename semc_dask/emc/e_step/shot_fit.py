@@ -73,6 +73,7 @@ def _priors(model: ShotModel, given: PatternTable) -> tuple[np.ndarray, np.ndarr
     """The means (pattern, unknown) and the precisions (unknown,)."""
     effects, means = model.effects, np.zeros((len(given), N_UNKNOWNS))
     means[:, [CENTRE_X, CENTRE_Y]], means[:, SCALE] = effects.centre_voxels, given.background_scale
+    means[:, FLUENCE] = np.log(given.given_fluence)
     widths = [TURN_RAD] * 3 + [effects.size_spread, *[effects.centre_spread_voxels] * 2, effects.background_spread]
     precisions = [1 / (width**2 + 1 / _FIXED_PRECISION) for width in widths]
     return means, np.array([*precisions, min(model.search.fluence_shape, _FIXED_PRECISION)])
@@ -140,7 +141,8 @@ def _search(
         return bases, samples, evidence, widths
 
     rows, tried = np.concatenate([sought, doubted]), np.concatenate([unknowns[sought, 0], unknowns[doubted, 1]])
-    copies = nominal.moved(learnt.shells.setup(setup), setup, photons.take(rows), _as_table(tried))
+    shots = _as_table(tried).having(given_fluence=photons.table.given_fluence[rows])
+    copies = nominal.moved(learnt.shells.setup(setup), setup, photons.take(rows), shots)
     searcher = replace(RingModel.of(model.on_rings, learnt, model.search), directions=model.effects.directions)
     found, first, second = (
         local_search.orient(searcher, learnt, setup, copies, rng, False),
@@ -186,8 +188,9 @@ def _of_one_setup(
     settled = (last.spread_rad > 0) & (last.flag != MISFIT) & (last.log_likelihood > PLACED_SHOT_NATS)
     is_sought = ~blank & ~(settled & (rng.random(count) >= model.search_share))
     bases, samples, evidence, widths = _search(model, learnt, setup, photons, last, is_sought, unknowns, rng)
-    fluence_shape = precisions[FLUENCE]
-    rough = (signal[:, None] + fluence_shape) / (flat.sum(1)[:, None] * np.exp(4 * unknowns[..., SIZE]) + fluence_shape)
+    fluence_shape, given_fluence = precisions[FLUENCE], photons.table.given_fluence
+    due = flat.sum(1)[:, None] * np.exp(4 * unknowns[..., SIZE])
+    rough = (signal[:, None] + fluence_shape) / (due + fluence_shape / given_fluence[:, None])
     unknowns[..., FLUENCE] = np.log(rough)
     if fluence_shape < _FIXED_PRECISION:
         unknowns[settled, 0, FLUENCE] = np.log(last.fluence[settled] + 1e-6)
@@ -233,14 +236,14 @@ def _of_one_setup(
         n_photons=float(counts @ kept),
         log_width=float(counts @ (kept * np.log(widths))),
         log_likelihood=float(log_likelihood @ kept),
-        fluence=float(fluences @ kept),
+        fluence=float((fluences / given_fluence) @ kept),
         photons=seen,
         exposure=exposure,
         fluence_moments=fluence.moments(counts[kept], (expected / (fluences + 1e-30))[kept], background[kept]),
         votes=outliers.excess_votes(excess, np.minimum(signal, flat.sum(1)) * ~blank),
         fits=_as_table(fits.unknowns).having(
             quaternion=rotations.to_quaternions(fits.rotation),
-            fluence=np.where(blank, 0, fluences) if fluence_shape < _FIXED_PRECISION else np.ones(count),
+            fluence=np.where(blank, 0, fluences) if fluence_shape < _FIXED_PRECISION else given_fluence,
             log_likelihood=log_likelihood,
             spread_rad=shot_sums.turn_spread(fits.newton, precisions),
             flag=flags,

@@ -150,8 +150,9 @@ def _log_prior(unknowns: Any, means: Any, precisions: Any, slopes: Any) -> float
     for i in range(FLUENCE):
         slopes[i] = precisions[i] * (means[i] - unknowns[i])
         value += slopes[i] * (unknowns[i] - means[i]) / 2
-    slopes[FLUENCE] = -precisions[FLUENCE] * np.expm1(unknowns[FLUENCE])
-    return value + precisions[FLUENCE] * unknowns[FLUENCE] + slopes[FLUENCE]
+    excess = unknowns[FLUENCE] - means[FLUENCE]
+    slopes[FLUENCE] = -precisions[FLUENCE] * np.expm1(excess)
+    return value + precisions[FLUENCE] * excess + slopes[FLUENCE]
 
 
 @helper
@@ -326,8 +327,8 @@ def fit_and_merge(
             turn_by(sample, bases[best], r)
             _predict(slots, spheres, work, given.samples[pattern, index] if broad else r, sample, n_slots)
             totals[MERGED_FLUENCE] += 0.5 * merge(
-                slots, spheres, work, sample, precisions[FLUENCE], 0.5, given.weights[pattern],
-                merged, on_slots, found.products[pattern],
+                slots, spheres, work, sample, precisions[FLUENCE], np.exp(means[FLUENCE]), 0.5,
+                given.weights[pattern], merged, on_slots, found.products[pattern],
             )  # fmt: skip
 
 

@@ -139,6 +139,7 @@ def merge(
     work: Work,
     unknowns: Any,
     fluence_shape: float,
+    given_fluence: float,
     share: float,
     weight: float,
     merged: Any,
@@ -148,7 +149,8 @@ def merge(
     """Add the residuals of one sample, which stands for a `share` of its pattern. Return its fluence."""
     scale = unknowns[SCALE]
     _, owned, unit_signal, _, _ = _sum_up(slots, work, np.exp(unknowns[FLUENCE]), scale)
-    fluence, n_nodes = (owned + fluence_shape) / (unit_signal + fluence_shape), merged.shape[1] * merged.shape[2]
+    fluence = (owned + fluence_shape) / (unit_signal + fluence_shape / given_fluence)
+    n_nodes = merged.shape[1] * merged.shape[2]
     exposure, terms, stride = np.float32(fluence * np.exp(6 * unknowns[SIZE])), work.slopes, work.slopes.shape[1]
     inverse_at, weight_at = N_TERMS * stride, (N_TERMS + 1) * stride
     for slot in range(len(slots.x)):

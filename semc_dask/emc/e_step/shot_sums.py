@@ -63,7 +63,7 @@ def _estimates(newton: np.ndarray, means: np.ndarray, precisions: np.ndarray, un
     fisher, gradient, at = _symmetric(newton[:, :N_UNKNOWNS]), newton[:, N_UNKNOWNS], newton[:, N_UNKNOWNS + 1]
     rest = np.delete(np.arange(N_UNKNOWNS), unknown)
     pull = precisions * (means - at)
-    pull[:, FLUENCE] = -precisions[FLUENCE] * np.expm1(at[:, FLUENCE])
+    pull[:, FLUENCE] = -precisions[FLUENCE] * np.expm1((at - means)[:, FLUENCE])
     cross = fisher[:, rest, unknown]
     follow = _solved(fisher[:, rest][:, :, rest] + np.diag(precisions[rest]), cross[..., None])[..., 0]
     precision = np.maximum(fisher[:, unknown, unknown] - (follow * cross).sum(1), 1e-12)

@@ -17,7 +17,7 @@ _OLD_SYMMETRIES = {"sym_icosahedral": "I", "sym_octahedral": "O", "sym_cubic": "
 _READ = (
     "in_photons_file", "in_photons_list", "in_detector_file", "in_detector_list", "need_scaling", "blacklist_file",
     "selection", "background_file", "background_list", "bgscale_file", "start_model_file", "point_group", "axial_sym",
-    "num_modes", *_OLD_SYMMETRIES,
+    "num_modes", "update_scale", *_OLD_SYMMETRIES,
 )  # fmt: skip
 _TUNING = (
     "num_div", "beta", "beta_factor", "beta_schedule", "alpha", "radius", "radius_schedule", "oversampling",
@@ -28,7 +28,6 @@ _BOOKKEEPING = ("output_folder", "out_folder", "log_file", "verbosity", "save_pr
 # Each key that would change the result: the values at which it does nothing, and what semc does instead.
 _NOT_HONOURED: dict[str, tuple[tuple[str, ...], str]] = {
     "gaussian_sigma": (("0",), "takes the noise to be Poisson's"),
-    "update_scale": (("1", "true"), "fits the fluences, or with need_scaling = 0 holds them all at 1"),
     "recon_type": (("3d", "2d"), "knows no fibre diffraction"),
 }
 _KEYS = {"emc": (*_READ, *_TUNING, *_BOOKKEEPING, *_NOT_HONOURED), **parameters.KEYS}
@@ -50,6 +49,8 @@ class Config:
     start_model: Path | None = None
     symmetry: str | None = None
     fit_fluence: bool = True
+    scales: Path | None = None
+    """The file that fixes each pattern's fluence."""
     wavelength_angstrom: float | None = None
     from_parameters: bool = False
     """Whether the detector is the rectangle that Dragonfly would make."""
@@ -143,6 +144,20 @@ def _n_averages(ini: Ini) -> int:
     return turning + _modes(ini, "num_nonrot_modes", 0, MOST_AVERAGES - turning)
 
 
+def _has_given_scales(ini: Ini) -> bool:
+    """Without need_scaling Dragonfly reads no scale_file, and with update_scale it only starts from it."""
+    return ini.switch("emc", "need_scaling", True) and not ini.switch("emc", "update_scale", True)
+
+
+def _scales(ini: Ini, provenance: Provenance) -> Path | None:
+    if not _has_given_scales(ini):
+        return None
+    if path := _file(ini, "scale_file", provenance):
+        return path
+    remedy = "Add 'scale_file = FILE', or set need_scaling = 0 to hold every fluence at 1"
+    raise InputError(ini.path, "[emc] sets update_scale = 0, but has no scale_file", remedy)
+
+
 def _check_keys(ini: Ini, provenance: Provenance) -> None:
     if "emc" not in ini.sections:
         near = nearest("emc", ini.sections)
@@ -151,11 +166,10 @@ def _check_keys(ini: Ini, provenance: Provenance) -> None:
     for key, (harmless, instead) in _NOT_HONOURED.items():
         if (value := ini.value("emc", key)) is None or re.sub(r"(?<=\d)[.,]0*$", "", value.lower()) in harmless:
             continue
-        # Fixed fluences are not updated in any case.
-        if key != "update_scale" or ini.switch("emc", "need_scaling", True):
-            cause = f"[emc] sets {key} = {value}, which would change the result, but semc {instead}"
-            raise InputError(ini.path, cause, "Comment that out to reconstruct without it")
+        cause = f"[emc] sets {key} = {value}, which would change the result, but semc {instead}"
+        raise InputError(ini.path, cause, "Comment that out to reconstruct without it")
     needless = set(_TUNING) - ({"num_nonrot_modes"} if _is_2d(ini) else set())
+    needless -= {"scale_file"} if _has_given_scales(ini) else set()
     if tuning := [key for key, value in ini.sections["emc"].items() if key in needless and value]:
         provenance.notes.append(f"Not needed, since semc tunes itself: {', '.join(tuning)}")
     for section, keys in ini.sections.items():
@@ -188,7 +202,8 @@ def read_config(path: Path, options: InputOptions | None = None, provenance: Pro
         symmetry=_symmetry(ini),
         n_classes=_n_classes(ini),
         n_averages=_n_averages(ini) if _is_2d(ini) else None,
-        fit_fluence=ini.switch("emc", "need_scaling", True),
+        fit_fluence=ini.switch("emc", "need_scaling", True) and not _has_given_scales(ini),
+        scales=_scales(ini, provenance),
         wavelength_angstrom=ini.positive("parameters", "lambda"),
         from_parameters=made and ini.value("parameters", "detsize") is not None,
         ewald_radius_voxels=ini.positive("parameters", "ewald_rad", may_be_thousands=True) if made else None,
