@@ -228,3 +228,13 @@ def test_a_moved_pattern_is_that_of_the_mean_particle_about_the_true_centre(simu
     before, after = (abs(each[:, seen] - wanted).sum() / wanted.sum() for each in (frames, moved))
     assert after < 0.1 and after < 0.5 * before
     assert moved[:, seen].sum() == pytest.approx(wanted.sum(), rel=0.03)
+
+
+def test_a_nominal_copy_has_the_photons_that_its_given_fluence_expects(bright, rng):
+    experiment, geometry, _ = bright
+    experiment = replace(experiment, variation=Variation(size_spread=0.1))
+    shots = experiment.shots(200, rng)
+    photons = replace(experiment.patterns(shots, rng), rows=PatternTable(200, given_fluence=shots.fluence))
+    copies = nominal.moved(geometry.shells, 0, photons, PatternTable(200, size=shots.size))
+    counts = copies.totals(geometry.shells.ring_of >= 0)
+    assert np.log(counts / copies.table.given_fluence).std() < np.log(counts / shots.fluence).std() / 2

@@ -132,6 +132,9 @@ def moved(rings: Rings, setup: int, photons: Photons, shots: PatternTable) -> Ph
 
     Each pixel takes the count of the one that saw its q, or a featureless particle's if none did.
     """
+    if "given_fluence" in photons.table.known:
+        # The copy of a larger particle stays as bright as that was.
+        shots = shots.having(given_fluence=photons.table.given_fluence * shots.size**6)
     photons = filled(rings, replace(photons, rows=shots))
     if (shots.size == 1).all() and not shots.centre_voxels.any():
         return photons

@@ -141,8 +141,7 @@ def _search(
         return bases, samples, evidence, widths
 
     rows, tried = np.concatenate([sought, doubted]), np.concatenate([unknowns[sought, 0], unknowns[doubted, 1]])
-    shots = _as_table(tried).having(given_fluence=photons.table.given_fluence[rows])
-    copies = nominal.moved(learnt.shells.setup(setup), setup, photons.take(rows), shots)
+    copies = nominal.moved(learnt.shells.setup(setup), setup, photons.take(rows), _as_table(tried))
     searcher = replace(RingModel.of(model.on_rings, learnt, model.search), directions=model.effects.directions)
     found, first, second = (
         local_search.orient(searcher, learnt, setup, copies, rng, False),
