@@ -52,7 +52,10 @@ more than this factor and this amount.
 """
 
 POOL_BATCHES = 5
-"""The iterations of one rung draw their batches from so many, whose ring harmonics are then worked out only once."""
+MOST_POOL_PATTERNS = 60_000
+"""The iterations of one rung draw their batches from so many, whose ring harmonics are then worked out only once. Those
+take a kilobyte or two for each pattern.
+"""
 
 HALF_BATCH = 0.55
 """A half can risk noisier batches, since the other half shows up a wrong optimum."""

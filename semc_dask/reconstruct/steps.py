@@ -14,7 +14,7 @@ from semc_dask.constants.effects import (
     TRIAL_PHOTONS,
     TRIAL_TOLERATED,
 )
-from semc_dask.constants.schedule import HALF_BATCH, POOL_BATCHES, START_BUDGET
+from semc_dask.constants.schedule import HALF_BATCH, MOST_POOL_PATTERNS, POOL_BATCHES, START_BUDGET
 from semc_dask.data.detector import GOOD
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc import blend
@@ -69,7 +69,7 @@ class Reconstruction:
         self._settings = replace(settings, seed=int(np.random.default_rng(stream).integers(2**63)))
         self._passes = Passes(run, store, self._part, self._name, self._settings.seed)
         self._batch_patterns = int(batch_size(store.geometry.mean_photons) * (1 if store.half is None else HALF_BATCH))
-        self._pool_patterns = min(POOL_BATCHES * self._batch_patterns, store.n_passed)
+        self._pool_patterns = min(POOL_BATCHES * self._batch_patterns, MOST_POOL_PATTERNS, store.n_passed)
         self._symmetry = settings.symmetry or groups.NONE
 
     def _model(self, coefficients: np.ndarray) -> ShellModel:

@@ -139,3 +139,20 @@ def test_nobody_elses_files_are_taken_for_checkpoints_or_outputs(project, tmp_pa
     assert theirs.read_text() == "mine"
     (blacklist := tmp_path / "outliers_blacklist.txt").write_text("0\n" * 40)
     assert "is an input" in refusal("run", project, "-o", tmp_path, "--blacklist", blacklist, "--overwrite")
+
+
+def test_a_pass_that_was_cut_otherwise_is_done_again(stored, tmp_path, monkeypatch):
+    monkeypatch.setattr(passes, "_UNSAVED_SECONDS", 0)
+    settings, save = {"halves": False, "max_bandlimit": 7, "phase": False}, Checkpoints.save
+    whole = semc_dask.run(stored, tmp_path / "whole", **settings)
+
+    def save_and_stop(self, name, value, part, place):
+        save(self, name, value, part, place)
+        if "of a pass" in place:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(passes, "_MOST_CHUNK", 100)
+        patch.setattr(Checkpoints, "save", save_and_stop)
+        semc_dask.run(stored, tmp_path / "out", **settings)
+    np.testing.assert_array_equal(semc_dask.run(stored, tmp_path / "out", **settings).volume(), whole.volume())

@@ -3,9 +3,15 @@
 The symbols are the paper's: pixel i, rotation j, pattern k, model W, counts y and probabilities P.
 """
 
+import atexit
+import shutil
+import tempfile
 from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
+import numba
 import numpy as np
 
 from semc_dask.data.photons import Photons
@@ -136,12 +142,20 @@ class Aligned:
     """With the neighbour that it was turned onto."""
 
 
+def _spherical() -> ModuleType:
+    """It compiles code of its own on import, which is why the fast scheme does without it."""
+    try:
+        return import_module("spherical")
+    except RuntimeError:
+        # numba has found no folder in which it may keep that code.
+        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="semc-")
+        atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
+        return import_module("spherical")
+
+
 def _wigner_d(bandlimit: int, tilts_rad: np.ndarray) -> np.ndarray:
     """d_mn (tilt, degree, m, n), with both orders from 1 - L, from a library that shares nothing with sphere/."""
-    # It compiles code of its own on import, which is why the fast scheme does without it.
-    import spherical
-
-    wigner, degrees = spherical.Wigner(bandlimit - 1), harmonics.degrees(bandlimit).tolist()
+    wigner, degrees = _spherical().Wigner(bandlimit - 1), harmonics.degrees(bandlimit).tolist()
     table = np.zeros((len(tilts_rad), len(degrees), 2 * bandlimit - 1, 2 * bandlimit - 1))
     for matrices, tilt in zip(table, tilts_rad, strict=True):
         values = wigner.d(np.exp(1j * tilt))
