@@ -15,6 +15,7 @@ from semc_dask.constants.verdict import (
     CUT_OFF_SHARE,
     FAINT_CONTRAST,
     FAR_TOO_FEW,
+    LEAST_FAINT_NATS,
     MANY_MISFITS,
     MOST_EXCESS,
     NOISE_EXCESS,
@@ -184,7 +185,8 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
             f"The patterns are too few for a volume: {counts['used']:,} were used. For a particle of this size and "
             f"brightness, about {summary['patterns_needed']:,} single hits would reach the edge of the detector."
         )
-    if summary["resolution_voxels"] and summary["orientations"]["median_log_likelihood"] < PLACED_NATS:
+    least_nats = LEAST_FAINT_NATS if evidence.is_refined else PLACED_NATS
+    if summary["resolution_voxels"] and summary["orientations"]["median_log_likelihood"] < least_nats:
         found.append(
             "Most patterns are too faint to be oriented, so the volume is smoother than the particle's. Both halves "
             "lose the same detail, which CC1/2 can only estimate."

@@ -21,6 +21,11 @@ FAR_TOO_FEW = 0.25
 PLACED_NATS = 2.0
 """A pattern that the volume explains less well than this is hardly oriented."""
 
+LEAST_FAINT_NATS = 1.25
+"""Iterations with momentum make up for that down to here. Two proteins at just under 2 nats both scored 0.985, and one
+at 1 nat scored 0.95.
+"""
+
 DOUBTED_MODES = 3.0
 """What the filter leaves of pure noise is a few weak harmonics, which would often correlate by chance."""
 

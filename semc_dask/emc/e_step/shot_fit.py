@@ -166,6 +166,10 @@ def _search(
     # Samples of a broad posterior belong to the size that they were drawn at, and a sure peak needs none.
     sure = doubted[found.log_likelihood[second] >= PLACED_SHOT_NATS]
     samples[sure], evidence[sure] = 0, np.nan
+    if model.effects.centre_spread_voxels:
+        # A wrong centre passes for the curvature that tells twins apart, so only the fit of the centre can choose.
+        alone = sought[~bases[sought, 1].any((1, 2))]
+        bases[alone, 1], unknowns[alone, 1] = bases[alone, 0] * [-1, -1, 1], unknowns[alone, 0]
     bases[~np.isnan(evidence), 1] = 0
     return bases, samples, evidence, widths
 
