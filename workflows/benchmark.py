@@ -94,6 +94,25 @@ class Benchmark:
         shares = ([name, *(f"{found[name]:.1f}" for found in steps.values())] for name in steps[self.small.name])
         self.table("Where the time goes, in seconds", ["Step", *steps], shares)
 
+    def release(self) -> None:
+        def row(name: str, case: Case, repeats: int = 1, cold: bool = False) -> list[object]:
+            trees = self.options.release, None
+            pairs = [
+                [run_semc(case, self.folder, "--seed", seed, release=tree, cold=cold) for tree in trees]
+                for seed in range(repeats)
+            ]
+            old, new = (self.median(runs) for runs in zip(*pairs, strict=True))
+            return [name, old, new, f"{new.seconds / old.seconds:.2f}"]
+
+        def rows() -> Iterable[list[object]]:
+            run_semc(self.small, self.folder, release=self.options.release)
+            yield from (row(name, case, 3 if case is self.small else 1) for name, case in self.given.items())
+            yield row("The first run, which compiles", self.small, cold=True)
+            yield row((many := self.simulated("lump", self.options.most_patterns)).name, many)
+
+        if self.options.release:
+            self.table("Beside the first release", ["Data", "The release", "Now", "Ratio of times"], rows())
+
     def sharpness(self) -> None:
         cases = list(self.given.values()) or [self.small]
         variants = [[], ["--no-halves"], ["--no-halves", "--no-refine"]]
@@ -226,6 +245,7 @@ class Benchmark:
 
 PARTS = (
     "speed",
+    "release",
     "sharpness",
     "seeds",
     "loop",
@@ -247,6 +267,7 @@ def main() -> None:
     parser.add_argument("--peer", type=Path, metavar="EMC", help="Dragonfly's compiled C program")
     parser.add_argument("--cases", type=Path, metavar="DIR", help="holds project folders, each with a truth.h5")
     parser.add_argument("--quick-start", type=Path, metavar="DIR", help="Dragonfly's quick start, with a truth.h5")
+    parser.add_argument("--release", type=Path, metavar="DIR", help="a checkout of the first release, e90b15e")
     parser.add_argument("--seeds", type=int, default=20, metavar="N")
     parser.add_argument("--most-patterns", type=int, default=10**6, metavar="N")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -30,6 +31,7 @@ _LOCAL_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
 _PEER_SETTINGS = "need_scaling = 1\nbeta_factor = 1.0\nbeta_schedule = 2.0 10\n"
+NO_PHASE = "--no-phase"
 T = TypeVar("T")
 
 
@@ -93,16 +95,22 @@ def _watched(command: list[str], folder: Path, environment: dict[str, str]) -> t
 
 
 def _command(case: Case, *flags: object) -> list[str]:
-    return list(
-        map(str, [sys.executable, "-m", "semc_dask", "run", case.config.resolve(), "-o", "out", "--no-phase", *flags])
-    )
+    return list(map(str, [sys.executable, "-m", "semc_dask", "run", case.config.resolve(), "-o", "out", *flags]))
 
 
-def run_semc(case: Case, folder: Path, *flags: object, resume: bool = False) -> Run:
-    """The whole command, from the files to the volume, in a new process."""
+def run_semc(
+    case: Case, folder: Path, *flags: object, resume: bool = False, release: Path | None = None, cold: bool = False
+) -> Run:
+    """The whole command, from the files to the volume, in a new process.
+
+    `release` is a checkout of the first release, to run in place of this code. A `cold` run finds nothing compiled.
+    """
     if not resume:
         shutil.rmtree(folder / "out", ignore_errors=True)
-    seconds, gibibytes, text = _watched(_command(case, *flags), folder, {})
+    environment = {"PYTHONPATH": str(release.resolve())} if release else {}
+    if cold:
+        environment |= dict.fromkeys(("XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), tempfile.mkdtemp(dir=folder))
+    seconds, gibibytes, text = _watched(_command(case, *flags, *[NO_PHASE] * (not release)), folder, environment)
     result = semc_dask.load_result(folder / "out")
     summary, agreement = result.summary(), case.score(result.path)
     steps = {name.capitalize(): value for name, value in summary["timings_seconds"].items()}
@@ -118,7 +126,7 @@ def run_killed(case: Case, folder: Path, seconds: float) -> None:
     """Start a fresh run, and kill it outright after so long."""
     shutil.rmtree(folder / "out", ignore_errors=True)
     with suppress(subprocess.TimeoutExpired):
-        subprocess.run(_command(case), cwd=folder, capture_output=True, timeout=seconds, check=True)
+        subprocess.run(_command(case, NO_PHASE), cwd=folder, capture_output=True, timeout=seconds, check=True)
 
 
 def peer_outputs(

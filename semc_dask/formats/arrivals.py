@@ -98,6 +98,8 @@ def arrivals(source: Path, options: InputOptions, provenance: Provenance) -> lis
     if named := config.blacklist or config.background_scales or config.scales:
         cause = "has a line for each pattern, which cannot be kept in step with files that come in any order"
         raise InputError(named, cause, "Leave it out while you follow the files")
+    if config.n_averages:
+        raise InputError(source, "sets recon_type = 2d, which asks for 2D classes", "Comment that out for a 3D volume")
     settings = opening.settings_of(source, config) if config.photons else []
     alone = (
         Arrival(

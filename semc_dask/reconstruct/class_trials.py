@@ -103,7 +103,8 @@ def with_members(store: Store, numbers: np.ndarray, is_doubted: np.ndarray | Non
 
 
 @one_blas_thread
-def _fitted(store: Store, model: ShotModel, numbers: np.ndarray, seed: int) -> PatternTable:
+def fit_to_class(store: Store, model: ShotModel, numbers: np.ndarray, seed: int) -> PatternTable:
+    """The task of `assignment.fitted`."""
     common = replace(store, subset=None).geometry
     return assignment.fitted(model, store.geometry, common, store.patterns(numbers), np.random.default_rng(seed))
 
@@ -189,7 +190,7 @@ class Trials:
         with step("Assign") as progress:
             progress.advance(0, f"{len(numbers):,} patterns fitted to one class")
             fits = self.run.checkpoints.remember(
-                name, lambda: passes.over("assign", _fitted, model, numbers, progress), "all", "Assign"
+                name, lambda: passes.over("assign", fit_to_class, model, numbers, progress), "all", "Assign"
             )
         self.run.checkpoints.drop(f"{name}-part")
         return fits

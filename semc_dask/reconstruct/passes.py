@@ -79,7 +79,10 @@ def _merge(store: Store, model: RingModel, numbers: np.ndarray, seed: int) -> Me
 
 
 @one_blas_thread
-def _fit(store: Store, model: ShotModel, numbers: np.ndarray, seed: int, last: PatternTable | None = None) -> ShotSums:
+def fit_shots(
+    store: Store, model: ShotModel, numbers: np.ndarray, seed: int, last: PatternTable | None = None
+) -> ShotSums:
+    """The task that fits some patterns one by one."""
     return shot_fit.e_step(model, store.geometry, store.patterns(numbers), last, np.random.default_rng(seed))
 
 
@@ -223,7 +226,7 @@ class Passes:
             found = ", ".join(sorted(model.effects.present)) or "no effect"
             progress.advance(0, f"{len(rows):,} patterns, with {found}")
             sums = self._map_reduce(
-                "fit", _fit, model, numbers[rows], _SHOT_CHUNK, progress if in_pieces else None, last
+                "fit", fit_shots, model, numbers[rows], _SHOT_CHUNK, progress if in_pieces else None, last
             )
             self._note(progress, model.on_rings.shape[-1], sums.merged)
             return sums
@@ -232,7 +235,7 @@ class Passes:
 
     def trial(self, model: ShotModel, n_patterns: int) -> ShotSums:
         """Fit so many of the patterns to a model, only to see how well they fit."""
-        return self._map_reduce("test", _fit, model, self._store.batch(n_patterns, self.rng), _SHARP_CHUNK, None)
+        return self._map_reduce("test", fit_shots, model, self._store.batch(n_patterns, self.rng), _SHARP_CHUNK, None)
 
     def over(
         self,

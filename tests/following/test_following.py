@@ -17,6 +17,7 @@ from semc_dask.cluster.local import local_client
 from semc_dask.data.photons import Photons
 from semc_dask.monitor import status_file
 from semc_dask.monitor.board import watching
+from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.shots import Variation
 from tests.commands import cluster_file, driver
@@ -100,6 +101,12 @@ def test_what_cannot_be_followed_is_refused(night, facility, stored, tmp_path, r
     assert "both halves" in refused(facility.folder, "--follow", "--no-halves")
     assert "is a store" in refused(stored, "--follow")
     assert "is the folder that is followed" in refused(facility.folder, "--follow", output=facility.folder)
+    for pattern in ("r?.emc", "*/*.h5", "**/*.h5"):
+        output = facility.folder / ("" if pattern.endswith("emc") else "out")
+        assert "is the folder that is followed" in refused(facility.folder / pattern, "--follow", output=output)
+    Checkpoints(tmp_path / "stopped", {"data": "other"}).save("step", 1, "all", "Shells")
+    assert "plain run that was stopped" in refused(facility.folder, "--follow", output=tmp_path / "stopped")
+    assert unfinished_run(tmp_path / "stopped")
     assert "followed another input" in refused(facility.folder, "--follow", output=night[0].path.parent)
     assert "gave 0 patterns before it fell idle" in refused(tmp_path / "nothing", "--follow", "--idle", 0)
 

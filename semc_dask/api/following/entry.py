@@ -20,7 +20,7 @@ from semc_dask.api.following.follower import CHECKPOINTS, Follower, Request
 from semc_dask.api.outputs import ALL_NAMES
 from semc_dask.api.run import cluster_options
 from semc_dask.errors import InputError
-from semc_dask.formats.arrivals import arrivals
+from semc_dask.formats.arrivals import arrivals, is_pattern
 from semc_dask.formats.options import FILE_FIELDS, InputOptions, given, masks_of
 from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.volumes.density_files import read_summary
@@ -28,12 +28,21 @@ from semc_dask.formats.volumes.result_file import NAME as RESULT
 from semc_dask.formats.volumes.result_file import Result
 from semc_dask.monitor.board import FILES, watching
 from semc_dask.reconstruct import checkpoints
-from semc_dask.reconstruct.checkpoints import Checkpoints, described_run
+from semc_dask.reconstruct.checkpoints import Checkpoints, described_run, unfinished_run
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.progress import log, steps_unlisted
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import layout, reading
+
+
+def _is_followed(output: Path, source: Path) -> bool:
+    """Whether the run would take its own files for patterns."""
+    own, folder = Path(os.path.realpath(output)), source.parent if is_pattern(source) else source
+    followed = Path(os.path.realpath(folder))
+    if "**" in followed.parts:
+        return own.is_relative_to(Path(*followed.parts[: followed.parts.index("**")]))
+    return own == followed or (is_pattern(folder) and own.match(str(followed)))
 
 
 def _check(request: Request) -> None:
@@ -49,8 +58,8 @@ def _check(request: Request) -> None:
     if layout.is_store(source):
         remedy = f"To add to it, move it to {output / folder.STORE} and give the new files as the input"
         raise InputError(source, "is a store, which no files arrive in", remedy)
-    if os.path.realpath(output) in map(os.path.realpath, (source, source.parent) if "*" in source.name else (source,)):
-        raise InputError(output, "is the folder that is followed", "Choose another output folder")
+    if _is_followed(output, source):
+        raise InputError(output, "is the folder that is followed", "Choose an output folder elsewhere")
     for name in (request.options.detector, request.options.background, *masks_of(request.options)):
         if name and not Path(name).exists():
             log.warning("Warning: there is no %s yet, and no patterns can be read without it", name)
@@ -75,6 +84,9 @@ def _make_ready(output: Path, description: dict[str, Any], overwrite: bool) -> N
 
     A run that was stopped goes on even so, since its command is repeated as it stands.
     """
+    if unfinished_run(output) and not overwrite:
+        remedy = "Repeat its command to finish it. Otherwise choose another folder, or use --overwrite"
+        raise InputError(output, "holds a plain run that was stopped", remedy)
     store, earlier = output / folder.STORE, described_run(output / CHECKPOINTS)
     present = [output / name for name in ALL_NAMES if os.path.lexists(output / name)]
     has_store = layout.is_ours(store)

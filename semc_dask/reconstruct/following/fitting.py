@@ -9,15 +9,15 @@ import numpy as np
 from semc_dask.analysis.fit import Fit, tested
 from semc_dask.constants.effects import TRIAL_PATTERNS, TRIAL_PHOTONS, TRIAL_TOLERATED
 from semc_dask.data.pattern_table import LEFT_OUT, PatternTable
-from semc_dask.emc.classes import assignment
 from semc_dask.emc.e_step import shot_fit
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.schedule.sharpening import Estimate
 from semc_dask.emc.sums import Merged, ShotSums
+from semc_dask.reconstruct.class_trials import fit_to_class
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.following.state import Kind, State
-from semc_dask.reconstruct.passes import Passes
+from semc_dask.reconstruct.passes import Passes, fit_shots
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.steps import PARTS
 from semc_dask.runtime.threads import one_blas_thread
@@ -27,16 +27,9 @@ _STREAM = 13
 
 
 @one_blas_thread
-def _shots(
-    store: Store, model: ShotModel, numbers: np.ndarray, seed: int, last: PatternTable | None = None
-) -> ShotSums:
-    return shot_fit.e_step(model, store.geometry, store.patterns(numbers), last, np.random.default_rng(seed))
-
-
-@one_blas_thread
 def _merge(store: Store, model: ShotModel, numbers: np.ndarray, seed: int, last: PatternTable) -> Merged:
     if model.effects.present:
-        return _shots(store, model, numbers, seed, last).merged
+        return fit_shots(store, model, numbers, seed, last).merged
     photons, plain = (
         store.patterns(numbers),
         RingModel.of(model.on_rings, store.geometry, model.search, model.n_tolerated),
@@ -45,12 +38,6 @@ def _merge(store: Store, model: ShotModel, numbers: np.ndarray, seed: int, last:
     # These rows may have been fitted with effects before.
     usual = {"size": np.ones(len(numbers)), "centre_voxels": np.zeros((len(numbers), 2))}
     return replace(merged, fits=merged.fits.having(background_scale=photons.table.background_scale, **usual))
-
-
-@one_blas_thread
-def _likelihoods(store: Store, model: ShotModel, numbers: np.ndarray, seed: int) -> PatternTable:
-    common = replace(store, subset=None).geometry
-    return assignment.fitted(model, store.geometry, common, store.patterns(numbers), np.random.default_rng(seed))
 
 
 class Fitter:
@@ -81,11 +68,11 @@ class Fitter:
 
     def shots(self, store: Store, model: ShotModel, numbers: np.ndarray, last: PatternTable | None = None) -> ShotSums:
         """Fit patterns on all their pixels, with just the effects that the model has."""
-        return self._passes(store, numbers).over("test", _shots, model, numbers, None, last)
+        return self._passes(store, numbers).over("test", fit_shots, model, numbers, None, last)
 
     def likelihoods(self, store: Store, model: ShotModel, numbers: np.ndarray) -> PatternTable:
         """Likewise, with log-likelihoods on the one scale that all models of this store share."""
-        return self._passes(store, numbers).over("assign", _likelihoods, model, numbers, None)
+        return self._passes(store, numbers).over("assign", fit_to_class, model, numbers, None)
 
     def merged(self, state: State, store: Store, model: ShotModel, numbers: np.ndarray) -> Merged | None:
         """The sums of some patterns, or None if there are none."""
