@@ -102,7 +102,7 @@ def main() -> None:
     parser.add_argument("picture", type=Path, help="the PNG file to write")
     parser.add_argument("--quick", action="store_true", help="a toy experiment, to see that all works")
     options = parser.parse_args()
-    size, n_patterns, top = (21, 200, 7) if options.quick else (61, 3000, BANDLIMIT)
+    size, n_patterns, top = (35, 400, 11) if options.quick else (61, 3000, BANDLIMIT)
     experiment = Experiment(built_in("lump"), square_detector(size, 200, 3), 7, 800, fluence_spread=0.3)
     with tempfile.TemporaryDirectory() as scratch, one_blas_thread:
         draw(options.picture, experiment, n_patterns, top, Path(scratch))

@@ -76,6 +76,9 @@ figure.
 UNPLACED_NATS = 8.0
 """Patterns that gain less than this over a featureless particle fit many orientations, so EM crawls."""
 
+LEAST_FAINT_PATTERNS = 500
+"""Fewer such patterns hold no volume that more iterations could bring out."""
+
 FAINT_MOMENTUM = 0.9
 FAINT_STEPS = 20
 LAST_FAINT_STEPS = 6

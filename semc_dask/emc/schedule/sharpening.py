@@ -7,6 +7,7 @@ import numpy as np
 
 from semc_dask.constants.schedule import (
     FEW_MISFITS,
+    LEAST_FAINT_PATTERNS,
     MANY_PATTERNS,
     MANY_PHOTONS,
     MOMENTUM,
@@ -85,9 +86,8 @@ class Sharpening:
         """To go on from a result with passes over all patterns."""
         on_rings, merged = estimate.intensity.at(geometry.rings.radius_voxels), estimate.merged
         tolerated = outliers.tolerated(merged.votes)
-        is_faint = merged.fits.usual_log_likelihood < UNPLACED_NATS
         first = cls(on_rings, on_rings, estimate.search, len(merged.fits), 1, tolerated, merged.misfit_share)
-        return replace(first, momentum=LAST_FEW if is_faint else NOT_NEEDED)
+        return replace(first, momentum=LAST_FEW if _needs_momentum(merged) else NOT_NEEDED)
 
     def hastened(self, search: ShellModel, geometry: Geometry) -> "Sharpening":
         """With the shells that the iterations of faint.py have left."""
@@ -102,6 +102,10 @@ class Sharpening:
     def batch(self, n_patterns: int) -> int:
         """How many of these patterns the next pass takes."""
         return n_patterns if 2 * self.n_patterns > n_patterns else self.n_patterns
+
+
+def _needs_momentum(merged: Merged) -> bool:
+    return merged.n_patterns >= LEAST_FAINT_PATTERNS and merged.fits.usual_log_likelihood < UNPLACED_NATS
 
 
 def change(before: np.ndarray, after: np.ndarray) -> float:
@@ -166,7 +170,6 @@ def one_pass(
         elif slowness > 2 and len(changes) > 1:
             on_rings = fit + MOMENTUM * (fit - state.last_fit)
     bandlimit = min(bandlimit + 8 * growing, most_bandlimit)
-    is_faint = merged.fits.usual_log_likelihood < UNPLACED_NATS
     state = Sharpening(
         harmonics.resized(on_rings, bandlimit),
         harmonics.resized(fit, bandlimit),
@@ -177,7 +180,7 @@ def one_pass(
         merged.misfit_share,
         changes,
         result,
-        FROM_COARSE if is_faint and not state.n_passes else state.momentum,
+        FROM_COARSE if not state.n_passes and _needs_momentum(merged) else state.momentum,
     )
     return state, intensity
 
