@@ -52,7 +52,10 @@ def _background(
     def shares(part: np.ndarray) -> np.ndarray:
         return (rings.sums(abs(part)) / areas / levels)[geometry.good_rings.weights > 0]
 
-    if effects.background is None and background.suspicion(residuals.products, residuals.amounts, levels) < SURE_NATS:
+    if (
+        effects.background is None
+        and background.suspicion(residuals.products, residuals.amounts, means, levels) < SURE_NATS
+    ):
         scaled = background.poisson_scaled(steps, correction * levels[rings.ring_of])
         streaks, nats = first_estimates.uneven_part(scaled, precisions, rings)
         if nats < SURE_NATS or np.median(shares(streaks)) < LEAST_BACKGROUND_SHARE / 4:
@@ -63,6 +66,10 @@ def _background(
     before = image - correction * round_now[rings.ring_of]
     factor = found.uneven_factor - slopes @ before / (precisions @ before**2 + STEP_WIDTH**-2)
     uneven = np.clip(factor, 0.5, 2) * (uneven + given - correction * round_given[rings.ring_of])
+    if effects.background is None and np.array_equal(found.background, round_given):
+        # Only the streaks are sure, so the rings gain what those need and no more.
+        raised = rings.sums(np.maximum(correction * round_given[rings.ring_of] + uneven, 0)) / areas
+        found = found._replace(background=raised, ring_steps=np.outer([0, -1], (raised - round_given) / means))
     image = np.maximum(correction * found.background[rings.ring_of] + uneven, 0) * (rings.ring_of >= 0)
     # Cutting off the noise below zero must not add to a ring.
     image *= (found.background * areas / (rings.sums(image) + 1e-300))[rings.ring_of]
