@@ -6,6 +6,8 @@ import numpy as np
 
 from semc_dask.data.detector import IGNORED, Detector
 
+WRONG_CENTRE = "The beam centre looks wrong"
+"""How that warning begins."""
 _CELLS_TO_EDGE = 32
 _LEAST_CELLS = 100
 _ROUND_TO = 0.1
@@ -175,7 +177,7 @@ def place_in_frame(detector: Detector, offset_voxels: np.ndarray) -> tuple[float
 
 def _centre_warning(pitch_voxels: float, offset: np.ndarray, center: tuple[float, float] | None) -> str:
     x, y = offset / pitch_voxels
-    text = f"The beam centre looks wrong: the sum is round about a point {x:+.1f} pixels off in x and {y:+.1f} in y"
+    text = f"{WRONG_CENTRE}: the sum is round about a point {x:+.1f} pixels off in x and {y:+.1f} in y"
     if center is None:
         return f"{text}. Check the geometry with 'semc info --plot'"
     return f"{text}. Try --center-pixels {center[0]:.1f} {center[1]:.1f}, or make the detector file with that center"

@@ -38,7 +38,7 @@ SETTLED_CHANGE = 0.003
 figure.
 """
 
-MANY_PATTERNS = 20_000
+MANY_PATTERNS = 10_000
 MANY_PHOTONS = 30_000
 """With so many patterns, or photons in each, more samples of a sharp posterior add nothing to the volume."""
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.runtime.simd import kernel
+from semc_dask.runtime.simd import LANES, helper, kernel, load, store
 
 WHOLE = 1 << 16
 """The count in `Photons.missing` of a pixel that is missing altogether."""
@@ -17,20 +18,37 @@ def offsets(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
+@helper
+def entries(starts: np.ndarray, pattern: int) -> Any:
+    """Those of one pattern, for a kernel. Unsigned indices spare it the test for negative ones."""
+    return range(np.uint64(starts[pattern]), np.uint64(starts[pattern + 1]))
+
+
 @kernel
 def _copy_runs(source: np.ndarray, starts: np.ndarray, stops: np.ndarray, target: np.ndarray, at: np.ndarray) -> None:
     for run in range(len(starts)):
-        part, room = source[starts[run] : stops[run]], target[at[run] :]
-        for entry in range(len(part)):
-            room[entry] = part[entry]
+        first, length, place = starts[run], stops[run] - starts[run], at[run]
+        if length < LANES:
+            for entry in range(length):
+                target[np.uint64(place + entry)] = source[np.uint64(first + entry)]
+            continue
+        for entry in range(0, length - LANES, LANES):
+            store(target, place + entry, load(source, first + entry))
+        store(target, place + length - LANES, load(source, first + length - LANES))
+
+
+def _words(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values, np.int32)
 
 
 @kernel
 def _sum_counts(starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     totals = np.zeros(len(starts) - 1, np.int64)
     for pattern in range(len(totals)):
-        for entry in range(starts[pattern], starts[pattern + 1]):
-            totals[pattern] += counts[entry] * chosen[pixels[entry]]
+        total = 0
+        for entry in entries(starts, pattern):
+            total += counts[entry] * chosen[np.uint32(pixels[entry])]
+        totals[pattern] = total
     return totals
 
 
@@ -38,7 +56,7 @@ def _sum_counts(starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, chos
 def _sum_patterns(pixels: np.ndarray, counts: np.ndarray, n_pixels: int) -> np.ndarray:
     powder = np.zeros(n_pixels, np.int64)
     for entry in range(len(pixels)):
-        powder[pixels[entry]] += counts[entry]
+        powder[np.uint32(pixels[entry])] += counts[entry]
     return powder
 
 
@@ -46,18 +64,20 @@ def _sum_patterns(pixels: np.ndarray, counts: np.ndarray, n_pixels: int) -> np.n
 def _sort_by_group(
     starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, group_of: np.ndarray, n_groups: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    lengths = np.zeros((n_groups, len(starts) - 1), np.int64)
+    lengths, own = np.zeros((n_groups, len(starts) - 1), np.int64), np.zeros(n_groups, np.int64)
     for pattern in range(len(starts) - 1):
-        for entry in range(starts[pattern], starts[pattern + 1]):
-            lengths[group_of[pixels[entry]], pattern] += 1
-    at = np.zeros(n_groups, np.int64)
+        for entry in entries(starts, pattern):
+            own[np.uint32(group_of[np.uint32(pixels[entry])])] += 1
+        for group in range(n_groups):
+            lengths[group, pattern], own[group] = own[group], 0
     for group in range(1, n_groups):
-        at[group] = at[group - 1] + lengths[group - 1].sum()
+        own[group] = own[group - 1] + lengths[group - 1].sum()
     sorted_pixels, sorted_counts = np.empty_like(pixels), np.empty_like(counts)
     for entry in range(len(pixels)):
-        group = group_of[pixels[entry]]
-        sorted_pixels[at[group]], sorted_counts[at[group]] = pixels[entry], counts[entry]
-        at[group] += 1
+        group = np.uint32(group_of[np.uint32(pixels[entry])])
+        place = np.uint64(own[group])
+        sorted_pixels[place], sorted_counts[place] = pixels[entry], counts[entry]
+        own[group] += 1
     return lengths, sorted_pixels, sorted_counts
 
 
@@ -118,8 +138,8 @@ class Photons:
         pixels, counts = np.empty((2, starts[-1]), np.int32)
         at = starts[:-1].copy()
         for part in parts:
-            _copy_runs(part.pixels, part.starts[:-1], part.starts[1:], pixels, at)
-            _copy_runs(part.counts, part.starts[:-1], part.starts[1:], counts, at)
+            _copy_runs(_words(part.pixels), part.starts[:-1], part.starts[1:], pixels, at)
+            _copy_runs(_words(part.counts), part.starts[:-1], part.starts[1:], counts, at)
             at += np.diff(part.starts)
         return cls(starts, pixels, counts)
 
@@ -138,8 +158,8 @@ class Photons:
         firsts, stops = self.starts[patterns], self.starts[patterns + 1]
         starts = offsets(stops - firsts)
         pixels, counts = np.empty((2, starts[-1]), np.int32)
-        _copy_runs(self.pixels, firsts, stops, pixels, starts)
-        _copy_runs(self.counts, firsts, stops, counts, starts)
+        _copy_runs(_words(self.pixels), firsts, stops, pixels, starts)
+        _copy_runs(_words(self.counts), firsts, stops, counts, starts)
         missing = None if self.missing is None else self.missing.take(patterns)
         return Photons(starts, pixels, counts, self.table.take(patterns), missing)
 

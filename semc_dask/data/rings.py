@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from semc_dask.data.detector import MERGE_ONLY, Detector
-from semc_dask.data.photons import Photons
+from semc_dask.data.photons import Photons, entries
 from semc_dask.runtime.simd import LANES, WIDEST, aligned_zeros, kernel, load, rounded_up, splat, store
 from semc_dask.sphere.harmonics import legendre, waves
 
@@ -61,8 +61,8 @@ def _count_by_ring(
     starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, ring_of: np.ndarray, sums: np.ndarray
 ) -> None:
     for pattern in range(len(starts) - 1):
-        for entry in range(starts[pattern], starts[pattern + 1]):
-            sums[pattern, ring_of[pixels[entry]] + 1] += counts[entry]
+        for entry in entries(starts, pattern):
+            sums[pattern, np.uint64(ring_of[np.uint32(pixels[entry])] + 1)] += counts[entry]
 
 
 @lru_cache(maxsize=4)

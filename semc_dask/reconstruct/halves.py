@@ -13,6 +13,7 @@ import numpy as np
 from semc_dask.analysis import halves
 from semc_dask.analysis.fit import Fit, tested
 from semc_dask.analysis.halves import HalfScores
+from semc_dask.constants.mates import MISFIT_SIGMAS
 from semc_dask.constants.schedule import CLOSE_HALVES, FAINT_NATS, LEAST_PATTERNS, MOST_RETRIES, VERY_CLOSE_HALVES
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.schedule import sharpening
@@ -194,6 +195,8 @@ def _settled(
 ) -> tuple[list[Solution], Fit | None]:
     """The same, with the patterns of a nearly symmetric particle at the right mates."""
     before, fit = _with_effects(run, stores, settings, at_once, look)
+    if fit and fit.excess < MISFIT_SIGMAS * fit.error:
+        return before, fit
     found = side_by_side(lambda own: at_right_mates(run, own, settings, before[stores.index(own)]), stores, at_once)
     return found, fit if found == before else None
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis import beam_centre, effects, verdict
+from semc_dask.analysis.geometry_check import WRONG_CENTRE
 from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.detector import IGNORED
 from semc_dask.data.pattern_table import LEFT_OUT, MISFIT, USED, PatternTable
@@ -15,7 +16,7 @@ from semc_dask.emc.coverage import coverage
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import Outcome
 from semc_dask.model.cube import assemble
-from semc_dask.model.effects import learnt_geometry
+from semc_dask.model.effects import CENTRE, learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.classes import Class, Mixture
@@ -62,6 +63,9 @@ def _examples(store: Store, fits: PatternTable, background: np.ndarray | None) -
 
 def _summary(each: Class, settings: Settings, fits: PatternTable, geometry: Geometry) -> dict[str, Any]:
     store, found, doubts = each.store, each.found, [*each.store.header.input_doubts, *each.doubts]
+    if CENTRE in found.whole.estimate.effects.present:
+        # The volume allows for it, and the test of fit has the last word.
+        doubts = [doubt for doubt in doubts if not doubt.startswith(WRONG_CENTRE)]
     if each.reference:
         doubts.append(
             f"These patterns were chosen for their likeness to {each.reference}, so a volume that resembles that "

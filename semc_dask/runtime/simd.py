@@ -216,7 +216,7 @@ floor = _unary(floats, lambda builder, value: _math(builder, "floor", value))
 to_integers = _unary(integers, lambda builder, value: builder.fptosi(value, _INTEGERS))
 total = _folded(lambda builder, a, b: builder.fadd(a, b))
 highest = _folded(_larger)
-_to_floats = _unary(floats, lambda builder, value: builder.sitofp(value, _FLOATS))
+to_floats = _unary(floats, lambda builder, value: builder.sitofp(value, _FLOATS))
 _bits = _unary(integers, lambda builder, value: builder.bitcast(value, _INTEGERS))
 _from_bits = _unary(floats, lambda builder, value: builder.bitcast(value, _FLOATS))
 
@@ -258,7 +258,7 @@ def exp(x: Any) -> Any:
 @helper
 def log(x: Any) -> Any:
     """log(x) for positive x, to 1e-5."""
-    whole = floor(_to_floats(_bits(x)) * (1 / (1 << 23)) - 126.42)
+    whole = floor(to_floats(_bits(x)) * (1 / (1 << 23)) - 126.42)
     mantissa = _from_bits(_bits(x) - to_integers(whole) * (1 << 23))
     r = (mantissa - 1.0) / (mantissa + 1.0)
     square = r * r

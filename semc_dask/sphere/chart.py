@@ -10,10 +10,10 @@ from semc_dask.runtime.simd import arctan2, floor, gather_pairs, helper, if_less
 @helper
 def on_chart(r: Any, qx: Any, qy: Any, qz: Any, n_steps: int) -> Any:
     """Vectors, turned by r and folded north: x, y, z, distance from the axis, row, column."""
-    z = qx * r[2, 0] + qy * r[2, 1] + qz * r[2, 2]
+    z = qx * r[2][0] + qy * r[2][1] + qz * r[2][2]
     sign = if_less(z, 0.0, -1.0, 1.0)
-    x = (qx * r[0, 0] + qy * r[0, 1] + qz * r[0, 2]) * sign
-    y = (qx * r[1, 0] + qy * r[1, 1] + qz * r[1, 2]) * sign
+    x = (qx * r[0][0] + qy * r[0][1] + qz * r[0][2]) * sign
+    y = (qx * r[1][0] + qy * r[1][1] + qz * r[1][2]) * sign
     z = z * sign
     off_axis, per_rad = sqrt(x * x + y * y), 2 * n_steps / np.pi
     row = minimum(maximum(arctan2(off_axis, z) * per_rad, 0.0), n_steps - 1e-3)

@@ -53,6 +53,11 @@ def _within(photons: Photons, chosen: np.ndarray) -> Photons:
     return replace(part, missing=missing if missing is not None and len(missing.pixels) else None)
 
 
+def _rows(photons: Photons, rows: np.ndarray) -> Photons:
+    """Some rising rows, which need no copy if they are a run."""
+    return photons.view(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else photons.take(rows)
+
+
 @dataclass(frozen=True, eq=False)
 class _View:
     """What differs from one subset of a store to another."""
@@ -228,7 +233,7 @@ class Store:
     def patterns(self, numbers: np.ndarray) -> Photons:
         """The photons in all pixels but the ignored ones, for rising pattern numbers."""
         blocks, within = np.divmod(numbers, self.header.block_patterns)
-        parts = [self._state.block(int(block)).take(within[blocks == block]) for block in np.unique(blocks)]
+        parts = [_rows(self._state.block(int(block)), within[blocks == block]) for block in np.unique(blocks)]
         return replace(Photons.joined(parts), rows=self.table.take(numbers))
 
     def shell(self, shell: int | range, blocks: list[int]) -> Photons:

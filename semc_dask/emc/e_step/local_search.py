@@ -5,6 +5,7 @@ of the detector.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import outliers, pedestal, polish, posterior
 from semc_dask.emc.e_step.folded import Folded
 from semc_dask.emc.e_step.grid_search import Expansion
+from semc_dask.emc.e_step.lit_pixels import LikelihoodTables, pixel_table
 from semc_dask.emc.sums import Merged, in_order
 from semc_dask.model import beam_directions, fluence
 from semc_dask.model.geometry import Geometry
@@ -51,7 +53,7 @@ class RingModel:
         return cls(on_rings, replace(search, coefficients=shells), n_tolerated)
 
 
-def _likelihood_tables(model: RingModel, geometry: Geometry, setup: int = 0) -> polish.LikelihoodTables:
+def _likelihood_tables(model: RingModel, geometry: Geometry, setup: int = 0) -> LikelihoodTables:
     bandlimit = model.on_rings.shape[-1]
     n_steps, good = max(bandlimit, LEAST_STEPS), geometry.good_rings.setup(setup)
     relative = model.on_rings / np.where(geometry.profile > 0, geometry.profile, np.inf)[:, None, None]
@@ -68,14 +70,13 @@ def _likelihood_tables(model: RingModel, geometry: Geometry, setup: int = 0) -> 
     expected = np.maximum(np.tensordot(pairs, turns.reshape(-1, turns.shape[2]), 1), FLOOR)
     fluence_shape = model.coarse.fluence_shape
     cost = fluence.cost(expected * np.float32(flat_photons), flat_photons, fluence_shape)
-    pixels = (
-        geometry.directions,
-        geometry.rings.ring_of,
-        geometry.shells.ring_of,
-        geometry.detector.mask,
-        geometry.background_ratio,
-    )
-    return polish.LikelihoodTables(maps, cost, *pixels, fluence_shape, flat_photons)
+    return LikelihoodTables(maps, cost, pixel_table(geometry), fluence_shape, flat_photons)
+
+
+@lru_cache(maxsize=2)
+def _prepared(model: RingModel, geometry: Geometry, setup: int) -> tuple[Expansion, LikelihoodTables]:
+    """The chunks of a long pass share these, and two halves may be at work."""
+    return Expansion(model.coarse, geometry.shells.setup(setup)), _likelihood_tables(model, geometry, setup)
 
 
 def _candidates(expansion: Expansion, photons: Photons, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -130,7 +131,7 @@ def orient(
 ) -> Oriented:
     """Search the grid and polish, for patterns of one setup. Their photons are merged on the way, if that is wanted."""
     shells = geometry.shells.setup(setup)
-    expansion, tables = Expansion(model.coarse, shells), _likelihood_tables(model, geometry, setup)
+    expansion, tables = _prepared(model, geometry, setup)
     count, fluence_shape = len(photons), tables.fluence_shape
     n_candidates, n_samples = SPARING_COUNTS if model.is_sparing else (N_CANDIDATES, N_SAMPLES)
     points, log_chances, widths = _candidates(expansion, photons, n_candidates, rng)
@@ -158,7 +159,7 @@ def orient(
         scales / rough,
         fluence_shape * photons.table.given_fluence,
         weights * merging,
-        profiles,
+        np.pad(profiles, ((0, 0), (0, 1))),
         outliers.margins(photons.table.screened_out, signal, model.n_tolerated),
         rng.random(count),
         noise,

@@ -4,8 +4,6 @@ Each grid point drawn from a pattern's posterior is the centre of a small Gaussi
 windows of a grid cover SO(3) evenly, so the posterior is the sum of its windowed parts. Gauss-Newton
 steps fit a Gaussian to each drawn part, and its integral over the chance of drawing it is its weight.
 A sharp posterior thus becomes its peak, and a broad one stays broad.
-
-A turn is a rotation vector in the model's frame. Maps lie on `harmonics.chart`.
 """
 
 from typing import Any, NamedTuple
@@ -13,41 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semc_dask.constants.e_step import HOPELESS_NATS, MOST_NEWTON_STEPS, SAME_PEAK_NATS, SAME_PEAK_WINDOWS, SETTLED_NATS
-from semc_dask.runtime.simd import (
-    LANES,
-    helper,
-    kernel,
-    load,
-    log,
-    splat,
-    store,
-    to_integers,
-    total,
+from semc_dask.emc.e_step.lit_pixels import (
+    N_VALUES,
+    LikelihoodTables,
+    Spots,
+    collect,
+    deposit,
+    evaluate,
+    mix,
+    orientation_cost,
 )
-from semc_dask.sphere.chart import bilinear, on_chart, torque
-
-
-class LikelihoodTables(NamedTuple):
-    """What the likelihood of any orientation is read from."""
-
-    maps: np.ndarray
-    """(ring, row, column), float32: the model over the radial profile. Positive."""
-    cost: np.ndarray
-    """(beta, alpha, gamma), float32: what an orientation subtracts, per unit of a pattern's weight."""
-    directions: np.ndarray
-    """(pixel, 3), float32: unit vectors."""
-    ring_of: np.ndarray
-    """(pixel,), int32."""
-    shell_of: np.ndarray
-    """(pixel,), int32."""
-    mask: np.ndarray
-    """(pixel,)."""
-    background_ratio: np.ndarray
-    """(pixel,), float32: the background over the signal of a featureless particle of unit fluence."""
-    fluence_shape: float
-    """See model/fluence.py."""
-    flat_photons: float
-    """What that particle gives the good pixels."""
+from semc_dask.runtime.simd import LANES, helper, kernel
 
 
 class Candidates(NamedTuple):
@@ -64,7 +38,7 @@ class Candidates(NamedTuple):
     weights: np.ndarray
     """(pattern,): how much it counts in the merge."""
     profiles: np.ndarray
-    """(pattern, shell), float32: from `outliers.own_profiles`."""
+    """(pattern, shell + 1), float32: from `outliers.own_profiles`, and a spare."""
     margins_nats: np.ndarray
     """(pattern,): from `outliers.margins`."""
     offsets: np.ndarray
@@ -90,137 +64,6 @@ class PosteriorFits(NamedTuple):
     """(pattern, share): the log-likelihood there with each of `outliers.SHARES`, up to a constant."""
     misfit: np.ndarray
     """(pattern,), bool: whether it was therefore kept out of the merge."""
-
-
-class _Spots(NamedTuple):
-    """One pattern's lit pixels. The good ones come first, padded to whole vectors."""
-
-    x: np.ndarray
-    y: np.ndarray
-    z: np.ndarray
-    photons: np.ndarray
-    background: np.ndarray
-    """In the unit of the maps, where the orientation's cost is 0."""
-    profile: np.ndarray
-    merging: np.ndarray
-    """The photons, times the pixel's weight in the merge."""
-    map_start: np.ndarray
-    node: np.ndarray
-
-
-@helper
-def _collect(
-    tables: LikelihoodTables, pixels: Any, counts: Any, background: float, profile: Any, spots: _Spots
-) -> tuple[int, int]:
-    """Fill `spots`. Return where the good pixels end, and where all end."""
-    at, good_end = 0, 0
-    for level in range(2):
-        for entry in range(len(pixels)):
-            pixel = pixels[entry]
-            if tables.mask[pixel] == level:
-                spots.x[at], spots.y[at] = tables.directions[pixel, 0], tables.directions[pixel, 1]
-                spots.z[at], spots.photons[at] = tables.directions[pixel, 2], counts[entry]
-                spots.map_start[at] = tables.ring_of[pixel] * tables.maps.shape[1] * tables.maps.shape[2]
-                spots.background[at] = background * tables.background_ratio[pixel]
-                spots.profile[at] = profile[tables.shell_of[pixel]]
-                spots.merging[at] = np.float32(counts[entry]) / (np.float32(1) + tables.background_ratio[pixel])
-                at += 1
-        while at % LANES:
-            spots.x[at], spots.y[at], spots.z[at], spots.photons[at], spots.map_start[at] = 1, 0, 0, 0, 0
-            spots.background[at], spots.profile[at], spots.merging[at] = 0, 1, 0
-            at += 1
-        if level == 0:
-            good_end = at
-    return good_end, at
-
-
-@helper
-def _on_chart(r: Any, spots: _Spots, at: int, n_steps: int) -> Any:
-    """A vector of pixels, turned by r and folded north: x, y, z, distance from the axis, row, column."""
-    return on_chart(r, load(spots.x, at), load(spots.y, at), load(spots.z, at), n_steps)
-
-
-@helper
-def _cost(table: Any, r: Any) -> tuple[float, float, float, float]:
-    """The cost at an orientation, and its gradient by the turn."""
-    alpha = np.arctan2(r[1, 2], r[0, 2])
-    sin_beta = np.sqrt(r[0, 2] ** 2 + r[1, 2] ** 2)
-    cosine, sine = (r[0, 2] / sin_beta, r[1, 2] / sin_beta) if sin_beta > 0 else (np.cos(alpha), 0.0)
-    gamma = np.arctan2(cosine * r[1, 0] - sine * r[0, 0], cosine * r[1, 1] - sine * r[0, 1])
-    b_rate, a_rate, g_rate = (
-        (table.shape[0] - 1) / np.pi,
-        (table.shape[1] - 1) / (2 * np.pi),
-        (table.shape[2] - 1) / (2 * np.pi),
-    )
-    b, a, g = np.arctan2(sin_beta, r[2, 2]) * b_rate, (alpha + np.pi) * a_rate, (gamma + np.pi) * g_rate
-    i, j, k = _cell(b, table.shape[0]), _cell(a, table.shape[1]), _cell(g, table.shape[2])
-    value = by_beta = by_alpha = by_gamma = 0.0
-    for corner in range(8):
-        di, dj, dk = corner >> 2, corner >> 1 & 1, corner & 1
-        wb, wa, wg = (b - i if di else 1 + i - b), (a - j if dj else 1 + j - a), (g - k if dk else 1 + k - g)
-        node = table[i + di, j + dj, k + dk]
-        value += node * wb * wa * wg
-        by_beta += node * (2 * di - 1) * wa * wg * b_rate
-        by_alpha += node * wb * (2 * dj - 1) * wg * a_rate
-        by_gamma += node * wb * wa * (2 * dk - 1) * g_rate
-    outward = (by_gamma - r[2, 2] * by_alpha) / max(sin_beta, 0.5 / b_rate)
-    return value, outward * cosine - by_beta * sine, outward * sine + by_beta * cosine, by_alpha
-
-
-@helper
-def _cell(position: float, n_nodes: int) -> int:
-    return min(max(int(position), 0), n_nodes - 2)
-
-
-@helper
-def _evaluate(
-    tables: LikelihoodTables, spots: _Spots, end: int, prior_photons: float, r: Any, gradient: Any, fisher: Any
-) -> float:
-    """The log-likelihood at r. Its gradient (3,) and the lower half of its Fisher matrix are written out."""
-    n_steps, cost = tables.maps.shape[1] - 1, _cost(tables.cost, r)
-    # An orientation that expects more photons implies a lower fluence, beside which the background is higher.
-    per_rad, dimming = 2 * n_steps / np.pi, np.exp(cost[0])
-    value = photons = signal = gx = gy = gz = xx = yx = yy = zx = zy = zz = splat(0.0)
-    for at in range(0, end, LANES):
-        x, y, z, off_axis, row, column = _on_chart(r, spots, at, n_steps)
-        model, by_row, by_column = bilinear(tables.maps, load(spots.map_start, at), row, column)
-        both = model + load(spots.background, at) * dimming
-        relative = per_rad / both
-        tx, ty, tz = torque(x, y, z, off_axis, by_row * relative, by_column * relative)
-        count = load(spots.photons, at)
-        value, photons, signal = value + count * log(both), photons + count, signal + count * model * relative
-        wx, wy, wz = count * tx, count * ty, count * tz
-        gx, gy, gz = gx + wx, gy + wy, gz + wz
-        xx, yx, yy, zx, zy, zz = xx + wx * tx, yx + wy * tx, yy + wy * ty, zx + wz * tx, zy + wz * ty, zz + wz * tz
-    gradient[0], gradient[1], gradient[2] = total(gx), total(gy), total(gz)
-    fisher[0, 0], fisher[1, 0], fisher[1, 1] = total(xx), total(yx), total(yy)
-    fisher[2, 0], fisher[2, 1], fisher[2, 2] = total(zx), total(zy), total(zz)
-    weight = total(signal) / per_rad + prior_photons
-    # A change in the total that can be put down to the fluence says nothing of the orientation.
-    for i in range(3):
-        for j in range(i + 1):
-            fisher[i, j] -= gradient[i] * gradient[j] / weight
-    for axis in range(3):
-        gradient[axis] -= weight * cost[1 + axis]
-    return total(value) - (total(photons) + prior_photons) * cost[0]
-
-
-@helper
-def _mix(tables: LikelihoodTables, spots: _Spots, end: int, r: Any, cost: float, shares: Any, mixtures: Any) -> float:
-    """Write the log-likelihoods (share,) of mixtures with its own profile, and return a featureless particle's."""
-    dimming = np.exp(cost)
-    level = 1 + (1 + tables.fluence_shape / tables.flat_photons) * np.expm1(cost)
-    featureless = splat(0.0)
-    mixtures[:] = 0
-    for at in range(0, end, LANES):
-        _, _, _, _, row, column = _on_chart(r, spots, at, tables.maps.shape[1] - 1)
-        model = bilinear(tables.maps, load(spots.map_start, at), row, column)[0]
-        count, background = load(spots.photons, at), load(spots.background, at)
-        featureless += count * log(background + 1.0)
-        both, change = model + background * dimming, load(spots.profile, at) * level - model
-        for index in range(len(shares)):
-            mixtures[index] += total(count * log(both + change * shares[index]))
-    return total(featureless)
 
 
 @helper
@@ -284,7 +127,7 @@ def _log_narrowing(root: Any, window_rad: float) -> float:
 @helper
 def _climb(
     tables: LikelihoodTables,
-    spots: _Spots,
+    spots: Spots,
     end: int,
     prior_photons: float,
     centre: Any,
@@ -305,7 +148,7 @@ def _climb(
         trial[axis] = turn[axis]
     for _ in range(MOST_NEWTON_STEPS):
         turn_by(trial, centre, r)
-        value = _evaluate(tables, spots, end, prior_photons, r, gradient, fisher)
+        value = evaluate(tables, spots, end, prior_photons, r, gradient, fisher)
         value -= stiffness * (trial[0] ** 2 + trial[1] ** 2 + trial[2] ** 2) / 2
         if value < height:
             for axis in range(3):
@@ -362,18 +205,6 @@ def _from_known_peak(
     return gain - stiffness * (x * x + y * y + z * z) / 2
 
 
-@helper
-def _deposit(spots: _Spots, end: int, r: Any, share: float, merged: Any) -> None:
-    n_steps, n_columns = merged.shape[1] - 1, merged.shape[2]
-    for at in range(0, end, LANES):
-        _, _, _, _, row, column = _on_chart(r, spots, at, n_steps)
-        store(
-            spots.node, at, load(spots.map_start, at) + to_integers(row + 0.5) * n_columns + to_integers(column + 0.5)
-        )
-    for at in range(end):
-        merged.flat[np.uint32(spots.node[at])] += spots.merging[at] * np.float32(share)
-
-
 @kernel
 def polish_and_merge(
     tables: LikelihoodTables,
@@ -394,14 +225,15 @@ def polish_and_merge(
     centres, log_chances, offsets, noise = given.centres, given.log_chances, given.offsets, given.noise
     n_parts, n_samples = 2 * centres.shape[1], noise.shape[1]
     room = np.max(starts[1:] - starts[:-1]) + 2 * LANES
-    reals, wholes = np.empty((7, room), np.float32), np.empty((2, room), np.int32)
-    spots = _Spots(reals[0], reals[1], reals[2], reals[3], reals[4], reals[5], reals[6], wholes[0], wholes[1])
+    memory = np.empty(room * N_VALUES + LANES, np.float32)
+    # A vector that straddles two cache lines costs double.
+    spots = Spots(memory[-np.int64(memory.ctypes.data) // 4 % LANES :], np.empty((2, room), np.int32))
     bases, roots, turns = np.empty((n_parts, 3, 3)), np.empty((n_parts, 3, 3)), np.empty((n_parts, 3))
     weights, work, sample = np.empty(n_parts), np.empty((3, 3, 3)), np.empty(3)
     peaks, climbed = np.empty((n_parts, 3, 3)), np.empty(n_parts)
     for pattern in range(len(starts) - 1):
         entries = slice(starts[pattern], starts[pattern + 1])
-        good_end, end = _collect(
+        good_end, end = collect(
             tables, pixels[entries], counts[entries], given.backgrounds[pattern], given.profiles[pattern], spots
         )
         heaviest = likeliest = -np.inf
@@ -411,7 +243,8 @@ def polish_and_merge(
             if log_chance == np.inf:
                 continue
             for i in range(3):
-                turns[part, i] = 0.0
+                # But for the curvature of the Ewald sphere, a twin's peak lies at the same turn.
+                turns[part, i] = turns[part - 1, i] if twin else 0.0
                 for j in range(3):
                     bases[part, i, j] = centres[pattern, part // 2, i, j] * (-1 if twin and j < 2 else 1)
             height = np.nan
@@ -442,8 +275,8 @@ def polish_and_merge(
         for part in range(n_parts):
             weights[part] = np.exp(weights[part] - heaviest)
             mass += weights[part]
-        cost, mixtures = _cost(tables.cost, found.best[pattern])[0], found.mixtures[pattern]
-        featureless = _mix(tables, spots, good_end, found.best[pattern], cost, shares, mixtures)
+        cost, mixtures = orientation_cost(tables.cost, found.best[pattern])[0], found.mixtures[pattern]
+        featureless = mix(tables, spots, good_end, found.best[pattern], cost, shares, mixtures)
         found.costs[pattern, 0], found.log_evidence[pattern] = cost, heaviest + np.log(mass) - featureless
         found.misfit[pattern] = is_misfit(mixtures, n_tolerated, given.margins_nats[pattern])
 
@@ -460,6 +293,6 @@ def polish_and_merge(
                 sample[axis] = turns[part, axis] + jitter[axis]
             r = found.samples[pattern, index]
             turn_by(sample, bases[part], r)
-            found.costs[pattern, 1 + index] = _cost(tables.cost, r)[0]
+            found.costs[pattern, 1 + index] = orientation_cost(tables.cost, r)[0]
             if given.weights[pattern] > 0 and not found.misfit[pattern]:
-                _deposit(spots, end, r, given.weights[pattern] / n_samples, merged)
+                deposit(spots, end, r, given.weights[pattern] / n_samples, merged)

@@ -153,9 +153,13 @@ def one_pass(
 
     shedding = merged.misfit_share > SHEDDING * state.misfit_share + FEW_MISFITS
 
+    oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
+    moved, next_count = change(state.on_rings[oriented], fit[oriented]), count * (8 if state.n_passes else 4)
+    if state.n_passes and is_sharp and moved < SETTLED_CHANGE and not (growing or shedding):
+        # The next model would differ by several times less, so a larger batch could not orient the patterns better.
+        next_count = n_patterns
     if count == n_patterns:
-        oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
-        changes = (*changes, change(state.on_rings[oriented], fit[oriented]))
+        changes = (*changes, moved)
         # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
         slowness = max(merged.width / SLOW_WIDTH, 1)
         at_noise = state.momentum == DONE or (len(changes) > 2 and changes[-1] > 0.9 * changes[-2])
@@ -174,7 +178,7 @@ def one_pass(
         harmonics.resized(on_rings, bandlimit),
         harmonics.resized(fit, bandlimit),
         search,
-        count * (8 if state.n_passes else 4),
+        next_count,
         state.n_passes + 1,
         outliers.tolerated(merged.votes),
         merged.misfit_share,
