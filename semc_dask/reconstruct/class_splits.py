@@ -28,6 +28,7 @@ from semc_dask.constants.classes import (
     TWO_PEAKS_NATS_EACH,
     WEAK_LINK,
 )
+from semc_dask.constants.mates import NEAR_SYMMETRY
 from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
 from semc_dask.emc import symmetry
 from semc_dask.emc.classes import invariants, residual_axes
@@ -165,7 +166,7 @@ def _differ_by_mates(parent: Candidate, first: Candidate, second: Candidate) -> 
     geometry = parent.store.geometry
     if likeness.correlation(first.estimate.intensity, second.estimate.intensity, geometry) < SAME_PARTICLE:
         return False
-    group = symmetry.apparent(parent.estimate.intensity.at(geometry.shells.radius_voxels))
+    group = symmetry.apparent(parent.estimate.intensity.at(geometry.shells.radius_voxels), NEAR_SYMMETRY)
     return group != symmetry.CYLINDRICAL and len(groups.elements(group)) > FEW_MATES
 
 

@@ -63,10 +63,15 @@ class _VectorModel(models.PrimitiveModel):
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     """float32 zeros that start on a cache line: a vector that straddles two costs double."""
-    size = int(np.prod(shape))
+    return aligned_room(int(np.prod(shape))).reshape(shape)
+
+
+@register_jitable(no_cfunc_wrapper=True)
+def aligned_room(size: int) -> np.ndarray:
+    """The same, flat, for use inside a kernel."""
     memory = np.zeros(size + WIDEST, np.float32)
-    start = -memory.ctypes.data // 4 % WIDEST
-    return memory[start : start + size].reshape(shape)
+    start = -np.int64(memory.ctypes.data) // 4 % WIDEST
+    return memory[start : start + size]
 
 
 def rounded_up(count: int, multiple: int) -> int:

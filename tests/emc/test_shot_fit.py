@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
 from semc_dask.data.photons import WHOLE, Photons
-from semc_dask.emc.e_step import nominal, outliers, shot_arrays, shot_fit, shot_kernel
+from semc_dask.emc.e_step import nominal, outliers, shot_arrays, shot_fit, shot_likelihood
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.m_step import effects as effects_step
 from semc_dask.model import fluence, forward
@@ -89,9 +89,10 @@ def test_the_kernel_has_the_value_and_the_slopes_of_the_forward_models_likelihoo
         true = [np.log(shots.size[row]), *shots.centre_voxels[row], 1, np.log(shots.fluence[row])]
         unknowns, ones = np.r_[0, 0, 0, np.add(true, [0.05, 0.4, -0.4, 0.5, 0.3])], on_slots(np.ones(len(detector)))
         scratch, wholes = np.zeros((n_unknowns + 3, len(ones)), np.float32), np.zeros((2, len(ones)), np.int32)
-        work = shot_arrays.Work(on_slots(counts), ones, ones, scratch[2:], *scratch[:2], *wholes)
+        block = np.zeros(shot_likelihood.BLOCK_ROOM, np.float32)
+        work = shot_arrays.Work(on_slots(counts), ones, ones, scratch[2:], *scratch[:2], *wholes, block)
         newton = np.zeros((n_unknowns + 2, n_unknowns))
-        value = shot_kernel._evaluate(slots, spheres, work, turn.as_matrix(), unknowns, newton)
+        value = shot_likelihood.evaluate(slots, spheres, work, turn.as_matrix(), unknowns, newton)
 
         perfect = forward.log_likelihood(counts, counts, fitted)
         assert value == pytest.approx(exact(counts, turn, unknowns) - perfect, rel=0.01)

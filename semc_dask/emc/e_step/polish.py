@@ -21,7 +21,7 @@ from semc_dask.emc.e_step.lit_pixels import (
     mix,
     orientation_cost,
 )
-from semc_dask.runtime.simd import LANES, helper, kernel
+from semc_dask.runtime.simd import LANES, aligned_room, helper, kernel
 
 
 class Candidates(NamedTuple):
@@ -225,9 +225,7 @@ def polish_and_merge(
     centres, log_chances, offsets, noise = given.centres, given.log_chances, given.offsets, given.noise
     n_parts, n_samples = 2 * centres.shape[1], noise.shape[1]
     room = np.max(starts[1:] - starts[:-1]) + 2 * LANES
-    memory = np.empty(room * N_VALUES + LANES, np.float32)
-    # A vector that straddles two cache lines costs double.
-    spots = Spots(memory[-np.int64(memory.ctypes.data) // 4 % LANES :], np.empty((2, room), np.int32))
+    spots = Spots(aligned_room(room * N_VALUES), np.empty((2, room), np.int32))
     bases, roots, turns = np.empty((n_parts, 3, 3)), np.empty((n_parts, 3, 3)), np.empty((n_parts, 3))
     weights, work, sample = np.empty(n_parts), np.empty((3, 3, 3)), np.empty(3)
     peaks, climbed = np.empty((n_parts, 3, 3)), np.empty(n_parts)

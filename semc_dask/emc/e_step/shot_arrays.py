@@ -1,4 +1,4 @@
-"""The arrays that the kernels of shot_kernel.py and shot_merge.py work on."""
+"""The arrays that the kernels of shot_kernel.py, shot_likelihood.py and shot_merge.py work on."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from semc_dask.emc.e_step.local_search import LEAST_STEPS
 from semc_dask.model.effects import sphere_means
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import resampled
-from semc_dask.runtime.simd import LANES, rounded_up
+from semc_dask.runtime.simd import LANES, aligned_zeros, rounded_up
 from semc_dask.sphere import harmonics
 
 SIZE, CENTRE_X, CENTRE_Y, SCALE, FLUENCE, N_UNKNOWNS = range(3, 9)
@@ -110,13 +110,15 @@ class Work(NamedTuple):
     """The share of the pixel that has a value."""
     fitted: np.ndarray
     """1 if it takes part in the fit."""
-    slopes: np.ndarray
-    """(unknown + 1, slot): of the expected photons, and last the residual, all over the Poisson noise."""
+    terms: np.ndarray
+    """(term + 2, slot): room for the terms of a ring's products, and for two weights."""
     signal: np.ndarray
     """At unit fluence."""
     round: np.ndarray
     node: np.ndarray
     quarter: np.ndarray
+    block: np.ndarray
+    """Room for shot_likelihood.py."""
 
 
 def spheres(geometry: Geometry, on_rings: np.ndarray) -> Spheres:
@@ -154,8 +156,8 @@ def slots(geometry: Geometry, learnt: Geometry, setup: int) -> Slots:
     """The pixels of one setup, with the profile and background of the `learnt` geometry."""
     detector, shells, (pixels, places, starts) = geometry.detector, learnt.shells, _slot_order(geometry, setup)
 
-    def laid_out(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-        result = np.zeros(starts[-1], dtype)
+    def laid_out(values: np.ndarray) -> np.ndarray:
+        result = aligned_zeros((starts[-1],))
         result[places] = values[pixels]
         return result
 

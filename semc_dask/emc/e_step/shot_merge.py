@@ -70,11 +70,13 @@ def _fit_droplet(slots: Slots, work: Work, droplets: Any, scale: float, signal: 
     sums, photons, best, highest, amount = np.zeros((3, n_bins), np.float32), 0.0, 0, -np.inf, 0.0
     for slot in range(slots.good_end):
         if work.fitted[slot]:
-            at, image = work.quarter[slot] // 2, slots.background[slot] * work.present[slot] * scale
+            at = np.uint32(work.quarter[slot] >> 1)
+            image = slots.background[slot] * work.present[slot] * np.float32(scale)
             sums[0, at] += work.counts[slot]
             sums[1, at] += slots.correction[slot] * work.present[slot]
             sums[2, at] += image
-            photons += work.counts[slot] - image
+    for at in range(0, n_bins, LANES):
+        photons += total(load(sums, at) - load(sums, 2 * n_bins + at))
     for droplet in range(len(droplets)):
         due = value = splat(0.0)
         for at in range(0, n_bins, LANES):
@@ -85,8 +87,10 @@ def _fit_droplet(slots: Slots, work: Work, droplets: Any, scale: float, signal: 
             value += load(sums, at) * log(own + load(sums, 2 * n_bins + at) + 1e-12)
         if total(value) > highest:
             best, highest, amount = droplet, total(value), factor
+    profile = droplets[best]
     for slot in range(slots.good_end):
-        signal[slot] = amount * droplets[best, work.quarter[slot] // 2] * slots.correction[slot] * work.present[slot]
+        exposure = np.float32(amount) * slots.correction[slot] * work.present[slot]
+        signal[slot] = exposure * profile[np.uint32(work.quarter[slot] >> 1)]
 
 
 @kernel
@@ -94,7 +98,7 @@ def judge(slots: Slots, work: Work, unknowns: Any, droplets: Any, totals: Any) -
     """Write the pattern's `ShotFits.totals`."""
     fluence, scale = np.exp(unknowns[FLUENCE]), unknowns[SCALE]
     photons, _, unit_signal, unwanted, flat_signal = _sum_up(slots, work, fluence, scale)
-    level, own = fluence * unit_signal / max(flat_signal, 1e-30), work.slopes[0]
+    level, own = fluence * unit_signal / max(flat_signal, 1e-30), work.terms[0]
     _fit_droplet(slots, work, droplets, scale, own)
     gain = round_gain = between = excess = noise = squares = features = splat(0.0)
     for at in range(0, slots.good_end, LANES):
@@ -151,10 +155,10 @@ def merge(
     _, owned, unit_signal, _, _ = _sum_up(slots, work, np.exp(unknowns[FLUENCE]), scale)
     fluence = (owned + fluence_shape) / (unit_signal + fluence_shape / given_fluence)
     n_nodes = merged.shape[1] * merged.shape[2]
-    exposure, terms, stride = np.float32(fluence * np.exp(6 * unknowns[SIZE])), work.slopes, work.slopes.shape[1]
+    exposure, terms, stride = np.float32(fluence * np.exp(6 * unknowns[SIZE])), work.terms, work.terms.shape[1]
     inverse_at, weight_at = N_TERMS * stride, (N_TERMS + 1) * stride
     for slot in range(len(slots.x)):
-        terms.flat[inverse_at + slot] = share if spheres.ring_of[work.quarter[slot]] >= 0 else 0.0
+        terms[N_TERMS, slot] = share if spheres.ring_of[np.uint32(work.quarter[slot])] >= 0 else 0.0
     for ring in range(len(slots.ring_starts) - 1):
         first, stop = slots.ring_starts[ring], slots.ring_starts[ring + 1]
         for at in range(first, stop, LANES):
@@ -181,9 +185,9 @@ def merge(
                     )
                 products[ring, i, j] += total(product)
     for slot in range(len(slots.x)):
-        counted = terms.flat[weight_at + slot]
+        counted = terms[N_TERMS + 1, slot]
         if counted > 0:
-            cell = np.uint64(2 * (spheres.ring_of[work.quarter[slot]] * n_nodes + work.node[slot]))
+            cell = np.uint64(2 * (spheres.ring_of[np.uint32(work.quarter[slot])] * n_nodes + work.node[slot]))
             merged.flat[cell] += counted * terms[RESIDUAL, slot]
             merged.flat[cell + np.uint64(1)] += counted * exposure * slots.correction[slot] * work.present[slot]
     return fluence

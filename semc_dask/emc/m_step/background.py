@@ -37,7 +37,7 @@ def _terms(products: np.ndarray, means: np.ndarray) -> np.ndarray:
     The change falls off within a ring as the round signal does, since the signal will make room for it. If it were
     even, that fall would seem to tell the two apart.
     """
-    terms = products[:, :, [0, 1, 1, 3, 2, 4]][..., [0, 1, 1, 3, 2]].astype(float)
+    terms = products[:, :, [0, 1, 1, 3, 2, 4]][..., [0, 1, 1, 3, 2]].astype(float, "C")
     terms[:, :, 2] /= means[:, None]
     terms[..., 2] /= means[:, None]
     return terms
@@ -75,10 +75,11 @@ def _stepped(matrix: np.ndarray, vector: np.ndarray, factors: np.ndarray, units:
 
 def _projected(products: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """The products (pattern, n + 1, n) of n sums of the terms, with factors (ring, 5, n), and of the counts."""
-    half = products @ directions
-    return np.concatenate(
-        [np.einsum("rim,krin->kmn", directions, half[:, :, :-1], optimize=True), half[:, :, -1:].sum(1)], axis=1
-    )
+    n_rings, n_terms, n_sums = directions.shape
+    with_counts = np.zeros((n_rings, n_terms + 1, n_sums + 1))
+    with_counts[:, :-1, :-1], with_counts[:, -1, -1] = directions, 1
+    pairs = np.einsum("rim,rjn->rijmn", with_counts, directions).reshape(products[0].size, -1)
+    return (products.reshape(len(products), -1) @ pairs).reshape(-1, n_sums + 1, n_sums)
 
 
 def _along_valley(sums: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
