@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
 from semc_dask.data.photons import WHOLE, Photons
-from semc_dask.emc.e_step import nominal, outliers, shot_arrays, shot_fit, shot_likelihood
+from semc_dask.emc.e_step import nominal, outliers, shot_arrays, shot_fit, shot_kernel, shot_likelihood
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.m_step import effects as effects_step
 from semc_dask.model import fluence, forward
