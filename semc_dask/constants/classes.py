@@ -61,6 +61,19 @@ DOUBLE_PROFILE = 0.005
 root differs by no more than the second figure, in its summed squares.
 """
 
+COMPETING_STEPS = {7: 20, 11: 16}
+COMPETING_BATCH = 1000
+COMPETING_PATTERNS = 3000
+LEAST_COMPETING_SHARE = 0.2
+"""Two models compete for so many iterations at each bandlimit, on batches from so many patterns. The prior of each
+stays above this share, so that one that is slow to form does not starve.
+"""
+
+PREFERRED_NATS = 3.0
+"""Their patterns may be two kinds if the usual one of each prefers its own by so much. Two models of one particle share
+out its views, which gains the lesser of them up to about 2.
+"""
+
 RESIDUAL_FRINGES = 5
 CELLS_PER_FRINGE = 2.5
 MODEL_ERROR = 0.2

@@ -12,7 +12,7 @@ from semc_dask.constants.classes import (
 )
 from semc_dask.data.pattern_table import USED
 from semc_dask.emc.classes import assignment
-from semc_dask.reconstruct.class_splits import hints_at_kinds, hints_at_states, kinds, states, strangers
+from semc_dask.reconstruct.class_splits import absorbed, hints_at_kinds, hints_at_states, kinds, states, strangers
 from semc_dask.reconstruct.class_trials import Candidate, Trials, is_suspect, needs_effects, without_effects
 from semc_dask.reconstruct.halves import CheckedSolution, first_look, reconstruct
 from semc_dask.runtime.progress import log
@@ -53,9 +53,10 @@ def _divided(trials: Trials, classes: list[Candidate]) -> list[Candidate]:
     while pending and len(classes) < (wanted or MOST_CLASSES):
         parent = pending.pop(0)
         others = [each for each in classes if each is not parent]
-        parts = states(trials, parent) or (kinds(trials, parent.store, None) if parent.is_strained else [])
-        if others and not parts:
-            parts = strangers(trials, parent)
+        parts = states(trials, parent) or absorbed(trials, parent)
+        if parent.is_strained and not parts:
+            parts = kinds(trials, parent.store, None)
+        parts = parts or strangers(trials, parent, bool(others))
         if parts and len(needed := _pruned(trials, others + parts)) > len(classes):
             classes = _reassigned(trials, needed)
             pending = [each for each in classes if each in pending or each not in (*others, parent)]

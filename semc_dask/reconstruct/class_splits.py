@@ -1,7 +1,7 @@
-"""Three ways to split a class.
+"""The ways to split a class.
 
-Features that need no orientation part different particles, and what they miss shows as outliers. The residuals about
-its volume part two states of one.
+Features that need no orientation part different particles. What they miss shows as outliers, or to two models that
+compete. The residuals about its volume part two states of one.
 """
 
 from itertools import combinations, compress
@@ -12,6 +12,8 @@ import numpy as np
 from semc_dask.analysis import likeness
 from semc_dask.constants.classes import (
     CLEAR_LINK,
+    COMPETING_PATTERNS,
+    DOUBLE_PHOTONS,
     EXPLAINED,
     FEW_MATES,
     GLANCE_PATTERNS,
@@ -20,6 +22,7 @@ from semc_dask.constants.classes import (
     LEAST_MEMBERS,
     LEAST_SHARE,
     ORIENTED_NATS,
+    PREFERRED_NATS,
     SAME_PARTICLE,
     SIMILAR,
     TEST_PATTERNS,
@@ -31,7 +34,7 @@ from semc_dask.constants.classes import (
 from semc_dask.constants.mates import NEAR_SYMMETRY
 from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
 from semc_dask.emc import symmetry
-from semc_dask.emc.classes import invariants, residual_axes
+from semc_dask.emc.classes import invariants, residual_axes, two_models
 from semc_dask.model.effects import SIZE, Effects, learnt_geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.class_trials import STREAM, Candidate, Trials, fits_badly, needs_effects
@@ -85,11 +88,38 @@ def kinds(trials: Trials, store: Store, weak_link: float | None = WEAK_LINK) -> 
     if len(numbers) < 2 * LEAST_MEMBERS:
         return []
     task = _grouped, store, numbers, weak_link, trials.settings.seed
-    parts = trials.run.executor.submit(*task, name="group").result()
+    return _as_kinds(trials, [numbers[rows] for rows in trials.run.executor.submit(*task, name="group").result()])
+
+
+@one_blas_thread
+def _preferences(
+    store: Store, effects: Effects, numbers: np.ndarray, fits: PatternTable, fluence_shape: float, seed: int
+) -> np.ndarray:
+    rng = np.random.default_rng([seed, STREAM])
+    return two_models.preferences(store.geometry, effects, store.patterns(numbers), fits, fluence_shape, rng)
+
+
+def absorbed(trials: Trials, parent: Candidate) -> list[Candidate]:
+    """The two kinds that a class holds, if its volume and its effects have absorbed one of them."""
+    estimate, (numbers, fits) = parent.estimate, trials.teaching_fits(parent)
+    rows = np.flatnonzero(fits.flag == USED)
+    if len(rows) < 2 * LEAST_MEMBERS or not (estimate.effects.present or parent.is_strained):
+        return []
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), COMPETING_PATTERNS)).astype(int)]
+    task = parent.store, estimate.effects, numbers[rows], fits.take(rows), estimate.search.fluence_shape
+    nats = trials.run.executor.submit(_preferences, *task, trials.settings.seed, name="group").result()
+    sides = sorted((nats > 0, nats <= 0), key=np.sum, reverse=True)
+    if sides[1].sum() < LEAST_MEMBERS or min(np.median(abs(nats[side])) for side in sides) < PREFERRED_NATS:
+        return []
+    return _as_kinds(trials, [numbers[rows[side]] for side in sides])
+
+
+def _as_kinds(trials: Trials, parts: list[np.ndarray]) -> list[Candidate]:
+    """Models of those sets of patterns that are different particles, if they are more than one."""
     if len(parts) < 2:
         return []
     log.info("The patterns may be of %d kinds, so a sample of them is reconstructed apart", len(parts))
-    found = _from_noise(trials, [numbers[rows] for rows in parts])
+    found = _from_noise(trials, parts)
     copies = [second for first, second in combinations(found, 2) if _differ_by_size_alone(first, second)]
     found = [each for each in found if each not in copies or trials.settings.n_classes]
     return found if len(found) > 1 else []
@@ -100,10 +130,14 @@ def _speckled(store: Store, numbers: np.ndarray) -> np.ndarray:
     return numbers[invariants.are_speckled(store.geometry.shells, store.patterns(numbers))]
 
 
-def strangers(trials: Trials, parent: Candidate) -> list[Candidate]:
+def strangers(trials: Trials, parent: Candidate, is_mixed: bool) -> list[Candidate]:
     """A class and a model of its outliers, if those are a kind of particle that the features missed."""
     numbers, fits = trials.teaching_fits(parent)
-    numbers, least = numbers[(fits.flag == MISFIT) & ~fits.is_droplet], LEAST_SHARE * len(trials.teachers(trials.store))
+    is_stranger = (fits.flag == MISFIT) & ~fits.is_droplet
+    if not is_mixed:
+        # Most outliers of a pure sample are double hits, which are bright, and are not worth a reconstruction.
+        is_stranger &= fits.fluence < DOUBLE_PHOTONS * np.median(fits.fluence)
+    numbers, least = numbers[is_stranger], LEAST_SHARE * len(trials.teachers(trials.store))
     if len(numbers) >= (least := max(least, LEAST_MEMBERS)):
         numbers = trials.run.executor.submit(_speckled, trials.store, numbers, name="group").result()
     if len(numbers) < least:

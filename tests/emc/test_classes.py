@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from semc_dask.constants.classes import TWO_PEAKS_NATS
+from semc_dask.constants.classes import PREFERRED_NATS, TWO_PEAKS_NATS
 from semc_dask.data.detector import GOOD
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, ring_numbers
-from semc_dask.emc.classes import assignment, invariants, residual_axes
+from semc_dask.emc.classes import assignment, invariants, residual_axes, two_models
 from semc_dask.model import forward
+from semc_dask.model.effects import Effects
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
+from tests.known import surveyed
 
 DETECTOR = square_detector(35, 60, 2.5)
 SHELLS = Rings(DETECTOR, ring_numbers(DETECTOR, 1.0, GOOD), DETECTOR.correction)
@@ -81,3 +83,14 @@ def test_two_particles_part_without_orientations_and_blanks_are_in_neither(rng):
     first, second = invariants.kinds(SHELLS, Photons.joined(parts), None, rng)
     assert len(first) > 600 and np.mean(first < 700) > 0.97
     assert len(second) > 170 and np.mean((second >= 700) & (second < 900)) > 0.97
+
+
+@pytest.mark.parametrize("other", ["helix", "lump"])
+def test_two_models_part_two_kinds_and_not_the_views_of_one(other, rng):
+    experiments = [Experiment(built_in(name), DETECTOR, 5, 600, fluence_spread=0.3) for name in ("lump", other)]
+    photons = Photons.joined([each.record(count, rng)[0] for each, count in zip(experiments, (900, 500), strict=True)])
+    geometry = surveyed(experiments[0], photons)
+    nats = two_models.preferences(geometry, Effects(), photons, PatternTable(len(photons)), 8.0, rng)
+    is_parted = min(np.median(abs(nats[side])) for side in (nats > 0, nats <= 0)) > PREFERRED_NATS
+    is_sorted = abs(np.mean((nats > 0) == (np.arange(1400) < 900)) - 0.5) > 0.4
+    assert is_parted == is_sorted == (other != "lump")

@@ -149,9 +149,9 @@ def test_the_outliers_of_a_class_become_a_class_if_they_are_a_particle(tmp_path)
     with one_blas_thread:
         trials = Trials(run, store, Settings.checked(0, None, True, False, None, None), False)
         parent = trials.begun(store.numbers())[0]
-        same, found = strangers(trials, parent)
+        same, found = strangers(trials, parent, True)
         assert same is parent and np.mean(truth[found.store.numbers()]) > 0.85
-        assert strangers(trials, found) == []
+        assert strangers(trials, found, True) == []
 
 
 def test_a_class_that_lies_in_one_half_of_the_store_gets_halves_of_its_own(stored):

@@ -22,6 +22,9 @@ from semc_dask.model.shell_model import ShellModel
 from semc_dask.runtime.simd import aligned_zeros, rounded_up
 from semc_dask.sphere import harmonics
 
+_ROUGH_CUTOFF = 3.0
+"""This leaves the sum of a posterior right to about a tenth."""
+
 
 @lru_cache(maxsize=16)
 def _ring_waves(n_orders: int) -> np.ndarray:
@@ -115,9 +118,21 @@ class Pool:
         """The sums of so many of them, drawn at random."""
         if n_patterns >= self._n_patterns:
             return self.e_step(model)
-        drawn = rng.permutation(self._n_patterns) < n_patterns
-        parts = [(rings, part.take(drawn[rows])) for rings, rows, part in self._parts if drawn[rows].any()]
+        return self.on_rows(model, rng.permutation(self._n_patterns) < n_patterns)
+
+    def on_rows(self, model: ShellModel, chosen: np.ndarray) -> GridSums:
+        """The sums of those that are chosen (pattern,), bool, which must be some."""
+        parts = [(rings, part.take(chosen[rows])) for rings, rows, part in self._parts if chosen[rows].any()]
         return reduce(operator.add, (_of_one_setup(model, rings, part, CUTOFF) for rings, part in parts))
+
+    def log_likelihoods(self, model: ShellModel, chosen: np.ndarray) -> np.ndarray:
+        """(pattern,): annealed, and over a featureless particle's. It is 0 for those that are not chosen."""
+        found = np.zeros(self._n_patterns)
+        for rings, rows, part in self._parts:
+            expansion = Expansion(model, rings)
+            _, _, tops, widths = _back_projected(expansion, part.take(chosen[rows]), _ROUGH_CUTOFF)
+            found[rows[chosen[rows]]] = tops + np.log(widths / expansion.grid.size)
+        return found
 
 
 def e_step(model: ShellModel, rings: Rings, photons: Photons, cutoff: float = CUTOFF) -> GridSums:
@@ -125,15 +140,20 @@ def e_step(model: ShellModel, rings: Rings, photons: Photons, cutoff: float = CU
     return Pool(rings, photons, model.bandlimit, model.fluence_shape).e_step(model, cutoff)
 
 
-def _of_one_setup(model: ShellModel, rings: Rings, folded: Folded, cutoff: float) -> GridSums:
-    expansion = Expansion(model, rings)
-    grid, likelihood = expansion.grid, expansion.likelihood
-    seen, occupancy = aligned_zeros(likelihood.log_rings.shape), aligned_zeros(grid.shape)
+def _back_projected(expansion: Expansion, folded: Folded, cutoff: float) -> tuple[np.ndarray, ...]:
+    """The four arrays that `posterior.back_project` writes."""
+    likelihood, work = expansion.likelihood, posterior.scratch(expansion.likelihood)
+    seen, occupancy = aligned_zeros(likelihood.log_rings.shape), aligned_zeros(expansion.grid.shape)
     tops, widths = np.zeros((2, len(folded)))
-    counts, work = folded.counts, posterior.scratch(likelihood)
     for place, patterns in expansion.slabs(folded):
         posterior.back_project(likelihood, work, patterns, cutoff, seen, occupancy, tops[place], widths[place])
+    return seen, occupancy, tops, widths
 
+
+def _of_one_setup(model: ShellModel, rings: Rings, folded: Folded, cutoff: float) -> GridSums:
+    expansion = Expansion(model, rings)
+    grid, likelihood, counts = expansion.grid, expansion.likelihood, folded.counts
+    seen, occupancy, tops, widths = _back_projected(expansion, folded, cutoff)
     fluences = grid.untiled(occupancy) / (expansion.expected + np.float32(model.fluence_shape))
     exposure = grid.ring_exposure(fluences, expansion.rings.exposure(grid.n_orders))
     expected = _to_harmonics(_to_samples(exposure) * expansion.samples, grid.n_directions)

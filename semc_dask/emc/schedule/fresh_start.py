@@ -25,14 +25,14 @@ from semc_dask.preprocess.screening import Screen
 from semc_dask.sphere import harmonics
 
 
-def _copies(geometry: Geometry, photons: Photons, shots: PatternTable) -> Photons:
+def nominal_copies(geometry: Geometry, photons: Photons, shots: PatternTable) -> Photons:
     """The nominal copies on the thin rings, in the order of `photons`."""
     rings, setups = replace(geometry.rings, weight=geometry.shells.weight), photons.by_setup()
     parts = [nominal.moved(rings.setup(setup), setup, part, shots.take(rows)) for setup, rows, part in setups]
     return Photons.joined(parts).take(np.argsort(np.concatenate([rows for _, rows, _ in setups])))
 
 
-def _with_background(geometry: Geometry, background: np.ndarray | None, photons: Photons) -> Geometry:
+def with_background(geometry: Geometry, background: np.ndarray | None, photons: Photons) -> Geometry:
     """With this background, and the radial profile that these patterns have above it."""
     unwanted = None if background is None else background * photons.table.background_scale.mean()
     detector = geometry.detector
@@ -57,19 +57,19 @@ def fresh_start(
     effects, count = model.effects, len(photons)
     shots = photons.table.having(centre_voxels=last.centre_voxels)
     background = geometry.shells.background if effects.background is None else effects.background
-    own = _with_background(geometry, background, photons)
+    own = with_background(geometry, background, photons)
     if effects.background is not None:
         shots = shots.having(background_scale=last.background_scale)
     if not by_profile:
         shots = shots.having(size=last.size)
     elif effects.size_spread:
-        profiles = nominal.radial_profiles(own.good_rings, _copies(own, photons, shots))
+        profiles = nominal.radial_profiles(own.good_rings, nominal_copies(own, photons, shots))
         shots = shots.having(size=first_estimates.sizes_and_profile(*profiles, 2 * effects.size_spread)[0])
         effects = replace(effects, size_spread=float(np.log(shots.size).std()))
-    copies = _copies(own, photons, shots)
+    copies = nominal_copies(own, photons, shots)
     passed = np.flatnonzero(~Screen(geometry.detector, background, copies).judge(copies)[0])
     copies = copies.take(passed) if len(passed) else copies
-    own = _with_background(geometry, background, copies)
+    own = with_background(geometry, background, copies)
 
     noise = ShellModel(
         harmonics.flat(len(own.shells), 1), own.shell_bandlimits, model.search.fluence_shape, START_BUDGET

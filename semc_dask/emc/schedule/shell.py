@@ -75,7 +75,7 @@ class ShellFit:
         return self.off_grid.result if self.off_grid else None
 
 
-def _first_guess(model: ShellModel, rng: np.random.Generator) -> ShellModel:
+def first_guess(model: ShellModel, rng: np.random.Generator) -> ShellModel:
     """The model with random features that are the same on all its spheres, and equally strong in each degree."""
     noise = harmonics.random_coefficients(1, model.bandlimit, rng)
     noise *= (START_CONTRAST * harmonics.ROOT_4PI / np.sqrt(harmonics.energies(noise)))[:, :, None]
@@ -92,7 +92,7 @@ def climb(fit: ShellFit, shell: ThickShell, aim: Aim, photons: Photons, rng: np.
     rounds = EARLY_ROUNDS if bandlimit <= LAST_ANNEALED_BANDLIMIT else LATE_ROUNDS
     stage = Stage(bandlimit, width, aim.batch_patterns, rounds)
     model = widened(fit.model, bandlimit, rng)
-    model, sums = converge(model if fit.n_steps else _first_guess(model, rng), stage, on_batch)
+    model, sums = converge(model if fit.n_steps else first_guess(model, rng), stage, on_batch)
     energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
     is_enough = bandlimit >= LAST_ANNEALED_BANDLIMIT and top_share(energies) < ENOUGH_TOP_SHARE
     rungs = () if is_enough else fit.rungs[1:]
