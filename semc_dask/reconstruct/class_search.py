@@ -87,7 +87,7 @@ def search(trials: Trials, at_once: bool) -> tuple[list[Candidate], CheckedSolut
     if is_plainly_mixed and (classes := _of_kinds(trials)):
         return classes, None
     look = first_look(run, store, settings, at_once)
-    may_hold_kinds = may_be_mixed and not is_plainly_mixed and (settings.n_classes or is_suspect(look))
+    may_hold_kinds = may_be_mixed and not is_plainly_mixed and (settings.n_classes or is_suspect(look, store.geometry))
     if may_hold_kinds and (classes := _of_kinds(trials)):
         return classes, None
     # Strong effects would hide two states, or feign them.

@@ -15,7 +15,6 @@ from semc_dask.constants.classes import (
     COMPETING_PATTERNS,
     DOUBLE_PHOTONS,
     EXPLAINED,
-    FEW_MATES,
     GLANCE_PATTERNS,
     GLANCE_PHOTONS,
     HINT_NATS,
@@ -31,16 +30,13 @@ from semc_dask.constants.classes import (
     TWO_PEAKS_NATS_EACH,
     WEAK_LINK,
 )
-from semc_dask.constants.mates import NEAR_SYMMETRY
 from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
-from semc_dask.emc import symmetry
 from semc_dask.emc.classes import invariants, residual_axes, two_models
 from semc_dask.model.effects import SIZE, Effects, learnt_geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.class_trials import STREAM, Candidate, Trials, fits_badly, needs_effects
+from semc_dask.reconstruct.class_trials import STREAM, Candidate, Trials, fits_badly, has_many_mates, needs_effects
 from semc_dask.runtime.progress import log
 from semc_dask.runtime.threads import one_blas_thread
-from semc_dask.sphere import groups
 from semc_dask.store.reading import Store
 
 
@@ -198,10 +194,8 @@ def hints_at_states(trials: Trials, parent: Candidate) -> bool:
 def _differ_by_mates(parent: Candidate, first: Candidate, second: Candidate) -> bool:
     """Patterns of a nearly symmetric particle also part into those that found the right mate, and the rest."""
     geometry = parent.store.geometry
-    if likeness.correlation(first.estimate.intensity, second.estimate.intensity, geometry) < SAME_PARTICLE:
-        return False
-    group = symmetry.apparent(parent.estimate.intensity.at(geometry.shells.radius_voxels), NEAR_SYMMETRY)
-    return group != symmetry.CYLINDRICAL and len(groups.elements(group)) > FEW_MATES
+    is_alike = likeness.correlation(first.estimate.intensity, second.estimate.intensity, geometry) >= SAME_PARTICLE
+    return is_alike and has_many_mates(parent.estimate, geometry)
 
 
 def states(trials: Trials, parent: Candidate, is_forced: bool = False) -> list[Candidate]:

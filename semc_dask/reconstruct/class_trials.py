@@ -7,6 +7,7 @@ import numpy as np
 
 from semc_dask.analysis.fit import Fit
 from semc_dask.constants.classes import (
+    FEW_MATES,
     HALVED_PATTERNS,
     HELD_OUT,
     SAMPLE_PATTERNS,
@@ -14,13 +15,16 @@ from semc_dask.constants.classes import (
     SUSPECT_EXCESS,
     SUSPECT_MISFITS,
 )
+from semc_dask.constants.mates import NEAR_SYMMETRY
 from semc_dask.constants.verdict import MANY_MISFITS
 from semc_dask.data.pattern_table import USED, PatternTable
+from semc_dask.emc import symmetry
 from semc_dask.emc.classes import assignment
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.schedule.sharpening import Estimate
 from semc_dask.model.effects import DIRECTIONS, Effects
+from semc_dask.model.geometry import Geometry
 from semc_dask.preprocess.screening import Screen
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import CheckedSolution, FirstLook, Origin, first_look, reconstruct
@@ -29,6 +33,7 @@ from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.steps import Reconstruction
 from semc_dask.runtime.progress import step
 from semc_dask.runtime.threads import one_blas_thread
+from semc_dask.sphere import groups
 from semc_dask.store import subset
 from semc_dask.store.reading import Store
 from semc_dask.store.subset import Subset
@@ -119,9 +124,17 @@ def needs_effects(look: FirstLook) -> bool:
     return DIRECTIONS in look[1].effects.present or fits_badly(look[1])
 
 
-def is_suspect(look: FirstLook) -> bool:
+def has_many_mates(estimate: Estimate, geometry: Geometry) -> bool:
+    """Whether it is so nearly symmetric that patterns at the wrong mates could pass for another class."""
+    group = symmetry.apparent(estimate.intensity.at(geometry.shells.radius_voxels), NEAR_SYMMETRY)
+    return group != symmetry.CYLINDRICAL and len(groups.elements(group)) > FEW_MATES
+
+
+def is_suspect(look: FirstLook, geometry: Geometry) -> bool:
     """Whether they show anything that several kinds of particle would cause."""
-    return needs_effects(look) or any(each.estimate.merged.misfit_share > SUSPECT_MISFITS for each in look[0])
+    found, fit = look
+    is_poor = fits_badly(fit) or any(each.estimate.merged.misfit_share > SUSPECT_MISFITS for each in found)
+    return DIRECTIONS in fit.effects.present or (is_poor and not has_many_mates(found[0].estimate, geometry))
 
 
 def without_effects(look: FirstLook) -> FirstLook:

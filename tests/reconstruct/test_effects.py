@@ -88,6 +88,15 @@ def test_without_its_effect_the_verdict_names_the_cause(simulated, tmp_path, eff
 
 
 @pytest.mark.slow
+def test_a_centre_that_the_import_doubts_casts_no_doubt_once_it_is_learnt(tmp_path, caplog):
+    assert main(["simulate", "-o", str(tmp_path), *COMMON.split(), "--centre-offset-pixels", "1.2", "0"]) == 0
+    summary = semc_dask.run(tmp_path, tmp_path / "out", **QUICK).summary()
+    assert "beam centre looks wrong" in caplog.text
+    assert (summary["verdict"], summary["warnings"]) == ("resolved", [])
+    np.testing.assert_allclose(summary["effects"]["centre_offset_pixels"], [1.2, 0], atol=0.1)
+
+
+@pytest.mark.slow
 def test_the_command_ends_with_a_centre_that_takes_the_offset_away(simulated, learnt, tmp_path, capsys):
     folder, output = simulated("centre"), learnt("centre").path.parent
     capsys.readouterr()

@@ -12,6 +12,7 @@ from semc_dask.constants.shot_fit import SHOT_FLOOR
 from semc_dask.emc.e_step.shot_arrays import CENTRE_X, CENTRE_Y, FLUENCE, N_UNKNOWNS, SCALE, SIZE, Slots, Spheres, Work
 from semc_dask.runtime.simd import (
     LANES,
+    aligned_room,
     floor,
     gather_pairs,
     helper,
@@ -198,6 +199,14 @@ def predict(slots: Slots, spheres: Spheres, work: Work, r: Any, unknowns: Any, e
             exposure = load(slots.correction, first + at) * load(work.present, first + at) * growth
             store(work.signal, first + at, _get(work, _MODEL, at) * exposure)
             store(work.round, first + at, _get(work, _MEAN, at) * exposure)
+
+
+def predicted(slots: Slots, spheres: Spheres, r: np.ndarray, unknowns: np.ndarray, end: int) -> tuple[np.ndarray, ...]:
+    """`predict` from outside a kernel, with no value missing: the signal, its round part, the node and the quarter."""
+    ones, (reals, wholes) = np.ones(end, np.float32), (np.zeros((2, end), kind) for kind in (np.float32, np.int32))
+    work = Work(ones, ones, ones, reals, reals[0], reals[1], wholes[0], wholes[1], aligned_room(BLOCK_ROOM))
+    predict(slots, spheres, work, np.ascontiguousarray(r), unknowns, int(end))
+    return work.signal, work.round, work.node, work.quarter
 
 
 @helper

@@ -4,22 +4,22 @@ Turning a pattern to another mate then only renumbers its cells, so no pixel has
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from semc_dask.constants.mates import MODEL_ERROR, N_DIRECTIONS, REACH_FRINGES, RINGS_PER_FRINGE
 from semc_dask.constants.shot_fit import SHOT_FLOOR
-from semc_dask.data.detector import GOOD, Detector
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import shot_arrays
-from semc_dask.model import forward
+from semc_dask.emc.e_step.shot_arrays import CENTRE_X, CENTRE_Y, N_UNKNOWNS, SIZE
+from semc_dask.emc.e_step.shot_likelihood import predicted
 from semc_dask.model.geometry import Geometry
 from semc_dask.sphere import groups, harmonics
 from semc_dask.sphere.directions import spiral, unit_vectors
-from semc_dask.sphere.rotations import rotated
+from semc_dask.sphere.rotations import from_quaternions, rotated
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,38 +65,37 @@ def residual_sums(
     They are by a change in the amplitude of `on_rings` (ring, degree, order), which stays smooth where the intensity
     has its minima. `background` (pixel,) is one that was learnt, and takes the place of the geometry's.
     """
-    from scipy.ndimage import map_coordinates
-
-    whole, fringe = geometry.detector, geometry.fringe_voxels
-    inner = whole.range_voxels()[0]
-    pixels = np.flatnonzero((whole.mask == GOOD) & (whole.radius_voxels < inner + REACH_FRINGES * fringe))
-    detector = Detector(whole.q_voxels[pixels], whole.correction[pixels], whole.mask[pixels])
-    image = geometry.shells.of_background.weight[pixels] if background is None else background[pixels]
+    detector, fringe, spheres = geometry.detector, geometry.fringe_voxels, shot_arrays.spheres(geometry, on_rings)
+    inner, shape = detector.range_voxels()[0], (int(REACH_FRINGES * RINGS_PER_FRINGE), len(cells.directions))
+    learnt = (
+        geometry if background is None else replace(geometry, shells=replace(geometry.shells, background=background))
+    )
+    slots_of = cache(partial(shot_arrays.slots, geometry, learnt))
     scales = (photons.table if background is None else fits).background_scale
 
-    spheres = shot_arrays.spheres(geometry, on_rings)
-    n_steps, shape = spheres.maps.shape[1] - 1, (int(REACH_FRINGES * RINGS_PER_FRINGE), len(cells.directions))
-    nodes = harmonics.chart(on_rings.shape[-1], n_steps).directions()
-    nearest = abs(np.tensordot(cells.directions.astype(np.float32), nodes.astype(np.float32), 1)).argmax(0)
-    for number, setup in enumerate(photons.table.setup):
-        pattern = photons.view(number, number + 1)
-        x, y, z = forward.scattering_vectors(detector, fits.take(slice(number, number + 1)))[0].T.astype(np.float32)
-        off_axis, north = np.hypot(x, y), np.where(z < 0, np.float32(-1), np.float32(1))
-        radius = np.hypot(off_axis, z)
-        row, column = np.arctan2(off_axis, abs(z)), np.arctan2(north * y, north * x) + np.pi
-        places = [(radius - spheres.first_voxels) * spheres.per_voxel, *np.array([row, column]) * (2 * n_steps / np.pi)]
-        ring = np.floor((radius - inner) * (RINGS_PER_FRINGE / fringe)).astype(int)
-        present = (whole.setups[pixels] == setup) * (1 - pattern.missing_shares(len(whole))[pixels])
-        is_used = (ring >= 0) & (ring < shape[0]) & (places[0] < len(spheres.means) - 2) & (present > 1e-2)
+    nodes = harmonics.chart(on_rings.shape[-1], spheres.maps.shape[1] - 1).directions().reshape(3, -1)
+    nearest = abs(cells.directions.astype(np.float32) @ nodes.astype(np.float32)).argmax(0)
+    radii = spheres.first_voxels + (np.arange(len(spheres.ring_of)) + 0.5) / (4 * spheres.per_voxel)
+    ring_of = np.floor((radii - inner) * (RINGS_PER_FRINGE / fringe)).astype(int)
+    is_reached = (ring_of >= 0) & (ring_of < shape[0]) & (spheres.ring_of >= 0)
+    n_rings = np.searchsorted(geometry.rings.radius_voxels, inner + REACH_FRINGES * fringe)
 
-        mean = np.interp(places[0], np.arange(len(spheres.means)), spheres.means)
-        model = np.maximum(map_coordinates(spheres.maps, places, order=1, mode="nearest"), SHOT_FLOOR * mean)
-        unwanted, exposure = image * scales[number] * present, detector.correction * present * is_used
-        counts = (pattern.powder(len(whole))[pixels] - unwanted) * is_used
-        exposure *= max(counts.sum(), 0) / (exposure @ model + 1e-30)
-        signal, round_signal = exposure * model, exposure * mean
+    matrices, unknowns = from_quaternions(fits.quaternion.astype(float)), np.zeros((len(fits), N_UNKNOWNS))
+    unknowns[:, SIZE], unknowns[:, [CENTRE_X, CENTRE_Y]] = np.log(fits.size), fits.centre_voxels
+    for number, setup in enumerate(photons.table.setup.tolist()):
+        pattern, slots = photons.view(number, number + 1), slots_of(setup)
+        end = min(slots.ring_starts[n_rings], slots.good_end)
+        signal, round_signal, node, quarter = predicted(slots, spheres, matrices[number], unknowns[number], end)
+        on_slots = np.zeros((2, len(slots.x) + 1), np.float32)
+        on_slots[:, slots.slot_of] = pattern.powder(len(detector)), 1 - pattern.missing_shares(len(detector))
+        counts, present = on_slots[:, :end]
+        present = present * (present > 1e-2) * slots.good[:end] * is_reached[quarter]
+        unwanted = slots.background[:end] * scales[number] * present
+        counts, signal = counts * (present > 0) - unwanted, np.maximum(signal, SHOT_FLOOR * round_signal) * present
+        fluence = max(counts.sum(), 0) / (signal.sum() + 1e-30)
+        signal, round_signal = fluence * signal, fluence * round_signal * present
         change = np.sqrt(signal * round_signal)
         weight = change / (signal + unwanted + (MODEL_ERROR * round_signal) ** 2 + 1e-30)
-        cell = is_used * ring * shape[1] + nearest[tuple(np.rint(places[1:]).astype(int))]
+        cell = (ring_of * is_reached)[quarter] * shape[1] + nearest[node]
         sums = [np.bincount(cell, weight * each, shape[0] * shape[1]) for each in (counts - signal, change)]
         yield np.array(sums, np.float32).reshape(2, *shape)
