@@ -69,6 +69,9 @@ LEAST_COMPETING_SHARE = 0.2
 stays above this share, so that one that is slow to form does not starve.
 """
 
+COMPETING_STARTS = 2
+"""Particles of one symmetry are parted from only about every second start."""
+
 PREFERRED_NATS = 3.0
 """Their patterns may be two kinds if the usual one of each prefers its own by so much. Two models of one particle share
 out its views, which gains the lesser of them up to about 2.

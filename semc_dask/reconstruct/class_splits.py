@@ -13,6 +13,7 @@ from semc_dask.analysis import likeness
 from semc_dask.constants.classes import (
     CLEAR_LINK,
     COMPETING_PATTERNS,
+    COMPETING_STARTS,
     DOUBLE_PHOTONS,
     EXPLAINED,
     GLANCE_PATTERNS,
@@ -38,6 +39,8 @@ from semc_dask.reconstruct.class_trials import STREAM, Candidate, Trials, fits_b
 from semc_dask.runtime.progress import log
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store.reading import Store
+
+_APART = "The patterns may be of %d kinds, so a sample of them is reconstructed apart"
 
 
 @one_blas_thread
@@ -84,15 +87,23 @@ def kinds(trials: Trials, store: Store, weak_link: float | None = WEAK_LINK) -> 
     if len(numbers) < 2 * LEAST_MEMBERS:
         return []
     task = _grouped, store, numbers, weak_link, trials.settings.seed
-    return _as_kinds(trials, [numbers[rows] for rows in trials.run.executor.submit(*task, name="group").result()])
+    parts = trials.run.executor.submit(*task, name="group").result()
+    if len(parts) < 2:
+        return []
+    log.info(_APART, len(parts))
+    return _distinct(trials, _from_noise(trials, [numbers[rows] for rows in parts]))
 
 
 @one_blas_thread
-def _preferences(
-    store: Store, effects: Effects, numbers: np.ndarray, fits: PatternTable, fluence_shape: float, seed: int
-) -> np.ndarray:
-    rng = np.random.default_rng([seed, STREAM])
-    return two_models.preferences(store.geometry, effects, store.patterns(numbers), fits, fluence_shape, rng)
+def _competed(
+    store: Store, effects: Effects, numbers: np.ndarray, fits: PatternTable, fluence_shape: float, seed: int, start: int
+) -> tuple[float, list[np.ndarray]]:
+    """The lesser of the two models' usual leads in nats, and the numbers of their patterns, the most first."""
+    rng = np.random.default_rng([seed, STREAM, start])
+    nats = two_models.preferences(store.geometry, effects, store.patterns(numbers), fits, fluence_shape, rng)
+    sides = sorted((nats > 0, nats <= 0), key=np.sum, reverse=True)
+    lead = min(np.median(abs(nats[side])) for side in sides) if sides[1].sum() >= LEAST_MEMBERS else 0
+    return float(lead), [numbers[side] for side in sides]
 
 
 def absorbed(trials: Trials, parent: Candidate) -> list[Candidate]:
@@ -103,19 +114,16 @@ def absorbed(trials: Trials, parent: Candidate) -> list[Candidate]:
         return []
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), COMPETING_PATTERNS)).astype(int)]
     task = parent.store, estimate.effects, numbers[rows], fits.take(rows), estimate.search.fluence_shape
-    nats = trials.run.executor.submit(_preferences, *task, trials.settings.seed, name="group").result()
-    sides = sorted((nats > 0, nats <= 0), key=np.sum, reverse=True)
-    if sides[1].sum() < LEAST_MEMBERS or min(np.median(abs(nats[side])) for side in sides) < PREFERRED_NATS:
+    executor, starts = trials.run.executor, [(*task, trials.settings.seed, n) for n in range(COMPETING_STARTS)]
+    lead, parts = max(executor.gather(executor.map(_competed, starts, "group")), key=lambda found: found[0])
+    if lead < PREFERRED_NATS:
         return []
-    return _as_kinds(trials, [numbers[rows[side]] for side in sides])
+    log.info(_APART, len(parts))
+    return _distinct(trials, [trials.finished(*trials.begun(each)) for each in parts])
 
 
-def _as_kinds(trials: Trials, parts: list[np.ndarray]) -> list[Candidate]:
-    """Models of those sets of patterns that are different particles, if they are more than one."""
-    if len(parts) < 2:
-        return []
-    log.info("The patterns may be of %d kinds, so a sample of them is reconstructed apart", len(parts))
-    found = _from_noise(trials, parts)
+def _distinct(trials: Trials, found: list[Candidate]) -> list[Candidate]:
+    """Those that are different particles, if they are more than one."""
     copies = [second for first, second in combinations(found, 2) if _differ_by_size_alone(first, second)]
     found = [each for each in found if each not in copies or trials.settings.n_classes]
     return found if len(found) > 1 else []

@@ -150,7 +150,8 @@ def _reconstructed(trials: Trials, rivals: list[_Rival], settings: Settings, at_
 
     used = [np.count_nonzero(each.found.whole.estimate.merged.fits.flag == USED) for each in classes]
     order = np.argsort(np.negative(used), kind="stable").tolist()
-    real = [label for label in order if _is_real(classes[label], settings)] or order[:1]
+    # The largest is what the run is about, and its verdict says how far to trust it.
+    real = [label for label in order if label == order[0] or _is_real(classes[label], settings)]
     return Mixture(
         _in_shared_frames([classes[label] for label in real], settings),
         chances[:, real],
