@@ -14,6 +14,7 @@ from itertools import islice
 from pathlib import Path
 
 import effects
+import many
 import mixtures
 import numpy as np
 import psutil
@@ -106,9 +107,10 @@ class Benchmark:
 
         def rows() -> Iterable[list[object]]:
             run_semc(self.small, self.folder, release=self.options.release)
-            yield from (row(name, case, 3 if case is self.small else 1) for name, case in self.given.items())
+            yield from (row(name, case, 3) for name, case in self.given.items())
+            yield row(self.large.name, self.large, 3)
             yield row("The first run, which compiles", self.small, cold=True)
-            yield row((many := self.simulated("lump", self.options.most_patterns)).name, many)
+            yield row((most := self.simulated("lump", self.options.most_patterns)).name, most)
 
         if self.options.release:
             self.table("Beside the first release", ["Data", "The release", "Now", "Ratio of times"], rows())
@@ -146,6 +148,18 @@ class Benchmark:
         size = size if self.options.quick else (1500, 41)
         header = ["Program", "CPU time", "With their own kind", "Angle between views"]
         self.table("2D classes", header, mixtures.averages(self.folder, self.options.peer, *size))
+
+    def many(self) -> None:
+        count, edge = (QUICK_PATTERNS, QUICK_EDGE) if self.options.quick else (10**7, 61)
+        detector = square_detector(edge, 4 * edge, 4)
+        experiment = Experiment(built_in("lump"), detector, 8, 30, fluence_spread=0.3)
+        parts = many.faint_patterns(experiment, count, np.random.default_rng(0))
+        config = write_project(self.folder / "many", detector, 2.0, parts)
+        run = self.semc(Case("", config, experiment.truth(), np.arange(7.0, edge // 2 - 1)))
+        folders = config.parent, self.folder / "out"
+        sizes = (sum(path.stat().st_size for path in folder.rglob("*")) / 2**30 for folder in folders)
+        row = [f"{count:,}", run, run.summary["verdict"], *(f"{size:.2f} GiB" for size in sizes)]
+        self.table("Patterns of 30 photons", ["Patterns", "Run", "Verdict", "Input", "Output with the store"], [row])
 
     def pixels(self) -> None:
         self.table("2,000 patterns of 2,000 photons", ["Pixels", "Run"], robustness.pixels(self.folder))
@@ -251,6 +265,7 @@ PARTS = (
     "loop",
     "workers",
     "growth",
+    "many",
     "trust",
     "strangers",
     "effects",

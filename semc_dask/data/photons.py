@@ -74,10 +74,10 @@ def _sort_by_group(
         own[group] = own[group - 1] + lengths[group - 1].sum()
     sorted_pixels, sorted_counts = np.empty_like(pixels), np.empty_like(counts)
     for entry in range(len(pixels)):
-        group = np.uint32(group_of[np.uint32(pixels[entry])])
-        place = np.uint64(own[group])
+        its_group = np.uint32(group_of[np.uint32(pixels[entry])])
+        place = np.uint64(own[its_group])
         sorted_pixels[place], sorted_counts[place] = pixels[entry], counts[entry]
-        own[group] += 1
+        own[its_group] += 1
     return lengths, sorted_pixels, sorted_counts
 
 

@@ -70,11 +70,11 @@ def _fit_droplet(slots: Slots, work: Work, droplets: Any, scale: float, signal: 
     sums, photons, best, highest, amount = np.zeros((3, n_bins), np.float32), 0.0, 0, -np.inf, 0.0
     for slot in range(slots.good_end):
         if work.fitted[slot]:
-            at = np.uint32(work.quarter[slot] >> 1)
+            half_step = np.uint32(work.quarter[slot] >> 1)
             image = slots.background[slot] * work.present[slot] * np.float32(scale)
-            sums[0, at] += work.counts[slot]
-            sums[1, at] += slots.correction[slot] * work.present[slot]
-            sums[2, at] += image
+            sums[0, half_step] += work.counts[slot]
+            sums[1, half_step] += slots.correction[slot] * work.present[slot]
+            sums[2, half_step] += image
     for at in range(0, n_bins, LANES):
         photons += total(load(sums, at) - load(sums, 2 * n_bins + at))
     for droplet in range(len(droplets)):
