@@ -191,7 +191,8 @@ def test_the_shells_alone_are_as_sharp_as_the_joint_passes(simulation, result, s
 
 def test_a_symmetry_is_imposed_on_the_joined_shells(simulation, tmp_path, rng):
     experiment = replace(simulation.experiment, particle=built_in("cube"), mean_photons=2000)
-    config = write_project(tmp_path, experiment.detector, 2.0, [experiment.record(400, rng)[0]])
+    # A cube's innermost sphere is nearly round, and with fewer patterns its score is mostly chance.
+    config = write_project(tmp_path, experiment.detector, 2.0, [experiment.record(1200, rng)[0]])
     store = Store.open(semc_dask.import_patterns(config, tmp_path / "p.zarr"))
     outcome = solve(store, replace(ALONE, symmetry="O", n_shells=2), tmp_path)
     assert outcome.summary["symmetry"]["support"] > 0.8
