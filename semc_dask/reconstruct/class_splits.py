@@ -36,6 +36,7 @@ from semc_dask.emc.classes import invariants, residual_axes, two_models
 from semc_dask.model.effects import SIZE, Effects, learnt_geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.class_trials import STREAM, Candidate, Trials, fits_badly, has_many_mates, needs_effects
+from semc_dask.reconstruct.halves import FirstLook
 from semc_dask.runtime.progress import log
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store.reading import Store
@@ -58,19 +59,31 @@ def hints_at_kinds(trials: Trials) -> bool:
     return len(trials.run.executor.submit(*task, name="group").result()) > 1
 
 
-def _from_noise(trials: Trials, parts: list[np.ndarray]) -> list[Candidate]:
-    """A model of the first of some sets of patterns, and of each other one that is not more views of the same."""
-    (first, look), gains, misfits = trials.begun(parts[0]), [], []
+def _are_other(trials: Trials, first: Candidate, look: FirstLook, parts: list[np.ndarray]) -> np.ndarray:
+    """Which sets of patterns (set,) are not just more views of a model that was made from the first of them."""
+    gains, misfits = [], []
     for number, numbers in enumerate(parts):
         fits = trials.fitted(first.sorter, numbers[:: len(numbers) // LEAST_MEMBERS], f"group{number}")
         gains.append(np.median(fits.log_likelihood / np.maximum(fits.fluence, 1e-3)))
         # A model that lacks an effect rejects its own particle too, at another size.
         misfits.append(0 if needs_effects(look) else np.mean(fits.flag == MISFIT))
-    is_other = (np.array(gains) < EXPLAINED * gains[0]) | (np.array(misfits) > EXPLAINED)
-    others = list(compress(parts[1:], is_other[1:]))
-    if not others:
-        return []
-    return [trials.finished(first, look), *(trials.finished(*trials.begun(each)) for each in others)]
+    return ((np.array(gains) < EXPLAINED * gains[0]) | (np.array(misfits) > EXPLAINED)) & (np.arange(len(parts)) > 0)
+
+
+def _from_noise(trials: Trials, parts: list[np.ndarray]) -> list[Candidate]:
+    """A model of each particle that some sets of patterns show, if they show more than one."""
+    found: list[Candidate] = []
+    while parts:
+        first, look = trials.begun(parts[0])
+        is_other = _are_other(trials, first, look, parts) if len(parts) > 1 else np.zeros(1, bool)
+        if not (found or is_other.any()):
+            break
+        if (~is_other).sum() > 1 and needs_effects(look):
+            # A model from only some of the views would keep those, and leave the rest to another class.
+            first, look = trials.begun(np.sort(np.concatenate(list(compress(parts, ~is_other)))))
+        found.append(trials.finished(first, look))
+        parts = list(compress(parts, is_other))
+    return found
 
 
 def _differ_by_size_alone(first: Candidate, second: Candidate) -> bool:
