@@ -41,6 +41,16 @@ def pixel_table(geometry: Geometry) -> np.ndarray:
     return np.stack(columns, axis=1, dtype=np.float32, casting="unsafe")
 
 
+@helper
+def steepest(tables: LikelihoodTables) -> float:
+    """The sine of the largest angle between a good pixel's q and the plane normal to the beam."""
+    sine = 0.0
+    for pixel in range(len(tables.pixels)):
+        if tables.pixels[pixel, _MASK] == GOOD:
+            sine = max(sine, abs(tables.pixels[pixel, _QZ]))
+    return sine
+
+
 class Spots(NamedTuple):
     """One pattern's lit pixels. The good ones come first, padded to whole vectors."""
 

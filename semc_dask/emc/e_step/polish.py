@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semc_dask.constants.e_step import HOPELESS_NATS, MOST_NEWTON_STEPS, SAME_PEAK_NATS, SAME_PEAK_WINDOWS, SETTLED_NATS
+from semc_dask.constants.e_step import (
+    FLAT_EWALD_SINE,
+    HOPELESS_NATS,
+    MOST_NEWTON_STEPS,
+    SAME_PEAK_NATS,
+    SAME_PEAK_WINDOWS,
+    SETTLED_NATS,
+)
 from semc_dask.emc.e_step.lit_pixels import (
     N_VALUES,
     LikelihoodTables,
@@ -20,6 +27,7 @@ from semc_dask.emc.e_step.lit_pixels import (
     evaluate,
     mix,
     orientation_cost,
+    steepest,
 )
 from semc_dask.runtime.simd import LANES, aligned_room, helper, kernel
 
@@ -229,6 +237,7 @@ def polish_and_merge(
     bases, roots, turns = np.empty((n_parts, 3, 3)), np.empty((n_parts, 3, 3)), np.empty((n_parts, 3))
     weights, work, sample = np.empty(n_parts), np.empty((3, 3, 3)), np.empty(3)
     peaks, climbed = np.empty((n_parts, 3, 3)), np.empty(n_parts)
+    is_flat = steepest(tables) < FLAT_EWALD_SINE
     for pattern in range(len(starts) - 1):
         entries = slice(starts[pattern], starts[pattern + 1])
         good_end, end = collect(
@@ -241,8 +250,7 @@ def polish_and_merge(
             if log_chance == np.inf:
                 continue
             for i in range(3):
-                # But for the curvature of the Ewald sphere, a twin's peak lies at the same turn.
-                turns[part, i] = turns[part - 1, i] if twin else 0.0
+                turns[part, i] = turns[part - 1, i] if twin and is_flat else 0.0
                 for j in range(3):
                     bases[part, i, j] = centres[pattern, part // 2, i, j] * (-1 if twin and j < 2 else 1)
             height = np.nan
