@@ -198,7 +198,9 @@ def thinned(estimate: Estimate, rng: np.random.Generator) -> np.ndarray:
     if density is None:
         return np.arange(len(fits))
     chances = beam_directions.thinning(density, beam_directions.of(fits.quaternion), START_LEVEL)
-    return np.flatnonzero(rng.random(len(fits)) < chances)
+    lots = rng.random(len(fits)) / chances
+    # A few patterns that all lie in one crowd would leave none to start from.
+    return np.sort(np.argsort(lots)[: max(np.count_nonzero(lots < 1), LEAST_PATTERNS)])
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> float:
