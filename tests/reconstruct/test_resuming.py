@@ -21,6 +21,18 @@ from tests.commands import driver
 from tests.slurm import until
 
 
+def save_and_stop_at(words):
+    """A `Checkpoints.save` that acts as Ctrl-C once it has saved a place with these words."""
+    save = Checkpoints.save
+
+    def save_and_stop(self, name, value, part, place):
+        save(self, name, value, part, place)
+        if words in place:
+            raise KeyboardInterrupt
+
+    return save_and_stop
+
+
 def assert_same(output, result):
     again = semc_dask.load_result(output)
     np.testing.assert_array_equal(again.volume(), result.volume())
@@ -71,21 +83,11 @@ def test_a_run_that_is_killed_at_stage_after_stage_reaches_the_same_result(simul
 def test_a_long_pass_resumes_in_its_middle(stored, tmp_path, monkeypatch):
     monkeypatch.setattr(passes, "_MOST_CHUNK", 300)
     monkeypatch.setattr(passes, "_UNSAVED_SECONDS", 0)
-    settings, save, branch, branches = (
-        {"halves": False, "max_bandlimit": 7},
-        Checkpoints.save,
-        SumTree.branch,
-        [],
-    )
+    settings, branch, branches = {"halves": False, "max_bandlimit": 7}, SumTree.branch, []
     whole = semc_dask.run(stored, tmp_path / "whole", **settings)
 
-    def save_and_stop(self, name, value, part, place):
-        save(self, name, value, part, place)
-        if "75% of a pass" in place:
-            raise KeyboardInterrupt
-
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Checkpoints, "save", save_and_stop)
+        patch.setattr(Checkpoints, "save", save_and_stop_at("75% of a pass"))
         semc_dask.run(stored, tmp_path / "out", **settings)
     monkeypatch.setattr(SumTree, "branch", lambda *a: branches.append(a[-1]) or branch(*a))
     again = semc_dask.run(stored, tmp_path / "out", **settings)
@@ -143,16 +145,11 @@ def test_nobody_elses_files_are_taken_for_checkpoints_or_outputs(project, tmp_pa
 
 def test_a_pass_that_was_cut_otherwise_is_done_again(stored, tmp_path, monkeypatch):
     monkeypatch.setattr(passes, "_UNSAVED_SECONDS", 0)
-    settings, save = {"halves": False, "max_bandlimit": 7, "phase": False}, Checkpoints.save
+    settings = {"halves": False, "max_bandlimit": 7, "phase": False}
     whole = semc_dask.run(stored, tmp_path / "whole", **settings)
-
-    def save_and_stop(self, name, value, part, place):
-        save(self, name, value, part, place)
-        if "of a pass" in place:
-            raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(passes, "_MOST_CHUNK", 100)
-        patch.setattr(Checkpoints, "save", save_and_stop)
+        patch.setattr(Checkpoints, "save", save_and_stop_at("of a pass"))
         semc_dask.run(stored, tmp_path / "out", **settings)
     np.testing.assert_array_equal(semc_dask.run(stored, tmp_path / "out", **settings).volume(), whole.volume())
