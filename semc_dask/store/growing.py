@@ -23,6 +23,7 @@ from semc_dask.preprocess.screening import Screen
 from semc_dask.runtime.files import unwritable
 from semc_dask.runtime.progress import few_of_a_kind
 from semc_dask.store import import_plan, layout, subset
+from semc_dask.store.blocks import read_block, write_block
 from semc_dask.store.ledger import IMPORTED, WITHDRAWN, Claims, FileEntry, Ledger, Stamp, halves_of, keys_of
 from semc_dask.store.placing import Placing, placed, with_mask
 from semc_dask.store.reading import Store
@@ -84,7 +85,7 @@ class GrowingStore:
         if header.block_size(last) < header.block_patterns:
             n_shells, rows = header.imported.n_shells, self.ledger.table.take(slice(last * header.block_patterns, None))
             photons, rest = (
-                layout.read_block(path, header, last, sections)
+                read_block(path, header, last, sections)
                 for sections in (range(n_shells + 1), range(n_shells + 1, n_shells + 2))
             )
             self._tail = _Piece(replace(photons, rows=rows), replace(rest, missing=None))
@@ -102,7 +103,7 @@ class GrowingStore:
         sections = -(-(pixels.shell_of + 1) * header.imported.n_shells // (pixels.shell_of.max() + 1)) - 1
         name, identity = header.block_node(header.n_blocks - 1), header.imported.identity
         try:
-            layout.write_block(self.store.path, identity, name, *piece, sections, pixels.detector.mask)
+            write_block(self.store.path, identity, name, *piece, sections, pixels.detector.mask)
         except OSError as error:
             raise unwritable(self.store.path, error) from error
 

@@ -5,7 +5,7 @@ import os
 import re
 import zlib
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +17,12 @@ from semc_dask.checks import check_version
 from semc_dask.data.detector import Detector
 from semc_dask.data.geometry_form import OTHER
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
-from semc_dask.data.photons import Photons, offsets
 from semc_dask.data.rings import Rings
 from semc_dask.errors import InputError
-from semc_dask.store.arrays import REIMPORT, count_sections, read_sections, write_sections
+from semc_dask.store.arrays import REIMPORT, read_sections, write_sections
 
-_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 4
-"""Version 2 adds missing values, 3 growth, and 4 given fluences. Each is written only where it is needed."""
+_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 5
+"""Version 2 adds missing values, 3 growth, 4 given fluences, and 5 the short entries of blocks.py."""
 _PASSED, _SCREENED_OUT, _LEFT_OUT = 0, 1, 2
 """A pattern's kind, as it is stored."""
 _HEADER_KEYS = {
@@ -100,9 +99,9 @@ class Header:
     input_doubts: tuple[str, ...]
     """What may be wrong with the geometry or the units."""
     has_missing: bool = False
-    """Whether any pattern lacks a value. It is stored as the format's version."""
+    """Whether any pattern lacks a value. Before version 3, the version itself said so."""
     geometry_form: str = OTHER
-    """It only words a message, and is stored beside the other keys, where the first release passes over it."""
+    """It only words a message, so it is stored beside the other keys, outside their checksum."""
     growth: Growth | None = None
 
     @property
@@ -124,7 +123,7 @@ class Header:
         """The name of a block. One that is not as it was imported also says how many patterns it holds."""
         size = self.block_size(block)
         is_imported = size == min(self.block_patterns, self.imported.n_patterns - block * self.block_patterns)
-        return _block_name(block) if is_imported else f"{_block_name(block)}_{size}"
+        return block_name(block) if is_imported else f"{block_name(block)}_{size}"
 
     @property
     def n_blocks(self) -> int:
@@ -166,19 +165,17 @@ def _checksum(fields: dict) -> int:
 
 def write_header(store: Path, header: Header) -> None:
     """Complete a store: without its header it does not open."""
-    fields = {key: getattr(header, field) for key, field in _HEADER_KEYS.items()}
-    version = 2 if header.has_missing else 1
+    fields = {key: getattr(header, field) for key, field in _HEADER_KEYS.items()} | {"has_missing": header.has_missing}
     if header.growth:
-        growth = dict(zip(_GROWTH_KEYS, astuple(header.growth), strict=True))
-        version, fields = 3, fields | {"growth": growth, "has_missing": header.has_missing}
-    if header.has_given_fluences:
-        version, fields = 4, fields | {"has_missing": header.has_missing}
-    attributes = {"format": _FORMAT, "format_version": version, "header": fields, "header_crc32": _checksum(fields)}
-    group = {
-        "attributes": attributes | {"geometry_form": header.geometry_form},
-        "zarr_format": 3,
-        "node_type": "group",
+        fields["growth"] = dict(zip(_GROWTH_KEYS, astuple(header.growth), strict=True))
+    attributes = {
+        "format": _FORMAT,
+        "format_version": _FORMAT_VERSION,
+        "header": fields,
+        "header_crc32": _checksum(fields),
+        "geometry_form": header.geometry_form,
     }
+    group = {"attributes": attributes, "zarr_format": 3, "node_type": "group"}
     # Not every release of Zarr replaces this file in one move, and a growing store depends on that.
     with (store / _NEXT_HEADER).open("w") as file:
         json.dump(group, file, indent=2)
@@ -342,46 +339,6 @@ def read_start(store: Path, header: Header) -> np.ndarray | None:
     return values.reshape(shape)
 
 
-def _block_name(block: int) -> str:
+def block_name(block: int) -> str:
+    """The node of a block that is as it was imported."""
     return f"block_{block:06d}"
-
-
-def write_block(
-    store: Path,
-    identity: str,
-    block: int | str,
-    photons: Photons,
-    hot_counts: Photons,
-    shell_of: np.ndarray,
-    mask: np.ndarray,
-) -> None:
-    """Write patterns as one section for each shell, one for merge-only pixels, and one for all the rest.
-
-    If they lack any values, as many sections again list those. `block` is its number, or the name of its node.
-    """
-    n_shells = int(shell_of.max()) + 1
-    section_of = np.where(shell_of >= 0, shell_of, n_shells - 1 + mask.astype(np.int32)).astype(np.int32)
-    parts = photons.split(section_of, n_shells + 2)
-    parts[-1] = Photons.added([parts[-1], hot_counts])
-    if photons.missing is not None:
-        # What is missing comes in runs of pixels, so the steps between them compress to almost nothing.
-        missing = photons.missing.split(section_of, n_shells + 2)
-        parts += [replace(part, pixels=np.diff(part.pixels, prepend=np.int32(0))) for part in missing]
-    sections = [np.concatenate([np.diff(part.starts), part.pixels, part.counts], dtype=np.int32) for part in parts]
-    write_sections(store, identity, block if isinstance(block, str) else _block_name(block), sections)
-
-
-def read_block(store: Path, header: Header, block: int, sections: range) -> Photons:
-    """The photons that some sections hold of a block's patterns, with what is missing from the same pixels."""
-    size, name, shift = header.block_size(block), header.block_node(block), header.imported.n_shells + 2
-
-    def parts(which: range) -> list[Photons]:
-        found = read_sections(store, header.imported.identity, name, which)
-        return [Photons(offsets(words[:size]), *words[size:].reshape(2, -1)) for words in found]
-
-    photons = Photons.added(parts(sections))
-    if not header.has_missing or count_sections(store, name) == shift:
-        return photons
-    steps = parts(range(sections.start + shift, sections.stop + shift))
-    missing = Photons.added([replace(part, pixels=np.cumsum(part.pixels, dtype=np.int32)) for part in steps])
-    return replace(photons, missing=missing) if len(missing.pixels) else photons

@@ -9,6 +9,7 @@ import numpy as np
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.preprocess import copies
 from semc_dask.store import layout
+from semc_dask.store.blocks import read_block
 from semc_dask.store.reading import Store
 
 IMPORTED, WITHDRAWN = -1, -2
@@ -69,7 +70,7 @@ class Ledger:
     def _first(cls, store: Store) -> "Ledger":
         header, size, parts = store.header, store.header.block_patterns, []
         for block in range(header.n_blocks):
-            photons = layout.read_block(store.path, header, block, range(header.n_shells + 2))
+            photons = read_block(store.path, header, block, range(header.n_shells + 2))
             rows = store.table.take(slice(block * size, (block + 1) * size))
             parts.append(copies.fingerprints(replace(photons, rows=rows), store.pixels.detector))
         prints = np.concatenate(parts)

@@ -16,6 +16,7 @@ from semc_dask.errors import InputError
 from semc_dask.model import fluence
 from semc_dask.model.geometry import Geometry
 from semc_dask.store import layout
+from semc_dask.store.blocks import read_block
 from semc_dask.store.subset import Subset
 
 _POOL_BLOCKS = 4
@@ -99,7 +100,7 @@ class _Opened:
             photons = self._blocks.get(block)
             if photons is None:
                 sections = range(self._header.imported.n_shells + 1)
-                photons = layout.read_block(self._path, self._header, block, sections)
+                photons = read_block(self._path, self._header, block, sections)
             with self._lock:
                 self._blocks[block] = photons
                 self._blocks.move_to_end(block)
@@ -165,7 +166,7 @@ class Store:
         detector, sections = layout.read_pixels(path, header).detector, range(header.imported.n_shells + 2)
         powder, totals = np.zeros(len(detector), np.int64), []
         for block in range(header.n_blocks):
-            part = layout.read_block(path, header, block, sections)
+            part = read_block(path, header, block, sections)
             totals.append(part.totals(np.ones(len(detector), bool)))
             if header.growth:
                 powder += part.take(self._members(block)).powder(len(detector))
@@ -248,6 +249,6 @@ class Store:
             chosen = np.isin(np.where(pixels.shell_of >= 0, pixels.shell_of, header.n_shells), section)
             parts = [_within(self._state.block(block).take(self._members(block)), chosen) for block in blocks]
         else:
-            whole = (layout.read_block(self.path, header, block, section) for block in blocks)
+            whole = (read_block(self.path, header, block, section) for block in blocks)
             parts = [part.take(self._members(block)) for part, block in zip(whole, blocks, strict=True)]
         return replace(Photons.joined(parts), rows=self.table.take(self.numbers(blocks)))

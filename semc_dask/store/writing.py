@@ -18,6 +18,7 @@ from semc_dask.errors import InputError
 from semc_dask.model import fluence
 from semc_dask.preprocess import binning, copies, hot_pixels, survey
 from semc_dask.store import layout
+from semc_dask.store.blocks import write_block
 from semc_dask.store.import_plan import Plan, pieces
 
 _MOST_THREADS = 4
@@ -88,7 +89,7 @@ def _prepared(source: Source, plan: Plan, block: int) -> tuple[Photons, Photons,
 def copy_block(store: Path, source: Source, plan: Plan, block: int) -> ImportTotals:
     """Write one block. Doing it twice does no harm."""
     photons, hot, totals = _prepared(source, plan, block)
-    layout.write_block(store, source.identity, block, photons, hot, plan.shell_of, plan.bins.detector.mask)
+    write_block(store, source.identity, block, photons, hot, plan.shell_of, plan.bins.detector.mask)
     return totals
 
 

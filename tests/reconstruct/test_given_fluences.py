@@ -1,7 +1,5 @@
 """Dragonfly's update_scale = 0, from the scale_file through the store to the result."""
 
-import json
-
 import h5py
 import numpy as np
 import pytest
@@ -37,15 +35,13 @@ def imported(config, name="patterns.zarr"):
 
 
 @pytest.mark.parametrize("form", ["h5", "txt", "npy", "raw"])
-def test_the_store_keeps_the_factors_under_a_version_of_its_own(project, form):
+def test_the_store_keeps_the_factors(project, form):
     without = imported(project, "without.zarr")
     with_scales(project, FACTORS, form)
     store = imported(project)
     np.testing.assert_allclose(store.patterns(np.arange(5, 9)).table.given_fluence, FACTORS[5:9] / FACTORS.mean())
     assert not (store.header.fit_fluence or store.header.has_missing)
     assert store.header.identity != without.header.identity
-    headers = [json.loads((each.path / "zarr.json").read_text()) for each in (without, store)]
-    assert [each["attributes"]["format_version"] for each in headers] == [1, 4]
 
 
 def test_the_factors_run_through_all_files_and_those_left_out_do_not_count(simulation, project, tmp_path):

@@ -25,7 +25,7 @@ from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.simulate.particles import built_in
 from semc_dask.sphere import harmonics
-from semc_dask.store import import_plan, layout
+from semc_dask.store import import_plan, reading
 from semc_dask.store.reading import Store
 
 ALONE = Settings.checked(0, None, False, False, None, None, 3)
@@ -90,12 +90,12 @@ def test_a_shell_reads_only_its_own_part_of_the_store(store, tmp_path, monkeypat
             running[:] = [arguments[0].span if "_shell" in options["name"] else None]
             return super().submit(task, *arguments, **options)
 
-    def read_block(path, header, block, sections, original=layout.read_block):
+    def read_block(path, header, block, sections, original=reading.read_block):
         read.setdefault(running[0], set()).update(sections)
         return original(path, header, block, sections)
 
     running, read = [None], {}
-    monkeypatch.setattr(layout, "read_block", read_block)
+    monkeypatch.setattr(reading, "read_block", read_block)
     solve(store, replace(ALONE, max_bandlimit=7), tmp_path, Watching())
     read.pop(None, None)
     inner, middle, outer = sorted(read, key=lambda span: span.start)

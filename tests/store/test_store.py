@@ -89,8 +89,8 @@ def test_damage_that_a_worker_meets_ends_the_run_with_a_message(store, tmp_path,
 
 
 def test_an_unfinished_or_later_store_is_refused(store):
-    edit(store.path / "zarr.json", '"format_version": 1', '"format_version": 5')
-    with pytest.raises(InputError, match=r"version 5.*Upgrade"):
+    edit(store.path / "zarr.json", '"format_version": 5', '"format_version": 6')
+    with pytest.raises(InputError, match=r"version 6.*Upgrade"):
         Store.open(store.path)
     (store.path / "zarr.json").unlink()
     with pytest.raises(InputError, match="not a complete semc store"):
@@ -114,3 +114,12 @@ def test_a_failed_import_leaves_the_old_store_whole(store, project, refusal):
     assert "impossible photon count" in refusal("import", project, "-o", store.path, "--overwrite")
     assert semc_dask.info(store.path).patterns == 1200
     assert sorted(path.name for path in store.path.parent.iterdir()) == ["project", "store.zarr"]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_early_header_says_by_its_version_whether_values_are_missing(store, version):
+    group = json.loads((store.path / "zarr.json").read_text())
+    del group["attributes"]["header"]["has_missing"]
+    group["attributes"] |= {"format_version": version, "header_crc32": layout._checksum(group["attributes"]["header"])}
+    (store.path / "zarr.json").write_text(json.dumps(group))
+    assert layout.read_header(store.path).has_missing == (version == 2)
