@@ -5,7 +5,7 @@ import gc
 import os
 import sys
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def tune_for_tasks() -> None:
@@ -18,3 +18,5 @@ def tune_for_tasks() -> None:
         # Each task's temporaries would otherwise come fresh from the system, a page fault at a time.
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        # With a heap for each thread, what one had freed would be of no use to the next.
+        mallopt(_M_ARENA_MAX, 1)
