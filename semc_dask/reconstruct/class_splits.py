@@ -170,16 +170,17 @@ def strangers(trials: Trials, parent: Candidate, is_mixed: bool) -> list[Candida
 
 
 @one_blas_thread
-def _two_groups(
-    store: Store, intensity: Intensity, effects: Effects, numbers: np.ndarray, fits: PatternTable
-) -> tuple[float, np.ndarray]:
+def _residuals(store: Store, intensity: Intensity, effects: Effects, numbers: np.ndarray, fits: PatternTable) -> tuple:
     geometry = learnt_geometry(store.geometry, intensity.at(store.geometry.rings.radius_voxels), effects)
     photons = store.patterns(numbers)
     if effects.background is None:
         fits = fits.having(background_scale=photons.table.background_scale)
-    return residual_axes.two_groups(
-        *residual_axes.leading_axis(*residual_axes.residuals(intensity, geometry, photons, fits))
-    )
+    return residual_axes.residuals(intensity, geometry, photons, fits)
+
+
+@one_blas_thread
+def _two_groups(*parts: tuple) -> tuple[float, np.ndarray]:
+    return residual_axes.two_groups(*residual_axes.leading_axis(*residual_axes.stacked(parts)))
 
 
 class _Peaks(NamedTuple):
@@ -200,8 +201,9 @@ def _peaks(trials: Trials, parent: Candidate, most: int | None) -> _Peaks:
     numbers, fits = numbers[rows], fits.take(rows)
     if len(rows) < 2 * LEAST_MEMBERS:
         return _Peaks(-np.inf, numbers, fits, np.zeros(len(rows), bool))
-    task = _two_groups, parent.store, estimate.intensity, estimate.effects, numbers, fits
-    nats, is_second = trials.run.executor.submit(*task, name="states").result()
+    executor, model = trials.run.executor, (parent.store, estimate.intensity, estimate.effects)
+    calls = [(*model, numbers[own], fits.take(own)) for own in np.array_split(np.arange(len(rows)), 2)]
+    nats, is_second = executor.submit(_two_groups, *executor.map(_residuals, calls, "states"), name="states").result()
     return _Peaks(nats, numbers, fits, is_second)
 
 

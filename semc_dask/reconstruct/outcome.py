@@ -127,8 +127,10 @@ def _of_one_class(executor: Executor, each: Class, settings: Settings) -> Outcom
         summary["effects"] = effects.summary(estimate.effects, on_rings, geometry, pixel)
         summary["beam_centre"] = correction
         examples = _examples(store, fits, learnt.shells.background)
-        weights, *volumes = executor.gather(futures)
-        volume, *half_volumes = (np.where(weights > 0, cube, 0) for cube in volumes)
+        weights, volume, *half_volumes = (np.require(cube, requirements="W") for cube in executor.gather(futures))
+        is_measured = weights > 0
+        for cube in (volume, *half_volumes):
+            cube *= is_measured
         progress.advance(1, f"{size} x {size} x {size} voxels")
 
     arrays = {f"examples/{name}": values for name, values in examples.items()}

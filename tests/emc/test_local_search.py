@@ -191,3 +191,11 @@ def test_the_prior_is_learnt(rng):
         for d, v in zip(design, variance, strict=True)
     ]
     np.testing.assert_allclose(wiener.learn_variance(design, data), variance, rtol=0.2)
+
+
+def test_the_spread_is_that_of_the_posteriors_axes_up_to_a_limit(rng):
+    precisions = 10 ** rng.uniform(-2, 5, (500, 3))
+    axes = np.linalg.qr(rng.normal(size=(500, 3, 3)))[0]
+    roots = np.linalg.cholesky(axes * precisions[:, None] @ axes.swapaxes(1, 2) + np.eye(3) / 0.1**2)
+    expected = np.sqrt(np.minimum(1 / precisions, (np.pi / 2) ** 2 / 3).sum(1))
+    np.testing.assert_allclose(local_search._spread_rad(roots, 0.1), expected, rtol=1e-5)

@@ -98,8 +98,6 @@ def kinds(shells: Rings, photons: Photons, weak_link: float | None, rng: np.rand
 
     Groups that overlap by more than `weak_link` are joined. With None, all are joined but for the weakest link.
     """
-    from scipy.cluster.hierarchy import fcluster, linkage
-
     signal = photons.totals(shells.ring_of >= 0)
     if shells.background is not None:
         per_setup = np.bincount(shells.detector.setups, shells.background * (shells.ring_of >= 0))
@@ -115,11 +113,12 @@ def kinds(shells: Rings, photons: Photons, weak_link: float | None, rng: np.rand
     sizes, groups = weights.sum(1), weights.argmax(0)
     if len(weights) < 2:
         return [lit]
-    overlaps = weights @ weights.T / np.minimum(sizes[:, None], sizes)
-    tree = linkage(1 - overlaps[np.triu_indices(len(sizes), 1)].clip(0, 1))
+    overlaps = np.triu(weights @ weights.T / np.minimum(sizes[:, None], sizes), 1)
+    overlaps = overlaps + overlaps.T
     found: list[np.ndarray] = []
-    for height in [1 - weak_link] if weak_link else np.append(tree[-2::-1, 2], 0):
-        labels = fcluster(tree, height, "distance")[groups] - 1
+    for link in [weak_link] if weak_link else np.unique(overlaps):
+        is_joined = np.linalg.matrix_power((overlaps > link) | np.eye(len(sizes), dtype=bool), len(sizes))
+        labels = np.unique(is_joined.argmax(0), return_inverse=True)[1][groups]
         parts = [lit[labels == each] for each in np.flatnonzero(~_is_junk(labels, profiles, contrasts, signal))]
         found = [rows for rows in parts if len(rows) >= max(LEAST_SHARE * len(photons), LEAST_MEMBERS)]
         if len(found) > 1:

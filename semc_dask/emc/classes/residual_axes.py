@@ -5,6 +5,7 @@ way. The leading eigenvectors of that correlation place every pattern along the 
 """
 
 import math
+from collections.abc import Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -127,6 +128,13 @@ def residuals(
         parts.append(
             [sparse.csr_array((each.astype(np.float32), cells, starts), shape) for each in (left, flat / noise)]
         )
+    return stacked(parts)
+
+
+def stacked(parts: Sequence[Sequence["csr_array"]]) -> tuple["csr_array", "csr_array"]:
+    """The `residuals` of several sets of patterns, one set after another."""
+    from scipy import sparse
+
     departures, responses = (sparse.vstack(each, "csr") for each in zip(*parts, strict=True))
     return departures, responses
 

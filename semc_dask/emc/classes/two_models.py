@@ -15,7 +15,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step.grid_search import Pool
 from semc_dask.emc.m_step import on_shells
 from semc_dask.emc.schedule.annealing import steered, widened
-from semc_dask.emc.schedule.fresh_start import nominal_copies, with_background
+from semc_dask.emc.schedule.fresh_start import background_and_shots, nominal_copies, with_background
 from semc_dask.emc.schedule.shell import first_guess
 from semc_dask.model.effects import Effects
 from semc_dask.model.geometry import Geometry
@@ -26,10 +26,8 @@ from semc_dask.sphere import harmonics
 def _without_effects(
     geometry: Geometry, effects: Effects, photons: Photons, fits: PatternTable
 ) -> tuple[Geometry, Photons]:
-    shots = photons.table.having(size=fits.size, centre_voxels=fits.centre_voxels)
-    background = geometry.shells.background
-    if effects.background is not None:
-        background, shots = effects.background, shots.having(background_scale=fits.background_scale)
+    background, shots = background_and_shots(geometry, effects, photons, fits)
+    shots = shots.having(size=fits.size)
     copies = nominal_copies(with_background(geometry, background, replace(photons, rows=shots)), photons, shots)
     return with_background(geometry, background, copies), copies
 

@@ -31,6 +31,8 @@ class LikelihoodTables(NamedTuple):
     """See model/fluence.py."""
     flat_photons: float
     """What that particle gives the good pixels."""
+    is_flat: bool
+    """Whether the good pixels' q all lie near the plane normal to the beam."""
 
 
 def pixel_table(geometry: Geometry) -> np.ndarray:
@@ -39,16 +41,6 @@ def pixel_table(geometry: Geometry) -> np.ndarray:
     mask = np.where(rings < 0, IGNORED, geometry.detector.mask)
     columns = *geometry.directions.T, np.maximum(rings, 0), ratio, 1 / (1 + ratio), np.maximum(shells, 0), mask
     return np.stack(columns, axis=1, dtype=np.float32, casting="unsafe")
-
-
-@helper
-def steepest(tables: LikelihoodTables) -> float:
-    """The sine of the largest angle between a good pixel's q and the plane normal to the beam."""
-    sine = 0.0
-    for pixel in range(len(tables.pixels)):
-        if tables.pixels[pixel, _MASK] == GOOD:
-            sine = max(sine, abs(tables.pixels[pixel, _QZ]))
-    return sine
 
 
 class Spots(NamedTuple):
@@ -210,7 +202,10 @@ def evaluate(
 
 @helper
 def mix(tables: LikelihoodTables, spots: Spots, end: int, r: Any, cost: float, shares: Any, mixtures: Any) -> float:
-    """Write the log-likelihoods (share,) of mixtures with its own profile, and return a featureless particle's."""
+    """Write the log-likelihoods (share,) of mixtures with its own profile, and return a featureless particle's.
+
+    The `shares` rise, and beyond the likeliest only an upper bound is written.
+    """
     dimming = np.exp(cost)
     level = 1 + (1 + tables.fluence_shape / tables.flat_photons) * np.expm1(cost)
     _read_model(tables, spots, end, r)
@@ -220,6 +215,11 @@ def mix(tables: LikelihoodTables, spots: Spots, end: int, r: Any, cost: float, s
             signal = _read(spots, _MODEL, at) * (1 - share) + _read(spots, _PROFILE, at) * (level * share)
             value += _read(spots, _PHOTONS, at) * log(signal + _read(spots, _BACKGROUND, at) * dimming)
         mixtures[index] = total(value)
+        # It is concave in the share, so none of the larger ones can be the likeliest.
+        if index and mixtures[index] < mixtures[index - 1]:
+            for later in range(index + 1, len(shares)):
+                mixtures[later] = mixtures[index]
+            break
     featureless = splat(0.0)
     for at in range(0, end, LANES):
         featureless += _read(spots, _PHOTONS, at) * log(_read(spots, _BACKGROUND, at) + 1.0)

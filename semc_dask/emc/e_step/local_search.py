@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semc_dask.constants.e_step import CUTOFF, FLOOR, N_CANDIDATES, N_SAMPLES, SPARING_COUNTS, WINDOW
+from semc_dask.constants.e_step import CUTOFF, FLAT_EWALD_SINE, FLOOR, N_CANDIDATES, N_SAMPLES, SPARING_COUNTS, WINDOW
+from semc_dask.data.detector import GOOD
 from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import outliers, pedestal, polish, posterior
@@ -70,7 +71,8 @@ def _likelihood_tables(model: RingModel, geometry: Geometry, setup: int = 0) -> 
     expected = np.maximum(np.tensordot(pairs, turns.reshape(-1, turns.shape[2]), 1), FLOOR)
     fluence_shape = model.coarse.fluence_shape
     cost = fluence.cost(expected * np.float32(flat_photons), flat_photons, fluence_shape)
-    return LikelihoodTables(maps, cost, pixel_table(geometry), fluence_shape, flat_photons)
+    is_flat = bool(abs(geometry.directions[geometry.detector.mask == GOOD, 2]).max() < FLAT_EWALD_SINE)
+    return LikelihoodTables(maps, cost, pixel_table(geometry), fluence_shape, flat_photons, is_flat)
 
 
 @lru_cache(maxsize=2)
@@ -96,8 +98,15 @@ def _candidates(expansion: Expansion, photons: Photons, count: int, rng: np.rand
 
 def _spread_rad(roots: np.ndarray, window_rad: float) -> np.ndarray:
     """The root mean square turn (pattern,) that the peak of each posterior allows, without its window."""
-    precision = roots @ roots.swapaxes(1, 2) - np.eye(3) / window_rad**2
-    return np.sqrt((1 / np.maximum(np.linalg.eigvalsh(precision), 3 / _WIDEST_SPREAD_RAD**2)).sum(1))
+    precision, least = roots @ roots.swapaxes(1, 2) - np.eye(3) / window_rad**2, 3 / _WIDEST_SPREAD_RAD**2
+    (a, _, _), (d, b, _), (e, f, c) = precision.transpose(1, 2, 0)
+    minors = a * b + a * c + b * c - d * d - e * e - f * f
+    determinant = a * (b * c - f * f) - d * (d * c - 2 * e * f) - b * e * e
+    # If no axis is as wide as the limit, this is the trace of the inverse, at a tenth of the cost of eigenvalues.
+    is_narrow = (minors > 0) & (determinant > least * minors)
+    variance = minors / np.where(is_narrow, determinant, 1)
+    variance[~is_narrow] = (1 / np.maximum(np.linalg.eigvalsh(precision[~is_narrow]), least)).sum(1)
+    return np.sqrt(variance)
 
 
 def _merging_weights(geometry: Geometry, fluences: np.ndarray, scales: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semc_dask.constants.e_step import (
-    FLAT_EWALD_SINE,
     HOPELESS_NATS,
     MOST_NEWTON_STEPS,
     SAME_PEAK_NATS,
@@ -27,7 +26,6 @@ from semc_dask.emc.e_step.lit_pixels import (
     evaluate,
     mix,
     orientation_cost,
-    steepest,
 )
 from semc_dask.runtime.simd import LANES, aligned_room, helper, kernel
 
@@ -69,7 +67,7 @@ class PosteriorFits(NamedTuple):
     roots: np.ndarray
     """(pattern, 3, 3): in its lower half, the Cholesky factor of the windowed precision at the likeliest."""
     mixtures: np.ndarray
-    """(pattern, share): the log-likelihood there with each of `outliers.SHARES`, up to a constant."""
+    """(pattern, share): the log-likelihood there with each of `outliers.SHARES`, as `mix` writes it."""
     misfit: np.ndarray
     """(pattern,), bool: whether it was therefore kept out of the merge."""
 
@@ -237,7 +235,6 @@ def polish_and_merge(
     bases, roots, turns = np.empty((n_parts, 3, 3)), np.empty((n_parts, 3, 3)), np.empty((n_parts, 3))
     weights, work, sample = np.empty(n_parts), np.empty((3, 3, 3)), np.empty(3)
     peaks, climbed = np.empty((n_parts, 3, 3)), np.empty(n_parts)
-    is_flat = steepest(tables) < FLAT_EWALD_SINE
     for pattern in range(len(starts) - 1):
         entries = slice(starts[pattern], starts[pattern + 1])
         good_end, end = collect(
@@ -250,7 +247,7 @@ def polish_and_merge(
             if log_chance == np.inf:
                 continue
             for i in range(3):
-                turns[part, i] = turns[part - 1, i] if twin and is_flat else 0.0
+                turns[part, i] = turns[part - 1, i] if twin and tables.is_flat else 0.0
                 for j in range(3):
                     bases[part, i, j] = centres[pattern, part // 2, i, j] * (-1 if twin and j < 2 else 1)
             height = np.nan

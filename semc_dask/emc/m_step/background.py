@@ -29,6 +29,8 @@ class Separation(NamedTuple):
     """(2, ring): what the intensity must gain in itself and in its mean, relative to each, beyond its own M-step."""
     spread: float
     """The standard deviation of the scale."""
+    is_as_given: bool = False
+    """Whether no other round part was surely likelier."""
 
 
 def _terms(products: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -207,6 +209,6 @@ def separated(
     if not spread:
         gain = best.log_likelihood - _climbed(products, means, before, given, False).log_likelihood
         if _beyond_chance(gain, len(means)) < SURE_NATS:
-            return Separation(before, 1.0, np.zeros((2, len(means))), float(given.spreads[1]))
+            return Separation(before, 1.0, np.zeros((2, len(means))), float(given.spreads[1]), True)
     ring_steps = np.stack([best.contrast - 1, best.signal - best.contrast]) - alone.T
     return Separation(best.background, best.uneven_factor, ring_steps, float(best.spreads[1]))

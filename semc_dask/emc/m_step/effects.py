@@ -66,7 +66,7 @@ def _background(
     before = image - correction * round_now[rings.ring_of]
     factor = found.uneven_factor - slopes @ before / (precisions @ before**2 + STEP_WIDTH**-2)
     uneven = np.clip(factor, 0.5, 2) * (uneven + given - correction * round_given[rings.ring_of])
-    if effects.background is None and np.array_equal(found.background, round_given):
+    if found.is_as_given:
         # Only the streaks are sure, so the rings gain what those need and no more.
         raised = rings.sums(np.maximum(correction * round_given[rings.ring_of] + uneven, 0)) / areas
         found = found._replace(background=raised, ring_steps=np.outer([0, -1], (raised - round_given) / means))

@@ -18,6 +18,7 @@ from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.schedule import refinement
 from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.schedule.refinement import Refining
+from semc_dask.model.effects import Effects
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import first_estimates, survey
@@ -41,6 +42,16 @@ def with_background(geometry: Geometry, background: np.ndarray | None, photons: 
     return replace(geometry, shells=replace(geometry.shells, weight=weight, background=background))
 
 
+def background_and_shots(
+    geometry: Geometry, effects: Effects, photons: Photons, fits: PatternTable
+) -> tuple[np.ndarray | None, PatternTable]:
+    """The background (pixel,), learnt or else given, and the patterns' rows with its scales and the fitted centres."""
+    shots = photons.table.having(centre_voxels=fits.centre_voxels)
+    if effects.background is None:
+        return geometry.shells.background, shots
+    return effects.background, shots.having(background_scale=fits.background_scale)
+
+
 def fresh_start(
     model: ShotModel,
     geometry: Geometry,
@@ -55,11 +66,8 @@ def fresh_start(
     The sizes are taken from those fits, or else `by_profile`, from each pattern's radial profile.
     """
     effects, count = model.effects, len(photons)
-    shots = photons.table.having(centre_voxels=last.centre_voxels)
-    background = geometry.shells.background if effects.background is None else effects.background
+    background, shots = background_and_shots(geometry, effects, photons, last)
     own = with_background(geometry, background, photons)
-    if effects.background is not None:
-        shots = shots.having(background_scale=last.background_scale)
     if not by_profile:
         shots = shots.having(size=last.size)
     elif effects.size_spread:

@@ -155,9 +155,9 @@ def one_pass(
 
     oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
     moved, next_count = change(state.on_rings[oriented], fit[oriented]), count * (8 if state.n_passes else 4)
-    if state.n_passes and is_sharp and moved < SETTLED_CHANGE and not (growing or shedding):
+    if state.n_passes and is_sharp and moved < SETTLED_CHANGE:
         # The next model would differ by several times less, so a larger batch could not orient the patterns better.
-        next_count = n_patterns
+        next_count = count if growing or shedding else n_patterns
     if count == n_patterns:
         changes = (*changes, moved)
         # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
