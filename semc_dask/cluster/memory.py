@@ -16,4 +16,4 @@ def worker_bytes(detector: Detector, n_threads: int) -> float:
 
 def driver_bytes(detector: Detector, n_patterns: int) -> float:
     """The libraries and the import, six volumes, and a few copies of what is found for each pattern."""
-    return GIB + 6 * _cube_bytes(detector) + 100 * n_patterns
+    return GIB + 6 * _cube_bytes(detector) + 200 * n_patterns
