@@ -18,6 +18,10 @@ JOINT_WIDTHS = {7: 28.0, 11: 14.0, 15: 10.0, 23: 10.0, 31: 7.5, 47: 7.5, 63: 7.5
 """For each bandlimit, the grid points that a posterior should cover. Sharp posteriors early on freeze a warped model.
 """
 
+FEW_PATTERNS = 400
+MOST_SOFTENING = 3.0
+"""With fewer patterns than this, the posteriors are kept wider in proportion, up to this factor."""
+
 LEAST_SEARCH_BANDLIMIT = 23
 """A coarser grid would leave a bright pattern too far from its peak for the polish to find it."""
 
@@ -48,7 +52,7 @@ MOMENTUM = 0.7
 SHEDDING = 1.03
 FEW_MISFITS = 0.003
 """Outliers that the model had learnt lose their hold one after another. The passes go on while their share grows by
-more than this factor and this amount.
+more than this factor and this amount, and by more than one pattern.
 """
 
 POOL_BATCHES = 5
@@ -78,6 +82,9 @@ UNPLACED_NATS = 8.0
 
 LEAST_FAINT_PATTERNS = 500
 """Fewer such patterns hold no volume that more iterations could bring out."""
+
+LEAST_JOINED_FAINT_PATTERNS = 5000
+"""Once the halves have found the volume, more momentum would only fit the noise of fewer than these."""
 
 FAINT_MOMENTUM = 0.9
 FAINT_STEPS = 20

@@ -96,7 +96,7 @@ class Reconstruction:
         with step("Refine", part=self._part) as progress:
 
             def climb(state: Refining) -> Refining:
-                work = partial(refinement.climb, state, self._batch_patterns)
+                work = partial(refinement.climb, state, min(self._batch_patterns, self._pool_patterns))
                 state = passes.on_pool(progress, work, self._pool_patterns, state.next_bandlimit, model.fluence_shape)
                 self._run.board.model(self._part, geometry.from_shells(state.model.coefficients, GOOD))
                 return state

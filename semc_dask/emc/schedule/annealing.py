@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.constants.schedule import KICK, NOISE_ONLY, ROUND, STILL
+from semc_dask.constants.schedule import FEW_PATTERNS, KICK, MOST_SOFTENING, NOISE_ONLY, ROUND, STILL
 from semc_dask.emc.m_step import on_shells
 from semc_dask.emc.sums import GridSums
 from semc_dask.model.contrast import contrast
@@ -39,6 +39,11 @@ def ladder(rungs: tuple[int, ...], top: int) -> list[int]:
 def batch_size(mean_photons: float) -> int:
     """The patterns that one early iteration needs."""
     return int(np.clip(4e5 / mean_photons, 1000, 40_000))
+
+
+def softening(n_patterns: int) -> float:
+    """What the posteriors' widths are multiplied by. Among few patterns, each is held in place by its own photons."""
+    return float(np.clip(FEW_PATTERNS / n_patterns, 1, MOST_SOFTENING))
 
 
 def steered(model: ShellModel, width: float, target: float, mean_photons: float) -> ShellModel:

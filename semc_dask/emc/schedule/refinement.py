@@ -12,7 +12,7 @@ from semc_dask.constants.schedule import (
     UNPLACED_NATS,
 )
 from semc_dask.emc import symmetry
-from semc_dask.emc.schedule.annealing import EStep, Stage, converge, ladder, widened
+from semc_dask.emc.schedule.annealing import EStep, Stage, converge, ladder, softening, widened
 from semc_dask.model.contrast import contrast, top_share
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.sphere import groups, harmonics
@@ -66,11 +66,11 @@ def climb(state: Refining, n_patterns: int, on_batch: EStep, rng: np.random.Gene
     bandlimit = state.rungs[0]
     width = next(width for rung, width in JOINT_WIDTHS.items() if rung >= bandlimit)
     # The optimum is chosen on the cheap early rungs, and the passes off the grid finish what the late ones leave.
-    stage = Stage(bandlimit, width, n_patterns, 15 if bandlimit <= 15 else 2)
+    stage = Stage(bandlimit, width * softening(n_patterns), n_patterns, 15 if bandlimit <= 15 else 2)
     model, sums = converge(widened(state.model, bandlimit, rng), stage, on_batch)
     energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
     # Annealing lowers the gain of bright patterns too, but leaves their posteriors no wider than it is told to.
-    is_faint = sums.log_likelihood < UNPLACED_NATS * sums.n_patterns and sums.width > 2 * width
+    is_faint = sums.log_likelihood < UNPLACED_NATS * sums.n_patterns and sums.width > 2 * stage.width
     enough = bandlimit >= (FAINT_BANDLIMIT if is_faint else LEAST_SEARCH_BANDLIMIT) and top_share(energies) < 0.05
     return replace(state, model=model, rungs=() if enough else state.rungs[1:])
 

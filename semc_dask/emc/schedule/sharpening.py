@@ -8,6 +8,7 @@ import numpy as np
 from semc_dask.constants.schedule import (
     FEW_MISFITS,
     LEAST_FAINT_PATTERNS,
+    LEAST_JOINED_FAINT_PATTERNS,
     MANY_PATTERNS,
     MANY_PHOTONS,
     MOMENTUM,
@@ -22,7 +23,7 @@ from semc_dask.constants.verdict import FAINT_CONTRAST
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.m_step import radial_basis
-from semc_dask.emc.schedule.annealing import steered
+from semc_dask.emc.schedule.annealing import softening, steered
 from semc_dask.emc.sums import Merged
 from semc_dask.model import fluence
 from semc_dask.model.contrast import contrast
@@ -87,7 +88,8 @@ class Sharpening:
         on_rings, merged = estimate.intensity.at(geometry.rings.radius_voxels), estimate.merged
         tolerated = outliers.tolerated(merged.votes)
         first = cls(on_rings, on_rings, estimate.search, len(merged.fits), 1, tolerated, merged.misfit_share)
-        return replace(first, momentum=LAST_FEW if _needs_momentum(merged) else NOT_NEEDED)
+        is_due = _needs_momentum(merged) and merged.n_patterns >= LEAST_JOINED_FAINT_PATTERNS
+        return replace(first, momentum=LAST_FEW if is_due else NOT_NEEDED)
 
     def hastened(self, search: ShellModel, geometry: Geometry) -> "Sharpening":
         """With the shells that the iterations of faint.py have left."""
@@ -144,14 +146,14 @@ def one_pass(
         merged = on_batch(replace(model, n_tolerated=outliers.NO_FLAGS), count, False)
     intensity = radial_basis.m_step(geometry, state.on_rings, merged, state.search.symmetry)
     on_rings = fit = intensity.at(geometry.rings.radius_voxels)
-    search = steered(state.search, merged.width, SEARCH_WIDTH, geometry.mean_photons)
+    search = steered(state.search, merged.width, SEARCH_WIDTH * softening(count), geometry.mean_photons)
     if search.fluence_shape != fluence.FIXED:
         search = replace(search, fluence_shape=fluence.fitted_shape(merged.fluence_moments))
     bandlimit, changes, result = intensity.bandlimit, state.changes, None
     # What the filter leaves of the first small batch's noise is no call for more degrees.
     growing = bandlimit < most_bandlimit and (state.n_passes > 0 or count == n_patterns) and needs_more_degrees(fit)
 
-    shedding = merged.misfit_share > SHEDDING * state.misfit_share + FEW_MISFITS
+    shedding = merged.misfit_share > SHEDDING * state.misfit_share + max(FEW_MISFITS, 1.5 / count)
 
     oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
     moved, next_count = change(state.on_rings[oriented], fit[oriented]), count * (8 if state.n_passes else 4)
@@ -162,7 +164,9 @@ def one_pass(
         changes = (*changes, moved)
         # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
         slowness = max(merged.width / SLOW_WIDTH, 1)
-        at_noise = state.momentum == DONE or (len(changes) > 2 and changes[-1] > 0.9 * changes[-2])
+        # Momentum has brought many to the end. With few it also fits their noise, which further passes filter out.
+        has_arrived = state.momentum == DONE and count > MANY_PATTERNS
+        at_noise = has_arrived or (len(changes) > 2 and changes[-1] > 0.9 * changes[-2])
         # The first pass is without the patterns that were screened out, and learns what a misfit is.
         settled = (
             (changes[-1] * slowness < SETTLED_CHANGE or at_noise) and not (growing or shedding) and state.n_passes > 0
