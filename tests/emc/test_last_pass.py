@@ -45,3 +45,25 @@ def test_a_model_that_most_patterns_do_not_fit_keeps_them_all_and_says_so(simula
     for pair in ((found, replace(usual, is_settled=True)), (replace(usual, is_settled=True), found)):
         joined = sharpening.joined(*pair, geometry)
         assert joined.is_outvoted and not joined.is_settled
+
+
+def after_a_pass(geometry, model, photons, rng, n_patterns, **state):
+    merged = local_search.e_step(model, geometry, photons, rng)
+    search = replace(model.coarse, budget_photons=geometry.mean_photons / 2)
+    first = Sharpening(model.on_rings, model.on_rings, search, len(photons), 1, 1, **state)
+    return sharpening.one_pass(first, geometry, n_patterns, BANDLIMIT, lambda *_: merged)[0]
+
+
+@pytest.mark.parametrize(("misfit_share", "n_next"), [(1.0, 10**6), (-1.0, 60)])
+def test_a_batch_that_has_settled_grows_no_more(simulation, geometry, model, rng, monkeypatch, misfit_share, n_next):
+    monkeypatch.setattr(sharpening, "change", lambda *_: 0.0)
+    photons = simulation.photons.view(0, 60)
+    assert after_a_pass(geometry, model, photons, rng, 10**6, misfit_share=misfit_share).n_patterns == n_next
+
+
+@pytest.mark.parametrize(("many", "is_done"), [(59, True), (60, False)])
+def test_only_many_faint_patterns_end_with_one_pass(simulation, geometry, model, rng, monkeypatch, many, is_done):
+    monkeypatch.setattr(sharpening, "change", lambda *_: 0.1)
+    monkeypatch.setattr(sharpening, "MANY_PATTERNS", many)
+    photons = simulation.photons.view(0, 60)
+    assert after_a_pass(geometry, model, photons, rng, 60, misfit_share=1.0, momentum=sharpening.DONE).done == is_done
