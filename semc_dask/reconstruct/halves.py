@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from semc_dask.analysis import halves
+from semc_dask.analysis import halves, likeness
 from semc_dask.analysis.fit import Fit, tested
 from semc_dask.analysis.halves import HalfScores
 from semc_dask.constants.mates import MISFIT_SIGMAS
@@ -208,6 +208,11 @@ def _again(run: Run, store: Store, settings: Settings, last: Solution, attempt: 
     return _solved(run, store, settings, attempt)
 
 
+def _is_same_volume(first: Solution, second: Solution, store: Store) -> bool:
+    """Whether two starts on the same patterns have led to one volume."""
+    return likeness.aligned(first.estimate.intensity, second.estimate.intensity, store.geometry)[1] > CLOSE_HALVES
+
+
 def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: FirstLook | None) -> CheckedSolution:
     stores, geometry, n_retries = store.halves(), store.geometry, 0
     pair, fit = _settled(run, stores, settings, at_once, look)
@@ -219,11 +224,13 @@ def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: 
             first.intensity, second.intensity, learnt, store.n_passed, first.merged.fits + second.merged.fits
         )
 
-    matrix, scores = compared()
+    (matrix, scores), confirmed = compared(), None
     while (scores.disagree or scores.lopsided) and n_retries < MOST_RETRIES:
-        worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])), n_retries + 1
+        # The gains are those of different patterns, so they can point to the wrong half.
+        worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])) if confirmed is None else 1 - confirmed, n_retries + 1
         log.info("The halves disagree more than their noise explains, so %s starts again", PARTS[worse])
         again = _again(run, stores[worse], settings, pair[worse], n_retries)
+        confirmed = worse if _is_same_volume(again, pair[worse], stores[worse]) else None
         pair[worse] = max(pair[worse], at_right_mates(run, stores[worse], settings, again, n_retries), key=_gain)
         matrix, scores = compared()
     if n_retries or not fit:

@@ -119,11 +119,22 @@ def test_too_few_patterns_are_used_whole_and_it_is_said(project, tmp_path):
     assert "too few patterns to split" in summary["warnings"][0]
 
 
-@pytest.mark.parametrize(("n_wrong", "verdict"), [(1, "resolved"), (3, "doubtful")])
+@pytest.mark.parametrize(
+    ("n_wrong", "lead", "verdict", "n_retries"), [(1, 1, "resolved", 1), (3, 1, "doubtful", 2), (1, 2, "resolved", 2)]
+)
 @pytest.mark.slow
-def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypatch, n_wrong, verdict):
-    """A wrong optimum is played by a volume that is twisted from shell to shell, and fits a little worse."""
-    refined, attempts = Reconstruction.refined, []
+def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypatch, n_wrong, lead, verdict, n_retries):
+    """A wrong optimum is played by a volume that is twisted from shell to shell, and fits a little worse.
+
+    With a `lead`, that half's patterns gain more from any volume, so that the other half is suspected first.
+    """
+    original, attempts = Reconstruction.refined, []
+
+    def refined(self, model=None):
+        found = original(self, model)
+        merged, factor = found.estimate.merged, lead if self._store.half == 1 else 1
+        merged = replace(merged, fits=merged.fits.having(log_likelihood=factor * merged.fits.log_likelihood))
+        return replace(found, estimate=replace(found.estimate, merged=merged))
 
     def astray(self, model=None):
         if self._store.half != 1:
@@ -143,7 +154,7 @@ def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypa
     monkeypatch.setattr(Reconstruction, "refined", astray)
     config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons.take(np.arange(400))])
     result = semc_dask.run(config, tmp_path / "out", phase=False)
-    assert (result.summary()["verdict"], result.summary()["retries"]) == (verdict, min(n_wrong, 2))
+    assert (result.summary()["verdict"], result.summary()["retries"]) == (verdict, n_retries)
     assert len(set(attempts)) == len(attempts)
     assert simulation.agreement(result.volume()).mean_correlation > 0.98
 
