@@ -75,6 +75,7 @@ def test_the_public_interface():
             "without",
             "classes",
             "references",
+            "assembly",
             "phase",
             "workers",
             "client",

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from distributed import SchedulerPlugin, Worker, WorkerPlugin
 
+from semc_dask.api.reference_files import ReferenceFiles
 from semc_dask.api.run import carry_out
 from semc_dask.cluster import local
 from semc_dask.data.pattern_table import PatternTable
@@ -125,7 +126,7 @@ def measure(config: Path, folder: Path, n_tail: int = N_TAIL) -> Measured:
         client.cluster.scheduler.add_plugin(tasks)
         client.register_plugin(MergeCounter())
         with heard_by(hear):
-            carry_out(config, None, folder, settings, where, True)
+            carry_out(config, None, folder, settings, where, True, False, ReferenceFiles())
         ((n_merged, sum_bytes),) = client.run(MergeCounter.totals).values()
         store = Store.open(folder / "patterns.zarr")
     iterations = (row for part in status_file.read(folder)["parts"].values() for row in part["refinement"])

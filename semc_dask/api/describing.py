@@ -16,6 +16,7 @@ from semc_dask.preprocess import copies
 from semc_dask.preprocess.binning import cube_size
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import check_name, replacing
+from semc_dask.runtime.paths import parse_path
 from semc_dask.runtime.progress import log
 from semc_dask.store.reading import Store
 
@@ -88,10 +89,11 @@ def info(
     source: str | PathLike[str], *, options: InputOptions | None = None, plot: str | PathLike[str] | None = None
 ) -> Info:
     """Read a data set from end to end, and describe it. `plot` is a PNG to draw its summed pattern in."""
-    if plot is not None:
-        _check_picture(Path(plot))
+    source, picture = parse_path(source, "source"), None if plot is None else parse_path(plot, "plot")
+    if picture:
+        _check_picture(picture)
     readout, center, missing = None, None, None
-    with compile_notice(), open_unchecked(Path(source), options) as data:
+    with compile_notice(), open_unchecked(source, options) as data:
         if isinstance(data, Store):
             detector, powder, totals = data.as_given()
             warnings, background = [*data.header.warnings, *data.header.input_doubts], data.pixels.background
@@ -107,10 +109,10 @@ def info(
         photons = int(totals.sum())
     for warning in warnings:
         log.warning("Warning: %s", warning)
-    if plot is not None:
+    if picture:
         from semc_dask.report.overview import draw_overview
 
-        with replacing(Path(plot)) as path:
+        with replacing(picture) as path:
             draw_overview(path, detector, powder, totals, warnings, missing, readout)
     facts = data.header if isinstance(data, Store) else data
     voxel = detector.voxel_per_angstrom(facts.wavelength_angstrom)

@@ -15,6 +15,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import replacing
+from semc_dask.runtime.paths import parse_path
 from semc_dask.runtime.progress import counted, log, step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import import_plan, layout, writing
@@ -75,9 +76,10 @@ def import_patterns(
     overwrite: bool = False,
 ) -> Path:
     """Stream the patterns of a config, a file or a list of files into a Zarr store, and return its path."""
-    with one_blas_thread, compile_notice(), open_input(Path(source), options) as data:
+    source, store = parse_path(source, "source"), parse_path(store, "store")
+    with one_blas_thread, compile_notice(), open_input(source, options) as data:
         if isinstance(data, Store):
             raise InputError(source, "is a store already", "Give it to 'semc run' as it is")
         # A link is how a large store is kept on another disk.
-        import_source(data, Path(os.path.realpath(store) if Path(store).is_symlink() else store), overwrite)
-    return Path(store)
+        import_source(data, Path(os.path.realpath(store)) if store.is_symlink() else store, overwrite)
+    return store

@@ -1,6 +1,7 @@
 """The known particles of `--reference`: volumes, finished runs and structure files."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,10 @@ _STRUCTURES = {".pdb", ".ent", ".cif", ".mmcif", ".pdb1"}
 _STEPS_PER_FRINGE, _MOST_STEPS = 8, 128
 
 
+def _is_structure(path: Path) -> bool:
+    return bool(_STRUCTURES & {suffix.lower() for suffix in path.suffixes[-2:]})
+
+
 @dataclass(frozen=True, eq=False)
 class Reference:
     """One of them, as its file has it."""
@@ -30,10 +35,10 @@ class Reference:
     """Of that array. If it is unknown, the voxels are the detector's."""
 
     @classmethod
-    def read(cls, path: Path) -> "Reference":
-        """Of any of the three kinds."""
-        if _STRUCTURES & {suffix.lower() for suffix in path.suffixes[-2:]}:
-            return cls(path, Molecule(read_structure(path)))
+    def read(cls, path: Path, assembly: str | None = None) -> "Reference":
+        """Read a volume, a run's folder or a structure. `assembly` is as for `read_structure`."""
+        if _is_structure(path):
+            return cls(path, Molecule(read_structure(path, assembly)))
         return cls(path, read_volume(path), read_volume_facts(path).voxel_per_angstrom)
 
     @property
@@ -59,3 +64,10 @@ class Reference:
             remedy = "Give a volume that covers the detector's range of q, or a structure file"
             raise InputError(self.path, "was measured on less than half of the shells that these patterns have", remedy)
         return found
+
+
+def read_references(paths: Sequence[Path], assembly: str | None) -> list[Reference]:
+    """Read every `--reference`. The `assembly` is built of those that are structures."""
+    if assembly is not None and not any(map(_is_structure, paths)):
+        raise InputError("--assembly", "is for a --reference that is a PDB or mmCIF file", "Add one, or leave this out")
+    return [Reference.read(path, assembly) for path in paths]

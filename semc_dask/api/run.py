@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -18,13 +18,13 @@ from semc_dask.api import folder
 from semc_dask.api.importing import import_source
 from semc_dask.api.inputs import open_input
 from semc_dask.api.outputs import write_outputs
+from semc_dask.api.reference_files import ReferenceFiles
 from semc_dask.cluster.distributed_import import DistributedImport, Origin
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import ClusterOptions, Connect, Landmark, locally
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.volumes.result_file import NAME as RESULT
 from semc_dask.formats.volumes.result_file import Result, load_result
 from semc_dask.monitor.board import FILES, Board, watching
 from semc_dask.reconstruct.checkpoints import FOLDER as CHECKPOINTS
@@ -36,6 +36,7 @@ from semc_dask.reconstruct.outcome import conclude
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.compiling_ahead import compiling_ahead
+from semc_dask.runtime.paths import parse_path
 from semc_dask.runtime.progress import log, step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import layout, reading
@@ -126,6 +127,7 @@ def run(
     without: Iterable[str] | str = (),
     classes: int | str = "auto",
     references: Iterable[str | PathLike[str]] = (),
+    assembly: bool | str = False,
     phase: bool = True,
     workers: int | None = None,
     client: Client | None = None,
@@ -139,6 +141,7 @@ def run(
     `without` names effects that are not to be learnt, of "size", "centre", "background" and "directions".
     `classes` is how many kinds or states of particle there are, which is otherwise found from the data.
     Each of `references` is a volume, a run's folder or a structure file, whose patterns are to form a class.
+    With `assembly`, a structure is built into its first biological assembly, or into the one of that name.
     Without `phase` there is no density; a finished run gains one when it is repeated with it. Work runs
     on `workers` local cores, all by default, or on your own Dask `client`, which is left open and
     whose workers must see the store. A run that was stopped resumes, and one that is finished is not redone;
@@ -146,8 +149,9 @@ def run(
     """
     settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without, classes)
     where = cluster_options(workers, client)
-    known = [references] if isinstance(references, str | PathLike) else references
-    return carry_out(Path(source), options, Path(output), settings, where, overwrite, phase, list(map(Path, known)))
+    source, output = parse_path(source, "source"), parse_path(output, "output")
+    known = ReferenceFiles.from_arguments(references, assembly)
+    return carry_out(source, options, output, settings, where, overwrite, phase, known)
 
 
 def carry_out(
@@ -157,19 +161,14 @@ def carry_out(
     settings: Settings,
     where: ClusterOptions,
     overwrite: bool,
-    phase: bool = False,
-    references: Sequence[Path] = (),
+    phase: bool,
+    references: ReferenceFiles,
     kept: np.ndarray | None = None,
 ) -> Result:
     """`run`, with its settings checked and the way to its cluster given. `kept` are the only patterns to use."""
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
-    known = []
-    if references:
-        from semc_dask.api.references import Reference
-
-        folder.check_inputs(output, tuple(path / RESULT if path.is_dir() else path for path in references))
-        known = [Reference.read(path) for path in references]
+    if known := references.read(output):
         settings = settings.with_references(each.digest for each in known)
     timings: dict[str, float] = {}
     with one_blas_thread, compile_notice(), ExitStack() as stack:

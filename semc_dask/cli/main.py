@@ -4,11 +4,13 @@ import argparse
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 
 from semc_dask.cli import process
 from semc_dask.cli.arguments import Action
 from semc_dask.cli.display import showing_progress
 from semc_dask.errors import InputError
+from semc_dask.runtime.paths import parse_path
 from semc_dask.version import VERSION
 
 _COMMANDS = (
@@ -37,6 +39,8 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, action: Action, text: str) -> argparse.ArgumentParser:
         sub = choices.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False)
         sub.set_defaults(action=action)
+        # A shell leaves ~ as it is within quotes, which a glob needs, and after the = of --output=~/out.
+        sub.register("type", Path, parse_path)
         return sub
 
     for module in _COMMANDS:

@@ -38,6 +38,13 @@ def add_commands(command: AddCommand) -> None:
         metavar="FILE",
         help="a volume, run or structure whose patterns are to form a class; may be repeated",
     )
+    run.add_argument(
+        "--assembly",
+        nargs="?",
+        const="",
+        metavar="NAME",
+        help="of a reference that is a structure, use the first biological assembly, or this one",
+    )
     run.add_argument("--keep", metavar="LIST", help="if INPUT is a folder of 2D classes: those to use, as in 0,2,5-8")
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
     add = run.add_argument_group("while the patterns arrive").add_argument
@@ -50,6 +57,7 @@ def add_commands(command: AddCommand) -> None:
 
 def _run(options: Namespace) -> str:
     from semc_dask.api.outputs import REPORT
+    from semc_dask.api.reference_files import ReferenceFiles
     from semc_dask.api.run import carry_out
     from semc_dask.cluster.local import ClusterOptions
     from semc_dask.reconstruct.settings import Settings
@@ -76,20 +84,16 @@ def _run(options: Namespace) -> str:
         from semc_dask.api.classifying import chosen
 
         source, kept = chosen(source, options.keep)
-    flags, output, phased, known = (
-        inputs.input_options(options),
-        options.output,
-        not options.no_phase,
-        options.reference,
-    )
+    flags, output, phased = inputs.input_options(options), options.output, not options.no_phase
+    known = ReferenceFiles(tuple(options.reference or ()), options.assembly)
     where = ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler))
     if options.follow:
         from semc_dask.api.following import entry
 
         request = entry.Request(source, flags, output, settings, where, phased, [], options.idle, None)
-        result = entry.carry_out(request, known or (), options.overwrite)
+        result = entry.carry_out(request, known, options.overwrite)
     else:
-        result = carry_out(source, flags, output, settings, where, options.overwrite, phased, known or (), kept)
+        result = carry_out(source, flags, output, settings, where, options.overwrite, phased, known, kept)
     summary = result.summary()
     lines = [summary["headline"], f"Volume: {result.path}", *phase.described(summary, result.path.parent)]
     if correction := summary.get("beam_centre"):

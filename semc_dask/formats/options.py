@@ -1,6 +1,7 @@
 """What a user can say about files that do not say it themselves."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
@@ -9,6 +10,7 @@ from typing import Any
 
 from semc_dask.checks import flag
 from semc_dask.errors import InputError
+from semc_dask.runtime.paths import parse_path
 
 MASK_POLARITIES = ("1-good", "1-bad", "dragonfly", "cxi")
 POLARIZATIONS = ("x", "y", "none")
@@ -59,10 +61,17 @@ class InputOptions:
                 raise InputError(flag(name), f"cannot be {value!r}", remedy)
             if name in ("center_pixels", "frame_shape"):
                 object.__setattr__(self, name, tuple(map(int if name == "frame_shape" else float, value)))
+            if name in FILE_FIELDS:
+                several = isinstance(value, list | tuple)
+                object.__setattr__(self, name, tuple(map(_at_home, value)) if several else _at_home(value))
         if isinstance(self.mask, list | tuple):
             object.__setattr__(self, "mask", self.mask[0] if len(self.mask) == 1 else tuple(self.mask) or None)
         if self.wavelength_angstrom and self.photon_energy_ev:
             raise InputError(flag("photon_energy_ev"), "was given together with a wavelength", "Give one or the other")
+
+
+def _at_home(path: str | PathLike[str]) -> str | PathLike[str]:
+    return parse_path(path) if os.fsdecode(path).startswith("~") else path
 
 
 def _within(value: Any, low: float, high: float) -> bool:

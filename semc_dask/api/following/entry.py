@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 import shutil
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import count
@@ -18,19 +18,20 @@ from distributed import Client
 from semc_dask.api import folder
 from semc_dask.api.following.follower import CHECKPOINTS, Follower, Request
 from semc_dask.api.outputs import ALL_NAMES
+from semc_dask.api.reference_files import ReferenceFiles
 from semc_dask.api.run import cluster_options
 from semc_dask.errors import InputError
 from semc_dask.formats.arrivals import arrivals, is_pattern
 from semc_dask.formats.options import FILE_FIELDS, InputOptions, given, masks_of
 from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.volumes.density_files import read_summary
-from semc_dask.formats.volumes.result_file import NAME as RESULT
 from semc_dask.formats.volumes.result_file import Result
 from semc_dask.monitor.board import FILES, watching
 from semc_dask.reconstruct import checkpoints
 from semc_dask.reconstruct.checkpoints import Checkpoints, described_run, unfinished_run
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.compiling import compile_notice
+from semc_dask.runtime.paths import parse_path
 from semc_dask.runtime.progress import log, steps_unlisted
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import layout, reading
@@ -113,14 +114,10 @@ def _make_ready(output: Path, description: dict[str, Any], overwrite: bool) -> N
         Checkpoints(output, left).discard()
 
 
-def carry_out(request: Request, references: Sequence[Path], overwrite: bool) -> Result:
+def carry_out(request: Request, references: ReferenceFiles, overwrite: bool) -> Result:
     """`follow`, with its settings checked and the way to its cluster given."""
     _check(request)
-    if references:
-        from semc_dask.api.references import Reference
-
-        folder.check_inputs(request.output, tuple(path / RESULT if path.is_dir() else path for path in references))
-        known = [Reference.read(path) for path in references]
+    if known := references.read(request.output):
         settings = request.settings.with_references(each.digest for each in known)
         request = replace(request, settings=settings, references=known)
     description = _description(request)
@@ -146,6 +143,7 @@ def follow(
     without: Iterable[str] | str = (),
     classes: int | str = "auto",
     references: Iterable[str | PathLike[str]] = (),
+    assembly: bool | str = False,
     phase: bool = True,
     workers: int | None = None,
     client: Client | None = None,
@@ -160,8 +158,6 @@ def follow(
     """
     settings = Settings.checked(seed, max_bandlimit, True, True, symmetry, None, shells, without, classes)
     where = cluster_options(workers, client)
-    request = Request(
-        Path(source), options or InputOptions(), Path(output), settings, where, phase, [], idle_seconds, on_update
-    )
-    known = [references] if isinstance(references, str | PathLike) else references
-    return carry_out(request, list(map(Path, known)), overwrite)
+    source, output = parse_path(source, "source"), parse_path(output, "output")
+    request = Request(source, options or InputOptions(), output, settings, where, phase, [], idle_seconds, on_update)
+    return carry_out(request, ReferenceFiles.from_arguments(references, assembly), overwrite)

@@ -18,6 +18,7 @@ from semc_dask.formats.volumes import density_files
 from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
+from semc_dask.runtime.paths import parse_path
 from semc_dask.version import VERSION
 
 NAME = "intensity.h5"
@@ -279,4 +280,4 @@ def read_result(path: Path) -> tuple[Result, dict[str, Any]]:
 
 def load_result(output: str | PathLike[str]) -> Result:
     """Open the output folder of a finished run, or its intensity.h5."""
-    return read_result(Path(output))[0]
+    return read_result(parse_path(output, "output"))[0]

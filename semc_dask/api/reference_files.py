@@ -1,0 +1,41 @@
+"""Which known particles a run is to look for. Their readers are loaded only if there are any."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from semc_dask.api import folder
+from semc_dask.errors import InputError
+from semc_dask.formats.volumes.result_file import NAME as RESULT
+from semc_dask.runtime.paths import parse_path
+
+if TYPE_CHECKING:
+    from semc_dask.api.references import Reference
+
+
+@dataclass(frozen=True)
+class ReferenceFiles:
+    """What `--reference` and `--assembly` say."""
+
+    paths: tuple[Path, ...] = ()
+    assembly: str | None = None
+    """The name of the structures' biological assembly, "" for the first, or None for their deposited atoms."""
+
+    @classmethod
+    def from_arguments(cls, references: object, assembly: bool | str) -> "ReferenceFiles":
+        """Check the arguments of these names that a program gives to `run` or `follow`."""
+        if not isinstance(assembly, bool | str):
+            raise InputError("assembly", f"cannot be {assembly!r}", "Give True, or the assembly's name as text")
+        given = references if isinstance(references, Iterable) and not isinstance(references, str) else [references]
+        name = assembly if isinstance(assembly, str) else "" if assembly else None
+        return cls(tuple(parse_path(each, "references") for each in given), name)
+
+    def read(self, output: Path) -> list["Reference"]:
+        """Read them all. One that a run into the folder `output` would replace is refused."""
+        if not self.paths and self.assembly is None:
+            return []
+        from semc_dask.api.references import read_references
+
+        folder.check_inputs(output, tuple(path / RESULT if path.is_dir() else path for path in self.paths))
+        return read_references(self.paths, self.assembly)

@@ -1,0 +1,31 @@
+"""Paths as users give them. The command line reads this, so it imports no NumPy."""
+
+import os
+from pathlib import Path
+
+from semc_dask.errors import InputError
+from semc_dask.runtime.progress import log
+
+_ONE_PATH = "Give one path, as text or as a pathlib.Path"
+
+
+def expand_home(text: str) -> str:
+    """Put the home folder in place of a leading ~ or ~user. A name such as ~old.cxi, which is no user's, stays."""
+    expanded = os.path.expanduser(text)  # noqa: PTH111, since pathlib's raises an error for an unknown user.
+    # Earlier releases took ~ for a folder's name, and what they stored there must still be found.
+    if expanded != text and os.path.lexists(text) and not os.path.lexists(expanded):
+        log.warning("Warning: there is no %s, so ./%s is used. Move it there if you meant your home", expanded, text)
+        return str(Path(text).absolute())
+    return expanded
+
+
+def parse_path(value: object, argument: str = "path") -> Path:
+    """The path that a user gave as this `argument`, with ~ for the home folder. Anything else is refused."""
+    if isinstance(value, str | os.PathLike):
+        return Path(expand_home(os.fsdecode(value)))
+    if argument == "source" and hasattr(value, "shape"):
+        raise InputError(argument, "is an array, and semc reads files", "Save it with numpy.save, and give that path")
+    if argument == "source" and isinstance(value, list | tuple):
+        remedy = "Write the paths into a text file, one on each line, and give the path of that"
+        raise InputError(argument, f"is a {type(value).__name__}, and semc takes one path", remedy)
+    raise InputError(argument, f"is of type {type(value).__name__}, and not a path", _ONE_PATH)

@@ -1,0 +1,60 @@
+"""Paths as people type them in a notebook, or within quotes in a shell."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import semc_dask
+from semc_dask.cli.main import main
+
+
+@pytest.fixture
+def home(project, tmp_path, monkeypatch):
+    """It holds `project`, and the working folder is elsewhere and empty."""
+    monkeypatch.setenv("HOME", str(project.parent))
+    (tmp_path / "working").mkdir()
+    monkeypatch.chdir(tmp_path / "working")
+    return project.parent
+
+
+def test_a_tilde_is_the_home_folder_in_python(home, result):
+    (home / "skip.txt").write_text("1\n" * 3 + "0\n" * 37)
+    options = semc_dask.InputOptions(blacklist="~/skip.txt")
+    assert semc_dask.import_patterns("~/config.ini", Path("~/mine.zarr"), options=options) == home / "mine.zarr"
+    assert semc_dask.info("~/mine.zarr", plot="~/look.png").left_out_patterns == 3 and (home / "look.png").is_file()
+    shutil.copytree(result.path.parent, home / "out")
+    assert semc_dask.load_result("~/out").path == home / "out" / "intensity.h5"
+    assert semc_dask.run("~/out/patterns.zarr", "~/out").path == home / "out" / "intensity.h5"
+    assert semc_dask.InputOptions(mask=["~/a.npy", "b.npy"]).mask == (home / "a.npy", "b.npy")
+    with pytest.raises(semc_dask.InputError, match=str(home / "absent.pdb")):
+        semc_dask.follow("~", "~/live", references="~/absent.pdb")
+    assert not list(Path().iterdir())
+
+
+def test_a_tilde_is_the_home_folder_where_the_shell_has_left_it(home):
+    assert main(["import", "~/config.ini", "--output=~/mine.zarr"]) == 0
+    assert (home / "mine.zarr").is_dir() and not list(Path().iterdir())
+
+
+def test_a_name_that_only_begins_with_a_tilde_is_left_alone(home):
+    assert semc_dask.import_patterns("~/config.ini", "~old.zarr") == Path("~old.zarr")
+    assert semc_dask.info("~old.zarr").patterns == 40
+
+
+def test_what_was_stored_in_a_folder_named_tilde_is_still_found(home, caplog):
+    semc_dask.import_patterns("~/config.ini", "./~/mine.zarr")
+    assert semc_dask.info("~/mine.zarr").patterns == 40
+    assert "./~/mine.zarr is used" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("source", "advice"), [(np.ones((24, 8, 8), int), "numpy.save"), (["a.cxi"], "text file"), (None, "one path")]
+)
+def test_anything_but_a_path_is_refused_with_what_to_give(home, source, advice):
+    calls = [semc_dask.info, *(lambda x, f=f: f(x, "out") for f in (semc_dask.run, semc_dask.follow))]
+    for call in (*calls, lambda x: semc_dask.import_patterns(x, "out.zarr")):
+        with pytest.raises(semc_dask.InputError, match=advice):
+            call(source)
+    assert not list(Path().iterdir())
