@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def add_flags(parser: ArgumentParser, with_dry_run: bool = True) -> None:
     """Add them to a command."""
     add = parser.add_argument_group("where it runs").add_argument
-    add("--workers", type=int, metavar="N", help="cores of this machine to use (default: all)")
+    add("--workers", type=int, metavar="N", help="cores of this machine to use (default: all that are allowed)")
     add("--cluster", metavar="FILE.yaml", help="submit jobs as this dask-jobqueue file says; or slurm, pbs, lsf or sge")
     add("--jobs", type=int, metavar="N", help="with --cluster, how many jobs to keep going (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="use a running Dask cluster, by its address or scheduler file")

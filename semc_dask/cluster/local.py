@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
-from dask.system import CPU_COUNT
 from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Worker
 
 from semc_dask.checks import check_whole
+from semc_dask.cluster import limits
 from semc_dask.cluster.addresses import LOOPBACK, name_threads_by_loopback
 from semc_dask.cluster.dashboard import server
-from semc_dask.runtime.progress import counted
+from semc_dask.cluster.memory import GIB, THREADS_PER_PROCESS, local_bytes
+from semc_dask.runtime.progress import counted, log
+from semc_dask.store import layout
+from semc_dask.store.reading import Store
 
 
 class Landmark(NamedTuple):
@@ -22,6 +25,8 @@ class Landmark(NamedTuple):
     path: Path
     identity: str
     """Of the data."""
+    store: Path | None = None
+    """Where the patterns are, if they exist and `path` is not their store."""
 
 
 Connect = Callable[[Landmark, Path], AbstractContextManager[Client]]
@@ -33,12 +38,11 @@ class ClusterOptions(NamedTuple):
 
     connect: Connect
     n_cores: int | None
-    """That this machine may use; None for all."""
+    """That this machine may use; None for all that it is allowed."""
     remote: bool
     """Whether the workers are other than this machine's own cores."""
 
 
-THREADS_PER_PROCESS = 8
 WORKER_SETTINGS = {
     # Watching the tasks takes the GIL from them.
     "distributed.worker.profile.enabled": False,
@@ -79,12 +83,13 @@ def _cluster(n_cores: int) -> SpecCluster:
     else:
         options |= {"protocol": "inproc://"}
         name_threads_by_loopback()
+    # Near a limit Dask pauses a worker until it has spilled, and one here has nothing to spill.
     # A process of its own does not inherit the cluster's silence.
-    limits = {"memory_limit": None} | ({"silence_logs": logging.CRITICAL} if n_processes > 1 else {})
+    extra = {"memory_limit": None} | ({"silence_logs": logging.CRITICAL} if n_processes > 1 else {})
     workers = {
         index: {
             "cls": Nanny if n_processes > 1 else Worker,
-            "options": {**options, **limits, "nthreads": len(range(index, n_cores, n_processes))},
+            "options": {**options, **extra, "nthreads": len(range(index, n_cores, n_processes))},
         }
         for index in range(n_processes)
     }
@@ -104,21 +109,48 @@ def send_at_once(client: Client, cluster: SpecCluster) -> None:
 @contextmanager
 def local_client(n_cores: int | None) -> Iterator[Client]:
     """A client of a new cluster that listens on loopback only."""
-    n_cores = n_cores or CPU_COUNT
+    n_cores = n_cores or limits.usable_cores()
     with dask.config.set(_SETTINGS), _cluster(n_cores) as cluster, Client(cluster, set_as_default=False) as client:
         send_at_once(client, cluster)
         server.offer(client, cluster.scheduler, counted(n_cores, "core"))
         yield client
 
 
+def _choose_cores(n_cores: int | None, cube_size: int, n_patterns: int) -> int:
+    """`n_cores` if it is given, and otherwise as many as may be used. Whatever holds the run back is said."""
+    cores, memory = limits.core_limit(), limits.memory_limit()
+    chosen = n_cores or limits.usable_cores(cube_size, n_patterns)
+    if not n_cores and chosen < cores.amount:
+        log.info("Using %d of %d cores, since %s. --workers overrules that", chosen, cores.amount, memory.in_gib())
+    elif not n_cores and cores.source != limits.MACHINE:
+        log.info("Using %s, as %s allows", counted(chosen, "core"), cores.source)
+    if (needed := local_bytes(cube_size, n_patterns, chosen)) > memory.amount:
+        log.warning(
+            "Warning: the run may need up to %.1f GiB of memory, but %s. If it is killed, %s",
+            needed / GIB,
+            memory.in_gib(),
+            "lower --workers, or give it more" if chosen > 1 else "give it more",
+        )
+    return chosen
+
+
+def _sizes(landmark: Landmark) -> tuple[int, int]:
+    """The side of the volume and the number of patterns, or zeros for work that has no store."""
+    if not layout.is_store(path := landmark.store or landmark.path):
+        return 0, 0
+    store = Store.open(path)
+    return store.pixels.detector.cube_size, store.header.n_patterns
+
+
 def locally(n_cores: int | None, processes: bool = False) -> Connect:
-    """Work on this machine's cores: all by default, and in several `processes` if they are many."""
+    """Work on this machine's cores: all that are allowed by default, and in several `processes` if they are many."""
     if n_cores is not None:
         check_whole("--workers", n_cores, 1)
 
     @contextmanager
-    def connect(_landmark: Landmark, _output: Path) -> Iterator[Client]:
-        with with_processes() if processes else nullcontext(), local_client(n_cores) as client:
+    def connect(landmark: Landmark, _output: Path) -> Iterator[Client]:
+        chosen = _choose_cores(n_cores, *_sizes(landmark))
+        with with_processes() if processes else nullcontext(), local_client(chosen) as client:
             yield client
 
     return connect

@@ -83,7 +83,7 @@ class Follower(ExitStack):
             request, listed = self._request, self._intake.listed
             settings = self._settings.with_classes_of_data(listed[0].config.n_classes if listed else None)
             self._settings = settings.with_symmetry_of_data(growing.store.header.symmetry)
-            landmark = Landmark(request.output.absolute() / CHECKPOINTS, self._description["data"])
+            landmark = Landmark(request.output.absolute() / CHECKPOINTS, self._description["data"], growing.store.path)
             self._board.attach(client := self.enter_context(request.where.connect(landmark, request.output)))
             run = Run(DaskExecutor(client), self._board, self._saved)
             course = Course(

@@ -14,7 +14,7 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from semc_dask.cluster.batch import as_typed
 from semc_dask.cluster.batch.systems import SYSTEMS
-from semc_dask.cluster.local import THREADS_PER_PROCESS
+from semc_dask.cluster.memory import THREADS_PER_PROCESS
 from semc_dask.errors import InputError
 from semc_dask.formats.text import nearest, read_text
 

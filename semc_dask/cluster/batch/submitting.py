@@ -156,7 +156,7 @@ def submitting(recipe: Recipe, n_jobs: int) -> Connect:
 
             address = str(scheduler.contact_address or scheduler.address)
             address = f"{options['protocol']}://{address.rpartition('://')[2]}"
-            job_settings = _job_settings(recipe, output, address, *landmark)
+            job_settings = _job_settings(recipe, output, address, landmark.path, landmark.identity)
             certificate = str(job_settings.certificate) if job_settings.certificate else None
             clusters = systems.requested_clusters(example)
             record = Record(job_settings.name, recipe.system, str(output.absolute()), certificate, clusters=clusters)
