@@ -1,6 +1,8 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
+# Without this flag, pip compiles the newest release of a package even where an older one has a wheel.
+INSTALL := $(BIN)/python -m pip install --quiet --prefer-binary
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
 .PHONY: demo test test-slow test-all test-oldest test-newest lint docs benchmark signatures clean
@@ -20,7 +22,7 @@ test-all: .venv/installed-dev
 # The quick tests, with each dependency at exactly its lower bound. PYTHON must be 3.11, the oldest allowed.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	grep -o '"[a-z][a-z0-9-]*>=[0-9.]*"' pyproject.toml | tr -d '"' | sed 's/>=/==/' >build/oldest/bounds.txt
+	grep -o '"[a-z][a-z0-9-]*>=[0-9.]*[";]' pyproject.toml | tr -d '";' | sed 's/>=/==/' >build/oldest/bounds.txt
 	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/bounds.txt --editable '.[dev]'
 	build/oldest/bin/python $(PYTEST) -m "not slow" $(ARGS)
 
@@ -52,13 +54,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	@touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/installed
 
 .venv/installed-docs: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	$(INSTALL) --editable '.[docs]'
 	@touch $@ .venv/installed

@@ -1,7 +1,7 @@
 """From a finished reconstruction to all that its output files hold."""
 
 from dataclasses import replace
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from platform import python_version
 from typing import Any
 
@@ -32,6 +32,14 @@ from semc_dask.version import VERSION
 _LIBRARIES = ("dask", "distributed", "healpy", "numba", "numpy", "spherical", "zarr")
 _OF_A_CLASS = ("verdict", "headline", "resolution_angstrom", "resolution_voxels", "limited_by", "warnings")
 _EXAMPLE_QUANTILES = (0.98, 0.75, 0.4)
+
+
+def _version(library: str) -> str | None:
+    """None for one that is not installed, as `spherical` is not on Arm Linux."""
+    try:
+        return version(library)
+    except PackageNotFoundError:
+        return None
 
 
 @one_blas_thread
@@ -100,7 +108,7 @@ def _summary(each: Class, settings: Settings, fits: PatternTable, geometry: Geom
         )
     )
     summary["warnings"] += header.warnings
-    versions = {"semc-dask": VERSION, "python": python_version(), **{name: version(name) for name in _LIBRARIES}}
+    versions = {"semc-dask": VERSION, "python": python_version(), **{name: _version(name) for name in _LIBRARIES}}
     return summary | {"voxel_factor": header.voxel_factor, "retries": found.n_retries, "versions": versions}
 
 

@@ -1,6 +1,9 @@
 """The paper's own scheme: against its printed formulas, and as the slow twin of the fast iteration."""
 
+import json
+import sys
 from dataclasses import replace
+from importlib import metadata
 
 import healpy
 import numpy as np
@@ -151,7 +154,29 @@ def test_a_dark_shell_stays_flat(ring, rng):
     np.testing.assert_array_equal(climb(None, 5, PaperSettings(), ring, dark, rng).coefficients, harmonics.flat(1, 5))
 
 
-def test_alignment_undoes_a_rotation_of_its_grid(truth):
+def remove_spherical(monkeypatch):
+    """As on Arm Linux: it can be neither imported nor found among the installed packages."""
+    from_name = metadata.Distribution.from_name
+    monkeypatch.setitem(sys.modules, "spherical", None)
+    monkeypatch.setattr(metadata.Distribution, "from_name", lambda name: from_name(name.replace("spherical", "absent")))
+
+
+@pytest.mark.depends_on_cpu
+@pytest.mark.parametrize("bandlimit", [1, 3, 21])
+def test_wigner_matrices_are_the_same_with_and_without_spherical(monkeypatch, bandlimit):
+    pytest.importorskip("spherical")
+    tilts = np.array([0, 0.3, np.pi / 2, 2.9, np.pi])
+    with monkeypatch.context() as patch:
+        patch.delattr(paper_scheme, "big_d")
+        theirs = paper_scheme._wigner_d(bandlimit, tilts)
+    remove_spherical(monkeypatch)
+    np.testing.assert_allclose(paper_scheme._wigner_d(bandlimit, tilts), theirs, atol=1e-14 * bandlimit)
+
+
+@pytest.mark.parametrize("without_spherical", [False, True])
+def test_alignment_undoes_a_rotation_of_its_grid(truth, monkeypatch, without_spherical):
+    if without_spherical:
+        remove_spherical(monkeypatch)
     found = paper_scheme.align(rotated(truth, equiangular(12)[0][777].T), paper_scheme.Aligned(truth, 1.0), 6)
     np.testing.assert_allclose(found.coefficients, truth, atol=1e-4)
     assert found.correlation == pytest.approx(1, abs=1e-4)
@@ -170,14 +195,19 @@ def on_rings(tmp_path_factory):
     return experiment, semc_dask.import_patterns(config, folder / "patterns.zarr")
 
 
-def test_the_command_reconstructs_with_the_papers_scheme(on_rings, tmp_path, capsys):
+@pytest.mark.parametrize("without_spherical", [False, True])
+def test_the_command_reconstructs_with_the_papers_scheme(on_rings, tmp_path, capsys, monkeypatch, without_spherical):
     experiment, store = on_rings
+    if without_spherical:
+        remove_spherical(monkeypatch)
     flags = ["--scheme", "paper", "--max-bandlimit", "5", "--no-halves", "--workers", "1"]
     assert main(["run", str(store), "-o", str(tmp_path), *flags]) == 0
     assert "mutual information" in capsys.readouterr().err
     agreement = compare(semc_dask.load_result(tmp_path).volume(), experiment.truth(), np.arange(2.0, 7))
     assert agreement.mean_correlation > 0.8
     assert agreement.r_factor < 0.5 * agreement.featureless_r_factor
+    if without_spherical:
+        assert json.loads((tmp_path / "summary.json").read_text())["versions"]["spherical"] is None
 
 
 def test_the_board_hears_every_rung_of_a_half(on_rings):

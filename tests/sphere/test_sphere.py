@@ -77,10 +77,9 @@ def test_the_right_angle_matches_a_sum_in_whole_numbers(degree, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.depends_on_cpu
 def test_the_right_angle_is_that_of_spherical():
-    import spherical
-
-    theirs = spherical.Wigner(12)
+    theirs = pytest.importorskip("spherical").Wigner(12)
     first = theirs.dindex(12, -12, -12)
     np.testing.assert_allclose(wigner.right_angle(12).ravel(), theirs.d(1j)[first:], atol=1e-13)
 

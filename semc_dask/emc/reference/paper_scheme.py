@@ -6,6 +6,7 @@ The symbols are the paper's: pixel i, rotation j, pattern k, model W, counts y a
 import atexit
 import shutil
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
@@ -21,6 +22,7 @@ from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.sphere import harmonics
 from semc_dask.sphere.directions import unit_vectors
 from semc_dask.sphere.maps import from_map, to_map
+from semc_dask.sphere.wigner import big_d
 
 _SLAB_PROBABILITIES = 1 << 20
 # No probability becomes 0, so the update never divides by it.
@@ -153,16 +155,31 @@ def _spherical() -> ModuleType:
         return import_module("spherical")
 
 
+def _wigner_matrices(degrees: list[int], tilts_rad: np.ndarray) -> Iterator[list[np.ndarray]]:
+    """For each tilt, d_mn (m, n) of each degree.
+
+    They come from `spherical`, which shares nothing with sphere/ and so keeps this scheme an independent check. Where
+    that library is not installed, as on Arm Linux, sphere/ gives the same values to rounding.
+    """
+    try:
+        library = _spherical().Wigner(degrees[-1])
+    except ImportError:
+        yield from ([big_d(degree, np.array([0, tilt, 0])).real for degree in degrees] for tilt in tilts_rad)
+        return
+    blocks = [(library.dindex(degree, -degree, -degree), 2 * degree + 1) for degree in degrees]
+    for tilt in tilts_rad:
+        values = library.d(np.exp(1j * tilt))
+        yield [values[first : first + side**2].reshape(side, side) for first, side in blocks]
+
+
 def _wigner_d(bandlimit: int, tilts_rad: np.ndarray) -> np.ndarray:
-    """d_mn (tilt, degree, m, n), with both orders from 1 - L, from a library that shares nothing with sphere/."""
-    wigner, degrees = _spherical().Wigner(bandlimit - 1), harmonics.degrees(bandlimit).tolist()
+    """d_mn (tilt, degree, m, n), with both orders from 1 - L."""
+    degrees = harmonics.degrees(bandlimit).tolist()
     table = np.zeros((len(tilts_rad), len(degrees), 2 * bandlimit - 1, 2 * bandlimit - 1))
-    for matrices, tilt in zip(table, tilts_rad, strict=True):
-        values = wigner.d(np.exp(1j * tilt))
-        for matrix, degree in zip(matrices, degrees, strict=True):
-            first, side = wigner.dindex(degree, -degree, -degree), 2 * degree + 1
+    for matrices, blocks in zip(table, _wigner_matrices(degrees, tilts_rad), strict=True):
+        for matrix, degree, block in zip(matrices, degrees, blocks, strict=True):
             orders = slice(bandlimit - 1 - degree, bandlimit + degree)
-            matrix[orders, orders] = values[first : first + side**2].reshape(side, side)
+            matrix[orders, orders] = block
     return table
 
 
