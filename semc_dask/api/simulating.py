@@ -42,8 +42,6 @@ def announced(setup: Setup, line: Beamline) -> Experiment:
     experiment = beamline.experiment(setup, line)
     if isinstance(particle := experiment.particle, Molecule):
         log.info("%s atoms, %.0f Å across", f"{len(particle.atoms.elements):,}", particle.diameter_angstrom)
-        for note in particle.atoms.notes:
-            log.info("%s", note)
         fringe_pixels = line.distance_pixels * setup.wavelength_angstrom / particle.diameter_angstrom
         if fringe_pixels < _SHANNON_PIXELS:
             log.warning(

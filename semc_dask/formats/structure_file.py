@@ -13,12 +13,21 @@ import numpy as np
 from semc_dask.errors import InputError
 from semc_dask.formats import assemblies
 from semc_dask.formats.assemblies import Assembly, Generator
+from semc_dask.formats.atom_records import Remarks, mend_mmcif, mend_pdb
+from semc_dask.formats.occupancies import describe_empty_chains, mend_occupancies
 from semc_dask.formats.text import read_text
+from semc_dask.runtime.progress import log
 
 if TYPE_CHECKING:
     import gemmi
 
 FIRST_ASSEMBLY = ""
+_NCS = "ncs"
+"""The name by which `--assembly` asks for the copies of the MTRIX operators."""
+_LARGER = 1.1
+"""The copies of one particle in a crystal differ by less than this factor, in their water and loose ends."""
+_FEW = 0.01
+"""A crystal structure often has this share of its atoms at an occupancy of 0, in side chains that were not seen."""
 _MOST_BYTES = 1 << 31
 _MOST_ATOMS = 10**8
 _GIVE = "Give a PDB or mmCIF file, which may be gzipped"
@@ -37,7 +46,7 @@ class Atoms:
     form_factors: np.ndarray
     """(element, 2, 5): a and b in f(q) = sum of a exp(-b q^2 / 4) electrons, with q in 1/Å and without 2 pi."""
     notes: tuple[str, ...] = ()
-    """What the user may not expect."""
+    """What the user may not expect. `read_structure` has logged it already."""
 
 
 def _text(path: Path) -> str:
@@ -89,11 +98,14 @@ class _Deposition:
         return table
 
     def named(self, name: str) -> Assembly:
+        if name.lower() == _NCS and name not in self.assemblies and self.ncs:
+            return self.ncs
         if not self.assemblies:
             remedy = "Leave out --assembly to use the atoms as they are"
-            raise InputError(self.path, f"describes no biological assembly{f' {name!r}' if name else ''}", remedy)
+            raise InputError(self.path, f"describes no biological assembly {name!r}", remedy)
         if name not in (*self.assemblies, FIRST_ASSEMBLY):
-            raise InputError(self.path, f"has no assembly {name!r}", f"Choose from {', '.join(self.assemblies)}")
+            names = [*self.assemblies, *[_NCS] * bool(self.ncs)]
+            raise InputError(self.path, f"has no assembly {name!r}", f"Choose from {', '.join(names)}")
         name = name or next(iter(self.assemblies))
         assembly, remedy = self.assemblies[name], "Correct the file, or leave out --assembly"
         if isinstance(assembly, ValueError):
@@ -111,7 +123,7 @@ def _table(path: Path, model: "gemmi.Model") -> np.ndarray:
     return table
 
 
-def _parsed(path: Path) -> _Deposition:
+def _parse(path: Path, remarks: Remarks) -> _Deposition:
     import gemmi
 
     text = _text(path)
@@ -119,70 +131,135 @@ def _parsed(path: Path) -> _Deposition:
     try:
         if mmcif := re.search(r"^\s*data_", text, re.MULTILINE | re.IGNORECASE):
             block = gemmi.cif.read_string(text)[0]
+            mend_mmcif(block, remarks)
             described, structure = assemblies.mmcif_assemblies(block), gemmi.make_structure_from_block(block)
         else:
-            structure = gemmi.read_pdb_string(text)
+            structure = gemmi.read_pdb_string(mend_pdb(text, remarks))
             described = assemblies.pdb_assemblies(structure)
     except (RuntimeError, ValueError, IndexError) as error:
         raise InputError(path, f"is not a valid structure ({' '.join(str(error).split())})", _GIVE) from error
     if not len(structure) or not structure[0].count_atom_sites():
         raise InputError(path, "holds no atoms", _GIVE)
-    chains = np.array([site.residue.subchain if mmcif else site.chain.name for site in structure[0].all()])
-    models = [_table(path, model) for model in structure if model.count_atom_sites()]
-    return _Deposition(path, models, chains, described, assemblies.ncs_assembly(structure))
+    residues = [(each.subchain if mmcif else chain.name, len(each)) for chain in structure[0] for each in chain]
+    chains = np.repeat([name for name, _ in residues], [n_atoms for _, n_atoms in residues])
+    models = [model for model in structure if model.count_atom_sites()]
+    tables = [_table(path, model) for model in models]
+    mend_occupancies(models, [table[:, 3] for table in tables], remarks)
+    return _Deposition(path, tables, chains, described, assemblies.ncs_assembly(structure))
 
 
-def _left_unbuilt(file: _Deposition) -> list[str]:
-    """How the deposited atoms differ from the first assembly."""
+def _times(n_atoms: int, n_used: int) -> str:
+    """Such as "60 times as many"."""
+    ratio = n_atoms / n_used
+    return f"{ratio:,.0f} times as many" if ratio >= 100 else f"{ratio:.3g} times as many"
+
+
+def _describe_first_assembly(file: _Deposition, remarks: Remarks) -> None:
+    """Say how the deposited atoms, which are used, differ from it."""
     name, assembly = next(iter(file.assemblies.items()))
     if isinstance(assembly, ValueError):
-        return [f"Using the deposited atoms, which may not be the whole particle. In assembly {name}, {assembly}"]
-    n_copies, n_atoms = sum(generator.n_copies for generator in assembly), file.n_atoms(assembly)
-    if any(generator.n_copies > 1 for generator in assembly) or n_atoms > len(file.chains):
-        return [f"Using the deposited atoms; --assembly would apply {n_copies:,} operators and give {n_atoms:,} atoms"]
-    if 0 < n_atoms < len(file.chains):
-        return [f"Using all deposited atoms, which may be several particles; --assembly would keep {n_atoms:,} of them"]
-    return []
+        remarks.warnings.append(
+            f"Using the deposited atoms, which may not be the whole particle. In assembly {name}, {assembly}"
+        )
+        return
+    n_copies, n_atoms, n_used = sum(part.n_copies for part in assembly), file.n_atoms(assembly), len(file.chains)
+    would = f"--assembly would apply {n_copies:,} operators and give {n_atoms:,} atoms"
+    if n_atoms > n_used:
+        remarks.warnings.append(
+            f"The file's assembly is larger than the {n_used:,} deposited atoms that are used: {would}, "
+            f"{_times(n_atoms, n_used)}. Add --assembly for the whole particle"
+        )
+    elif any(part.n_copies > 1 for part in assembly):
+        remarks.notes.append(f"Using the {n_used:,} deposited atoms; {would}")
+    elif 0 < n_atoms < n_used:
+        remarks.notes.append(
+            f"Using all deposited atoms, which may be several particles; --assembly would keep {n_atoms:,} of them"
+        )
 
 
-def _particle(file: _Deposition, name: str | None) -> tuple[np.ndarray, list[str]]:
-    """The table (atom, 5), and notes on how it was made."""
-    notes, n_models, asked = [], len(file.models), name == FIRST_ASSEMBLY and not file.assemblies
-    if n_models > 1:
-        positions = [model[:, :3] for model in file.models]
-        apart = not name and assemblies.lie_apart(positions)
-        if apart and (asked or assemblies.are_rigid_copies(positions)):
-            return np.concatenate(file.models), [f"Using all {n_models} models, as the parts of one assembly"]
-        doubt = ". They lie apart, so the particle may be incomplete; --assembly would join them"
-        notes.append(f"Using the first of {n_models} models{doubt * (apart and not file.assemblies)}")
-    n_missing = sum(generator.n_copies - 1 for generator in file.ncs)
-    if n_missing and not name and not file.assemblies:
-        return file.built(file.ncs), [*notes, f"Added {n_missing} copies of the atoms, by the file's MTRIX operators"]
+def _describe_larger_particles(file: _Deposition, n_used: int, n_known: int, remarks: Remarks) -> None:
+    """Name the largest assembly, and the MTRIX operators, if they give more atoms than the user has heard of."""
+    sizes = {name: file.n_atoms(each) for name, each in file.assemblies.items() if not isinstance(each, ValueError)}
+    if sizes and sizes[name := max(sizes, key=sizes.__getitem__)] > _LARGER * n_known:
+        remarks.warnings.append(
+            f"The file also describes a larger assembly than the {n_used:,} atoms that are used: --assembly {name} "
+            f"would give {sizes[name]:,} atoms, {_times(sizes[name], n_used)}"
+        )
+    if (n_atoms := file.n_atoms(file.ncs)) > n_used:
+        (remarks.notes if n_atoms <= n_known else remarks.warnings).append(
+            f"The file's {file.ncs[0].n_copies - 1} MTRIX operators are not applied, since it describes an assembly: "
+            f"--assembly {_NCS} would give {n_atoms:,} atoms, {_times(n_atoms, n_used)}"
+        )
+
+
+def _joins_models(file: _Deposition, name: str | None, remarks: Remarks) -> bool:
+    """Whether the models are the parts of one particle. Otherwise the first stands for them."""
+    if (n_models := len(file.models)) == 1:
+        return False
+    positions = [model[:, :3] for model in file.models]
+    apart = not name and assemblies.lie_apart(positions)
+    if apart and ((name == FIRST_ASSEMBLY and not file.assemblies) or assemblies.are_rigid_copies(positions)):
+        remarks.notes.append(f"Using all {n_models} models, as the parts of one assembly")
+        return True
+    if apart and not file.assemblies:
+        remarks.warnings.append(
+            f"Using the first of {n_models} models. They lie apart, so the particle may be incomplete; --assembly "
+            f"would join them and give {_times(sum(map(len, positions)), len(positions[0]))} atoms"
+        )
+    else:
+        remarks.notes.append(f"Using the first of {n_models} models")
+    return False
+
+
+def _particle(file: _Deposition, name: str | None, remarks: Remarks) -> np.ndarray:
+    """The table (atom, 5) of the assembly of this name, or else of what the file holds."""
+    if _joins_models(file, name, remarks):
+        return np.concatenate(file.models)
+    if not name and not file.assemblies:
+        if file.ncs:
+            remarks.notes.append(f"Added {file.ncs[0].n_copies - 1} copies of the atoms, by the file's MTRIX operators")
+            return file.built(file.ncs)
+        if name == FIRST_ASSEMBLY:
+            remarks.notes.append("The file describes no biological assembly, so its atoms are used as they are")
+        return file.models[0]
     # An assembly's operators act on the deposited atoms, and so already include those of MTRIX that belong to it.
-    assembly = None if name is None else file.named(name)
-    if assembly is None and file.assemblies:
-        notes += _left_unbuilt(file)
-    if n_missing and (assembly is None or file.n_atoms(assembly) < file.n_atoms(file.ncs)):
-        notes.append(f"The file's {n_missing} MTRIX operators are not applied, since it describes an assembly")
-    return file.models[0] if assembly is None else file.built(assembly), notes
+    table = file.models[0] if name is None else file.built(file.named(name))
+    n_known = len(table)
+    if name is None:
+        _describe_first_assembly(file, remarks)
+        if not isinstance(first := next(iter(file.assemblies.values())), ValueError):
+            n_known = max(n_known, file.n_atoms(first))
+    _describe_larger_particles(file, len(table), n_known, remarks)
+    return table
 
 
 def read_structure(path: Path, assembly: str | None = None) -> Atoms:
     """The deposited atoms, water included, or those of the biological assembly of this name.
 
-    Models that are copies side by side are joined. In a file with no assembly, the MTRIX operators are applied.
+    `FIRST_ASSEMBLY` asks for the first, and takes a file that describes none as it is. Models that are copies side by
+    side are joined. In a file with no assembly, the MTRIX operators are applied. Whatever was guessed or left out is
+    logged, and so is an assembly that is larger than the particle returned.
     """
     import gemmi
 
-    table, notes = _particle(_parsed(path), assembly)
-    numbers = table[:, 4].astype(int)
-    known = np.isin(numbers, [n for n in np.unique(numbers).tolist() if n and gemmi.Element(n).it92])
-    if not known.all():
-        notes.append(f"Left out {np.sum(~known):,} atoms of unknown elements")
-    table = table[known & (table[:, 3] > 0)]
+    remarks = Remarks()
+    file = _parse(path, remarks)
+    table = _particle(file, assembly, remarks)
+    table = table[table[:, 4] > 0]
+    if n_empty := int(np.sum(table[:, 3] <= 0)):
+        chains = describe_empty_chains(file.chains, file.models[0][:, 3])
+        (remarks.notes if n_empty < _FEW * len(table) else remarks.warnings).append(
+            f"Left out {n_empty:,} of {len(table):,} atoms, whose occupancy is not above 0{chains}. "
+            "If they belong to the particle, set it to 1"
+        )
+    table = table[table[:, 3] > 0]
     if not len(table):
         raise InputError(path, "has no atom with a known element and an occupancy above 0", "Fill in those columns")
+    for text in remarks.warnings:
+        log.warning("Warning: %s: %s", path, text)
+    for text in remarks.notes:
+        log.info("%s: %s", path, text)
     present, elements = np.unique(table[:, 4].astype(int), return_inverse=True)
     fits = (gemmi.Element(number).it92 for number in present.tolist())
     form_factors = np.array([[[*fit.a, fit.c], [*fit.b, 0]] for fit in fits])
-    return Atoms(table[:, :3], table[:, 3], elements, form_factors, tuple(notes))
+    return Atoms(table[:, :3], table[:, 3], elements, form_factors, (*remarks.warnings, *remarks.notes))

@@ -151,8 +151,10 @@ def test_the_conformers_of_an_ensemble_are_not_joined(read, rng):
     text = models(ATOMS, ATOMS + rng.normal(0, 0.5, ATOMS.shape), ATOMS + 0.3)
     assert_made_of(read(text), ATOMS)
     assert read(text).notes == ("Using the first of 3 models",)
-    with pytest.raises(InputError, match="no biological assembly"):
-        read(text, FIRST_ASSEMBLY)
+    assert_made_of(read(text, FIRST_ASSEMBLY), ATOMS)
+    assert "no biological assembly, so its atoms are used as they are" in read(text, FIRST_ASSEMBLY).notes[1]
+    with pytest.raises(InputError, match="no biological assembly '1'"):
+        read(text, "1")
 
 
 def test_models_that_lie_apart_but_differ_are_joined_only_on_request(read, rng):
