@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     import gemmi
 
 _ATOM_RECORDS = ("ATOM", "HETA")
+_MMCIF_COLUMNS = ("id", "type_symbol", "label_alt_id", "label_asym_id", "occupancy", "B_iso_or_equiv")
+"""Without one of these, some or all releases of gemmi find no atoms."""
 _EXAMPLES = 6
 
 
@@ -213,10 +215,6 @@ def mend_mmcif(block: "gemmi.cif.Block", remarks: Remarks) -> None:
     table = block.find_mmcif_category("_atom_site.")
     if not (n_atoms := len(table)):
         return
-    table.ensure_loop()
-    for tag in (f"_atom_site.{name}" for name in ("id", "type_symbol", "label_alt_id", "label_asym_id")):
-        if not block.find_values(tag):
-            block.find_mmcif_category("_atom_site.").loop.add_columns([tag], ".")
     keys = zip(
         column("auth_comp_id", "label_comp_id"),
         column("auth_asym_id", "label_asym_id"),
@@ -229,6 +227,10 @@ def mend_mmcif(block: "gemmi.cif.Block", remarks: Remarks) -> None:
     for (residue, _, _), group in groupby(keys):
         rows = slice(first, first := first + len(list(group)))
         residues.append(_Residue(residue.upper(), tuple(names[rows]), tuple(symbols[rows])))
+    table.ensure_loop()
+    for name in _MMCIF_COLUMNS:
+        if not block.find_values(tag := f"_atom_site.{name}"):
+            block.find_mmcif_category("_atom_site.").loop.add_columns([tag], "1" if name == "occupancy" else ".")
     axes = [block.find_values(f"_atom_site.Cartn_{axis}") for axis in "xyz"]
     if all(axes):
         chosen = _choose_elements(residues, lambda index: [as_number(axis[index]) for axis in axes], remarks)

@@ -100,9 +100,6 @@ class _Deposition:
     def named(self, name: str) -> Assembly:
         if name.lower() == _NCS and name not in self.assemblies and self.ncs:
             return self.ncs
-        if not self.assemblies:
-            remedy = "Leave out --assembly to use the atoms as they are"
-            raise InputError(self.path, f"describes no biological assembly {name!r}", remedy)
         if name not in (*self.assemblies, FIRST_ASSEMBLY):
             names = [*self.assemblies, *[_NCS] * bool(self.ncs)]
             raise InputError(self.path, f"has no assembly {name!r}", f"Choose from {', '.join(names)}")
@@ -213,9 +210,12 @@ def _joins_models(file: _Deposition, name: str | None, remarks: Remarks) -> bool
 
 def _particle(file: _Deposition, name: str | None, remarks: Remarks) -> np.ndarray:
     """The table (atom, 5) of the assembly of this name, or else of what the file holds."""
+    if name and not file.assemblies:
+        # One flag serves all references, so the name may be meant for another file.
+        name = FIRST_ASSEMBLY
     if _joins_models(file, name, remarks):
         return np.concatenate(file.models)
-    if not name and not file.assemblies:
+    if not file.assemblies:
         if file.ncs:
             remarks.notes.append(f"Added {file.ncs[0].n_copies - 1} copies of the atoms, by the file's MTRIX operators")
             return file.built(file.ncs)
@@ -236,9 +236,9 @@ def _particle(file: _Deposition, name: str | None, remarks: Remarks) -> np.ndarr
 def read_structure(path: Path, assembly: str | None = None) -> Atoms:
     """The deposited atoms, water included, or those of the biological assembly of this name.
 
-    `FIRST_ASSEMBLY` asks for the first, and takes a file that describes none as it is. Models that are copies side by
-    side are joined. In a file with no assembly, the MTRIX operators are applied. Whatever was guessed or left out is
-    logged, and so is an assembly that is larger than the particle returned.
+    `FIRST_ASSEMBLY` asks for the first. A file that describes none is taken as it is, with its MTRIX operators applied.
+    Models that are copies side by side are joined. Whatever was guessed or left out is logged, and so is an assembly
+    that is larger than the particle returned.
     """
     import gemmi
 

@@ -9,9 +9,11 @@ import pytest
 
 from semc_dask.cli.main import main
 from semc_dask.errors import InputError
-from semc_dask.formats.structure_file import FIRST_ASSEMBLY, read_structure
+from semc_dask.formats.structure_file import FIRST_ASSEMBLY
+from tests.formats import test_structures
 from tests.formats.test_structures import ATOMS, as_mmcif, assert_made_of, atom_lines, biomt, models, moved, mtrix
 
+read = test_structures.read
 GLUTAMINE = "N H CA HA CB HB2 HB3 CG HG2 HG3 CD OE1 NE2 HE21 HE22 C O"
 GLUTAMINE_ELEMENTS = Counter(C=5, H=8, N=2, O=2)
 
@@ -41,15 +43,6 @@ def residue_lines(names, residue, number=1, place=from_the_left, symbol=lambda n
         line(place(name), residue, number, (5.0 * number, 4.0 * row, 0), symbol(name), **columns)
         for row, name in enumerate(names.split())
     )
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, assembly=None):
-        (tmp_path / "structure").write_text(text)
-        return read_structure(tmp_path / "structure", assembly)
-
-    return read
 
 
 def census(atoms):
@@ -198,6 +191,13 @@ def test_mmcif_needs_no_more_than_names_and_coordinates(read, symbol):
     assert census(atoms) == GLUTAMINE_ELEMENTS + Counter(["Ca"]) and "guessed" in said(atoms)
     np.testing.assert_array_equal(atoms.positions_angstrom[:, 0], range(len(rows)))
     assert (atoms.occupancies == 1).all()
+
+
+def test_mmcif_residues_that_are_numbered_only_by_label_keep_their_alternatives_apart(read):
+    tags = "type_symbol label_comp_id label_seq_id label_atom_id label_alt_id occupancy Cartn_x Cartn_y Cartn_z"
+    text = "data_model\nloop_\n" + "".join(f"_atom_site.{tag}\n" for tag in tags.split())
+    text += "".join(f"O SER {number} OG {altloc} 0.5 {number} 0 0\n" for number in (1, 2, 3) for altloc in "AB")
+    assert read(text).occupancies.tolist() == [0.5] * 6
 
 
 def carbons(*occupancies, chain="A"):

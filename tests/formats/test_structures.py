@@ -136,6 +136,8 @@ def test_an_assembly_overrules_mtrix(read):
     text = biomt(1, "A", "1", "2") + mtrix("2") + atom_lines()
     assert_made_of(read(text, FIRST_ASSEMBLY), ATOMS, moved("2"))
     assert_made_of(read(text), ATOMS)
+    with pytest.raises(InputError, match="Choose from 1, ncs"):
+        read(text, "2")
     assert "--assembly would apply 2" in read(text).notes[0] and "MTRIX" in read(text).notes[1]
 
 
@@ -151,10 +153,9 @@ def test_the_conformers_of_an_ensemble_are_not_joined(read, rng):
     text = models(ATOMS, ATOMS + rng.normal(0, 0.5, ATOMS.shape), ATOMS + 0.3)
     assert_made_of(read(text), ATOMS)
     assert read(text).notes == ("Using the first of 3 models",)
-    assert_made_of(read(text, FIRST_ASSEMBLY), ATOMS)
-    assert "no biological assembly, so its atoms are used as they are" in read(text, FIRST_ASSEMBLY).notes[1]
-    with pytest.raises(InputError, match="no biological assembly '1'"):
-        read(text, "1")
+    for name in (FIRST_ASSEMBLY, "1"):
+        assert_made_of(read(text, name), ATOMS)
+        assert "no biological assembly, so its atoms are used as they are" in read(text, name).notes[1]
 
 
 def test_models_that_lie_apart_but_differ_are_joined_only_on_request(read, rng):
