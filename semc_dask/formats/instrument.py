@@ -13,6 +13,7 @@ from semc_dask.data import geometry_form
 from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.readout import Peaks
 from semc_dask.errors import InputError
+from semc_dask.formats import agipd
 from semc_dask.formats.calibration import Calibration, calibrate
 from semc_dask.formats.concatenated_files import ConcatenatedFiles
 from semc_dask.formats.counting import Counter
@@ -114,6 +115,21 @@ def _give_up_pixels(glimpse: Glimpse, levels: np.ndarray, provenance: Provenance
     levels[never | saturated] = IGNORED
 
 
+def _give_up_double_pixels(setup: Setup, levels: np.ndarray, config: Config, provenance: Provenance) -> None:
+    """Ignore AGIPD's. They cannot be weighted, since no file says whether its writer has halved their values."""
+    if isinstance(setup.geometry, Detector):
+        double = agipd.unweighted_double_pixels(setup.geometry)
+    else:
+        double = agipd.double_pixels(setup.placement, config.options.pixel_size_mm or setup.placement.pixel_size_mm)
+    if double is not None and (count := np.count_nonzero(double & (levels < IGNORED))):
+        provenance.readings.add("double pixels")
+        provenance.notes.append(
+            f"The detector is laid out as AGIPD is, so {count:,} pixels of double width at the joins of its tiles are "
+            "ignored"
+        )
+        levels[double] = IGNORED
+
+
 def _form(setup: Setup, config: Config) -> str:
     """Where the user would correct the beam centre."""
     geometry, placement = setup.geometry, setup.placement
@@ -154,6 +170,7 @@ def assemble(
             provenance.warnings.append(f"Pixels ignored since their noise passes for photons: {len(noisy):,}")
             levels[noisy] = IGNORED
         check_mask(first, levels)
+    _give_up_double_pixels(setup, levels, config, provenance)
     if isinstance(geometry := setup.geometry, Detector):
         detector = geometry if np.array_equal(levels, geometry.mask) else replace(geometry, mask=levels)
     else:
