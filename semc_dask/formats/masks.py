@@ -1,6 +1,7 @@
 """Masks, whose 1 means good, bad or merge-only depending on who wrote them."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -24,6 +25,8 @@ _NEXUS_FAULTS = 0xFFFF
 _ALL_BITS = 0xFFFFFFFF
 _STEP_VALUES = 1 << 18
 _SAMPLE_FRAMES, _SAMPLE_VALUES = 8, 1 << 18
+_AGREEING_FRAMES, _VOTING_FRAMES = 5, 17
+_VOTING_PIXELS = 1 << 14
 
 Test = Callable[[np.ndarray], np.ndarray]
 """Takes a mask's values to where it rules pixels out."""
@@ -151,6 +154,44 @@ def cxi_test(name: str, sample: np.ndarray, provenance: Provenance, from_europea
     return partial(fails_bits, good_bits=0, bad_bits=_ALL_BITS & ~kept)
 
 
+def _most_pixels(mask: np.ndarray) -> int | None:
+    """The bits that most pixels of one frame's mask (pixel,) have. None if it is absent, all true or all false."""
+    # The stride is odd, and so keeps clear of the width of a row.
+    bits = _bits(np.ma.compressed(mask[:: len(mask) // _VOTING_PIXELS | 1]))
+    if not len(bits) or (mask.dtype == bool and bits.min() == bits.max()):
+        return None
+    seen = int(np.bitwise_or.reduce(bits))
+    set_bits = (1 << bit for bit in range(32) if seen >> bit & 1)
+    return sum(bit for bit in set_bits if 2 * np.count_nonzero(bits & np.uint32(bit)) > len(bits))
+
+
+def _outvoted(masks: Frames, sample: np.ndarray) -> np.ndarray | None:
+    """A sample (frame, pixel) in which usual frames prevail, if they do not in this one.
+
+    What most pixels have decides what a mask means, and a frame from a bad memory cell is flagged in all of them.
+    """
+    own = [_most_pixels(frame) for frame in sample]
+    if all(vote == 0 for vote in own):
+        return None
+    votes, examples, n_marking = Counter(own), dict[int | None, int](), 0
+    # The golden ratio keeps clear of the cells' period.
+    places = (np.arange(1, _VOTING_FRAMES + 1) * 0.6180339887 % 1 * masks.n_patterns).astype(int).tolist()
+    for number in dict.fromkeys(places):
+        if len(votes) == 1 and votes.total() >= (_VOTING_FRAMES // 2 if None in votes else _AGREEING_FRAMES):
+            return None
+        votes[vote := _most_pixels(frame := masks.values(number, number + 1)[0])] += 1
+        examples.setdefault(vote, number)
+        n_marking += bool(vote == 0 and frame.dtype != bool and frame.any())
+    if not (cast := [vote for vote in examples if vote is not None]):
+        return None
+    # Frames in which the bits mark only single pixels show what they are for, however many others are flagged.
+    usual = 0 if n_marking > 1 else max(cast, key=lambda vote: (votes[vote], -vote.bit_count()))
+    if 3 * own.count(usual) >= 2 * len(own):
+        return None
+    typical = masks.values(examples[usual], examples[usual] + 1)
+    return joined([typical, typical, sample[[next(row for row, vote in enumerate(own) if vote != usual)]]])
+
+
 def mask_flags(
     frames: Frames,
     name: str,
@@ -166,6 +207,11 @@ def mask_flags(
     else:
         numbers = np.unique(np.linspace(0, masks.n_patterns - 1, count).astype(int)).tolist()
         sample = joined([masks.values(number, number + 1) for number in numbers])
+        if (better := _outvoted(masks, sample)) is not None:
+            first, second = (choose(name, np.ma.getdata(each), Provenance()) for each in (sample, better))
+            if not np.array_equal(first(np.ma.getdata(better)), second(np.ma.getdata(better))):
+                provenance.readings.add("flagged frames")
+                sample = better
     absent, sample = np.ma.getmask(sample), np.ma.getdata(sample)
     test = choose(name, sample, provenance)
     # What is mapped to nothing says nothing of the mask.
