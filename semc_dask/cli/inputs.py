@@ -43,7 +43,8 @@ def add_flags(parser: ArgumentParser) -> Action:
     add("background", Path, "FILE", "the photons expected in each pixel with no particle")
     add("blacklist", Path, "FILE", "a line for each pattern: 1 leaves it out, 0 keeps it")
     text = (
-        "a Dragonfly config.ini or its folder, a file of patterns (.emc, .cxi, .h5, .npy), a list of them, or a store"
+        "a Dragonfly config.ini or its folder, a file of patterns (.emc, .cxi, .h5, .npy), "
+        "a list of files or of events, or a store"
     )
     return parser.add_argument("input", type=Path, metavar="INPUT", help=text)
 

@@ -1,5 +1,7 @@
 """The photons that come without a particle: from the user, from the frames' file, or from read-out noise."""
 
+from pathlib import Path
+
 import numpy as np
 
 from semc_dask.data.detector import IGNORED
@@ -10,9 +12,10 @@ from semc_dask.formats.frames import Frames
 from semc_dask.formats.hdf5 import reading
 from semc_dask.formats.instrument import Instrument
 from semc_dask.formats.metadata import Metadata, unit_of
+from semc_dask.formats.numbering import Numbering
 from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.setups import Survey
-from semc_dask.formats.values import read_amounts, read_array
+from semc_dask.formats.values import checked_amounts, read_amounts, read_array
 
 _RINGS = 8
 
@@ -72,7 +75,7 @@ def _stated(
     scales: np.ndarray,
     provenance: Provenance,
 ) -> np.ndarray | None:
-    """The mean of the backgrounds that a setup's files state. Their patterns' `scales` (pattern,) are filled in."""
+    """The mean of the backgrounds that a setup's files state. Their frames' `scales` (frame,) are filled in."""
     total, used, levels = np.zeros(len(instrument.detector), np.float32), 0, []
     for index in (index for index in instrument.setup.files if found.have_backgrounds[index]):
         frames, span = files[index], slice(*found.starts[index : index + 2])
@@ -112,6 +115,22 @@ def _stated(
     return total
 
 
+def _read_scales(path: Path, numbering: Numbering, in_use: np.ndarray, provenance: Provenance) -> np.ndarray:
+    """The factors (pattern,) in a bgscale_file. Those of the patterns `in_use` (pattern,), bool, must be sound."""
+    names: list[str] = []
+
+    def read(needed: np.ndarray) -> np.ndarray:
+        values, name = read_array(path, None, ("scale", BACKGROUND_SCALES), "<f8", needed.shape, "pattern", provenance)
+        if (name or "").endswith(BACKGROUND_SCALES):
+            names.append(BACKGROUND_SCALES)
+            return _filled(values, BACKGROUND_SCALES, provenance)
+        return checked_amounts(path, values, "pattern", needed)
+
+    scales = numbering.read(read, in_use)
+    # A file of frames has its weights in its own order, even if a list chooses them all.
+    return numbering.read(read, in_use, by_frame=True) if names and numbering.frame_of is not None else scales
+
+
 def run_background(
     files: ConcatenatedFiles,
     found: Survey,
@@ -121,7 +140,7 @@ def run_background(
     provenance: Provenance,
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The background (pixel,) over all setups and its scales (pattern,). Either is None if there is none."""
-    parts, scales = [], np.ones(len(left_out), np.float32)
+    parts, scales = [], np.ones(len(found.setup_of), np.float32)
     for number, instrument in enumerate(instruments):
         setup, needed = instrument.setup, instrument.detector.mask < IGNORED
         entry, stating = setup.setting[1], [index for index in setup.files if found.have_backgrounds[index]]
@@ -144,12 +163,7 @@ def run_background(
     if all(part is None for part in parts):
         provenance.warnings += ["bgscale_file is passed over, since there is no background"] * bool(path)
         return None, None
-    if path:
-        values, name = read_array(path, None, ("scale", BACKGROUND_SCALES), "<f8", scales.shape, "pattern")
-        if (name or "").endswith(BACKGROUND_SCALES):
-            scales = _filled(values, BACKGROUND_SCALES, provenance)
-        else:
-            scales = read_amounts(path, name, ("scale",), scales.shape, "pattern", ~left_out)
+    scales = _read_scales(path, found.numbering, ~left_out, provenance) if path else found.numbering.take(scales)
     real = instruments[0].detector.correction.dtype
     whole = [
         np.zeros(len(each.detector)) if part is None else part for each, part in zip(instruments, parts, strict=True)

@@ -60,6 +60,8 @@ class Frames:
     """What is to be subtracted: one frame, or one for each cell."""
     has_background: bool = False
     """Whether the file states one."""
+    members: dict[str, tuple[int, tuple[int, ...]]] = field(default_factory=dict)
+    """With % in the name: the first frame and the `counts` of each dataset, by its path without a leading slash."""
 
     def __post_init__(self) -> None:
         check_pixels(self.path, math.prod(self.shape))
@@ -194,7 +196,7 @@ def npy_frames(path: Path, expected: tuple[int, ...] | None, axes: tuple[int, ..
 
 
 def _members(file: h5py.File, pattern: str) -> list[str]:
-    """The paths that a pattern with one % stands for, in the order of their numbers."""
+    """The paths that a pattern with % stands for, in the order of their numbers."""
     before, after = pattern.split("%", 1)
     parent, _, prefix = before.rpartition("/")
     suffix, slash, rest = after.partition("/")
@@ -202,6 +204,8 @@ def _members(file: h5py.File, pattern: str) -> list[str]:
     names = [str(name) for name in group] if isinstance(group, h5py.Group) else []
     names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
     paths = (f"{parent}/{name}{slash}{rest}" for name in names if name.startswith(prefix) and name.endswith(suffix))
+    if "%" in rest:
+        return [path for each in paths for path in _members(file, each)]
     return [path for path in paths if member(file, path) is not None]
 
 
@@ -242,10 +246,14 @@ def hdf5_frames(
         return replace(frames, stored_together=together, array=values, file=file, name=name, storage=storage)
 
     head = opened(members[0])
+    # Single frames are only opened when they are read, since there may be very many.
+    counts = [head.counts, *(opened(each, head).counts if head.counts else () for each in members[1:])]
+    starts = offsets(np.array(lengths := [math.prod(each) for each in counts]))
+    if "%" in name:
+        places = zip(members, starts.tolist(), counts, strict=False)
+        head = replace(head, members={each.strip("/"): (first, own) for each, first, own in places})
     if len(members) > 1:
-        # Single frames are only opened when they are read, since there may be very many.
-        lengths = [opened(each, head).n_patterns if head.counts else 1 for each in members]
-        starts, part = offsets(np.array(lengths)), lru_cache(1)(partial(opened, like=head))
+        part = lru_cache(1)(partial(opened, like=head))
 
         def values(first: int, stop: int) -> np.ndarray:
             return joined([part(members[index]).values(*within) for index, *within in pieces(starts, first, stop)])

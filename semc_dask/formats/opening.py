@@ -5,26 +5,30 @@ import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from semc_dask.data.geometry_form import CONFIG, FLAG, OTHER
+from semc_dask.data.losses import patterns_named
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.readout import Peaks
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats import q_scale
+from semc_dask.formats import averages_file, q_scale
 from semc_dask.formats.backgrounds import run_background
-from semc_dask.formats.concatenated_files import ConcatenatedFiles, Reader
-from semc_dask.formats.containers import Patterns, open_patterns
+from semc_dask.formats.by_products import NoPatternsError
+from semc_dask.formats.concatenated_files import ConcatenatedFiles, EventReader, Reader
+from semc_dask.formats.containers import KEEP_CLASSES, Patterns, open_patterns
 from semc_dask.formats.crystfel.geom_file import Geom, is_geom
 from semc_dask.formats.dragonfly.blacklist import read_blacklist
 from semc_dask.formats.dragonfly.config import Config, read_config
 from semc_dask.formats.dragonfly.lists import Entry, read_list
 from semc_dask.formats.dragonfly.scale_file import read_scales
 from semc_dask.formats.instrument import Instrument, assemble, read_geometry
+from semc_dask.formats.numbering import LengthError, Numbering
 from semc_dask.formats.options import FILE_FIELDS, InputOptions, given
 from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.setups import Geometry, Setting, Survey, expected_shape, survey
@@ -42,12 +46,19 @@ _RELEASED_FIELDS = (
     "wavelength_angstrom", "from_parameters", "ewald_radius_voxels",
 )  # fmt: skip
 """What the first release made an identity from. It must not change, or its stores would no longer be recognised."""
+_MOST_NAMED, _MOST_LISTED = 3, 40
+"""Of the files that are passed over, so many get a warning each, and so many more are listed."""
 
 
 def read_input(path: Path, options: InputOptions, provenance: Provenance) -> Config:
     """A config as it is; a file of patterns, or a list of them, as the config that would name it."""
     if path.is_dir() and not (path := path / "config.ini").exists():
-        raise InputError(path.parent, "is a folder with no config.ini", "Give a config, a file of patterns or a store")
+        if path.with_name(averages_file.NAME).is_file():
+            raise InputError(path.parent, "holds 2D classes, of which none is chosen", KEEP_CLASSES)
+        remedy = (
+            "Give a config, a file of patterns, a list of such files or a store. 'semc run --follow' reads a folder"
+        )
+        raise InputError(path.parent, "is a folder with no config.ini", remedy)
     text = uncommented(head_text(path, 1 << 18) or "")
     if path.suffix.lower() == ".ini" or re.search(r"(?m)^[^\S\n]*\[.*\][^\S\n]*$", text):
         config = read_config(path, options, provenance)
@@ -95,7 +106,7 @@ def _instruments(files: ConcatenatedFiles, found: Survey, config: Config, proven
     """That of each setup. The largest goes first, so that a small one can take its gain from it."""
     made: dict[int, Instrument] = {}
     known: dict[Setting, tuple[Peaks, float | None]] = {}
-    for number in np.argsort(-np.bincount(found.setup_of), kind="stable").tolist():
+    for number in np.argsort(-np.bincount(found.numbering.take(found.setup_of)), kind="stable").tolist():
         setup, likely = found.setups[number], None
         wavelength = setup.placement.wavelength_angstrom
         if setup.setting in known:
@@ -109,8 +120,39 @@ def _instruments(files: ConcatenatedFiles, found: Survey, config: Config, proven
     return [made[number] for number in range(len(made))]
 
 
-def _left_out(path: Path, config: Config, n_patterns: int) -> np.ndarray:
-    left_out = read_blacklist(config.blacklist, n_patterns) if config.blacklist else np.zeros(n_patterns, bool)
+def _is_counted(found: Survey, config: Config) -> bool:
+    """Whether the blacklist has lines for the sums and darks among the files, as one that leaves them out must have."""
+    n_images = sum(error.n_images for error in found.passed_over.values())
+    if not (n_images and config.blacklist and found.numbering.frame_of is None):
+        return False
+    try:
+        read_blacklist(config.blacklist, found.numbering.n_frames + n_images)
+    except LengthError:
+        return False
+    return True
+
+
+def _warn_of_other_files(errors: list[NoPatternsError], provenance: Provenance) -> None:
+    for error in errors[:_MOST_NAMED]:
+        provenance.warnings.append(f"A file is passed over, since {error.source} {error.cause}")
+    if rest := [Path(error.source).name for error in errors[_MOST_NAMED:]]:
+        names = ", ".join(rest[:_MOST_LISTED]) + " and more" * (len(rest) > _MOST_LISTED)
+        provenance.warnings.append(
+            f"Further files that hold no patterns are passed over, {len(rest):,} in all: {names}"
+        )
+
+
+def _left_out(
+    path: Path, config: Config, numbering: Numbering, others: np.ndarray, provenance: Provenance
+) -> np.ndarray:
+    """(pattern,), bool. `others` (pattern,) marks the images that have a number, but are no patterns."""
+    left_out, n_patterns = np.zeros(numbering.n_patterns, bool), numbering.n_patterns
+    if blacklist := config.blacklist:
+        left_out = numbering.read(lambda flags: read_blacklist(blacklist, len(flags)), ~left_out)
+    if len(repeats := np.flatnonzero(numbering.find_repeats())):
+        provenance.warnings.append(f"Left out for repeating an event of the list: {patterns_named(repeats)}")
+    provenance.readings.update(["sums"] * bool((others & ~left_out).any()))
+    left_out[repeats] = left_out[others] = True
     if config.selection:
         # As in Dragonfly's Python package, odd_only keeps the first, third and so on of those that the blacklist keeps.
         left_out[np.flatnonzero(~left_out)[int(config.selection == "odd_only") :: 2]] = True
@@ -120,7 +162,7 @@ def _left_out(path: Path, config: Config, n_patterns: int) -> np.ndarray:
     return left_out
 
 
-def _identity(config: Config, settings: list[Setting], provenance: Provenance) -> str:
+def _identity(config: Config, settings: list[Setting], numbering: Numbering, provenance: Provenance) -> str:
     """It follows what the config means and not its text, so that a new comment does not redo a run."""
 
     def plain(item: object) -> object:
@@ -136,45 +178,67 @@ def _identity(config: Config, settings: list[Setting], provenance: Provenance) -
     flags = [(name, placed(value) if name in FILE_FIELDS else value) for name, value in given(config.options).items()]
     rest = [*(getattr(config, name) for name in _RELEASED_FIELDS), flags, settings, *sorted(provenance.readings)]
     rest += [config.scales] if config.scales else []
+    if numbering.frame_of is not None:
+        rest.append(hashlib.sha256(numbering.frame_of.astype("<i8").tobytes()).hexdigest())
     meaning = f"[{plain(config.photons)!a}, {_RELEASED_OPTIONS}, {ascii(plain(rest))[1:]}"
     return hashlib.sha256(f"({meaning}, {sorted(provenance.stamps.items())!a})".encode()).hexdigest()[:32]
 
 
 def open_source(path: Path, options: InputOptions, provenance: Provenance) -> AbstractContextManager[Source]:
     """Open a config, its folder, a file of patterns or a list of them, and check that all fits together."""
-    return open_config(path, read_input(path, options, provenance), options, provenance)
+    config = read_input(path, options, provenance)
+    return open_config(path, config, options, provenance, is_picked=len(config.photons) == 1)
 
 
 @contextmanager
-def open_config(path: Path, config: Config, options: InputOptions, provenance: Provenance) -> Iterator[Source]:
-    """Open the files of a config that was read from `path`."""
+def open_config(
+    path: Path, config: Config, options: InputOptions, provenance: Provenance, is_picked: bool = False
+) -> Iterator[Source]:
+    """Open the files of a config that was read from `path`.
+
+    Sums, darks and the like are passed over, and NoPatternsError is raised if there is nothing else. If the user has
+    picked this one file, as `is_picked` says, its images are read whatever they are.
+    """
     settings = settings_of(path, config)
     geometries: dict[Path | None, Geometry] = {None: None}
     for named, _ in settings:
         if named and named not in geometries:
             geometries[named] = read_geometry(named, config, provenance)
 
+    picked = {0} if is_picked else set()
+
     def opener(index: int) -> AbstractContextManager[Patterns]:
         geometry = geometries[settings[index][0]]
         geom = geometry if isinstance(geometry, Geom) else None
-        return open_patterns(config.photons[index], config.options, expected_shape(geometry, config), geom, provenance)
+        expected = expected_shape(geometry, config)
+        return open_patterns(config.photons[index], config.options, expected, geom, provenance, index not in picked)
 
     with ConcatenatedFiles(opener) as files:
         home = config.photons[0].path if len(settings) == 1 else path
         found = survey(files, settings, geometries, config, home, provenance)
-        instruments, count = _instruments(files, found, config, provenance), len(found.setup_of)
+        _warn_of_other_files([*found.passed_over.values()], provenance)
+        with_images, others = [index for index, error in found.passed_over.items() if error.n_images], []
+        if _is_counted(found, config):
+            picked.update(others := with_images)
+            found = survey(files, settings, geometries, config, home, provenance)
+        elif with_images:
+            provenance.readings.add("sums")
+        numbering, instruments = found.numbering, _instruments(files, found, config, provenance)
+        count, setup_of = numbering.n_patterns, numbering.take(found.setup_of)
         found = replace(found, setups=[each.setup for each in instruments])
-        reader = Reader(files, found.starts, found.setup_of, [each.counter for each in instruments])
-        left_out, calibration = _left_out(path, config, count), instruments[0].calibration
-        fluences = read_scales(config.scales, ~left_out) if config.scales else None
+        of_frames = Reader(files, found.starts, found.setup_of, [each.counter for each in instruments])
+        reader = of_frames if numbering.frame_of is None else EventReader(of_frames, numbering.frame_of)
+        is_other = numbering.take(np.isin(np.arange(len(settings)), others).repeat(np.diff(found.starts)))
+        left_out, calibration = _left_out(path, config, numbering, is_other, provenance), instruments[0].calibration
+        fluences = numbering.read(partial(read_scales, config.scales), ~left_out) if config.scales else None
         background, scales = run_background(files, found, instruments, left_out, config, provenance)
-        detector = q_scale.joined(instruments, found.setup_of, provenance)
+        detector = q_scale.joined(instruments, setup_of, provenance)
         wavelengths = (each.placement.wavelength_angstrom for each in found.setups)
         form = instruments[0].geometry_form if len(instruments) == 1 else OTHER
         del instruments
         yield Source(
             path=home,
-            identity=_identity(config, settings, provenance),
+            identity=_identity(config, settings, numbering, provenance),
             detector=detector,
             n_patterns=count,
             read=reader.read,
@@ -182,7 +246,7 @@ def open_config(path: Path, config: Config, options: InputOptions, provenance: P
             wavelength_angstrom=next(filter(None, wavelengths), None),
             table=PatternTable(
                 count,
-                setup=found.setup_of if len(found.setups) > 1 else None,
+                setup=setup_of if len(found.setups) > 1 else None,
                 background_scale=scales,
                 given_fluence=fluences,
                 flag=np.where(left_out, LEFT_OUT, USED),

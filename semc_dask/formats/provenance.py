@@ -20,6 +20,11 @@ def _spellings(name: str) -> list[str]:
     return [*dict.fromkeys([*spellings, os.path.expanduser(slashed)])]  # noqa: PTH111  Path's raises.
 
 
+def resolve_name(name: str, folder: Path) -> Path:
+    """Where a file is due that a text file in `folder` names. A leading ~ is the home folder."""
+    return folder / os.path.expanduser(name)  # noqa: PTH111  Path's raises.
+
+
 def _found(name: str, folder: Path) -> Path | None:
     paths = (folder / spelling for spelling in _spellings(name))
     return next((path for path in paths if os.path.isfile(path)), None)  # noqa: PTH113  Path's raises on a long name.
@@ -85,4 +90,4 @@ class Provenance:
             return None
         if path := _found(os.fspath(name), self.working_folder):
             return self.use(path)
-        raise missing(self.working_folder / name, f"Correct {flag}")
+        raise missing(resolve_name(os.fspath(name), self.working_folder), f"Correct {flag}")

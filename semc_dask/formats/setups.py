@@ -11,8 +11,10 @@ from semc_dask.data.detector import Detector
 from semc_dask.data.photons import offsets
 from semc_dask.errors import InputError
 from semc_dask.formats import cxi
+from semc_dask.formats.by_products import NoPatternsError
 from semc_dask.formats.concatenated_files import ConcatenatedFiles
 from semc_dask.formats.containers import Patterns, stated_placement
+from semc_dask.formats.crystfel.events import chosen_frames
 from semc_dask.formats.crystfel.geom_file import Geom
 from semc_dask.formats.crystfel.geom_masks import frame_shape
 from semc_dask.formats.crystfel.geom_panels import geom_placement
@@ -23,6 +25,7 @@ from semc_dask.formats.frames import Frames, check_order
 from semc_dask.formats.hdf5 import reading
 from semc_dask.formats.limits import MOST_PIXELS, MOST_SETUPS_IN_A_FILE, check_patterns, check_pixels
 from semc_dask.formats.metadata import Metadata
+from semc_dask.formats.numbering import Numbering
 from semc_dask.formats.options import EV_ANGSTROM
 from semc_dask.formats.placement import Placement, differ
 from semc_dask.formats.provenance import Provenance
@@ -52,11 +55,14 @@ class Survey:
 
     setups: list[Setup]
     setup_of: np.ndarray
-    """(pattern,), int32."""
+    """(frame,), int32: -1 for a frame that a list of events does not choose."""
     starts: np.ndarray
-    """(file + 1,): the number of each file's first pattern."""
+    """(file + 1,): the number of each file's first frame."""
     are_dense: list[bool]
     have_backgrounds: list[bool]
+    numbering: Numbering
+    passed_over: dict[int, NoPatternsError]
+    """Why a file, by its number, has no frames here."""
 
 
 def expected_shape(geometry: Geometry, config: Config) -> tuple[int, ...] | None:
@@ -184,6 +190,15 @@ def _overruled(
     return [(replace(each, **{name: given}) if given else each, frames) for each, frames in placed]  # type: ignore[arg-type]
 
 
+def _numbering(starts: np.ndarray, choices: dict[int, tuple[np.ndarray, np.ndarray]]) -> Numbering:
+    """`choices` has what `chosen_frames` gives for each file, by its number."""
+    if not choices:
+        return Numbering(int(starts[-1]))
+    frames = np.concatenate([starts[index] + numbers for index, (numbers, _) in choices.items()])
+    lines = np.concatenate([lines for _, lines in choices.values()])
+    return Numbering(int(starts[-1]), frames[np.argsort(lines, kind="stable")])
+
+
 def survey(
     files: ConcatenatedFiles,
     settings: list[Setting],
@@ -192,13 +207,21 @@ def survey(
     home: Path,
     provenance: Provenance,
 ) -> Survey:
-    """Open each file, and find the setup of each pattern. `settings` has an item for each file."""
+    """Open each file, and find the setup of each frame. `settings` has an item for each file."""
     options, setups, parts = config.options, list[Setup](), list[np.ndarray]()
     energy, are_dense, have_backgrounds, count = options.photon_energy_ev, [], [], 0
     wavelength = EV_ANGSTROM / energy if energy else options.wavelength_angstrom or config.wavelength_angstrom
     known: dict[Setting, tuple[str, tuple[int, ...]]] = {}
+    passed_over, choices = dict[int, NoPatternsError](), dict[int, tuple[np.ndarray, np.ndarray]]()
     for index, setting in enumerate(settings):
-        patterns, geometry = files[index], geometries[setting[0]]
+        try:
+            patterns, geometry = files[index], geometries[setting[0]]
+        except NoPatternsError as error:
+            passed_over[index] = error
+            are_dense.append(False)
+            have_backgrounds.append(False)
+            parts.append(np.zeros(0, np.int32))
+            continue
         named = f"the detector {setting[0]}" if setting[0] else "detsize" if config.from_parameters else "--frame-shape"
         named, due = known.get(setting) or (named, expected_shape(geometry, config))
         shape = _shape(patterns, geometry, named, due)
@@ -212,7 +235,11 @@ def survey(
         are_dense.append(frames is not None)
         have_backgrounds.append(frames is not None and frames.has_background)
         check_patterns(home, count := count + patterns.n_patterns)
-        parts.append(np.zeros(patterns.n_patterns, np.int32))
+        parts.append(np.full(patterns.n_patterns, -1, np.int32))
+        wanted = np.full(patterns.n_patterns, not (events := config.photons[index].events))
+        if events:
+            choices[index] = chosen_frames(patterns, events)
+            wanted[choices[index][0]] = True
         if not patterns.n_patterns:
             continue
         # A config has room for one wavelength only, so with several geometries theirs come first.
@@ -227,7 +254,7 @@ def survey(
         placed = _overruled(placed, "distance_mm", options.distance_mm, provenance)
         if not (own_first and placed[0][0].wavelength_angstrom):
             placed = _overruled(placed, "wavelength_angstrom", wavelength, provenance)
-        for placement, chosen in placed:
+        for placement, chosen in (pair for pair in placed if wanted[pair[1]].any()):
             alike = (
                 n for n, each in enumerate(setups) if each.setting == setting and not differ(each.placement, placement)
             )
@@ -236,7 +263,11 @@ def survey(
                 setups.append(Setup(setting, geometry, placement, []))
                 check_pixels(home, sum(math.prod(each.placement.shape) for each in setups))
             setups[number].files.extend({index}.difference(setups[number].files[-1:]))
+        parts[-1][~wanted] = -1
+    if passed_over and not count:
+        raise next(iter(passed_over.values()))
     if not count:
         raise InputError(home, "holds no patterns, and so no photons", "Check the conversion that wrote it")
     starts = offsets(np.array([len(part) for part in parts]))
-    return Survey(setups, np.concatenate(parts), starts, are_dense, have_backgrounds)
+    numbering = _numbering(starts, choices)
+    return Survey(setups, np.concatenate(parts), starts, are_dense, have_backgrounds, numbering, passed_over)

@@ -1,6 +1,7 @@
 """Files that hold one array: backgrounds, scales and masks."""
 
 import math
+import re
 from pathlib import Path
 
 import h5py
@@ -10,9 +11,36 @@ from semc_dask.data.detector import real_type
 from semc_dask.errors import InputError
 from semc_dask.formats.frames import NPY_MARK, check_order, map_npy, squeezed
 from semc_dask.formats.hdf5 import arrays, check_real, dataset, listing, open_hdf5, reading
+from semc_dask.formats.numbering import LengthError
 from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.storage import whole
-from semc_dask.formats.text import head_text
+from semc_dask.formats.text import content_lines, head_text
+
+_MOST_TEXT_BYTES = 1 << 29
+_NUMBER = re.compile(r"(?m)(?:^|[ \t,;])[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?[,;]?(?:$|[ \t,;])")
+
+
+def _is_text(path: Path, raw_bytes: int) -> bool:
+    """Numbers as text may take as many bytes as raw ones, and the bytes of a raw 0.7 are all letters."""
+    head = head_text(path, 1 << 16)
+    return bool(head and (path.stat().st_size != raw_bytes or _NUMBER.search(head)))
+
+
+def _from_text(path: Path, count: int, each: str) -> np.ndarray:
+    """The numbers of a text file, as (row, column) if it is a table. Their `count` tells what a comma means."""
+    lines = content_lines(path, f"a number for each {each}", most_bytes=_MOST_TEXT_BYTES)
+    rows = [[word.strip(",") for word in line.replace(";", " ").split() if word != ","] for _, line in lines]
+    if (len(lines) == 1 and len(rows[0]) != count) or any(word.count(",") > 1 for word in (*rows, [])[0]):
+        rows = [line.replace(",", " ").split() for _, line in lines]
+    values = []
+    for (number, _), row in zip(lines, rows, strict=True):
+        for word in row:
+            try:
+                values.append(float(word.strip('"').replace(",", ".").replace("\u2212", "-")))
+            except ValueError:
+                remedy = f"Give one number for each {each}, with spaces or line breaks between them"
+                raise InputError(path, f"line {number} has {word[:40]!r}, which is not a number", remedy) from None
+    return np.reshape(values, (len(rows), -1)) if len(set(map(len, rows))) == 1 else np.array(values)
 
 
 def _chosen(file: h5py.File, usual: tuple[str, ...], remedy: str) -> str:
@@ -35,15 +63,16 @@ def read_array(
     each: str,
     provenance: Provenance | None = None,
 ) -> tuple[np.ndarray, str | None]:
-    """A flat array with a value for `each` thing of `shape`, and its dataset's name: "" in .npy, None if raw.
+    """A flat array with a value for `each` thing of `shape`, and its dataset's name: "" if it has none, None if raw.
 
-    The file is HDF5, .npy, or raw values of the type `raw`.
+    The file is HDF5, .npy, text, or raw values of the type `raw`.
     """
     count, remedy = math.prod(shape), f"Give one value for each {each}"
 
     def checked(values: np.ndarray | h5py.Dataset) -> np.ndarray:
         if values.size != count:
-            raise InputError(path, f"has {values.size or 0:,} values {values.shape} for {count:,} {each}s", remedy)
+            found = f"{values.size or 0:,} values" + f" {values.shape}" * (len(squeezed(values.shape or ())) > 1)
+            raise LengthError.of(path, values.size or 0, f"has {found} for {count:,} {each}s", remedy)
         array = whole(values) if isinstance(values, h5py.Dataset) else np.array(values)
         # European XFEL's online data have each module transposed, and so have the masks that are made from them.
         held, due = squeezed(values.shape), squeezed(shape)
@@ -64,10 +93,13 @@ def read_array(
             if stream.read(len(NPY_MARK)) == NPY_MARK:
                 return checked(map_npy(path)), ""
         size, dtype = path.stat().st_size, np.dtype(raw)
-        if size != count * dtype.itemsize:
-            cause = "is text" if head_text(path) else f"has {size:,} bytes"
-            cause += f", but {count:,} {each}s as raw {dtype} take {count * dtype.itemsize:,} bytes"
-            raise InputError(path, cause, f"{remedy}, as HDF5, .npy or raw {dtype}")
+        if _is_text(path, due := count * dtype.itemsize):
+            if provenance and size == due:
+                provenance.readings.add("text")
+            return checked(_from_text(path, count, each)), ""
+        if size != due:
+            cause = f"has {size:,} bytes, but {count:,} {each}s as raw {dtype} take {due:,} bytes"
+            raise LengthError.of(path, size // dtype.itemsize, cause, f"{remedy}, as HDF5, .npy, text or raw {dtype}")
         return np.fromfile(path, dtype), None
 
 
@@ -80,11 +112,14 @@ def read_amounts(
     needed: np.ndarray,
     provenance: Provenance | None = None,
 ) -> np.ndarray:
+    """The `checked_amounts` of a file, which is read as by `read_array`."""
+    return checked_amounts(path, read_array(path, name, usual, "<f8", shape, each, provenance)[0], each, needed)
+
+
+def checked_amounts(path: Path, values: np.ndarray, each: str, needed: np.ndarray) -> np.ndarray:
     """Flat real values that must be finite and not negative where they are `needed`, and are else made so."""
-    with np.errstate(invalid="ignore"):
-        values = read_array(path, name, usual, "<f8", shape, each, provenance)[0].astype(
-            real_type(len(needed)), copy=False
-        )
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = values.astype(real_type(len(needed)), copy=False)
     sound = (values >= 0) & (values < 1e30)
     if len(faulty := np.flatnonzero(~sound & needed)):
         cause = f"is negative or not finite for {len(faulty):,} {each}s in use, first {faulty[0]}"

@@ -98,7 +98,7 @@ FAULTS = {
     "swapped detsize": (swapped_config, "axes look swapped"),
     "mask polarity": (lambda f: stack(f, mask=npy(f, R.bad, "m.npy")), "9% of it.*--mask-polarity"),
     "turned mask": (lambda f: stack(f, mask=npy(f, R.bad.T, "m.npy")), "axes look swapped"),
-    "short mask": (lambda f: stack(f, mask=text(f, "0 1")), "is text, but 120 pixels"),
+    "short mask": (lambda f: stack(f, mask=text(f, "0 1")), "has 2 values for 120 pixels"),
     "misspelt mask": (lambda f: stack(f, mask=f / "Frames.npy"), "is it frames.npy"),
     "no mask file": (lambda f: stack(f, mask_polarity="1-bad"), "holds no mask"),
     "negative background": (lambda f: stack(f, background=npy(f, -R.frames[0], "b.npy")), "negative"),

@@ -15,7 +15,7 @@ from semc_dask.formats.crystfel.geom_panels import own_panel
 from semc_dask.formats.frames import Flags, Frames, check_order, companion, squeezed, value_flags
 from semc_dask.formats.masks import Test, check_inverted, fails_bits, mask_flags, other_bits, warn_of_bits
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.provenance import Provenance, missing
+from semc_dask.formats.provenance import Provenance, missing, resolve_name
 from semc_dask.formats.values import read_array
 
 _TESTS: dict[str, tuple[Callable[[np.ndarray, float], np.ndarray], int]] = {
@@ -107,7 +107,7 @@ def fixed_faults(geom: Geom, shape: tuple[int, ...], has_other_mask: bool, prove
             )
         else:
             remedy = f"{geom.path.name} names it as its mask: put it there, remove that line, or give --mask"
-            raise missing(geom.path.parent / file, remedy)
+            raise missing(resolve_name(file, geom.path.parent), remedy)
     return faults
 
 

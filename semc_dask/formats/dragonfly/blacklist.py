@@ -6,14 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.errors import InputError
+from semc_dask.formats.numbering import LengthError
 from semc_dask.formats.text import content_lines
 
+_MOST_BYTES = 1 << 29
 _FORM = "Write one line for each pattern, 1 to leave it out and 0 to keep it; it is not a list of pattern numbers"
 
 
 def read_blacklist(path: Path, n_patterns: int) -> np.ndarray:
     """Which patterns to leave out: (pattern,), bool."""
-    lines = content_lines(path, "a blacklist", most_bytes=4096 + 64 * n_patterns)
+    lines = content_lines(path, "a blacklist", _MOST_BYTES)
     flags = []
     for number, line in lines:
         # A single row may hold all the flags. In a column, a comma can only be a decimal one.
@@ -22,7 +24,7 @@ def read_blacklist(path: Path, n_patterns: int) -> np.ndarray:
                 raise InputError(path, f"line {number} has {word[:40]!r}, which is neither 0 nor 1", _FORM)
             flags.append(word[0] == "1")
     if len(flags) != n_patterns:
-        raise InputError(path, f"has {len(flags):,} entries for {n_patterns:,} patterns", _FORM)
+        raise LengthError.of(path, len(flags), f"has {len(flags):,} entries for {n_patterns:,} patterns", _FORM)
     return np.array(flags, bool)
 
 

@@ -10,7 +10,7 @@ from semc_dask.formats.dragonfly import parameters
 from semc_dask.formats.dragonfly.ini import Ini
 from semc_dask.formats.dragonfly.lists import Entry, read_list
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.provenance import Provenance, missing
+from semc_dask.formats.provenance import Provenance, missing, resolve_name
 from semc_dask.formats.text import nearest, unknown_key
 
 _OLD_SYMMETRIES = {"sym_icosahedral": "I", "sym_octahedral": "O", "sym_cubic": "O"}
@@ -71,11 +71,11 @@ def _file(ini: Ini, key: str, provenance: Provenance) -> Path | None:
     if path := finder.look(name, [ini.path.parent]):
         return path if key.endswith("_list") else provenance.use(path)
     if provenance.is_growing and key == "in_photons_file":
-        return ini.path.parent / name
+        return resolve_name(name, ini.path.parent)
     remedy = f"Correct {key} in {ini.path}; it is relative to that file's folder"
     if ini.value("make_data", "out_photons_file") == name:
         remedy = f"Simulate the photons first, or correct {key} in {ini.path}"
-    raise missing(ini.path.parent / name, remedy)
+    raise missing(resolve_name(name, ini.path.parent), remedy)
 
 
 def _files(ini: Ini, stem: str, provenance: Provenance) -> list[Entry | None]:
@@ -154,6 +154,9 @@ def _scales(ini: Ini, provenance: Provenance) -> Path | None:
         return None
     if path := _file(ini, "scale_file", provenance):
         return path
+    if ini.value("emc", "need_scaling") is None:
+        provenance.notes.append("With update_scale = 0 and no need_scaling, every fluence is 1, as in Dragonfly")
+        return None
     remedy = "Add 'scale_file = FILE', or set need_scaling = 0 to hold every fluence at 1"
     raise InputError(ini.path, "[emc] sets update_scale = 0, but has no scale_file", remedy)
 

@@ -8,7 +8,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.ini import Ini
 from semc_dask.formats.limits import check_pixels
 from semc_dask.formats.options import POLARIZATIONS, InputOptions, given
-from semc_dask.formats.provenance import Provenance, missing
+from semc_dask.formats.provenance import Provenance, missing, resolve_name
 from semc_dask.formats.text import number
 
 KEYS = {
@@ -64,6 +64,6 @@ def with_parameters(ini: Ini, options: InputOptions, provenance: Provenance) -> 
         stated["beamstop_pixels"] = max(number(ini.path, "stoprad", ini.value("parameters", "stoprad") or "0"), 0)
     elif options.mask is None:
         if (mask := provenance.look(name, [ini.path.parent])) is None:
-            raise missing(ini.path.parent / name, f"Correct in_mask_file in {ini.path}, or give --mask")
+            raise missing(resolve_name(name, ini.path.parent), f"Correct in_mask_file in {ini.path}, or give --mask")
         stated |= {"mask": mask.absolute(), "mask_polarity": "dragonfly"}
     return InputOptions(**stated | given(options))

@@ -5,33 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.text import content_lines, head_text
 from semc_dask.formats.values import read_array
 
 _LEAST_SHARE = 1e-6
 """Of the mean. Less is a stand-in for 0, or the mean is that of a stand-in for infinity."""
 
 
-def _from_text(path: Path, n_patterns: int) -> np.ndarray:
-    values, remedy = [], "Give one number for each pattern, with spaces or line breaks between them"
-    for number, line in content_lines(path, "a scale file", most_bytes=(1 << 20) + 64 * n_patterns):
-        for word in line.split():
-            try:
-                values.append(float(word))
-            except ValueError:
-                raise InputError(path, f"line {number} has {word[:40]!r}, which is not a number", remedy) from None
-    if len(values) != n_patterns:
-        raise InputError(path, f"has {len(values):,} values for {n_patterns:,} patterns", remedy)
-    return np.array(values)
-
-
 def read_scales(path: Path, in_use: np.ndarray) -> np.ndarray:
     """The factors (pattern,), with a mean of 1 over the patterns `in_use` (pattern,), bool. The others get 1."""
-    if head_text(path):
-        values = _from_text(path, len(in_use))
-    else:
-        with np.errstate(invalid="ignore"):
-            values = read_array(path, None, ("scale",), "<f8", in_use.shape, "pattern")[0].astype(float)
+    with np.errstate(invalid="ignore"):
+        values = read_array(path, None, ("scale",), "<f8", in_use.shape, "pattern")[0].astype(float)
 
     def refuse(is_faulty: np.ndarray, fault: str) -> None:
         if len(faulty := np.flatnonzero(is_faulty & in_use)):
