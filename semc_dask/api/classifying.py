@@ -8,6 +8,7 @@ import numpy as np
 from semc_dask.api import folder
 from semc_dask.api.importing import import_source
 from semc_dask.api.inputs import open_input
+from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.checks import check_whole
 from semc_dask.constants.classes import (
     AVERAGE_PATTERNS,
@@ -75,7 +76,13 @@ def classify(
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
     data_path, page_path, target = output / averages_file.NAME, output / averages_page.NAME, output / folder.STORE
-    with one_blas_thread, compile_notice(), open_input(source, options) as data, folder.locked(output, ()):
+    with (
+        numerical_guard(source),
+        one_blas_thread,
+        compile_notice(),
+        open_input(source, options) as data,
+        folder.locked(output, ()),
+    ):
         for path in (data_path, page_path):
             check_free(path, overwrite)
             if isinstance(data, Source) and path.resolve() in [file.resolve() for file in data.files]:

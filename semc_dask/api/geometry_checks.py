@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from semc_dask.analysis.geometry_check import check_geometry
-from semc_dask.data.detector import Detector
+from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
+from semc_dask.preprocess import hot_pixels, too_bright
 
 _STEP = 1 << 20
 _CHECKED_ENTRIES = 1 << 21
@@ -21,6 +22,8 @@ class GeometryChecks:
     def __init__(self, source: Source, most_entries: float = math.inf) -> None:
         self._source, self._entries_left = source, most_entries
         self._seen = np.zeros(source.n_patterns, bool)
+        self._usable, self._totals = source.detector.mask < IGNORED, np.zeros(source.n_patterns, np.int64)
+        self._too_bright = np.zeros(source.n_patterns, bool)
         self.powder = np.zeros(len(source.detector), np.int64)
         self.center_pixels: tuple[float, float] | None = None
         """Where the sum is roundest, once `warnings` has looked."""
@@ -35,6 +38,7 @@ class GeometryChecks:
             fresh = photons.take(np.flatnonzero(~seen)) if seen.any() else photons
             for at in range(0, len(fresh.pixels), _STEP):
                 np.add.at(self.powder, fresh.pixels[at : at + _STEP], fresh.counts[at : at + _STEP].astype(np.int64))
+            self._totals[first + np.flatnonzero(~seen)] = fresh.totals(self._usable)
             seen[:] = True
             self._entries_left -= len(fresh.pixels)
             if fresh.missing is not None:
@@ -42,10 +46,26 @@ class GeometryChecks:
                 np.add.at(self.missing, fresh.missing.pixels, np.int32(1))
         return photons
 
+    def drop_too_bright(self) -> np.ndarray:
+        """Take the patterns that an import leaves out as too bright from the sum, and return them: (pattern,), bool."""
+        source, in_use = self._source, self._seen & self._source.in_use()
+        if len(suspects := np.flatnonzero(too_bright.find(self._totals, in_use) & ~self._too_bright)):
+            # An import takes the hot pixels out first, which is not worth doing here for every pattern.
+            rings = hot_pixels.wide_rings(source.detector)
+            for number in suspects.tolist():
+                usual = hot_pixels.separate(source.read(number, number + 1), rings)[0]
+                self._totals[number] = usual.totals(self._usable)[0]
+            for number in np.flatnonzero(too_bright.find(self._totals, in_use) & ~self._too_bright).tolist():
+                photons, self._too_bright[number] = source.read(number, number + 1), True
+                self.powder -= photons.powder(len(self.powder))
+                if photons.missing is not None and self.missing is not None:
+                    self.missing[photons.missing.pixels] -= 1
+        return self._too_bright
+
     def _summed(self) -> np.ndarray:
         """Which patterns (pattern,), bool, are in the sum."""
-        losses = self._source.losses
-        return self._seen if losses is None else self._seen & (losses.is_empty == 0)
+        losses, kept = self._source.losses, self._seen & ~self._too_bright
+        return kept if losses is None else kept & (losses.is_empty == 0)
 
     def _of_setup(self, setup: int) -> list[str]:
         source, whole, chosen = self._source, self._source.detector, self._summed()
@@ -63,6 +83,7 @@ class GeometryChecks:
 
     def warnings(self) -> list[str]:
         """What the files and the sum so far cast doubt on."""
+        self.drop_too_bright()
         found = self._source.geometry_warnings()
         count = int(self._source.detector.setups.max()) + 1
         for setup in range(count):

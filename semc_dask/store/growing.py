@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from semc_dask.constants.following import FREE_SETUPS
+from semc_dask.data.detector import IGNORED
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
-from semc_dask.preprocess import copies, survey
+from semc_dask.preprocess import copies, survey, too_bright
 from semc_dask.preprocess.screening import Screen
 from semc_dask.runtime.files import unwritable
 from semc_dask.runtime.progress import few_of_a_kind
@@ -80,6 +81,8 @@ class GrowingStore:
         self._pixels = self._stored_pixels = self.store.pixels
         self.ledger = Ledger.of(self.store.path, self._header)
         header, last = self._header, self._header.n_blocks - 1
+        self._totals: np.ndarray | None = None
+        """(pattern,): the photons of each, once they have been needed."""
         self._tail = _Piece(Photons.empty(0), Photons.empty(0))
         """The patterns after the last full block."""
         if header.block_size(last) < header.block_patterns:
@@ -95,6 +98,15 @@ class GrowingStore:
         """(pixel,), before any binning."""
         given = layout.read_given(self.store.path, self.store.header)[0]
         return given.mask[given.setups == 0]
+
+    def _photon_totals(self) -> np.ndarray:
+        """(pattern,), in the pixels that are not ignored. A store does not keep them, so they are counted once."""
+        if self._totals is None:
+            path, header, used = self.store.path, self.store.header, self._stored_pixels.detector.mask < IGNORED
+            sections = range(header.imported.n_shells + 1)
+            blocks = (read_block(path, header, block, sections) for block in range(header.n_blocks))
+            self._totals = np.concatenate([photons.totals(used) for photons in blocks])
+        return self._totals
 
     def _write_block(self, piece: _Piece, pixels: layout.Pixels, stop: int) -> None:
         """Write the block that ends before the pattern `stop`."""
@@ -113,6 +125,9 @@ class GrowingStore:
         sample = near.take(np.flatnonzero(near.table.flag != LEFT_OUT)[-_SCREEN_PATTERNS:])
         if not len(sample):
             return np.zeros(len(photons), bool)
+        totals = sample.totals(pixels.detector.mask < IGNORED)
+        if (bright := too_bright.find(totals, np.ones(len(sample), bool), is_sample=True)).any():
+            sample = sample.take(np.flatnonzero(~bright))
         return Screen(pixels.detector, pixels.background, sample).judge(photons)[0]
 
     def _known_start(self, name: str, source: Source, placing: Placing, own: np.ndarray) -> int:
@@ -144,7 +159,7 @@ class GrowingStore:
         claims = Claims(ledger, free if start else np.concatenate([own, free]))
         file_of[own] = number if start else WITHDRAWN
         tail, count, table, tables, all_prints = self._tail, len(file_of), ledger.table, [], []
-        has_missing = self._header.has_missing
+        has_missing, totals = self._header.has_missing, [self._photon_totals()]
         for piece, prints in _pieces(source, placing, start, source.n_patterns):
             found = claims.claim(keys_of(prints, piece.photons.table))
             if len(kept := np.flatnonzero(found >= 0)):
@@ -155,6 +170,7 @@ class GrowingStore:
             unusual = self._screened_out(piece.photons, tail.photons, placing.pixels)
             tables.append(piece.photons.table.having(screened_out=unusual, half=halves_of(prints)))
             all_prints.append(prints)
+            totals.append(piece.photons.totals(placing.pixels.detector.mask < IGNORED))
             has_missing |= piece.photons.missing is not None
             tail, count = tail.followed_by(piece), count + len(prints)
             while (n_left := len(tail.photons) - size) >= 0:
@@ -170,7 +186,7 @@ class GrowingStore:
             ledger.imported,
             ledger.files | {name: FileEntry(name, stamp, source.n_patterns, start > 0, *notes)},
         )
-        self._tail, self._pixels = tail, placing.pixels
+        self._tail, self._pixels, self._totals = tail, placing.pixels, np.concatenate(totals)
         self._header = replace(self._header, n_patterns=count, has_missing=has_missing, growth=self._header.imported)
         return Change(n_added, source.n_patterns - n_added, int((file_of[own] == WITHDRAWN).sum()), is_new_setup)
 
@@ -196,9 +212,14 @@ class GrowingStore:
         """Make all changes the next revision."""
         path, last, ledger, pixels = self.store.path, self.store.header, self.ledger, self._pixels
         wanted = (ledger.table.flag != LEFT_OUT) & (ledger.file_of != WITHDRAWN)
+        # This is judged afresh each time, since what stands alone among the first patterns may find its like later.
+        wanted &= ~(bright := too_bright.find(self._photon_totals(), wanted))
         repeated = copies.find(ledger.prints, wanted, len(wanted) * pixels.expected, pixels.detector)
         in_use, entries = wanted & ~repeated, [ledger.imported, *ledger.files.values()]
         table = ledger.table.having(flag=np.where(in_use, USED, LEFT_OUT))
+        said = [text for each in entries for text in each.warnings]
+        if not (ledger.file_of == IMPORTED).any():
+            said = [text for text in said if not too_bright.is_warning(text)]
         growth = replace(last.imported, revision=last.imported.revision + 1)
         if is_changed := pixels is not self._stored_pixels:
             growth = replace(growth, pixels_revision=growth.revision)
@@ -208,7 +229,7 @@ class GrowingStore:
             identity=hashlib.sha256(b"".join(contents)).hexdigest()[:32],
             n_shells=int(pixels.shell_of.max()) + 1,
             setup_patterns=tuple(np.bincount(table.setup[in_use], minlength=pixels.detector.setups[-1] + 1).tolist()),
-            warnings=(*few_of_a_kind([text for each in entries for text in each.warnings]), *copies.warnings(repeated)),
+            warnings=(*few_of_a_kind(said + too_bright.warnings(bright)), *copies.warnings(repeated)),
             input_doubts=tuple(few_of_a_kind([text for each in entries for text in each.doubts])),
             growth=growth,
         )

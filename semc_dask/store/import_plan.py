@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.data.detector import Detector
+from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
-from semc_dask.preprocess import binning, hot_pixels, survey
+from semc_dask.preprocess import binning, hot_pixels, survey, too_bright
 from semc_dask.preprocess.screening import Screen
 
 _BLOCK_ENTRIES = 1 << 21
@@ -87,6 +87,9 @@ def planned(source: Source) -> Plan:
             patterns = _sample(source, count, read_patterns)
             parts = [bins.photons(hot_pixels.separate(part, wide_rings)[0]) for part in patterns]
         sample = Photons.joined(parts)
+        totals, is_sample = sample.totals(bins.detector.mask < IGNORED), len(sample) < len(_in_use(source))
+        if (bright := too_bright.find(totals, np.ones(len(sample), bool), is_sample)).any():
+            sample = sample.take(np.flatnonzero(~bright))
         background = None if source.background is None else bins.sums(source.background)
         return sample, Screen(bins.detector, background, sample)
 

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from semc_dask.data.detector import GOOD
+from semc_dask.data.detector import GOOD, IGNORED
 from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.emc.schedule import refinement
 from semc_dask.errors import InputError
 from semc_dask.model import fluence
-from semc_dask.preprocess import binning, copies, hot_pixels, survey
+from semc_dask.preprocess import binning, copies, hot_pixels, survey, too_bright
 from semc_dask.store import layout
 from semc_dask.store.blocks import write_block
 from semc_dask.store.import_plan import Plan, pieces
@@ -51,6 +51,8 @@ class ImportTotals:
     in_use: tuple[np.ndarray, ...]
     screened_out: tuple[np.ndarray, ...]
     fingerprints: tuple[np.ndarray, ...]
+    photons: tuple[np.ndarray, ...]
+    """In the pixels that are not ignored, and without the hot ones."""
     n_patterns: int
     n_hot: int
     n_missing: int
@@ -82,7 +84,12 @@ def _prepared(source: Source, plan: Plan, block: int) -> tuple[Photons, Photons,
         (fluence.moments(counts[passed], exposure[passed], (counts - signal)[passed]),),
     )
     n_missing = 0 if photons.missing is None else len(photons.missing.pixels)
-    columns = (in_use,), (screened_out,), (np.concatenate(prints),)
+    columns = (
+        (in_use,),
+        (screened_out,),
+        (np.concatenate(prints),),
+        (photons.totals(plan.bins.detector.mask < IGNORED),),
+    )
     return photons, hot, ImportTotals(*columns, len(photons), len(hot.pixels), n_missing, sums)
 
 
@@ -99,6 +106,15 @@ def _without(source: Source, plan: Plan, sums: Sums, unwanted: np.ndarray) -> Su
     for block in np.unique(np.flatnonzero(unwanted) // plan.block_patterns).tolist():
         sums += -_prepared(only, plan, block)[2].sums
     return sums
+
+
+def _without_too_bright(source: Source, plan: Plan, sums: Sums, unwanted: np.ndarray) -> Sums:
+    """As `_without`. The moments are made anew, since subtracting such squares would leave only their rounding."""
+    rest = replace(source, table=source.table.having(flag=np.where(unwanted, LEFT_OUT, source.table.flag)))
+    moments = list(sums.count_moments)
+    for block in np.unique(np.flatnonzero(unwanted) // plan.block_patterns).tolist():
+        (moments[block],) = _prepared(rest, plan, block)[2].sums.count_moments
+    return replace(_without(source, plan, sums, unwanted), count_moments=tuple(moments))
 
 
 def with_one_reader(source: Source) -> Source:
@@ -150,8 +166,10 @@ def finish(store: Path, source: Source, plan: Plan, totals: ImportTotals, warnin
     """Write all but the blocks, and last of all the header."""
     given, identity = source.detector, source.identity
     in_use = np.concatenate(totals.in_use)
-    repeated = copies.find(np.concatenate(totals.fingerprints), in_use, totals.sums.powder, given)
-    sums, in_use = _without(source, plan, totals.sums, repeated), in_use & ~repeated
+    bright = too_bright.find(np.concatenate(totals.photons), in_use)
+    sums, in_use = _without_too_bright(source, plan, totals.sums, bright), in_use & ~bright
+    repeated = copies.find(np.concatenate(totals.fingerprints), in_use, sums.powder, given)
+    sums, in_use = _without(source, plan, sums, repeated), in_use & ~repeated
     flag, screened_out = np.where(in_use, USED, LEFT_OUT), np.concatenate(totals.screened_out) & in_use
     table = source.table.having(flag=flag, screened_out=screened_out)
     if not sums.powder.any():
@@ -189,7 +207,12 @@ def finish(store: Path, source: Source, plan: Plan, totals: ImportTotals, warnin
         ),
         symmetry=source.symmetry,
         optional_nodes=tuple(nodes),
-        warnings=(*warnings, *copies.warnings(repeated), *[hot_warning] * (totals.n_hot > 0)),
+        warnings=(
+            *warnings,
+            *too_bright.warnings(bright),
+            *copies.warnings(repeated),
+            *[hot_warning] * (totals.n_hot > 0),
+        ),
         input_doubts=tuple(source.geometry_warnings()),
         has_missing=totals.n_missing > 0,
         geometry_form=source.geometry_form,

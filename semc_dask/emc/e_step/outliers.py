@@ -89,6 +89,9 @@ def crowd_weights(views: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """
     if not len(views):
         return np.ones(0)
+    if views.max() >= len(neighbours):
+        # The search only picks the padding of its grid if no orientation has a finite likelihood.
+        raise FloatingPointError("the model is no longer finite")
     sizes = neighbours.sum(1)
     crowds = (neighbours @ np.bincount(views, minlength=len(sizes)) * sizes.mean() / sizes)[views]
     usual = np.median(crowds)
