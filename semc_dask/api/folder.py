@@ -1,25 +1,23 @@
-"""The output folder: whose it is, and the lock that keeps two runs out of each other's way."""
+"""The output folder: whose it is, and making it ready for a command."""
 
-import errno
-import fcntl
 import os
 import shutil
-import socket
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from semc_dask.api import folder_lock
 from semc_dask.api.outputs import ALL_NAMES
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.result_file import Result
 from semc_dask.reconstruct import checkpoints
+from semc_dask.runtime import file_sets
 from semc_dask.runtime.files import unwritable
 from semc_dask.runtime.progress import log
 
 STORE = "patterns.zarr"
-_LOCK = ".semc-lock"
 _ELSEWHERE = "Choose another folder, or replace it with --overwrite"
 
 
@@ -50,55 +48,40 @@ def check_inputs(output: Path, files: tuple[Path, ...]) -> None:
             )
 
 
-def _acquire(path: Path) -> int:
-    """An open lock file. The system frees the lock however the process ends."""
-    while True:
-        handle = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno not in (errno.EAGAIN, errno.EACCES):
-                log.warning("This file system has no locks, so take care that no other run uses %s", path.parent)
-                return handle
-            holder = os.read(handle, 200).decode(errors="replace").strip() or "just starting"
-            os.close(handle)
-            raise InputError(
-                path.parent, f"is in use by another run ({holder})", "Wait for it to end, or choose another folder"
-            ) from None
-        # The last holder deletes the file as it leaves, and a lock on a deleted file keeps nobody out.
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(handle), path.stat()):
-                with suppress(OSError):
-                    os.ftruncate(handle, 0)
-                    os.write(handle, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
-                return handle
-        os.close(handle)
-
-
 @contextmanager
 def locked(output: Path, logs: tuple[str, ...]) -> Iterator[None]:
     """Make the folder and hold it. A new one goes again if bad input left nothing in it but the `logs` files."""
+    made = [folder for folder in (output, *output.parents) if not os.path.lexists(folder)]
     try:
-        made = [folder for folder in (output, *output.parents) if not os.path.lexists(folder)]
-        output.mkdir(parents=True, exist_ok=True)
-        handle = _acquire(output / _LOCK)
-    except OSError as error:
-        raise unwritable(output, error) from error
-    try:
-        for name in (STORE, *ALL_NAMES):
-            # A killed run leaves these.
-            for path in output.glob(f".{name}.*.partial"):
-                shutil.rmtree(path, ignore_errors=True)
-        yield
-    except InputError:
-        if made and {path.name for path in output.iterdir()} <= {_LOCK, *logs}:
-            for name in logs:
-                (output / name).unlink(missing_ok=True)
-        raise
+        with ExitStack() as stack:
+            try:
+                output.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(folder_lock.holding(output))
+                _clear_up_after_a_kill(output)
+            except OSError as error:
+                raise unwritable(output, error) from error
+            try:
+                yield
+            except InputError:
+                if made and {path.name for path in output.iterdir()} <= {folder_lock.NAME, *logs}:
+                    for name in logs:
+                        (output / name).unlink(missing_ok=True)
+                raise
     finally:
-        with suppress(OSError):
-            (output / _LOCK).unlink()
-        os.close(handle)
         for folder in made:
             with suppress(OSError):
                 folder.rmdir()
+
+
+def _clear_up_after_a_kill(output: Path) -> None:
+    file_sets.finish_replacing(output)
+    for name in (STORE, *ALL_NAMES):
+        for path in output.glob(f".{name}.*.partial"):
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def settle(output: Path) -> None:
+    """If a command was killed while it put its files in place, finish that, so that the folder can be judged."""
+    if file_sets.is_unfinished(output):
+        with locked(output, ()):
+            log.debug("Put the files of a killed command in place")

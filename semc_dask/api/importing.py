@@ -6,10 +6,9 @@ from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
-from dask.system import CPU_COUNT
-
 from semc_dask.api.inputs import open_input
 from semc_dask.cluster.distributed_import import LEAST_BLOCKS, DistributedImport
+from semc_dask.cluster.limits import usable_cores
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
@@ -48,7 +47,7 @@ def import_source(
         plan, totals = import_plan.planned(source), None
         spread = cluster() if cluster and plan.n_blocks >= LEAST_BLOCKS else None
         copy_blocks = spread.copy_blocks if spread else writing.copy_blocks
-        with closing(copy_blocks(scratch, source, plan, n_cores or CPU_COUNT)) as parts:
+        with closing(copy_blocks(scratch, source, plan, n_cores or usable_cores())) as parts:
             for part in parts:
                 totals = totals + part if totals else part
                 progress.advance(totals.n_patterns)

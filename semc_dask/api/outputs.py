@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,8 @@ from semc_dask.formats.volumes.result_file import Datasets, Outcome, Result, suf
 from semc_dask.report.page import NAME as REPORT
 from semc_dask.report.page import write_density_report, write_report
 from semc_dask.report.slices import draw_slices
-from semc_dask.runtime.files import replacing, unwritable
+from semc_dask.runtime.file_sets import replacing_together
+from semc_dask.runtime.files import unwritable
 from semc_dask.runtime.progress import log
 
 PICTURE, BLACKLIST = "slices.png", "outliers_blacklist.txt"
@@ -58,68 +58,61 @@ def _data_writers(outcome: Outcome, datasets: Datasets, description: dict[str, A
     }
 
 
-def _drawn(target: Path, draw: _Writer, pending: ExitStack) -> bool:
-    """Draw a file that takes its place when `pending` closes. A failure only warns, to spare the volume."""
+def _draw(name: str, draw: _Writer, staging: Path, output: Path) -> None:
+    """Draw a file of the `output` folder in `staging`. A failure only warns, to spare the volume."""
     try:
-        with ExitStack() as attempt:
-            draw(attempt.enter_context(replacing(target)))
-            pending.enter_context(attempt.pop_all())
+        if (output / name).is_dir():
+            raise IsADirectoryError("a folder has its name")
+        draw(staging / name)
     except Exception as error:
-        log.warning("%s could not be drawn (%s: %s). The volume is not affected.", target, type(error).__name__, error)
-        return False
-    return True
+        (staging / name).unlink(missing_ok=True)
+        cause = f"{type(error).__name__}: {error}"
+        log.warning("%s could not be drawn (%s). The volume is not affected.", output / name, cause)
 
 
 def write_outputs(output: Path, outcome: Outcome, description: dict[str, Any]) -> None:
-    """Write them all, and remove an earlier run's that this one lacks. Nothing is replaced until all are whole."""
+    """Write them all, and remove an earlier run's that this one lacks. They all change at one moment."""
     datasets, voxel = result_file.datasets_of(outcome), outcome.summary["voxel_per_angstrom"]
     writers = _data_writers(outcome, datasets, description)
     drawers: dict[str, _Writer] = {
         REPORT: lambda path: write_report(path, datasets),
         PICTURE: lambda path: draw_slices(path, outcome.volume, outcome.weights, voxel),
     }
-    # These close in reverse: the other data, then the result file, by which a finished run is known, then pictures.
-    with ExitStack() as pictures, ExitStack() as data:
-        paths = {name: data.enter_context(replacing(output / name)) for name in writers}
+    with replacing_together(output, ALL_NAMES) as staging:
         with ThreadPoolExecutor(2) as pool:
-            writing = {name: pool.submit(write, paths[name]) for name, write in writers.items()}
-            drawn = [name for name, draw in drawers.items() if _drawn(output / name, draw, pictures)]
+            writing = {name: pool.submit(write, staging / name) for name, write in writers.items()}
+            for name, draw in drawers.items():
+                _draw(name, draw, staging, output)
         for name, written in writing.items():
             try:
                 written.result()
             except OSError as error:
                 raise unwritable(output / name, error) from error
-        for name in set(ALL_NAMES) - {*writers, *drawn}:
-            if not (output / name).is_dir():
-                (output / name).unlink(missing_ok=True)
 
 
-def write_maps(output: Path, maps: tuple[np.ndarray, ...], entry: dict[str, Any], suffix: str = "") -> dict[str, Any]:
-    """Write one class's densities, and remove those that it now lacks. Return its `entry`, which then lists them."""
-    names, contents = (
-        map_names(suffix),
-        ("electron density", "electron density of half A", "electron density of half B"),
-    )
-    with ExitStack() as pending:
-        for name, cube, content in zip(names, maps, contents, strict=False):
-            path = pending.enter_context(replacing(output / name))
-            write_density(path, cube, entry["voxel_angstrom"], entry["band_limit_angstrom"], content)
-    for name in names[len(maps) :]:
-        (output / name).unlink(missing_ok=True)
+def write_maps(staging: Path, maps: tuple[np.ndarray, ...], entry: dict[str, Any], suffix: str = "") -> dict[str, Any]:
+    """Write one class's densities, each (x, y, z), into a folder. Return its `entry`, which then lists them."""
+    names, contents = map_names(suffix), ("", " of half A", " of half B")
+    for name, cube, content in zip(names, maps, contents, strict=False):
+        voxel, limit = entry["voxel_angstrom"], entry["band_limit_angstrom"]
+        write_density(staging / name, cube, voxel, limit, f"electron density{content}")
     return entry | {"files": list(names[: len(maps)])}
 
 
-def write_findings(output: Path, summary: dict[str, Any], run: Result | None) -> None:
-    """Write a summary that has gained its densities, and the report of them: the `run`'s, or their own."""
+def write_findings(staging: Path, output: Path, summary: dict[str, Any], run: Result | None) -> None:
+    """Write a summary that has gained its densities, and the report of them: the `run`'s, or their own.
+
+    Both go into `staging`, beside those maps that are to replace the ones in `output`.
+    """
+    text = json.dumps(summary, indent=2) + "\n"
 
     def report(path: Path) -> None:
+        maps = map_paths(summary["density"], staging) or map_paths(summary["density"], output)
+        density = read_density(maps[0])[0] if maps else None
         if run:
-            write_report(path, result_file.read_datasets(run))
+            write_report(path, result_file.read_written_datasets(run) | {"summary": text, "density": density})
         else:
-            maps = map_paths(summary["density"], output)
-            write_density_report(path, summary, read_density(maps[0])[0] if maps else None)
+            write_density_report(path, summary, density)
 
-    with replacing(output / SUMMARY) as path:
-        path.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-    with ExitStack() as pictures:
-        _drawn(output / REPORT, report, pictures)
+    (staging / SUMMARY).write_text(text, encoding="utf-8")
+    _draw(REPORT, report, staging, output)

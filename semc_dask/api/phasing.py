@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import ClusterOptions, Landmark
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes import density_files, result_file
-from semc_dask.formats.volumes.density_files import SUMMARY, map_names, map_paths
+from semc_dask.formats.volumes.density_files import SUMMARY, is_our_map, map_names, map_paths
 from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.formats.volumes.result_file import Result, suffix_of
 from semc_dask.monitor.board import FILES, watching
@@ -28,6 +28,7 @@ from semc_dask.phasing.problem import Problem, check_options
 from semc_dask.reconstruct.checkpoints import FOLDER, Checkpoints, described_run, unfinished_run
 from semc_dask.reconstruct.density import retrieve
 from semc_dask.reconstruct.executor import Executor, InlineExecutor
+from semc_dask.runtime import file_sets
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.progress import log, logged_failure
 from semc_dask.runtime.threads import one_blas_thread
@@ -37,8 +38,8 @@ CHECKPOINTS = "checkpoints-phasing"
 """Apart from the reconstruction's, whose presence means that the intensity is unfinished."""
 
 
-def phase_class(
-    executor: Executor, checkpoints: Checkpoints, problem: Problem, options: Options, output: Path, suffix: str = ""
+def _phase_class(
+    executor: Executor, checkpoints: Checkpoints, problem: Problem, options: Options, staging: Path, suffix: str
 ) -> dict[str, Any]:
     """Phase one intensity and its halves into density{suffix}.mrc and its like. Return its entry for the summary."""
     started = time.perf_counter()
@@ -46,7 +47,7 @@ def phase_class(
     for warning in found.summary["warnings"]:
         log.warning("Warning: %s", warning)
     about = {"settings": options.stored(), "seconds": round(time.perf_counter() - started, 3)}
-    return write_maps(output, found.maps, found.summary | about, suffix)
+    return write_maps(staging, found.maps, found.summary | about, suffix)
 
 
 @dataclass(frozen=True)
@@ -77,65 +78,100 @@ class _Job:
             "versions": {"semc-dask": VERSION},
         }
 
-    def entry(self) -> dict[str, Any] | None:
-        """What the folder says of this intensity's density."""
-        if self._run:
-            return self._run.summary().get("density")
-        found = density_files.read_summary(self.output)
-        return found.get("density") if found.get("input_digest") == self.subject.digest else None
+    @property
+    def _map_names(self) -> list[str]:
+        return [name for number in range(1 + len(self.subject.others)) for name in map_names(suffix_of(number))]
 
-    def _other_entries(self) -> list[dict[str, Any]]:
-        """Likewise of classes 1, 2 and so on."""
-        return density_files.read_summary(self.output).get("class_densities", []) if self.entry() else []
+    def entries(self) -> list[dict[str, Any]]:
+        """What the folder says of this intensity's density, for each class; nothing if it was never phased."""
+        found = self._run.summary() if self._run else density_files.read_summary(self.output)
+        if "density" not in found or not (self._run or found.get("input_digest") == self.subject.digest):
+            return []
+        return [found["density"], *found.get("class_densities", ())]
 
     def is_done(self) -> bool:
-        """Whether it has its maps, or is known to deserve none."""
-        entry = self.entry()
-        return bool(entry and (map_paths(entry, self.output) if entry["files"] else entry["verdict"] != "failed"))
+        """Whether every class has its maps, or is known to deserve none."""
+        entries = self.entries()
+        return len(entries) > len(self.subject.others) and all(
+            map_paths(entry, self.output) if entry["files"] else entry["verdict"] != "failed" for entry in entries
+        )
 
     def check_folder(self, overwrite: bool) -> None:
         """Refuse to replace anything but this intensity's own density."""
-        output, entry = self.output, self.entry()
+        output, entries = self.output, self.entries()
         if output.exists() and not output.is_dir():
             raise InputError(output, "is a file", "Give a folder for the output")
         if unfinished_run(output) or (not self._run and os.path.lexists(output / result_file.NAME)):
             raise InputError(output, "belongs to a run that is unfinished or is another", "Choose a new folder with -o")
         folder.check_inputs(output, () if self._run else self.subject.files)
-        names = {name for number in range(1 + len(self.subject.others)) for name in map_names(suffix_of(number))}
-        names -= {name for each in (entry, *self._other_entries()) if each for name in each["files"]}
-        for name in sorted(names if self._run or entry else {*names, SUMMARY, REPORT}):
+        names = set(self._map_names) - {name for entry in entries for name in entry["files"]}
+        if (described_run(output / CHECKPOINTS) or {}).get("data") == self.subject.digest:
+            # Earlier releases put the maps in place before their summary, and may have been stopped in between.
+            names = {name for name in names if not is_our_map(output / name)}
+        for name in sorted(names if self._run or entries else {*names, SUMMARY, REPORT}):
             if os.path.lexists(output / name) and not overwrite:
                 remedy = "Move it away, or use 'semc phase' with -o or --overwrite"
                 raise InputError(output / name, "exists, and is not from phasing this intensity", remedy)
 
-    def record(self, entry: dict[str, Any], *others: dict[str, Any]) -> None:
-        """Put each class's entry into the summary and the report."""
-        entries = {"density": entry, **({"class_densities": list(others)} if others else {})}
-        write_findings(self.output, self._summary() | entries, self._run)
+    def _record(self, staging: Path, entries: list[dict[str, Any]]) -> None:
+        """Write each class's entry into the summary and the report."""
+        found = {"density": entries[0], **({"class_densities": entries[1:]} if entries[1:] else {})}
+        write_findings(staging, self.output, self._summary() | found, self._run)
 
     def phase(self, options: Options, connect: Callable[[Landmark], Executor]) -> None:
-        """Do the work, in a folder that this process holds."""
-        problem, digest = self.subject.problem, self.subject.digest
-        with closing(Checkpoints(self.output, {"data": digest, **options.stored()}, CHECKPOINTS)) as checkpoints:
+        """Phase every class, in a folder that this process holds. All maps and their summary appear together.
+
+        A failure leaves the folder as it was. But a run with no density has none to lose, so the classes that were
+        phased are kept, and its summary says of the others that they failed.
+        """
+        is_first = self._run and not any(entry["files"] for entry in self.entries())
+        problems, digest = (self.subject.problem, *self.subject.others), self.subject.digest
+        # What the user says of the particle's shape is of class 0.
+        plain, entries, failure = replace(options, diameter_angstrom=None, support=None), [], None
+        with (
+            closing(Checkpoints(self.output, {"data": digest, **options.stored()}, CHECKPOINTS)) as checkpoints,
+            file_sets.replacing_together(self.output, self._map_names) as staging,
+        ):
             landmark = Landmark(self.output.absolute() / CHECKPOINTS, digest)
-            executor = InlineExecutor() if verdict.why_not(problem) else connect(landmark)
-            entry = phase_class(executor, checkpoints, problem, options, self.output)
-            # What the user says of the particle's shape is of class 0.
-            plain = replace(options, diameter_angstrom=None, support=None)
-            others = [
-                phase_class(executor, checkpoints, other, plain, self.output, suffix_of(number))
-                for number, other in enumerate(self.subject.others, 1)
-            ]
-        self.record(entry, *others)
+            executor = InlineExecutor() if all(map(verdict.why_not, problems)) else connect(landmark)
+            for number, problem in enumerate(problems):
+                own, suffix = plain if number else options, suffix_of(number)
+                try:
+                    entries.append(_phase_class(executor, checkpoints, problem, own, staging, suffix))
+                except Exception as error:
+                    if not is_first:
+                        raise
+                    failure, reason = error, f"phasing failed ({error!r}). 'semc phase' tries again."
+                    entries.append(verdict.without_density("failed", reason))
+                    for name in map_names(suffix):
+                        (staging / name).unlink(missing_ok=True)
+            self._record(staging, entries)
+        if failure:
+            raise failure
         checkpoints.discard()
 
     def flip(self, class_number: int) -> None:
         """Invert a class's maps through their centre, which leaves them in the frame of the intensity."""
-        entries = [self.entry() or {}, *self._other_entries()]
+        entries = self.entries()
         if paths := map_paths(entry := entries[class_number], self.output):
             maps, flipped = tuple(np.flip(read_density(path)[0]) for path in paths), not entry["flipped"]
-            entries[class_number] = write_maps(self.output, maps, entry | {"flipped": flipped}, suffix_of(class_number))
-            self.record(*entries)
+            with file_sets.replacing_together(self.output) as staging:
+                entries[class_number] = write_maps(staging, maps, entry | {"flipped": flipped}, suffix_of(class_number))
+                self._record(staging, entries)
+
+    def find_spent_checkpoints(self) -> dict[str, dict[str, Any]]:
+        """The folders of checkpoints that a stopped command left although their work is done, each with its run."""
+        spent, done = {}, [{"data": self.subject.digest, **each.get("settings", {})} for each in self.entries()[:1]]
+        if (run := described_run(self.output / FOLDER)) is not None and not unfinished_run(self.output):
+            spent[FOLDER] = run
+        if (run := described_run(self.output / CHECKPOINTS)) is not None and (not run or run in done):
+            spent[CHECKPOINTS] = run
+        return spent
+
+    def discard_spent_checkpoints(self) -> None:
+        """Delete them, from a folder that this process holds and whose density is done."""
+        for name, run in self.find_spent_checkpoints().items():
+            Checkpoints(self.output, run, name).discard()
 
 
 @contextmanager
@@ -153,12 +189,7 @@ def _sparing_the_intensity() -> Iterator[None]:
 def after_run(executor: Executor, result: Result, seed: int) -> None:
     """Phase the intensity that a run has just written, while it holds its folder and its cluster."""
     with _sparing_the_intensity():
-        job = _Job(of_run(result), result.path.parent)
-        try:
-            job.phase(Options(seed=seed), lambda _: executor)
-        except Exception as error:
-            job.record(verdict.without_density("failed", f"phasing failed ({error!r}). 'semc phase' tries again."))
-            raise
+        _Job(of_run(result), result.path.parent).phase(Options(seed=seed), lambda _: executor)
 
 
 def complete(result: Result, seed: int, where: ClusterOptions) -> None:
@@ -182,6 +213,7 @@ def phase(
     job, again = _Job(subject, output), again or overwrite
     check_options(subject.problem, options)
     check_whole("--class", class_number, 0, len(subject.others))
+    folder.settle(output)
     if again or flip or not job.is_done():
         job.check_folder(overwrite)
         with one_blas_thread, compile_notice(), folder.locked(output, FILES), ExitStack() as stack:
@@ -193,9 +225,11 @@ def phase(
                     return DaskExecutor(client)
 
                 job.phase(options, connect)
-                # A run that was stopped while it phased has left its own folder, with nothing in it to resume.
-                if (left := described_run(output / FOLDER)) and not unfinished_run(output):
-                    Checkpoints(output, left).discard()
+            job.discard_spent_checkpoints()
             if flip:
                 job.flip(class_number)
+    elif job.find_spent_checkpoints():
+        # The folder may be read-only, or its run may be just ending.
+        with suppress(InputError), folder.locked(output, FILES):
+            job.discard_spent_checkpoints()
     return density_files.read_summary(output)

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dask.system import CPU_COUNT
 from distributed import Client
 
 from semc_dask.api import folder
@@ -21,6 +20,7 @@ from semc_dask.api.outputs import write_outputs
 from semc_dask.api.reference_files import ReferenceFiles
 from semc_dask.cluster.distributed_import import DistributedImport, Origin
 from semc_dask.cluster.executor import DaskExecutor
+from semc_dask.cluster.limits import usable_cores
 from semc_dask.cluster.local import ClusterOptions, Connect, Landmark, locally
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
@@ -173,7 +173,7 @@ def carry_out(
     timings: dict[str, float] = {}
     with one_blas_thread, compile_notice(), ExitStack() as stack:
         if not where.remote:
-            stack.enter_context(compiling_ahead(where.n_cores or CPU_COUNT))
+            stack.enter_context(compiling_ahead(where.n_cores or usable_cores()))
         data = stack.enter_context(open_input(source, options))
         if isinstance(data, Source):
             folder.check_inputs(output, data.files)
@@ -186,6 +186,7 @@ def carry_out(
         description = {"data": facts.identity, **settings.stored()}
         if kept is not None:
             description["kept"] = hashlib.sha256(kept.astype("<i8").tobytes()).hexdigest()[:32]
+        folder.settle(output)
         # Looking first lets a finished folder be read-only, and looking again closes the gap before the lock.
         for hold in (nullcontext(), folder.locked(output, FILES)):
             held = stack.enter_context(ExitStack())

@@ -7,12 +7,14 @@ import os
 import signal
 import sys
 
+from semc_dask.runtime.children import end_with_parent
 from semc_dask.runtime.process_settings import tune_for_tasks
 
 
 def tune() -> None:
     """Call this before NumPy is imported."""
     tune_for_tasks()
+    end_with_parent()
     # A path need not be valid Unicode, and not every locale has an Å.
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -36,16 +36,25 @@ def this_driver() -> Driver:
     return {"host": socket.gethostname(), "pid": os.getpid(), "born": born, "space": _process_space()}
 
 
-def _alive(status: dict[str, Any]) -> bool:
-    driver = status["driver"]
+def is_driver_alive(driver: Driver) -> bool | None:
+    """Whether a driver's process still runs; None if its number does not tell, as for one on another host."""
     if driver["space"] != _process_space():
-        return time.time() - status["updated"] < _SILENT_SECONDS
+        return None
     try:
         process = psutil.Process(driver["pid"])
-        same = abs(process.create_time() - driver["born"]) < 2 or time.time() - status["updated"] < BEAT_SECONDS
-        return same and process.status() != psutil.STATUS_ZOMBIE
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        # Another time of birth means another process, or that the clock has been set.
+        return abs(process.create_time() - driver["born"]) < 2 or None
     except psutil.Error:
         return False
+
+
+def _alive(status: dict[str, Any]) -> bool:
+    if (is_alive := is_driver_alive(status["driver"])) is not None:
+        return is_alive
+    is_here = status["driver"]["space"] == _process_space()
+    return time.time() - status["updated"] < (BEAT_SECONDS if is_here else _SILENT_SECONDS)
 
 
 def _load(path: Path) -> dict[str, Any] | None:

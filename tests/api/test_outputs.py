@@ -182,4 +182,4 @@ def test_a_full_disk_leaves_the_earlier_result_as_it_was(project, earlier, monke
     message = refusal("run", project, "-o", earlier, "--max-bandlimit", 3, "--overwrite")
     assert "intensity.mrc" in message and "is full" in message
     assert before == {name: (earlier / name).read_bytes() for name in outputs.NAMES}
-    assert not list(earlier.glob(".*.partial"))
+    assert not list(earlier.glob(".*"))

@@ -1,24 +1,20 @@
-"""Checkpoints, the folder's lock, and a disk that fills up."""
+"""Checkpoints, and a disk that fills up."""
 
 import errno
 import os
 import re
-import subprocess
-import sys
 import time
 
 import numpy as np
 import pytest
 
 import semc_dask
-from semc_dask.api import folder
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct import passes
 from semc_dask.reconstruct.checkpoints import Checkpoints
 from semc_dask.reconstruct.sum_tree import SumTree
 from semc_dask.sphere.harmonics import random_coefficients
 from tests.commands import driver
-from tests.slurm import until
 
 
 def save_and_stop_at(words):
@@ -113,24 +109,6 @@ def test_a_full_disk_gives_a_message_and_leaves_the_last_checkpoint_whole(
     assert len(saved) > 2 and all(dict(np.load(path)) for path in saved)
     semc_dask.run(stored, tmp_path)
     assert_same(tmp_path, result)
-
-
-def test_two_runs_cannot_share_a_folder_and_a_dead_one_holds_no_lock(project, tmp_path, refusal):
-    holding = "import sys, pathlib; from semc_dask.api import folder; "
-    holding += "folder._acquire(pathlib.Path(sys.argv[1])); input()"
-    lock = tmp_path / "out" / ".semc-lock"
-    lock.parent.mkdir()
-    with subprocess.Popen([sys.executable, "-c", holding, lock], stdin=subprocess.PIPE) as holder:
-        until(lambda: lock.exists() and lock.read_text())
-        for flags in ([], ["--overwrite"]):
-            assert f"in use by another run (process {holder.pid} on" in refusal(
-                "run", project, "-o", lock.parent, *flags
-            )
-        assert list(lock.parent.iterdir()) == [lock]
-        holder.kill()
-    with folder.locked(lock.parent, ()):
-        assert str(os.getpid()) in lock.read_text()
-    assert not lock.exists()
 
 
 def test_nobody_elses_files_are_taken_for_checkpoints_or_outputs(project, tmp_path, refusal):

@@ -15,31 +15,12 @@ from pathlib import Path
 from semc_dask.api.outputs import ALL_NAMES
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import CURRENT, UPDATES
+from semc_dask.runtime.file_sets import link_or_copy, point, put
 from semc_dask.runtime.files import unwritable
 
 _KEPT_UPDATES = (2, 8)
 _KEPT_SECONDS = 60
 """A reader may still be at work on an earlier update. They are kept so long, within those limits on their number."""
-
-
-def link_or_copy(source: Path, target: Path) -> None:
-    """Give a file a second name, or a copy where the file system cannot."""
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copyfile(source, target)
-
-
-def _put(place: Path, make: Callable[[Path], object]) -> None:
-    new = place.with_name(f".{place.name}.new")
-    new.unlink(missing_ok=True)
-    make(new)
-    new.replace(place)
-
-
-def point(link: Path, target: Path) -> None:
-    """Make or move a symbolic link in one step."""
-    _put(link, lambda new: new.symlink_to(target))
 
 
 class Shelf:
@@ -108,7 +89,7 @@ class Shelf:
         with suppress(OSError):
             for path in (self._output / name for name in ALL_NAMES):
                 if path.is_symlink() and path.exists():
-                    _put(path, partial(link_or_copy, path.resolve()))
+                    put(path, partial(link_or_copy, path.resolve()))
                 elif path.is_symlink():
                     path.unlink()
             self._prune(0, 0)

@@ -1,7 +1,7 @@
 """Phasing an earlier update while later ones are made.
 
 A start takes seconds and cannot be interrupted, so on the run's own workers it would hold up an update. It therefore
-runs in a process of its own, on one core, with the lowest priority that the system gives.
+runs in a process of its own, on one core, with the lowest priority that the system gives. It ends with the driver.
 """
 
 import shutil
@@ -13,11 +13,12 @@ from pathlib import Path
 
 import psutil
 
-from semc_dask.api.following.shelf import link_or_copy, point
 from semc_dask.api.outputs import REPORT
 from semc_dask.constants.following import PHASING_GROWTH
 from semc_dask.formats.volumes.density_files import read_summary
 from semc_dask.formats.volumes.result_file import UPDATES, Result
+from semc_dask.runtime.children import start_child
+from semc_dask.runtime.file_sets import link_or_copy, point
 from semc_dask.runtime.progress import log, logged_failure
 
 LINK = "phased"
@@ -48,18 +49,16 @@ class SidePhasing:
             for path in result.path.parent.iterdir():
                 link_or_copy(path, folder / path.name)
             flags = ["--workers", "1", "--seed", str(self._seed)]
-            command, quiet = (
-                [sys.executable, "-m", "semc_dask", "phase", str(folder.absolute()), *flags],
-                subprocess.DEVNULL,
-            )
-            self._job = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet), folder
+            command = [sys.executable, "-m", "semc_dask", "phase", str(folder.absolute()), *flags]
+            self._job = start_child(command), folder
             psutil.Process(self._job[0].pid).nice(_LOWEST_PRIORITY)
 
     def look(self) -> None:
         """Show the density, if it has become ready."""
         if not self._job or self._job[0].poll() is None:
             return
-        folder, self._job = self._job[1], None
+        (process, folder), self._job = self._job, None
+        process.communicate()
         if entry := read_summary(folder).get("density"):
             with logged_failure("Showing the density"):
                 point(self._output / LINK, Path(UPDATES, folder.name))
@@ -73,7 +72,7 @@ class SidePhasing:
         """End the process. The last density is kept unless a better one is about to be made."""
         if self._job:
             self._job[0].kill()
-            self._job[0].wait()
+            self._job[0].communicate()
             self._job = None
         if not keep and (self._output / LINK).is_symlink():
             with suppress(OSError):

@@ -13,6 +13,7 @@ from semc_dask.checks import check_version
 SUMMARY = "summary.json"
 FORMAT, FORMAT_VERSION = "semc-dask density summary", 1
 """Of a summary.json in a folder that holds a density alone."""
+_FIRST_LABEL_BYTE = 224
 
 
 def map_names(suffix: str = "") -> tuple[str, str, str]:
@@ -44,3 +45,12 @@ def map_paths(entry: dict[str, Any] | None, folder: Path) -> list[Path]:
     """The maps that an entry lists, the whole first; none if any of them has gone."""
     paths = [folder / Path(name).name for name in (entry or {}).get("files", ())]
     return paths if all(path.is_file() for path in paths) else []
+
+
+def is_our_map(path: Path) -> bool:
+    """Whether a file is an MRC map whose first label is semc's."""
+    try:
+        with path.open("rb") as file:
+            return file.read(_FIRST_LABEL_BYTE + 80)[_FIRST_LABEL_BYTE:].startswith(b"semc-dask ")
+    except OSError:
+        return False

@@ -246,8 +246,8 @@ def write_result(path: Path, datasets: Datasets, run: dict[str, Any]) -> None:
                     target[number, first : first + 16] = cube[first : first + 16].astype(np.float64)
 
 
-def read_datasets(result: Result) -> Datasets:
-    """The values that `write_result` was given, with what phasing has added: its summary, and the map `density`."""
+def read_written_datasets(result: Result) -> Datasets:
+    """The values that `write_result` was given."""
     with reading(result.path), open_hdf5(result.path) as file:
         names: list[str] = []
         file.visit(names.append)
@@ -255,8 +255,12 @@ def read_datasets(result: Result) -> Datasets:
         cubes = {
             group_of(k) + name: file[name].astype(np.float32)[k] for name in _CUBES for k in range(len(file[name]))
         }
-        found = {name: file[name][()] for name in plain} | cubes
-    summary = result.summary()
+        return {name: file[name][()] for name in plain} | cubes
+
+
+def read_datasets(result: Result) -> Datasets:
+    """The values that `write_result` was given, with what phasing has added: its summary, and the map `density`."""
+    found, summary = read_written_datasets(result), result.summary()
     if density_files.map_paths(summary.get("density"), result.path.parent):
         found["density"] = result.density()
     return found | {"summary": json.dumps(summary, indent=2) + "\n"}
