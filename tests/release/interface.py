@@ -1,4 +1,4 @@
-"""The public interface as a list of facts. interface.json holds those of release e90b15e, written by this code."""
+"""The public interface as a list of facts. interface.json holds those of every release so far, written by this code."""
 
 import inspect
 import io
@@ -27,6 +27,8 @@ def flag_facts():
         for action in parser._actions:
             for name in action.option_strings or [action.metavar]:
                 yield f"semc {command} {name} takes {1 if action.nargs is None else action.nargs}"
+                if not action.required:
+                    yield f"semc {command} {name} is optional"
                 yield from (f"semc {command} {name} {choice}" for choice in action.choices or ())
 
 
@@ -37,22 +39,39 @@ def keys(value, path):
             yield from keys(part, f"{path}/{key}")
 
 
-def output_facts():
-    """These need the release's patterns.zarr and its truth in the working folder."""
-    result = semc_dask.run("patterns.zarr", "new", max_bandlimit=7)
-    yield from (f"file {path.name}" for path in result.path.parent.iterdir())
-    yield from keys(result.summary(), "summary")
-    with h5py.File(result.path) as file:
+def hdf5_facts(path):
+    with h5py.File(path) as file:
         names = []
         file.visit(names.append)
-        yield from (f"intensity.h5 attribute {name}" for name in file.attrs)
+        yield from (f"{path.name} attribute {name}" for name in file.attrs)
         for name in names:
             if isinstance(values := file[name], h5py.Dataset):
-                yield f"intensity.h5 {name}: {values.ndim} axes of {values.dtype}"
-    for command in ("info patterns.zarr", "status new", "compare new patterns.truth.h5", "plan --counts 1 --shells 3"):
+                yield f"{path.name} {name}: {values.ndim} axes of {values.dtype}"
+
+
+def folder_facts(folder):
+    """The datasets and the keys that a command has stored in its output folder."""
+    for path in folder.glob("*.h5"):
+        yield from hdf5_facts(path)
+    if (folder / "summary.json").exists():
+        yield from keys(json.loads((folder / "summary.json").read_bytes()), "summary")
+
+
+def printed_facts(commands):
+    for label, command in commands.items():
         with redirect_stdout(io.StringIO()) as text:
             assert main([*command.split(), "--json"]) == 0
-        yield from keys(json.loads(text.getvalue()), command.split()[0])
+        yield from keys(json.loads(text.getvalue()), label)
+
+
+def output_facts():
+    """These need the first release's patterns.zarr and its truth in the working folder."""
+    result = semc_dask.run("patterns.zarr", "new", max_bandlimit=7)
+    yield from (f"file {path.name}" for path in result.path.parent.iterdir())
+    yield from folder_facts(result.path.parent)
+    commands = ("info patterns.zarr", "status new", "compare new patterns.truth.h5", "plan --counts 1 --shells 3")
+    yield from printed_facts({command.split()[0]: command for command in commands})
+    yield from printed_facts({"compare --density": "compare new new/density_half_a.mrc --density"})
 
 
 def facts():

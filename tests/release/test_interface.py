@@ -1,4 +1,4 @@
-"""A program that was written against the release keeps working."""
+"""A program that was written against a release keeps working."""
 
 import json
 from pathlib import Path
@@ -10,5 +10,5 @@ def test_every_released_name_argument_flag_and_key_is_still_there(release, monke
     # The status has a part "all" only after passes over all patterns, which these halves are just good enough to skip.
     monkeypatch.setattr("semc_dask.reconstruct.halves.CLOSE_HALVES", 1.0)
     released = json.loads(Path(__file__).with_name("interface.json").read_text(encoding="utf-8"))
-    assert len(released) > 300
+    assert len(released) > 800
     assert not set(released) - set(interface.facts())

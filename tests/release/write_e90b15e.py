@@ -1,7 +1,7 @@
 """Writes e90b15e.zip, one tiny example of each stored format. It runs only with that release on the path:
 
 mkdir old && git archive e90b15e | tar -x -C old
-PYTHONPATH=old python tests/release/write_examples.py tests/release/e90b15e.zip
+PYTHONPATH=old python tests/release/write_e90b15e.py tests/release/e90b15e.zip
 """
 
 import json
