@@ -83,9 +83,12 @@ def test_its_mixture_has_both_densities_and_they_can_be_flipped():
 def test_its_truth_of_two_particles_scores_each_class(capsys):
     with h5py.File("mixed.truth.h5") as file:
         assert file.attrs["format_version"] == 2
-    for number in "01":
-        assert main(["compare", "mixture", "mixed.truth.h5", "--class", number, number, "--json"]) == 0
-        assert json.loads(capsys.readouterr().out)["mean_correlation"] > 0.8
+
+    def score(found, true):
+        assert main(f"compare mixture mixed.truth.h5 --class {found} {true} --radii 5 11 --json".split()) == 0
+        return json.loads(capsys.readouterr().out)["mean_correlation"]
+
+    assert min(score(0, 0), score(1, 1)) > 0.9 and max(score(0, 1), score(1, 0)) < 0.8
 
 
 @pytest.mark.parametrize("folder", RESULTS)
