@@ -14,6 +14,7 @@ from semc_dask.errors import InputError
 _NOT_FINITE = re.compile(r"(?i)\b(?:nans?|infs?|infinity|(?:non-|not )finite)\b|lam value too large")
 """NumPy and SciPy refuse such values with a plain ValueError."""
 _MOST_HELD = 100
+_FIND_THE_FAULT = "Look at the data with 'semc info --plot', and leave out what is faulty with --mask or --blacklist"
 
 
 def _is_numerical(error: Exception, has_overflowed: bool) -> bool:
@@ -24,7 +25,7 @@ def _is_numerical(error: Exception, has_overflowed: bool) -> bool:
 
 
 @contextmanager
-def numerical_guard(source: str | PathLike[str]) -> Iterator[None]:
+def numerical_guard(source: str | PathLike[str], remedy: str = _FIND_THE_FAULT) -> Iterator[None]:
     """Turn a failure of linear algebra, or of anything after an overflow, into an InputError about `source`.
 
     Dask raises a worker's error again in the driver, so those are covered too. NumPy's warnings of overflow are held
@@ -50,9 +51,8 @@ def numerical_guard(source: str | PathLike[str]) -> Iterator[None]:
         held.clear()
         cause = (
             f"has values on which the arithmetic breaks down ({type(error).__name__}: {str(error)[:200]}), as when a "
-            "few pixels or patterns outweigh all the rest"
+            "few of them outweigh all the rest"
         )
-        remedy = "Look at the data with 'semc info --plot', and leave out what is faulty with --mask or --blacklist"
         raise InputError(source, cause, remedy) from error
     finally:
         warnings.showwarning = show
