@@ -21,6 +21,7 @@ from semc_dask.formats.glimpse import RUN, Glimpse
 from semc_dask.formats.options import AUTO
 from semc_dask.formats.placement import Placement
 from semc_dask.formats.provenance import Provenance
+from semc_dask.preprocess import too_bright
 from semc_dask.preprocess.gain import (
     false_photon_rate,
     find_peaks,
@@ -93,6 +94,15 @@ def _doubt_of_counts(sample: np.ndarray, counts: np.ndarray) -> str | None:
     if ratio is not None and not low < ratio < high:
         return f"neighbours scatter with {ratio:.3g} times the variance of photon counts"
     return None
+
+
+def _without_sums(sample: np.ndarray) -> np.ndarray:
+    """Whole numbers (frame, pixel) without the frames that are too bright, if the others plainly are photons.
+
+    One sum may light more pixels than all the other frames, and few of them with 1.
+    """
+    rest = sample[~too_bright.find(np.nansum(sample, axis=1), np.ones(len(sample), bool))]
+    return rest if has_single_photons(rest[rest > 0]) else sample
 
 
 def _check_alike(glimpse: Glimpse, provenance: Provenance) -> None:
@@ -216,7 +226,9 @@ def calibrate(
     if is_whole and (values < 0).any() and has_single_photons(values[values > 0]):
         sample, values = np.where(sample < 0, np.nan, sample), values[values >= 0]
     is_whole = values.dtype.kind == "i" and values.min(initial=0) >= 0
-    doubt = _doubt_of_counts(sample, values) if is_whole else None
+    if doubt := _doubt_of_counts(sample, values) if is_whole else None:
+        values = _finite(sample := _without_sums(sample))
+        doubt = _doubt_of_counts(sample, values)
     stated = float(np.median(stated[usable])) if isinstance(stated, np.ndarray) else stated
     if relative is not None and not (is_whole and has_single_photons(values[values > 0])) and asked in (None, AUTO):
         # The panels' peaks fall together once each is divided by its own gain.

@@ -9,7 +9,7 @@ from semc_dask.api.importing import import_patterns
 from semc_dask.data.pattern_table import LEFT_OUT
 from semc_dask.preprocess import too_bright
 from semc_dask.store.reading import Store
-from tests.formats.facility import EDGE, cxi, frames
+from tests.formats.facility import EDGE, cxi, frames, read
 
 HITS = np.random.default_rng(0).gamma(2, 750, 3000).astype(int) + 1
 DATA = frames(120)
@@ -55,6 +55,11 @@ def test_the_store_is_that_of_the_other_frames(tmp_path, rng, count, kind):
     assert store.header.fringe_voxels == clean.header.fringe_voxels
     assert np.array_equal(store.pixels.powder, clean.pixels.powder)
     assert np.array_equal(store.pixels.expected, clean.pixels.expected)
+
+
+def test_a_sum_among_faint_frames_does_not_make_them_look_like_detector_units(tmp_path):
+    data = np.r_[frames(1, peak=3000), frames(100, peak=0.01)]
+    assert not read(cxi(tmp_path / "a.cxi", data)).said
 
 
 def test_a_growing_store_judges_again_as_patterns_come_and_after_a_restart(tmp_path):
