@@ -40,6 +40,7 @@ SlurmdParameters=config_overrides
 NodeName=node NodeHostname={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=64000
 PartitionName=main Nodes=node Default=YES
 PartitionName=brief Nodes=node MaxTime=5
+PartitionName=wide Nodes=node MinNodes=2
 PartitionName=closed Nodes=node State=DOWN
 """
 

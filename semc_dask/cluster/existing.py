@@ -20,6 +20,7 @@ from semc_dask.cluster.dashboard import page
 from semc_dask.cluster.local import Connect, Landmark
 from semc_dask.errors import InputError
 from semc_dask.formats.text import read_text
+from semc_dask.runtime.paths import parse_path
 from semc_dask.runtime.progress import counted, log
 
 _FORM = "Give an address such as tcp://node7:8786, or the file that 'dask scheduler --scheduler-file' wrote"
@@ -30,8 +31,8 @@ _RESUME = "Start the cluster again; the same command then resumes the run"
 
 def _address(given: str) -> str:
     address = given if "://" in given else f"{dask.config.get('distributed.comm.default-scheme')}://{given}"
-    if "://" not in given and Path(given).is_file():
-        text = read_text(Path(given), "a scheduler file")
+    if "://" not in given and (path := parse_path(given)).is_file():
+        text = read_text(path, "a scheduler file")
         try:
             address = str(json.loads(text)["address"])
         except (ValueError, LookupError, TypeError) as error:

@@ -20,6 +20,7 @@ from distributed import Client, Security
 import semc_dask
 from semc_dask.cluster.batch.cluster_file import read_recipe
 from semc_dask.cluster.batch.submitting import submitting
+from semc_dask.cluster.batch.systems import SYSTEMS, Entry
 from semc_dask.cluster.local import Landmark
 from semc_dask.monitor import status_file
 from semc_dask.monitor.board import watching
@@ -159,6 +160,9 @@ ONLY_HERE = Path("/proc/self/cwd")
 HOPELESS = {
     "refused": ({"queue": "absent"}, "the job was refused .*[Ii]nvalid partition.* Check 'queue'"),
     "too long": ({"queue": "brief"}, r"can never start \(PartitionTimeLimit\)\. Lower 'walltime'"),
+    "too wide": ({"cores": 64}, r"can never start \(PartitionConfig\), since no node .* Lower 'cores'"),
+    "too wide for both": ({"cores": 64, "queue": "main,closed"}, r"can never start \(Partition\w+\), since no node"),
+    "too few nodes": ({"queue": "wide"}, r"can never start \(Partition(Config|NodeLimit)\).* 'queue'"),
     "no python": ({"python": "/absent/python3"}, "could not start Python .*/absent/python3.* set 'python'"),
     "bad flag": ({"worker-extra-args": ["--nthreads", "few"]}, r"before its worker joined \(.*'few'.* Read .*\.log"),
     "unseen store": ({"job-script-prologue": ["cd /"]}, "cannot use the store /proc/.* the compute nodes share"),
@@ -189,6 +193,19 @@ def test_a_cluster_that_cannot_work_ends_the_run_with_the_remedy(slurm, stored, 
         said = refusal("run", stored, "-o", output, "--cluster", cluster_file(tmp_path, **changes))
     assert re.search(message, said), said
     assert not slurm.jobs()
+
+
+def test_a_job_that_one_of_its_partitions_could_hold_is_left_to_wait(slurm):
+    def is_hopeless(reason, *flags, waited_seconds=0):
+        number = slurm.call("sbatch", "--parsable", "--hold", "-o", os.devnull, *flags, "--wrap", "true").strip()
+        entry = Entry("", "PENDING", reason, hopeless=reason == "PartitionConfig")
+        return SYSTEMS["slurm"].is_hopeless(number, entry, waited_seconds)
+
+    assert not is_hopeless("PartitionNodeLimit", "-p", "closed") and is_hopeless("PartitionNodeLimit", "-p", "wide")
+    assert not is_hopeless("PartitionTimeLimit", "-p", "brief,closed", "-t", "30")
+    assert is_hopeless("PartitionTimeLimit", "-p", "brief,wide", "-t", "30")
+    assert not is_hopeless("PartitionDown", "-p", "closed", "-c", "8")
+    assert not is_hopeless("PartitionConfig") and is_hopeless("PartitionConfig", waited_seconds=600)
 
 
 def test_a_cluster_that_breaks_in_mid_run_ends_it(slurm, stored, tmp_path):

@@ -1,14 +1,16 @@
 """What one Slurm with no accounting cannot show: several clusters, and the limits of accounts."""
 
 import os
+import subprocess
 
 import pytest
 
-from semc_dask.cluster.batch import endings, job_pool, systems
+from semc_dask.cluster.batch import endings, job_pool, job_record, systems
 from semc_dask.cluster.batch.cluster_file import read_recipe
 from semc_dask.cluster.batch.job_record import Record, cancel_leftovers
 from semc_dask.cluster.batch.job_script import JobSettings, make_job
 from semc_dask.cluster.batch.systems import SYSTEMS
+from semc_dask.errors import InputError
 from tests.commands import cluster_file
 
 # A cluster's queue is a folder, with a file for each job that holds its name. The file `choice` says where sbatch goes.
@@ -34,6 +36,7 @@ def site(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{tmp_path}/bin:{os.environ['PATH']}")
     monkeypatch.setattr(job_pool, "_LOOK_SECONDS", (0, 0))
+    monkeypatch.setattr(job_record, "_BEAT_SECONDS", 0.01)
     return tmp_path
 
 
@@ -73,6 +76,46 @@ def test_a_job_that_was_never_recorded_is_found_on_its_cluster_by_name(site):
     assert queued(site) == ["local/1"]
 
 
+def test_the_jobs_of_a_run_that_is_alive_are_not_left_over(site, monkeypatch):
+    pool, record = pool_of_one(site)
+    pool.update()
+    with monkeypatch.context() as patch, record.heartbeat(), pytest.raises(InputError, match="in use by another run"):
+        patch.setattr(job_record, "_WATCHED_BEATS", 10_000)
+        cancel_leftovers(site)
+    assert queued(site) == ["local/1", "local/2"]
+    cancel_leftovers(site)
+    assert queued(site) == ["local/1"]
+
+
+def test_a_log_that_nfs_remembers_as_absent_is_still_read(site, monkeypatch):
+    log, listed = site / "jobs" / "1.log", os.listdir
+    monkeypatch.setattr(os, "listdir", lambda folder: log.write_text("No licence\n") and listed(folder))
+    assert "(No licence)" in endings.explain(log, None, False, "").cause
+
+
+def test_a_tilde_in_a_cluster_file_is_the_home_folder(site, monkeypatch, dry):
+    monkeypatch.setenv("HOME", str(site))
+    changes = {
+        "python": "printf '<%s>' ~/python",
+        "local-directory": "~/a b",
+        "log-directory": "~/logs",
+        "shared-temp-directory": "~nobody-at-all/keys",
+        "worker-extra-args": ["--pid-file=~/pid", "--preload", "~/x.py"],
+        "job-extra-directives": ["--chdir=~", "-e ~/errors", "--comment=a~/b ~c"],
+        "scheduler-options": {"scheduler_file": "~/scheduler.json"},
+    }
+    file = cluster_file(site, **changes)
+    file.write_text(file.read_text() + "distributed: {scheduler: {preload: [~/s.py]}}")
+    script, recipe = dry("--cluster=~/cluster.yaml"), read_recipe("~/cluster.yaml")
+    assert f"#SBATCH --chdir={site}\n#SBATCH -e {site}/errors\n#SBATCH --comment=a~/b ~c\n" in script
+    assert f"#SBATCH -o {site}/logs/" in script
+    assert recipe.settings["scheduler-options"] == {"scheduler_file": f"{site}/scheduler.json"}
+    assert recipe.dask_settings == {"scheduler": {"preload": [f"{site}/s.py"]}}
+    (line,) = (line for line in script.splitlines() if line.startswith("printf"))
+    words = subprocess.check_output(["bash", "-c", line], text=True)
+    assert all(f"<{site}/{name}>" in words for name in ("python", "a b", "pid", "x.py"))
+
+
 def test_the_advice_to_cancel_names_the_cluster():
     advice = SYSTEMS["slurm"].how_to_cancel(["1@north", "2@south", "3@north"])
     assert advice == "scancel --clusters=north 1 3; scancel --clusters=south 2"
@@ -101,7 +144,14 @@ REMEDIES = {
     "QOSMaxCpuPerNode": "Lower 'walltime', 'cores'",
     "AssocMaxMemPerNode": "Lower 'walltime', 'cores'",
     "AssocMaxWallDurationPerJobLimit": "Lower 'walltime', 'cores'",
+    "PartitionConfig": "Lower 'cores'",
+    "MaxMemPerLimit": "'memory'",
+    "Reservation beamtime was deleted": "'job-extra-directives'",
+    "Job's QOS not permitted to use this partition (main allows a,b not c)": "Check 'account'",
+    "launch failed requeued held": "administrators",
     **dict.fromkeys(["QOSMaxCpuPerUserLimit", "QOSMaxNodePerUserLimit", "AssocGrpCpuLimit", "Resources"]),
+    **dict.fromkeys(["Reservation", "Constraints", "PartitionDown", "PartitionNodeLimit", "JobHeldAdmin"]),
+    **dict.fromkeys(["ReqNodeNotAvail, Reserved for maintenance", "MaxJobsPerAccount", "Dependency"]),
 }
 
 

@@ -17,6 +17,7 @@ from semc_dask.cluster.batch.systems import SYSTEMS
 from semc_dask.cluster.memory import THREADS_PER_PROCESS
 from semc_dask.errors import InputError
 from semc_dask.formats.text import nearest, read_text
+from semc_dask.runtime.paths import parse_path
 
 _EXAMPLE = "See the files in deploy/ for examples"
 _RENAMED = {
@@ -25,6 +26,8 @@ _RENAMED = {
     "job-extra": "job-extra-directives",
     "header-skip": "job-directives-skip",
 }
+_UNSEEN_BY_SHELL = ("job-extra-directives", "scheduler-options", "shebang")
+"""Keys in whose paths no shell would put the home folder in place of ~."""
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,18 @@ def _merged(source: str, system: str, given: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
+def _expand_homes(value: Any) -> Any:
+    """A setting or a section, with the home folder wherever a word or a flag's value begins with ~/ or ~user/."""
+    if isinstance(value, dict):
+        return {key: _expand_homes(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_expand_homes(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    homes = r"""(?<![^\s="'!])~(?:[\w.-]*(?=/)|(?!\S))"""
+    return re.sub(homes, lambda home: os.path.expanduser(home[0]), value)  # noqa: PTH111  Path's raises.
+
+
 def _check(recipe: Recipe) -> None:
     settings = recipe.settings
     for key in ("cores", "memory"):
@@ -178,9 +193,11 @@ def read_recipe(name: str) -> Recipe:
         job_class = _job_class(system)
         given = _configured(source, system)
     else:
-        source, (system, given, extra) = name, _read_file(Path(name))
+        source, (system, given, extra) = name, _read_file(parse_path(name))
         job_class = _job_class(system)
-    recipe = Recipe(source, system, job_class, _merged(source, system, given), extra)
+    settings = _merged(source, system, given)
+    settings |= {key: _expand_homes(settings[key]) for key in _UNSEEN_BY_SHELL}
+    recipe = Recipe(source, system, job_class, settings, _expand_homes(extra))
     _check(recipe)
     # It goes on the worker's command line, where "2 minutes" would be two words.
     recipe.settings["death-timeout"] = f"{parse_timedelta(recipe.settings['death-timeout']):g}"

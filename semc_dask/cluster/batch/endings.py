@@ -1,6 +1,8 @@
 """Why a job ended, from its log and from what the queue last said of it."""
 
+import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,14 +48,30 @@ def remedy_for(unfitness: str) -> str:
     return f"Put the output folder, or 'shared-temp-directory' if that is set, {SHARED}"
 
 
+def _never_starting(reason: str) -> Ending:
+    cause, remedy = f"can never start ({reason})", "Lower 'walltime', 'cores' or 'memory', or choose another 'queue'"
+    # A job is given up under the last two only if it would not fit anyway.
+    if reason in ("PartitionConfig", "PartitionDown", "PartitionInactive"):
+        cause += ", since no node of its partition can give what it asks for"
+        remedy = "Lower 'cores' or 'memory', or choose another 'queue'; 'sinfo -e -o \"%P %c %m\"' lists the nodes"
+    elif reason == "PartitionNodeLimit":
+        cause += ", since its partition takes no job of that many nodes"
+        remedy = "Choose a 'queue' that takes jobs of one node"
+    elif re.search("Requeue|requeued|BurstBuffer", reason):
+        remedy = "Slurm could not launch it and holds it, so ask the cluster's administrators why"
+    elif re.search("Invalid|NotAllowed|QOSMin|Dependency|Reservation|use this partition", reason):
+        remedy = "Check 'account', 'queue' and 'job-extra-directives' against what the site allows you"
+    return Ending(cause, remedy)
+
+
 def explain(log: Path, entry: Entry | None, joined: bool, scheduler: str) -> Ending:
     """`joined` says whether one of the job's workers ever registered."""
+    # NFS remembers for up to a minute that the log was absent, unless its folder is opened again.
+    with suppress(OSError):
+        os.listdir(log.parent)  # noqa: PTH208
     text, state = log_text(log), entry.state if entry else ""
     if entry and entry.hopeless:
-        remedy = "Lower 'walltime', 'cores' or 'memory', or choose another 'queue'"
-        if re.search("Invalid|NotAllowed|QOSMin|Dependency", entry.reason):
-            remedy = "Check 'account', 'queue' and 'job-extra-directives' against what the site allows you"
-        return Ending(f"can never start ({entry.reason or state})", remedy)
+        return _never_starting(entry.reason or state)
     if text is None and state == "CANCELLED":
         return Ending("was cancelled in the queue", _ASK)
     if text is None:

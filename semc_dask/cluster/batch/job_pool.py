@@ -5,7 +5,7 @@ dask-jobqueue's `scale` cannot: it only logs a refusal, and it does not notice t
 
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
@@ -66,6 +66,7 @@ class WorkerRegistry(SchedulerPlugin):
 class _Job:
     index: int
     number: str
+    submitted_at: float
     entry: Entry | None = None
     unlisted: bool = False
     """It was in the queue, and is no longer."""
@@ -106,7 +107,7 @@ class JobPool:
         except OSError as error:
             raise BatchError(f"{script} cannot be written: {error.strerror}") from error
         number = systems.submit(job, script)
-        self._jobs.append(_Job(index, number))
+        self._jobs.append(_Job(index, number, time.monotonic()))
         self._record.add(number)
         return number
 
@@ -141,6 +142,13 @@ class JobPool:
             for job in self._jobs:
                 job.unlisted = job.entry is not None and job.number not in listed
                 job.entry = listed.get(job.number, job.entry)
+            # All jobs ask for the same, so the oldest settles it for those that wait for the same reason.
+            hopeless: dict[str, bool] = {}
+            for job in self._jobs:
+                if job.entry and (reason := job.entry.reason):
+                    if reason not in hopeless:
+                        hopeless[reason] = self._system.is_hopeless(job.number, job.entry, now - job.submitted_at)
+                    job.entry = replace(job.entry, hopeless=hopeless[reason])
 
     def _has_ended(self, job: _Job) -> bool:
         text = endings.log_text(self._job_settings.log(job.index))

@@ -1,19 +1,26 @@
 """The record of a run's jobs, from which they are cancelled: by the run itself, or after a kill by the next one."""
 
 import json
+import os
+import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from semc_dask.cluster.batch.systems import SYSTEMS, BatchError, Entry, cluster_of
+from semc_dask.errors import InputError
 from semc_dask.runtime.files import try_replacing
 from semc_dask.runtime.progress import counted, log
 
 FOLDER = "jobs"
 _FORMAT, _FORMAT_VERSION = "semc-dask jobs", 1
 _LEAVING_SECONDS = 10
+_BEAT_SECONDS = 1.0
+"""A live run sets its record's time of modification this often."""
+_WATCHED_BEATS = 4
 
 
 @dataclass
@@ -36,6 +43,24 @@ class Record:
     def save(self) -> None:
         """A full disk may refuse it. The first copy, with only the name, is then enough to find the jobs."""
         try_replacing(self._path, json.dumps(_encoded(self)))
+
+    @contextmanager
+    def heartbeat(self) -> Iterator[None]:
+        """While this is entered, another driver can see that the jobs are not left over, even where locks fail."""
+        ended = threading.Event()
+
+        def beat() -> None:
+            while not ended.wait(_BEAT_SECONDS):
+                with suppress(OSError):
+                    os.utime(self._path)
+
+        thread = threading.Thread(target=beat, name="semc jobs", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            thread.join()
 
     def add(self, number: str) -> None:
         """Note a job that has been submitted."""
@@ -121,15 +146,35 @@ def read_record(path: Path) -> Record | None:
         return None
 
 
+def _modified_ns(path: Path) -> int:
+    """Opening the file makes NFS ask its server."""
+    with path.open("rb") as file:
+        return os.fstat(file.fileno()).st_mtime_ns
+
+
+def _has_heartbeat(path: Path) -> bool:
+    """Only a change is looked for, since the clocks of two hosts may differ by any amount."""
+    first = _modified_ns(path)
+    for _ in range(_WATCHED_BEATS):
+        time.sleep(_BEAT_SECONDS)
+        if _modified_ns(path) != first:
+            return True
+    return False
+
+
 def cancel_leftovers(output: Path) -> None:
-    """Cancel the jobs of a killed run in this folder. The caller holds the folder's lock."""
+    """Cancel the jobs of a killed run in this folder. If their run proves to be alive, the folder is refused."""
     for path in sorted((output / FOLDER).glob("*.json")):
         record = read_record(path)
         # In a copy of a folder, the record may be that of a run that is alive.
         try:
             if record is None or not path.samefile(record._path):
                 continue
+            is_alive = _has_heartbeat(path)
         except (OSError, ValueError):
             continue
+        if is_alive:
+            cause = f"is in use by another run (whose jobs are named {record.name})"
+            raise InputError(output, cause, "Wait for it to end, or choose another folder")
         if count := record.cancel(own=False):
             log.info("Cancelled %s that an earlier run had left in the queue", counted(count, "job"))

@@ -45,7 +45,13 @@ class JobSettings:
 def _one_word(text: str) -> str:
     """A value from the cluster file, in which $TMPDIR and the like must still work."""
     spaced = re.search(r"\s", text) and not re.search(r"[\"']", text)
-    return '"' + re.sub("^~/", "$HOME/", text) + '"' if spaced else text
+    # Within quotes, the shell would leave a ~ as it is.
+    return re.sub(r"^(~[\w.-]*/)?(.*)", r'\1"\2"', text, flags=re.DOTALL) if spaced else text
+
+
+def _flag(text: str) -> str:
+    """A flag, perhaps with its value. The shell expands no ~ after an equals sign."""
+    return re.sub(r"^([\w-]+)=(?=~)", r"\1 ", text)
 
 
 def _arguments(recipe: Recipe, job_settings: JobSettings) -> list[str]:
@@ -55,7 +61,7 @@ def _arguments(recipe: Recipe, job_settings: JobSettings) -> list[str]:
         ours += ["--protocol", "tls"]
         ours += [word for part in ("ca-file", "cert", "key") for word in (f"--tls-{part}", '"$semc_certificate"')]
     # People also write a flag and its value as one item.
-    theirs = [word if word.startswith("-") else _one_word(word) for word in recipe.settings["worker-extra-args"]]
+    theirs = [_flag(word) if word.startswith("-") else _one_word(word) for word in recipe.settings["worker-extra-args"]]
     checks = [
         f"--semc-store={job_settings.store}",
         f"--semc-data={job_settings.identity}",

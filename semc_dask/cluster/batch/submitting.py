@@ -25,6 +25,7 @@ from semc_dask.cluster.cluster_monitor import monitored
 from semc_dask.cluster.dashboard import server
 from semc_dask.cluster.local import WORKER_SETTINGS, Connect, Landmark, send_at_once
 from semc_dask.errors import InputError
+from semc_dask.runtime.paths import parse_path
 from semc_dask.runtime.progress import counted, log
 
 SETTINGS = {
@@ -60,7 +61,7 @@ def _scheduler_options(recipe: Recipe) -> dict[str, Any]:
 def _job_settings(recipe: Recipe, output: Path, scheduler: str, store: Path, identity: str) -> JobSettings:
     def folder(key: str) -> Path:
         given = recipe.settings[key]
-        return (Path(os.path.expandvars(str(given))).expanduser() if given else output / job_record.FOLDER).absolute()
+        return (parse_path(os.path.expandvars(str(given))) if given else output / job_record.FOLDER).absolute()
 
     # Ten characters, which is all that some queues list.
     name = f"{recipe.settings['name']}-{secrets.token_hex(3)[:5]}"
@@ -164,6 +165,7 @@ def submitting(recipe: Recipe, n_jobs: int) -> Connect:
             scheduler.add_plugin(registry)
             stack.callback(_cancel, record)
             _prepare(job_settings, record, security)
+            stack.enter_context(record.heartbeat())
             log.info("Job scripts and logs: %s", job_settings.logs)
             for note in environment_notes(recipe, example):
                 log.info("%s", note)

@@ -17,6 +17,8 @@ from typing import Any
 from semc_dask.cluster.batch import sbatch_variables
 
 _PATIENCE_SECONDS = 120
+_SCHEDULING_SECONDS = 120
+"""Twice the default of Slurm's sched_interval, within which it looks at every waiting job."""
 _SLURM_ENDED = {
     "BOOT_FAIL",
     "CANCELLED",
@@ -28,10 +30,20 @@ _SLURM_ENDED = {
     "PREEMPTED",
     "TIMEOUT",
 }
+# Where Slurm has a sentence for a reason, squeue shows that in place of the code.
 _SLURM_HOPELESS = re.compile(
-    "PartitionTimeLimit|BadConstraints|DependencyNeverSatisfied|PerJob|PerNode|QOSMin|Invalid(Account|QOS)|NotAllowed"
+    r"DependencyNeverSatisfied|InvalidAccount|Reservation(Deleted|Invalid| .* (was deleted|is invalid))"
+    r"|JobHoldMaxRequeue|requeued.held|BurstBufferOperation"
 )
-"""Reasons for waiting that no other job's end will lift. Limits for each user or group are not among them."""
+"""Reasons for waiting that no other job's end will lift. A hold that a person has put on a job is not among them."""
+_SLURM_HOPELESS_IN_PARTITION = re.compile(
+    "Partition(Config|TimeLimit)|MaxMemPerLimit|BadConstraints|PerJob|PerNode|QOSMin|InvalidQOS|NotAllowed"
+    "|use this partition"
+)
+"""Those that another partition need not share.
+
+Limits for each user or group are not among them, nor is PartitionNodeLimit, which may mean that nodes are down.
+"""
 
 
 class BatchError(Exception):
@@ -49,7 +61,7 @@ class Entry:
     """Why it waits, if the system says."""
     ended: bool = False
     hopeless: bool = False
-    """It asks for what its queue will never give."""
+    """It asks for what its queue will never give, or is held after a failure."""
 
     @property
     def leaving(self) -> bool:
@@ -59,7 +71,7 @@ class Entry:
 
 def _call(command: list[str], script: Path | None = None, hidden: Sequence[str] = ()) -> str:
     # These would hide jobs from the listing, or spare them from being cancelled.
-    hidden = [*hidden, *(name for name in os.environ if name.startswith(("SQUEUE_", "SCANCEL_")))]
+    hidden = [*hidden, *(name for name in os.environ if name.startswith(("SQUEUE_", "SINFO_", "SCANCEL_")))]
     environment = {name: value for name, value in os.environ.items() if name not in hidden}
     try:
         # In a session of its own, Ctrl-C cannot cut a submission off before it has told its job's number.
@@ -80,6 +92,10 @@ def _call(command: list[str], script: Path | None = None, hidden: Sequence[str] 
     if done.returncode and "No unfinished job found" not in complaint:
         raise BatchError(" ".join((complaint or said).split()).rstrip(".") or f"exit status {done.returncode}")
     return said
+
+
+def _table(command: list[str]) -> list[list[str]]:
+    return [line.strip().split("|") for line in _call(command).splitlines() if "|" in line]
 
 
 def _on(cluster: str) -> list[str]:
@@ -123,6 +139,10 @@ class System:
                     entries[_job(number[0], cluster)] = self._entry(words)
         return entries
 
+    def is_hopeless(self, job: str, entry: Entry, waited_seconds: float) -> bool:
+        """Whether a waiting job can never start. Where its entry leaves a doubt, the system is asked again."""
+        return entry.hopeless
+
     def _cancel_commands(self, jobs: list[str]) -> list[list[str]]:
         return [
             [self.cancel_command, *_on(cluster), *(job.partition("@")[0] for job in jobs if cluster_of(job) == cluster)]
@@ -158,8 +178,41 @@ class _Slurm(System):
         name, (state, partition, reason) = words[1], words[-3:]
         reason = reason if state == "PENDING" and reason != "None" else ""
         # With several partitions, the reason may be that of only one.
-        hopeless = "," not in partition and bool(_SLURM_HOPELESS.search(reason))
-        return Entry(name, state, reason, state in self.ended_states, hopeless)
+        hopeless = _SLURM_HOPELESS.search(reason) or (
+            "," not in partition and _SLURM_HOPELESS_IN_PARTITION.search(reason)
+        )
+        return Entry(name, state, reason, state in self.ended_states, bool(hopeless))
+
+    def is_hopeless(self, job: str, entry: Entry, waited_seconds: float) -> bool:
+        if entry.reason == "PartitionConfig" and entry.hopeless:
+            # Until the scheduler has looked at a new job, this also stands for other reasons, of which some pass.
+            return waited_seconds > _SCHEDULING_SECONDS or not self._fits(job, entry.reason)
+        return entry.hopeless or (entry.reason.startswith("Partition") and self._fits(job, entry.reason) is False)
+
+    def _fits(self, job: str, reason: str) -> bool | None:
+        """Whether any of a job's partitions could hold it with all nodes up and free. None if Slurm does not tell."""
+        number, options = job.partition("@")[0], ["--noheader", *_on(cluster_of(job))]
+        try:
+            ((names, cores, nodes, walltime),) = _table(["squeue", *options, "-j", number, "--format=%P|%c|%D|%l"])
+            # A row for each kind of node, whatever its state.
+            rows = _table(["sinfo", *options, "--exact", f"--partition={names}", "--format=%R|%c|%D|%s|%l"])
+            for name in names.split(","):
+                # A partition may be hidden, or have no nodes yet.
+                if not (kinds := [row[1:] for row in rows if row[0] == name and int(row[2])]):
+                    return None
+                has_nodes = int(nodes) <= sum(int(count) for size, count, *_ in kinds if int(size) >= int(cores))
+                # A QOS may lift a partition's limits, so they count only if Slurm complains of one.
+                if has_nodes and (not reason.endswith("Limit") or self._allows(kinds[0][2:], int(nodes), walltime)):
+                    return True
+        except (BatchError, ValueError, IndexError):
+            return None
+        return False
+
+    def _allows(self, limits: list[str], n_nodes: int, walltime: str) -> bool:
+        """`limits` are a partition's on the nodes of a job, such as 2-infinite, and on its time."""
+        ends, most_seconds = limits[0].replace("infinite", "inf").split("-"), self.seconds(limits[1])
+        is_brief = not most_seconds or walltime == "NOT_SET" or self.seconds(walltime) <= most_seconds
+        return is_brief and float(ends[0]) <= n_nodes <= float(ends[-1])
 
     def seconds(self, walltime: str) -> int:
         if walltime.upper() in ("UNLIMITED", "INFINITE"):
