@@ -14,6 +14,7 @@ import numpy as np
 
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
+from semc_dask.formats import dependencies
 from semc_dask.formats.opening import open_source
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.provenance import Provenance
@@ -64,7 +65,10 @@ def _opened(origin: Origin) -> Source:
                 opening = open_source(
                     origin.working_folder / origin.path, origin.options, Provenance(origin.working_folder)
                 )
-                source = _files.enter_context(opening)
+                with dependencies.noting() as noted:
+                    source = _files.enter_context(opening)
+                if source.identity != origin.identity:
+                    source = dependencies.extend_identity(source, dependencies.stamp_others(source, noted))
             except (InputError, OSError) as error:
                 raise _Unseen(str(error)) from None
             if source.identity != origin.identity:

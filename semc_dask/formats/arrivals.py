@@ -1,11 +1,14 @@
 """Which files of patterns an input names at this moment, and opening each by itself."""
 
 import glob
+import hashlib
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
@@ -17,9 +20,49 @@ from semc_dask.formats.dragonfly.project import CONFIG
 from semc_dask.formats.hdf5 import without_locks
 from semc_dask.formats.options import InputOptions, masks_of
 from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.symlinks import diagnose_link
 
 _SUFFIXES = (".emc", ".h5", ".hdf5", ".hdf", ".cxi", ".nxs", ".nx", ".npy", ".bin")
 """Of the files in a folder that may hold patterns. A copy that is under way mostly has another, or is hidden."""
+_TICK_SECONDS, _COARSE_TICK_SECONDS = 0.02, 2.0
+"""Changes within so long may get the same time: on most file systems, and on those that keep whole or even seconds."""
+
+
+class Stamp(NamedTuple):
+    """What can be told of a file and of those that it depends on, without reading them."""
+
+    named: tuple[int, ...]
+    """Its size and its time in nanoseconds, then those of its geometry, mask and background."""
+    latest_ns: int
+    """The time of the newest among it and its dependencies."""
+    is_coarse: bool
+    """Whether any of their times has no fraction of a second, as on Lustre."""
+    digest: int
+    """Of where each of all those files really is, and of its size and its times of modification and of status."""
+
+    @property
+    def tick_seconds(self) -> float:
+        """Once a stamp was seen so long ago, any further change gives another. This needs no agreement of clocks."""
+        return _COARSE_TICK_SECONDS if self.is_coarse else _TICK_SECONDS
+
+    def flatten(self) -> tuple[int, ...]:
+        """As a store keeps it."""
+        return (*self.named, self.latest_ns, int(self.is_coarse), self.digest)
+
+
+def _status(path: Path, is_fresh: bool = False) -> os.stat_result | None:
+    """None if the file is absent. NFS may answer from what it knew a minute ago, unless the file is opened."""
+    try:
+        if is_fresh:
+            with suppress(PermissionError):
+                os.close(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
+        return path.stat()
+    except OSError:
+        return None
+
+
+def _tick_seconds(status: os.stat_result) -> float:
+    return _TICK_SECONDS if status.st_mtime_ns % 10**9 or status.st_ctime_ns % 10**9 else _COARSE_TICK_SECONDS
 
 
 @dataclass(frozen=True)
@@ -34,19 +77,39 @@ class Arrival:
         """As the input spells it."""
         return self.config.photons[0].path
 
-    @property
+    @cached_property
     def name(self) -> str:
         """What tells it from every other, in any working directory."""
         entry = self.config.photons[0]
         return os.path.realpath(entry.path) + (f" {entry.dataset}" if entry.dataset else "")
 
-    def stamp(self) -> tuple[int, ...] | None:
-        """Its size and time in nanoseconds, then those of its geometry, mask and background. None if it is absent."""
-        try:
-            found = [self.path.stat(), *(path.stat() for path in _companions(self.config) if path.exists())]
-        except OSError:
+    def stamp(self, dependencies: Iterable[Path] = (), is_fresh: bool = False) -> Stamp | None:
+        """None if the file is absent. `is_fresh` is slower, and goes past what a network file system remembers."""
+        if (own := _status(self.path, is_fresh)) is None:
             return None
-        return tuple(value for each in found for value in (each.st_size, each.st_mtime_ns))
+        behind = {os.path.realpath(path): _status(path, is_fresh) for path in sorted(dependencies)}
+        named = [own, *filter(None, (_status(path, is_fresh) for path in _companions(self.config)))]
+        found = [*named, *filter(None, behind.values())]
+        # The time of status also shows a change whose maker has put the time of modification back.
+        facts = [(each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found], list(behind)
+        return Stamp(
+            tuple(value for each in named for value in (each.st_size, each.st_mtime_ns)),
+            max(each.st_mtime_ns for each in (own, *found[len(named) :])),
+            max(map(_tick_seconds, found)) > _TICK_SECONDS,
+            int.from_bytes(hashlib.sha256(ascii(facts).encode()).digest()[:6]),
+        )
+
+    def pick_dependencies(self, noted: Iterable[Path]) -> frozenset[Path]:
+        """Those of the files that were met in reading it which its config does not name."""
+        named = set(map(os.path.realpath, (self.path, *_companions(self.config))))
+        return frozenset(path for path in noted if os.path.realpath(path) not in named)
+
+    def is_newer_than(self, paths: Iterable[Path]) -> bool:
+        """Whether none of some files has changed since this one did, to judge by their own times."""
+        own, others = _status(self.path), filter(None, map(_status, paths))
+        return own is not None and all(
+            each.st_ctime_ns + _tick_seconds(each) * 1e9 < own.st_ctime_ns for each in others
+        )
 
     @contextmanager
     def opened(self, options: InputOptions, provenance: Provenance) -> Iterator[Source]:
@@ -70,15 +133,27 @@ def is_pattern(source: Path) -> bool:
 def _found(paths: list[Path], config: Config) -> Config:
     """With those of some files that it does not name for another purpose."""
     taken = set(map(os.path.realpath, _companions(config)))
-    files = (path for path in sorted(paths) if os.path.realpath(path) not in taken and path.is_file())
+    # A link that leads nowhere is kept, so that it can be named, and read once its target comes.
+    wanted = (path for path in sorted(paths) if os.path.isfile(path) or diagnose_link(path))  # noqa: PTH113
+    files = (path for path in wanted if os.path.realpath(path) not in taken)
     return replace(config, photons=tuple(map(Entry, files)))
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """What a glob names, and the links that lead nowhere in place of a folder on its way."""
+
+    def expand(text: Path) -> list[Path]:
+        # Path.glob takes no absolute pattern, and would also match hidden files.
+        return list(map(Path, glob.glob(os.path.expanduser(text), recursive=True)))  # noqa: PTH111, PTH207
+
+    # Since ** matches every file too, a name with a suffix is not taken for a folder's there.
+    folders = (path for way in pattern.parents for path in expand(way) if not (way.name == "**" and path.suffix))
+    return [*expand(pattern), *(path for path in folders if diagnose_link(path))]
 
 
 def _config(source: Path, options: InputOptions, provenance: Provenance) -> Config:
     if is_pattern(source):
-        # Path.glob takes no absolute pattern, and would also match hidden files.
-        names = glob.glob(os.path.expanduser(source), recursive=True)  # noqa: PTH111, PTH207
-        return _found(list(map(Path, names)), opening.with_flags(Config((), options), options, provenance))
+        return _found(_matches(source), opening.with_flags(Config((), options), options, provenance))
     if not source.is_dir():
         source.stat()
         return opening.read_input(source, options, provenance)

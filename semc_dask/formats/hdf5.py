@@ -9,20 +9,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib import import_module
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from semc_dask.errors import InputError
+from semc_dask.formats import dependencies, writers
 from semc_dask.formats.text import nearest
 
 REWRITE = "Copy or write the file again"
+_BEING_WRITTEN = "is being written by another program"
+_MAY_BE_UNFINISHED = "It is still open for writing, so it may not be complete yet"
+_MOST_LINKS = 16
+"""In a row, as in HDF5."""
 _MOST_LISTED = 6
 _MOST_VISITED = 5000
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)
-"""What NFS, Lustre and Cray's DVS (524) answer when they have no locks."""
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, 524)
+"""What NFS, Lustre, network shares on macOS and Cray's DVS (524) answer when they have no locks."""
 _UNLOCKED = ContextVar("unlocked", default=False)
 
 
@@ -56,6 +61,8 @@ def open_hdf5(path: str | Path, mode: str = "r", **access: bool) -> h5py.File:
 
     `access` is h5py's `swmr` and `locking`, if they are known to be needed.
     """
+    if mode == "r":
+        dependencies.note(path)
     if mode == "r" and not access and _UNLOCKED.get():
         _check_unlocked(path)
         access = {"locking": False}
@@ -70,23 +77,40 @@ def open_hdf5(path: str | Path, mode: str = "r", **access: bool) -> h5py.File:
         raise
 
 
+def _allow_for_writer(error: InputError, path: Path) -> InputError:
+    """The error as it should be put if the file is only unfinished, and not bad."""
+    is_broken = error.remedy == REWRITE
+    if Path(error.source) != path or _BEING_WRITTEN in error.cause or _MAY_BE_UNFINISHED in error.remedy:
+        return error
+    if writers.has_writer(path):
+        if is_broken:
+            return InputError(path, _BEING_WRITTEN, "Wait for that to close it. If it has died, write the file again")
+        return InputError(path, error.cause, f"{error.remedy}. {_MAY_BE_UNFINISHED}")
+    if is_broken and writers.has_just_changed(path):
+        return InputError(path, error.cause, f"{REWRITE}, unless it is still being written: it has only just changed")
+    return error
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Turn what h5py and the system raise on a bad file into a message."""
     try:
         yield
-    except InputError:
-        raise
+    except InputError as error:
+        if (better := _allow_for_writer(error, path)) is error:
+            raise
+        raise better from error
     except PermissionError as error:
         raise InputError(path, "may not be read", "Check its permissions") from error
     except BlockingIOError as error:
-        raise InputError(path, "is locked by a program that writes it", "Wait for that to close it") from error
+        raise InputError(path, _BEING_WRITTEN + ", which has locked it", "Wait for that to close it") from error
     except (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError) as error:
-        if "already open for write" in str(error):
+        # The second answers a try as a SWMR reader, if the writer is an ordinary one.
+        if re.search("already open for write|not already open for SWMR writing", str(error)):
             remedy = "Wait for that to close it. If it has died, run 'h5clear -s' on the file"
-            raise InputError(path, "is being written by another program", remedy) from error
+            raise InputError(path, _BEING_WRITTEN, remedy) from error
         cause = "is truncated" if "truncated" in str(error) else "is damaged"
-        raise InputError(path, f"{cause} ({error})", REWRITE) from error
+        raise _allow_for_writer(InputError(path, f"{cause} ({error})", REWRITE), path) from error
 
 
 def linked_file(home: Path, name: str, prefix_variable: str) -> Path | None:
@@ -94,11 +118,59 @@ def linked_file(home: Path, name: str, prefix_variable: str) -> Path | None:
     prefixes = os.environ.get(prefix_variable, "").replace("${ORIGIN}", str(home.parent)).split(os.pathsep)
     folders = [*map(Path, filter(None, prefixes)), home.parent, home.resolve().parent]
     places = [*(folder / each for each in (name, Path(name).name) for folder in folders), Path(name)]
-    return next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113  Path's raises on a long name.
+    found = next(filter(os.path.isfile, places), None)
+    dependencies.note(*([found] if found else places))
+    return found
+
+
+def _note_links(group: h5py.Group, name: str, depth: int = 0) -> None:
+    """Note every file on the way along a path, since a link in any of them may be pointed elsewhere."""
+    parent = group.file if name.startswith("/") else group
+    for part in filter(None, name.split("/")) if depth < _MOST_LINKS else ():
+        link, item = parent.get(part, getlink=True) if part != "." else None, parent.get(part)
+        if isinstance(link, h5py.SoftLink):
+            _note_links(parent, link.path, depth + 1)
+        elif isinstance(link, h5py.ExternalLink):
+            path = linked_file(Path(parent.file.filename), link.filename, "HDF5_EXT_PREFIX")
+            if path and not (item is not None and path.samefile(item.file.filename)):
+                _note_links(open_hdf5(path), link.path, depth + 1)
+        if not isinstance(parent := item, h5py.Group):
+            return
+
+
+def _note_storage(values: h5py.Dataset) -> None:
+    """Note the files that hold a dataset's values. Of numbered sources, the next is noted before it exists."""
+    dependencies.note(*(name for name, *_ in values.external or ()))
+    if values.is_virtual:
+        settings, home = values.id.get_create_plist(), Path(values.file.filename)
+        for name in set(map(settings.get_virtual_filename, range(settings.get_virtual_count()))) - {"."}:
+            for number in count():
+                if not linked_file(home, spelled := number_source(name, number), "HDF5_VDS_PREFIX"):
+                    break
+                if spelled == number_source(name, number + 1):
+                    break
+
+
+def number_source(name: str, number: int) -> str:
+    """The name of a virtual dataset's source, with a block's number in place of %b."""
+    return "%".join(part.replace("%b", str(number)) for part in name.split("%%"))
 
 
 def member(group: h5py.Group, name: str) -> h5py.HLObject | None:
     """What a path leads to, or None if there is no such path. A link that leads nowhere is an error."""
+    found = _follow(group, name)
+    if found is not None and dependencies.is_noting():
+        if found.id.fileno != group.id.fileno:
+            dependencies.note(found.file.filename)
+            # A file on the way may be open in a manner that allows no second look.
+            with suppress(OSError):
+                _note_links(group, name)
+        if isinstance(found, h5py.Dataset):
+            _note_storage(found)
+    return found
+
+
+def _follow(group: h5py.Group, name: str) -> h5py.HLObject | None:
     if (found := group.get(name)) is not None:
         return found
     head, _, last = name.rstrip("/").rpartition("/")
@@ -132,7 +204,7 @@ def arrays(file: h5py.File, broken: list[InputError] | None = None) -> dict[str,
         place, group = groups.popleft()
         for name in islice(group, _MOST_VISITED):
             try:
-                item = member(group, name)
+                item = _follow(group, name)
             except InputError as error:
                 (broken if broken is not None else []).append(error)
                 continue

@@ -179,16 +179,24 @@ class GrowingStore:
 
         n_added, is_new_setup = count - len(file_of), placing.pixels is not self._pixels
         notes = tuple(source.warnings()), tuple(source.geometry_warnings())
+        known = ledger.files.get(name)
+        # A writer that maps a file into memory changes its time only as it first touches each page.
+        is_filling = bool(n_added and known and known.n_patterns == source.n_patterns and known.stamp != stamp)
         self.ledger = Ledger(
             PatternTable.joined([table, *tables]),
             np.pad(file_of, (0, n_added), constant_values=number),
             np.concatenate([ledger.prints, *all_prints]),
             ledger.imported,
-            ledger.files | {name: FileEntry(name, stamp, source.n_patterns, start > 0, *notes)},
+            ledger.files | {name: FileEntry(name, stamp, source.n_patterns, start > 0 or is_filling, *notes)},
         )
         self._tail, self._pixels, self._totals = tail, placing.pixels, np.concatenate(totals)
         self._header = replace(self._header, n_patterns=count, has_missing=has_missing, growth=self._header.imported)
         return Change(n_added, source.n_patterns - n_added, int((file_of[own] == WITHDRAWN).sum()), is_new_setup)
+
+    def restamp(self, name: str, stamp: Stamp) -> None:
+        """Give a file that has not changed a fuller stamp. It can wait for the next commit."""
+        files = self.ledger.files
+        self.ledger = replace(self.ledger, files=files | {name: replace(files[name], stamp=stamp)})
 
     def withdraw(self, name: str) -> int:
         """Leave out the patterns of a file that has gone, and return how many they are."""

@@ -18,7 +18,11 @@ _UNWANTED, _UNUSUAL = 1, 2
 """The bits of a pattern's stored byte."""
 
 Stamp = tuple[int, ...]
-"""A file's size and its time of modification in nanoseconds, and then the same of each file that it depends on."""
+"""A file's size and its time of modification in nanoseconds, and then the same of its geometry, mask and background.
+
+Three more numbers may follow, which also cover the files behind its links. The first is the latest time among those
+and the file itself. The second release stored none of the three.
+"""
 
 
 @dataclass(frozen=True)
@@ -30,9 +34,14 @@ class FileEntry:
     """Empty once it has been removed."""
     n_patterns: int
     is_skimmed: bool = False
-    """Whether only its new end was read, on the trust that the rest had stayed as it was."""
+    """Whether it must be read once more: only its new end was read, or it was being filled in place."""
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+
+    @property
+    def latest_ns(self) -> int:
+        """When its patterns last changed. It must not have been removed."""
+        return self.stamp[-3] if len(self.stamp) % 2 else self.stamp[1]
 
 
 @dataclass(frozen=True, eq=False)

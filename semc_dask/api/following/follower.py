@@ -195,7 +195,12 @@ class Follower(ExitStack):
             count = counted(growing.store.n_patterns if growing else 0, "pattern")
             cause = f"gave {count} before it fell idle, and a volume needs {FIRST_PATTERNS}"
             raise InputError(request.source, cause, "Check the input and any warnings above, or give --idle more time")
-        if self._is_behind(growing) or not self._entry.get("final"):
+        # Only the files' names are compared, since the wording of a problem may change while the file does not.
+        told, found = (
+            {text.partition(": ")[0] for text in problems}
+            for problems in (self._entry.get("passed_over", ()), intake.problems)
+        )
+        if self._is_behind(growing) or not self._entry.get("final") or told != found:
             log.info("Nothing has changed for %g s, so the last pass begins", request.idle_seconds)
             self._update(growing, started, is_last=True)
         if not (self._entry.get("final") and self._entry["data"] == growing.store.header.identity):

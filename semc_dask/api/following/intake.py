@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,13 +10,15 @@ from semc_dask.api.geometry_checks import checked
 from semc_dask.api.importing import import_source
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats.arrivals import Arrival, arrivals
+from semc_dask.formats import dependencies
+from semc_dask.formats.arrivals import Arrival, Stamp, arrivals
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.symlinks import diagnose_link
 from semc_dask.runtime.progress import counted, log
 from semc_dask.store import layout
 from semc_dask.store.growing import Change, GrowingStore
-from semc_dask.store.ledger import IMPORTED, Stamp
+from semc_dask.store.ledger import IMPORTED, FileEntry
 
 CALM_SECONDS = 0.2
 """A file is read once it has not changed for so long, or has kept changing for PATIENCE_SECONDS."""
@@ -38,6 +41,13 @@ class _Watch:
     is_reported: bool = False
 
 
+def _is_as_stored(known: FileEntry | None, stamp: Stamp, n_patterns: int) -> bool:
+    """Whether a file need not be read. An earlier release's stamp will do, unless a file behind it is newer."""
+    if not known or known.is_skimmed or known.n_patterns != n_patterns:
+        return False
+    return known.stamp == stamp.flatten() or (known.stamp == stamp.named and stamp.latest_ns == known.latest_ns)
+
+
 def _described(change: Change, is_known: bool) -> str:
     if change.n_withdrawn:
         gone = f"{change.n_withdrawn:,} of its earlier patterns are taken out"
@@ -56,6 +66,10 @@ class Intake:
         """`on_first` is called before a store at `target` is made or first added to."""
         self._source, self._options, self._target, self._on_first = source, options, target, on_first
         self._watches: dict[str, _Watch] = {}
+        self._dependencies: dict[str, frozenset[Path]] = {}
+        """The files behind each file. They are not stored, so a restart opens a file that has any to find them."""
+        self._absent: dict[Path, _Watch] = {}
+        """Files that the input names, but that are not there."""
         self._said: set[str] = set()
         self._trouble: str | None = None
         self._has_changes = False
@@ -82,7 +96,8 @@ class Intake:
         except InputError as error:
             trouble = f"{error.source}: {error.cause}"
         except OSError as error:
-            trouble = f"{self._source}: {error.strerror}"
+            link = diagnose_link(self._source)
+            trouble = f"{self._source}: {link.cause if link else error.strerror}"
         if trouble and trouble != self._trouble:
             log.info("Waiting for the input. %s", trouble)
         self._trouble = trouble
@@ -95,25 +110,60 @@ class Intake:
         import_source(checked(source), self._target, False)
         return GrowingStore(self._target)
 
-    def _read(self, arrival: Arrival, stamp: Stamp, vanished: list[str]) -> None:
-        provenance, is_first = Provenance(), self.growing is None
-        with arrival.opened(self._options, provenance) as source:
+    def _learn(self, arrival: Arrival, noted: set[Path], provenance: Provenance) -> bool:
+        """Keep the dependencies that reading a file has met, and return whether they are other than before."""
+        found = arrival.pick_dependencies(noted | set(map(Path, provenance.stamps)))
+        is_news = found != self._dependencies.get(arrival.name, frozenset())
+        self._dependencies[arrival.name] = found
+        return is_news
+
+    def _stamp(self, arrival: Arrival, is_fresh: bool = False) -> Stamp | None:
+        return arrival.stamp(self._dependencies.get(arrival.name, ()), is_fresh)
+
+    def _read(self, arrival: Arrival, stamp: Stamp, vanished: list[str], may_defer: bool) -> bool:
+        """False if the file has turned out to depend on others, whose stamp has to be taken before it is opened."""
+        provenance, is_first, name = Provenance(), self.growing is None, arrival.name
+        known = self.growing.ledger.files.get(name) if self.growing else None
+        with dependencies.noting() as noted, ExitStack() as stack:
+            try:
+                source = stack.enter_context(arrival.opened(self._options, provenance))
+            finally:
+                is_news = self._learn(arrival, noted, provenance)
+            if is_news:
+                fuller = self._stamp(arrival)
+                is_steady = arrival.is_newer_than(self._dependencies[name]) and arrival.stamp() == stamp
+                is_stored = fuller and known and known.stamp == fuller.flatten() and not known.is_skimmed
+                if fuller and (is_steady or is_stored):
+                    stamp = fuller
+                elif may_defer:
+                    return False
             self.growing = self.growing or self._first(source)
-            known = self.growing.ledger.files.get(arrival.name)
-            change = self.growing.take(arrival.name, stamp, source, vanished)
+            if _is_as_stored(known, stamp, source.n_patterns):
+                self.growing.restamp(name, stamp.flatten())
+                return True
+            change = self.growing.take(name, stamp.flatten(), source, vanished)
         self._has_changes = True
         for note in provenance.notes:
             self._once(log.info, note)
-        entry = self.growing.ledger.files[arrival.name]
+        entry = self.growing.ledger.files[name]
         for text in () if is_first else entry.warnings + entry.doubts:
             self._once(log.warning, f"Warning: {text}")
-        if change.n_withdrawn or not (known and known.stamp == stamp):
+        if change.n_withdrawn or not (known and known.stamp == entry.stamp):
             change = Change(change.n_kept, 0, 0) if is_first else change
             log.info("%s %s", arrival.path, _described(change, bool(known and known.stamp)))
+        return True
 
-    def _try(self, arrival: Arrival, watch: _Watch, vanished: list[str]) -> None:
+    def _try(self, arrival: Arrival, vanished: list[str], may_defer: bool) -> bool:
+        """Read a file that is being watched, or note why it cannot be. False if it is to be tried again at once."""
+        watch = self._watches[arrival.name]
+        if watch.stamp is None:
+            return True
+        # A change that came after the reading began, and yet left the stamp as it was, would never be seen.
+        time.sleep(max(watch.changed_at + watch.stamp.tick_seconds - time.monotonic(), 0))
         try:
-            self._read(arrival, watch.stamp or (), vanished)
+            if not self._read(arrival, watch.stamp, vanished, may_defer):
+                self._watch(arrival.name, self._stamp(arrival))
+                return False
         except Exception as error:
             if isinstance(error, InputError) and Path(error.source).absolute().is_relative_to(self._target.absolute()):
                 raise
@@ -127,6 +177,7 @@ class Intake:
         else:
             del self._watches[arrival.name]
             self.active_at = time.monotonic()
+        return True
 
     def _watch(self, name: str, stamp: Stamp | None) -> _Watch:
         now, watch = time.monotonic(), self._watches.get(name)
@@ -148,29 +199,48 @@ class Intake:
                 )
                 self._watches.pop(name, None)
 
+    def _watch_absent(self, absent: list[Arrival], is_last: bool) -> None:
+        """A link that leads nowhere is a problem. A list may run ahead of its files, but not at the end."""
+        now, earlier, self._absent = time.monotonic(), self._absent, {}
+        for path in (each.path for each in absent):
+            if (link := diagnose_link(path)) or is_last:
+                watch = self._absent[path] = earlier.get(path, _Watch(None, now, now))
+                watch.problem = str(link or InputError(path, "is listed, but is not there", "Check its name"))
+
+    def _report(self, is_last: bool) -> None:
+        for watch in (*self._watches.values(), *self._absent.values()):
+            if watch.problem and not watch.is_reported:
+                watch.is_reported = is_last or time.monotonic() - watch.changed_at > PATIENCE_SECONDS
+                if watch.is_reported:
+                    log.warning("Warning: a file is passed over until it can be read. %s", watch.problem)
+
+    def _is_due(self, name: str, stamp: Stamp, is_last: bool) -> bool:
+        """Whether a file that is present is to be read now."""
+        known = self.growing.ledger.files.get(name) if self.growing else None
+        is_same = known is not None and known.stamp == stamp.flatten()
+        if known and is_same and not known.is_skimmed:
+            self._watches.pop(name, None)
+            return False
+        watch, now = self._watch(name, stamp), time.monotonic()
+        is_calm = now - watch.changed_at >= CALM_SECONDS or time.time() - stamp.latest_ns / 1e9 >= CALM_SECONDS
+        is_due = now - watch.noticed_at > PATIENCE_SECONDS or (is_calm and not is_same)
+        return is_last or (is_due and now >= watch.retry_at)
+
     def look(self, is_last: bool = False) -> bool:
-        """Take in what has changed, and return whether the store has. The last look waits for nothing."""
+        """Take in what has changed, and return whether the store has. The last look waits for no file to be calm."""
         if not self._list():
             return False
         started, files = time.monotonic(), self.growing.ledger.files if self.growing else {}
-        present = {each.name: (each, stamp) for each in self.listed if (stamp := each.stamp())}
+        present = {each.name: (each, stamp) for each in self.listed if (stamp := self._stamp(each, is_last))}
         # If every file goes at once, it is more likely the disk that has gone.
         vanished = [name for name, entry in files.items() if entry.stamp and name not in present and present]
         self._watches = {name: each for name, each in self._watches.items() if name in present or name in vanished}
-        for name, (arrival, stamp) in present.items():
-            is_same = name in files and files[name].stamp == stamp
-            if is_same and not files[name].is_skimmed:
-                self._watches.pop(name, None)
-                continue
-            watch, now = self._watch(name, stamp), time.monotonic()
-            is_calm = now - watch.changed_at >= CALM_SECONDS or time.time() - stamp[1] / 1e9 >= CALM_SECONDS
-            is_due = now - watch.noticed_at > PATIENCE_SECONDS or (is_calm and not is_same)
-            if is_last or (is_due and now >= watch.retry_at and now - started < _MOST_SECONDS):
-                self._try(arrival, watch, vanished)
-            if name in self._watches and watch.problem and not watch.is_reported:
-                watch.is_reported = is_last or now - watch.changed_at > PATIENCE_SECONDS
-                if watch.is_reported:
-                    log.warning("Warning: a file is passed over until it can be read. %s", watch.problem)
+        self._watch_absent([each for each in self.listed if each.name not in present], is_last)
+        due = [arrival for name, (arrival, stamp) in present.items() if self._is_due(name, stamp, is_last)]
+        for may_defer in (True, False):
+            timely = (each for each in due if is_last or time.monotonic() - started < _MOST_SECONDS)
+            due = [each for each in timely if not self._try(each, vanished, may_defer)]
+        self._report(is_last)
         self._withdraw(vanished, is_last)
         has_changes, self._has_changes = self._has_changes, False
         if has_changes and self.growing:
@@ -192,4 +262,5 @@ class Intake:
     @property
     def problems(self) -> list[str]:
         """Why files are being passed over."""
-        return [watch.problem for watch in self._watches.values() if watch.problem and watch.is_reported]
+        watches = (*self._watches.values(), *self._absent.values())
+        return [watch.problem for watch in watches if watch.problem and watch.is_reported]

@@ -29,7 +29,7 @@ def entry(
     last: dict[str, Any], summary: dict[str, Any], growing: GrowingStore, seconds: float, is_final: bool
 ) -> dict[str, Any]:
     """After an update that took so many `seconds`. `last` is the entry before it, or empty."""
-    store, times = growing.store, [each.stamp[1] / 1e9 for each in growing.ledger.files.values() if each.stamp]
+    store, times = growing.store, [each.latest_ns / 1e9 for each in growing.ledger.files.values() if each.stamp]
     point = {
         "update": last.get("update", 0) + 1,
         "time": round(time.time(), 3),
