@@ -38,7 +38,7 @@ class Stamp(NamedTuple):
     is_coarse: bool
     """Whether any of their times has no fraction of a second, as on Lustre."""
     digest: int
-    """Of where each of all those files really is, and of its size and its times of modification and of status."""
+    """Of all those files' sizes and times, of where the dependencies really are, and of the events that are chosen."""
 
     @property
     def tick_seconds(self) -> float:
@@ -91,7 +91,8 @@ class Arrival:
         named = [own, *filter(None, (_status(path, is_fresh) for path in _companions(self.config)))]
         found = [*named, *filter(None, behind.values())]
         # The time of status also shows a change whose maker has put the time of modification back.
-        facts = [(each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found], list(behind)
+        times = [(each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found]
+        facts = times, list(behind), self.config.photons[0].choice
         return Stamp(
             tuple(value for each in named for value in (each.st_size, each.st_mtime_ns)),
             max(each.st_mtime_ns for each in (own, *found[len(named) :])),

@@ -79,8 +79,9 @@ def open_hdf5(path: str | Path, mode: str = "r", **access: bool) -> h5py.File:
 
 def _allow_for_writer(error: InputError, path: Path) -> InputError:
     """The error as it should be put if the file is only unfinished, and not bad."""
-    is_broken = error.remedy == REWRITE
-    if Path(error.source) != path or _BEING_WRITTEN in error.cause or _MAY_BE_UNFINISHED in error.remedy:
+    is_broken, is_said = error.remedy == REWRITE, _BEING_WRITTEN in error.cause or _MAY_BE_UNFINISHED in error.remedy
+    # A subclass is meant for a caller that catches it.
+    if is_said or type(error) is not InputError or Path(error.source) != path:
         return error
     if writers.has_writer(path):
         if is_broken:

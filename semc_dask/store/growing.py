@@ -179,6 +179,8 @@ class GrowingStore:
 
         n_added, is_new_setup = count - len(file_of), placing.pixels is not self._pixels
         notes = tuple(source.warnings()), tuple(source.geometry_warnings())
+        # The first file was imported too. What is said of it must go once it has changed, so its own entry keeps that.
+        imported = replace(ledger.imported, warnings=tuple(w for w in ledger.imported.warnings if w not in notes[0]))
         known = ledger.files.get(name)
         # A writer that maps a file into memory changes its time only as it first touches each page.
         is_filling = bool(n_added and known and known.n_patterns == source.n_patterns and known.stamp != stamp)
@@ -186,12 +188,17 @@ class GrowingStore:
             PatternTable.joined([table, *tables]),
             np.pad(file_of, (0, n_added), constant_values=number),
             np.concatenate([ledger.prints, *all_prints]),
-            ledger.imported,
+            imported,
             ledger.files | {name: FileEntry(name, stamp, source.n_patterns, start > 0 or is_filling, *notes)},
         )
         self._tail, self._pixels, self._totals = tail, placing.pixels, np.concatenate(totals)
         self._header = replace(self._header, n_patterns=count, has_missing=has_missing, growth=self._header.imported)
         return Change(n_added, source.n_patterns - n_added, int((file_of[own] == WITHDRAWN).sum()), is_new_setup)
+
+    def credit(self, name: str) -> None:
+        """Count all patterns as those of the file that the store was just imported from. It is still to be taken."""
+        file_of, entry = np.zeros_like(self.ledger.file_of), FileEntry(name, (0, 0), 0)
+        self.ledger = replace(self.ledger, file_of=file_of, files={name: entry})
 
     def restamp(self, name: str, stamp: Stamp) -> None:
         """Give a file that has not changed a fuller stamp. It can wait for the next commit."""

@@ -174,6 +174,34 @@ def test_a_source_that_is_missing_is_named_and_awaited(facility, behind, dense, 
     assert intake.look() and lit(target) == rows(dense) and not intake.problems
 
 
+def test_frames_that_were_unwritten_at_first_leave_no_warning(facility, dense, target):
+    intake = intake_of(facility.folder, target)
+    for count in (60, 200):
+        with h5py.File(facility.folder / "a.h5", "a") as file:
+            file.require_dataset("data", dense.shape, dense.dtype, chunks=(1, dense.shape[1]))[:count] = dense[:count]
+        assert intake.look() and Store.open(target).n_patterns == count
+        assert any("Left out" in text for text in Store.open(target).header.warnings) == (count < 200)
+
+
+def test_a_list_of_events_may_grow_while_its_file_stays(facility, dense, target):
+    grow(facility.folder / "a.h5", dense)
+    intake = intake_of(listed := facility.folder / "hits.lst", target, detector=facility.folder / "detector.h5")
+    for numbers in (range(0, 40, 2), range(0, 90, 2), range(1, 91, 2)):
+        listed.write_text("".join(f"a.h5 //{number}\n" for number in numbers))
+        assert intake.look() and lit(target) == rows(dense[numbers])
+
+
+def test_a_sum_is_named_at_once_and_once(facility, dense, target, holds, caplog, monkeypatch):
+    monkeypatch.setattr(intakes, "PATIENCE_SECONDS", 1000)
+    facility.write("a.emc", 0, 50)
+    grow(facility.folder / "r1-sum.h5", dense.sum(0, keepdims=True))
+    facility.aged(facility.folder / "r1-sum.h5")
+    (intake := intake_of(facility.folder, target)).look()
+    intake.look()
+    assert holds((0, 50)) and "r1-sum.h5" in intake.problems[0]
+    assert caplog.text.count("A file is passed over, since") == 1 and "cannot be read yet" not in caplog.text
+
+
 def test_the_second_releases_stamps_are_trusted_unless_a_file_behind_is_newer(facility, behind, dense, target, taken):
     facility.write("plain.emc", 200, 260)
     write = virtual(facility.aged(facility.write("master.h5", 0, 1)), behind, dense)
@@ -213,6 +241,14 @@ def test_a_change_within_the_second_is_seen_whatever_the_servers_clock(facility,
     monkeypatch.setattr(intakes, "time", SimpleNamespace(monotonic=lambda: 0.0, time=time.time, sleep=sleep))
     intake_of(facility.folder, target).look(is_last=True)
     assert pauses == [2.0] and lit(target) == rows(dense)
+
+
+def test_the_first_file_may_be_filled_while_it_is_imported(facility, dense, target, monkeypatch):
+    np.save(path := facility.folder / "a.npy", filled(dense, 100))
+    importing = intakes.import_source
+    monkeypatch.setattr(intakes, "import_source", lambda *given: (importing(*given), np.save(path, dense)))
+    (intake := intake_of(facility.folder, target)).look()
+    assert Store.open(target).n_patterns == 200 and lit(target) == rows(dense) and not intake.warnings()
 
 
 def test_a_file_that_is_filled_through_a_memory_map_is_read_once_more(facility, dense, target):

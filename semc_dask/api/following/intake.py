@@ -12,6 +12,7 @@ from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats import dependencies
 from semc_dask.formats.arrivals import Arrival, Stamp, arrivals
+from semc_dask.formats.by_products import NoPatternsError
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.symlinks import diagnose_link
@@ -105,10 +106,13 @@ class Intake:
             self._once(log.info, text)
         return not trouble
 
-    def _first(self, source: Source) -> GrowingStore:
+    def _first(self, name: str, source: Source) -> GrowingStore:
         self._on_first()
         import_source(checked(source), self._target, False)
-        return GrowingStore(self._target)
+        growing = GrowingStore(self._target)
+        # Its writer may replace some of these patterns before the file is read again.
+        growing.credit(name)
+        return growing
 
     def _learn(self, arrival: Arrival, noted: set[Path], provenance: Provenance) -> bool:
         """Keep the dependencies that reading a file has met, and return whether they are other than before."""
@@ -137,7 +141,7 @@ class Intake:
                     stamp = fuller
                 elif may_defer:
                     return False
-            self.growing = self.growing or self._first(source)
+            self.growing = self.growing or self._first(name, source)
             if _is_as_stored(known, stamp, source.n_patterns):
                 self.growing.restamp(name, stamp.flatten())
                 return True
@@ -149,9 +153,17 @@ class Intake:
         for text in () if is_first else entry.warnings + entry.doubts:
             self._once(log.warning, f"Warning: {text}")
         if change.n_withdrawn or not (known and known.stamp == entry.stamp):
-            change = Change(change.n_kept, 0, 0) if is_first else change
+            change = Change(change.n_kept + change.n_added, 0, 0) if is_first else change
             log.info("%s %s", arrival.path, _described(change, bool(known and known.stamp)))
         return True
+
+    def _pass_over(self, name: str, watch: _Watch, error: NoPatternsError) -> None:
+        """A sum or a dark is no fault. It is still tried now and then, since more files may show it to be a shot."""
+        watch.is_reported = True
+        self._once(log.warning, f"Warning: A file is passed over, since {error.source} {error.cause}")
+        if self.growing and (known := self.growing.ledger.files.get(name)) and known.stamp:
+            self.growing.withdraw(name)
+            self._has_changes = True
 
     def _try(self, arrival: Arrival, vanished: list[str], may_defer: bool) -> bool:
         """Read a file that is being watched, or note why it cannot be. False if it is to be tried again at once."""
@@ -169,7 +181,9 @@ class Intake:
                 raise
             # A file that changes while it is read can make a library raise anything.
             problem = str(error) if isinstance(error, InputError) else f"{arrival.path}: cannot be read ({error!r})."
-            if watch.problem is None:
+            if isinstance(error, NoPatternsError):
+                self._pass_over(arrival.name, watch, error)
+            elif watch.problem is None:
                 log.info("%s cannot be read yet, and will be tried again", arrival.path)
             waited = time.monotonic() - watch.changed_at
             # A lock is given up, and a linked file arrives, without a change to this one.
