@@ -1,5 +1,7 @@
 """`semc compare` on two densities, or on a density and a structure."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,76 +11,95 @@ from semc_dask.checks import check_between
 from semc_dask.constants.phasing import FSC_THRESHOLD
 from semc_dask.errors import InputError
 from semc_dask.formats.structure_file import read_structure
-from semc_dask.formats.volumes import mrc_file
+from semc_dask.formats.volumes.densities import as_density, voxel_of
 from semc_dask.formats.volumes.density_files import map_names
-from semc_dask.formats.volumes.foreign_intensity import friedel_centre
+from semc_dask.formats.volumes.kinds import guess_kind
+from semc_dask.formats.volumes.opening import open_volume
 from semc_dask.formats.volumes.result_file import suffix_of
+from semc_dask.formats.volumes.volume import DENSITY, Request, Volume
 from semc_dask.phasing.compare import Map, compare_densities
 from semc_dask.phasing.verdict import crossing, over_a_fringe
 from semc_dask.runtime.progress import log
 
 _STRUCTURES = (".pdb", ".ent", ".cif", ".mmcif")
-_MAPS = (".mrc", ".map", ".ccp4")
+_VOLUMES = (".mrc", ".map", ".ccp4", ".h5", ".cxi", ".npy", ".npz", ".bin")
+"""A map may be named after the structure that it was made from, as 1ss8.pdb.mrc is."""
 _MOST_VOXELS = 300
-_SYMMETRIC = 0.8
 
 
-def _is_structure(path: Path) -> bool:
-    return Path(path.name.lower().removesuffix(".gz")).suffix.rstrip("0123456789") in _STRUCTURES
+def is_structure(path: Path) -> bool:
+    """Whether a file is named as PDB or mmCIF files are."""
+    suffixes = [suffix.lower() for suffix in Path(path.name.removesuffix(".gz")).suffixes[-2:]]
+    return any(each.rstrip("0123456789") in _STRUCTURES for each in suffixes) and suffixes[-1] not in _VOLUMES
 
 
-def is_in_real_space(path: Path) -> bool:
-    """Whether a file is a structure or a density. A map with no label of ours is one if it breaks Friedel's law."""
-    if path.suffix.lower() not in _MAPS or not path.is_file():
-        return _is_structure(path)
-    if (real := mrc_file.is_real_space(path)) is not None:
-        return real
-    try:
-        values = mrc_file.read_density(path)[0]
-    except InputError:
-        return False
-    return len(set(values.shape)) > 1 or friedel_centre(values)[1] < _SYMMETRIC
+def _open_density(request: Request) -> Volume:
+    """A folder stands for the map of one of its classes."""
+    if request.path.is_dir():
+        name = map_names(suffix_of(request.class_number or 0))[0]
+        request = replace(request, path=request.path / name, class_number=None)
+    return open_volume(request, DENSITY)
 
 
-def density_of(path: Path, class_number: int) -> Path:
-    """The map of one class in a run's folder. A file stands for itself."""
-    if path.is_dir():
-        return path / map_names(suffix_of(class_number))[0]
-    if class_number:
-        raise InputError(path, f"has no class {class_number}", "It holds only class 0")
-    return path
+def open_pair(requests: Sequence[Request], as_densities: bool) -> tuple[list[Volume | Path], bool]:
+    """Open both files, and say whether they are in real space, as they are if either is. A structure stays a path."""
+    opened: dict[Request, Volume] = {}
+    in_real_space = as_densities or any(is_structure(each.path) for each in requests)
+    # A folder may hold both kinds, so a file decides.
+    for request in sorted(requests, key=lambda each: each.path.is_dir()):
+        if not in_real_space:
+            volume = open_volume(request)
+            kind = guess_kind(volume) or (DENSITY if volume.is_mrc else None)
+            opened[request], in_real_space = replace(volume, kind=kind), kind == DENSITY
+    if not in_real_space:
+        return [opened[each] for each in requests], False
+    found: list[Volume | Path] = []
+    for request in requests:
+        if is_structure(request.path):
+            request.check_class(1)
+            found.append(request.path)
+        else:
+            volume = (
+                opened[request] if request in opened and opened[request].kind == DENSITY else _open_density(request)
+            )
+            found.append(replace(volume, kind=volume.kind or DENSITY) if as_densities else volume)
+    return found, True
 
 
-def _map(path: Path) -> tuple[Map, float]:
-    """With the finest detail that it can hold, in Å."""
-    path = density_of(path, 0)
-    if path.is_file() and path.suffix.lower() not in _MAPS:
-        raise InputError(path, "is no density, as the other file is", "Give an MRC map, or a PDB or mmCIF file")
-    values, voxel_angstrom = mrc_file.read_density(path)
-    if not voxel_angstrom:
-        raise InputError(path, "has no voxel size", "Phase it with --voxel-per-angstrom, or set the size in its header")
-    return Map(values, voxel_angstrom), mrc_file.band_limit_angstrom(path) or 2 * voxel_angstrom
+def _with_voxel(density: Volume, others: Iterable[Volume]) -> Volume:
+    """A density with no voxel size is taken to lie on the grid of another that has its shape."""
+    for other in others:
+        if not density.voxel_angstrom and other.voxel_angstrom and other.values.shape == density.values.shape:
+            note = "%s has no voxel size, and is taken to have the %.4g Å of %s, whose shape it has"
+            log.info(note, density.path.name, other.voxel_angstrom, other.path.name)
+            return replace(density, voxel_angstrom=other.voxel_angstrom)
+    return density
 
 
 def _structure(path: Path, assembly: str | None, finest_angstrom: float) -> Map:
     atoms = read_structure(path, assembly)
-    for note in atoms.notes:
-        log.info("%s", note)
     electrons = atoms.occupancies * atoms.form_factors[:, 0].sum(1)[atoms.elements]
     voxel_angstrom = max(finest_angstrom / 4, np.ptp(atoms.positions_angstrom, axis=0).max() / _MOST_VOXELS)
     return Map.of_atoms(atoms.positions_angstrom, electrons, voxel_angstrom)
 
 
-def compare_files(paths: tuple[Path, Path], assembly: str | None, resolution_angstrom: float | None) -> dict[str, Any]:
-    """The scores that `--json` prints."""
+def compare_files(
+    pair: Sequence[Volume | Path], assembly: str | None, resolution_angstrom: float | None
+) -> dict[str, Any]:
+    """The scores that `--json` prints, of what `open_pair` found in real space."""
     check_between("--resolution-angstrom", resolution_angstrom, 0.1)
-    found = {path: _map(path) for path in paths if not _is_structure(path)}
-    if not found:
-        raise InputError(paths[0], "is a structure, as the other file is", "Give a density as one of the two")
-    if assembly is not None and not any(map(_is_structure, paths)):
+    structures = [each for each in pair if isinstance(each, Path)]
+    if len(structures) == len(pair):
+        raise InputError(structures[0], "is a structure, as the other file is", "Give a density as one of the two")
+    if assembly is not None and not structures:
         raise InputError("--assembly", "is for a PDB or mmCIF file", "Leave it out")
-    finest = max(resolution_angstrom or 0, *(limit for _, limit in found.values()))
-    moving, fixed = (found[path][0] if path in found else _structure(path, assembly, finest) for path in paths)
+    found = {each: as_density(each) for each in pair if isinstance(each, Volume)}
+    found = {each: _with_voxel(density, found.values()) for each, density in found.items()}
+    finest = max(resolution_angstrom or 0, *(each.band_limit_angstrom or 2 * voxel_of(each) for each in found.values()))
+    moving, fixed = (
+        _structure(each, assembly, finest) if isinstance(each, Path) else Map(found[each].values, voxel_of(found[each]))
+        for each in pair
+    )
     sizes = [each.extent()[1] for each in (moving, fixed)]
     if max(sizes) > 1.5 * min(sizes):
         log.warning("Warning: the particles are %.0f and %.0f Å across, and are compared at those sizes", *sizes)

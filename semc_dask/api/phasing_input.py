@@ -8,19 +8,28 @@ import h5py
 import numpy as np
 
 from semc_dask.checks import check_between
+from semc_dask.constants.phasing import STEPS_PER_FRINGE
 from semc_dask.data.detector import Detector
 from semc_dask.errors import InputError
 from semc_dask.formats.hdf5 import open_hdf5, reading
 from semc_dask.formats.volumes import result_file
+from semc_dask.formats.volumes.densities import as_support, voxel_of
 from semc_dask.formats.volumes.foreign_intensity import read_foreign_intensity
-from semc_dask.formats.volumes.mrc_file import is_real_space, read_density
+from semc_dask.formats.volumes.opening import open_volume
 from semc_dask.formats.volumes.result_file import Result, read_halves
+from semc_dask.formats.volumes.volume import SUPPORT, Request
 from semc_dask.model.intensity import Intensity
-from semc_dask.phasing.options import Mask
-from semc_dask.phasing.problem import Problem
-from semc_dask.phasing.sampling import Cube, Harmonics
+from semc_dask.phasing.compare import Map
+from semc_dask.phasing.options import Mask, Options
+from semc_dask.phasing.problem import Problem, check_options
+from semc_dask.phasing.sampling import Cube, Harmonics, radii, shell_means
 from semc_dask.reconstruct.settings import group_named
+from semc_dask.runtime.progress import log
 from semc_dask.sphere import groups
+
+_SPECKLE_STEPS = 9
+"""Out to about three fringes, a particle scatters much as its support does."""
+_CLEARLY_MORE_ALIKE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +44,8 @@ class Subject:
     """If it is a run's, under its usual name."""
     others: tuple[Problem, ...] = ()
     """Classes 1, 2 and so on of a run."""
+    stored_shape: tuple[int, ...] | None = None
+    """(x, y, z) of another program's intensity."""
 
     @property
     def path(self) -> Path:
@@ -71,7 +82,8 @@ def of_run(result: Result) -> Subject:
     return Subject(first, _digest(result.harmonics()[1]), (result.path,), own, tuple(others))
 
 
-def _is_run(path: Path) -> bool:
+def is_run(path: Path) -> bool:
+    """Whether a path is a folder, or a run's result under any name."""
     if not path.is_file():
         return path.is_dir()
     with reading(path):
@@ -81,19 +93,24 @@ def _is_run(path: Path) -> bool:
             return "harmonics/coefficients" in file and "summary" in file
 
 
-def read_subject(path: Path, mask: Path | None, voxel_per_angstrom: float | None, symmetry: str | None) -> Subject:
-    """Whatever `semc phase` was given, with what its flags add."""
+def read_subject(
+    request: Request,
+    mask: Request | None,
+    mask_polarity: str | None,
+    voxel_per_angstrom: float | None,
+    symmetry: str | None,
+) -> Subject:
+    """Read whatever `semc phase` was given, with what its flags add."""
     check_between("--voxel-per-angstrom", voxel_per_angstrom, 1e-9, 1)
-    if _is_run(path):
-        if mask:
-            raise InputError("--mask", "is for another program's intensity", "Leave it out: a run knows its own")
+    if is_run(path := request.path):
+        if flag := "--mask" if mask else "--mask-polarity" if mask_polarity else request.dataset and "--dataset":
+            raise InputError(flag, "is for another program's intensity", "Leave it out: a run knows its own")
         subject = of_run(result_file.load_result(path))
     else:
-        if path.suffix.lower() == ".mrc" and path.is_file() and is_real_space(path):
-            raise InputError(path, "is a density already", "Give an intensity, or the folder of a run")
-        found = read_foreign_intensity(path, mask)
+        found = read_foreign_intensity(request, mask, mask_polarity)
         problem = Problem(whole=Cube(found.values, found.centre), voxel_per_angstrom=found.voxel_per_angstrom)
-        subject = Subject(problem, _digest(found.values), (path, mask) if mask else (path,))
+        files = (path, mask.path) if mask else (path,)
+        subject = Subject(problem, _digest(found.values), files, stored_shape=found.stored_shape)
     group = subject.problem.symmetry if symmetry is None else group_named("--symmetry", symmetry)
     voxel = voxel_per_angstrom or subject.problem.voxel_per_angstrom
     problem = replace(subject.problem, voxel_per_angstrom=voxel, symmetry=None if group == groups.NONE else group)
@@ -101,9 +118,32 @@ def read_subject(path: Path, mask: Path | None, voxel_per_angstrom: float | None
     return replace(subject, problem=problem, others=others)
 
 
-def read_support(path: Path) -> Mask:
-    """The voxels of a map that are above half of its peak, so that a mask may have a soft edge."""
-    values, voxel_angstrom = read_density(path)
-    if not voxel_angstrom:
-        raise InputError(path, "has no voxel size", "Set it in the header, in Å")
-    return Mask(values > values.max() / 2, voxel_angstrom)
+def _likeness(mask: Mask, problem: Problem) -> float:
+    """The correlation of a support's own speckles with the innermost ones of an intensity."""
+    shape = Map(mask.inside.astype(np.float32), mask.voxel_angstrom)
+    step_per_angstrom, size = 1 / (STEPS_PER_FRINGE * shape.extent()[1]), 2 * _SPECKLE_STEPS + 1
+    measured = problem.whole.sample(step_per_angstrom / (problem.voxel_per_angstrom or 1), size)
+    known, shells = ~np.isnan(measured) & (radii(size) < _SPECKLE_STEPS), np.rint(radii(size)).astype(int)
+    cubes = (np.where(known, each, np.nan) for each in (measured, shape.intensity(step_per_angstrom, _SPECKLE_STEPS)))
+    first, second = (each[known] / np.maximum(shell_means(each)[shells[known]], 1e-30) - 1 for each in cubes)
+    return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
+
+
+def read_support(path: Path, subject: Subject) -> Mask:
+    """Read a fixed support. One that has the intensity's shape and no voxel size is on the grid of its transform."""
+    support, shape = as_support(open_volume(Request.parse(path), SUPPORT)), subject.stored_shape
+    if not support.voxel_angstrom and support.values.shape == shape and len(set(shape)) == 1:
+        if not (voxel := subject.problem.voxel_per_angstrom):
+            raise InputError("--support", "needs the intensity's scale", "Give --voxel-per-angstrom")
+        support = replace(support, voxel_angstrom=1 / (shape[0] * voxel))
+        note = "%s has no voxel size, and is taken to lie on the grid of the intensity's transform, of %.4g Å"
+        log.info(note, support.path.name, support.voxel_angstrom)
+    mask = Mask(support.values, voxel_of(support))
+    if support.x_is_fastest is None and subject.problem.voxel_per_angstrom:
+        # A bare array does not say in which order its axes are.
+        turned = Mask(np.ascontiguousarray(mask.inside.T), mask.voxel_angstrom)
+        check_options(subject.problem, Options(support=mask))
+        if _likeness(turned, subject.problem) > _likeness(mask, subject.problem) + _CLEARLY_MORE_ALIKE:
+            log.info("%s is used with its axes reversed, which fits the intensity better", support.path.name)
+            return turned
+    return mask

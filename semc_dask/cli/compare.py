@@ -11,13 +11,14 @@ from semc_dask.errors import InputError
 
 if TYPE_CHECKING:
     from semc_dask.analysis.compare import Agreement
+    from semc_dask.formats.volumes.volume import Volume
 
 
 def add_commands(command: AddCommand) -> None:
     """Add `compare`."""
     parser = command("compare", _compare, "align two intensities or two densities, and score their agreement")
     add = parser.add_argument
-    add("volume", type=Path, metavar="A", help="a run's folder, or a volume: HDF5, MRC, CXI or raw float64")
+    add("volume", type=Path, metavar="A", help="a run's folder, or a volume: HDF5, CXI, MRC, NumPy or raw")
     add("reference", type=Path, metavar="B", help="the same; radii are in its voxels")
     add("--radii", type=int, nargs=2, metavar=("MIN", "MAX"), help="shells to score (default: where both are measured)")
     add("--class", type=int, nargs=2, dest="classes", metavar=("A", "B"), help="the class of each (default: 0 0)")
@@ -36,18 +37,27 @@ def _table(found: "Agreement", radii: list[float], voxel_per_angstrom: float | N
 
 
 def _compare(options: Namespace) -> str:
+    from semc_dask.api.comparing_densities import open_pair
+    from semc_dask.formats.volumes.volume import Request, Volume, within_memory
+    from semc_dask.formats.volumes.volume_file import as_intensity
+
+    named = zip((options.volume, options.reference), options.classes or (None, None), strict=True)
+    requests = [Request.parse(path, class_number=number) for path, number in named]
+    with within_memory(f"{options.volume} or {options.reference}"):
+        pair, in_real_space = open_pair(requests, options.density)
+        if in_real_space:
+            return compare_densities.compared(options, pair)
+        if options.assembly is not None or options.resolution_angstrom is not None:
+            raise InputError("--assembly and --resolution-angstrom", "are for densities", "Add --density, or drop them")
+        return _compare_intensities(options, *(as_intensity(each) for each in pair if isinstance(each, Volume)))
+
+
+def _compare_intensities(options: Namespace, ours: "Volume", theirs: "Volume") -> str:
     import numpy as np
 
     from semc_dask.analysis.compare import compare, measured_radii
-    from semc_dask.formats.volumes.volume_file import read_volume, read_volume_facts
 
-    if text := compare_densities.compared(options):
-        return text
-    paths = options.volume, options.reference
-    (volume, reference), (ours, theirs) = (
-        map(read_volume, paths, options.classes or (None, None)),
-        map(read_volume_facts, paths),
-    )
+    volume, reference = ours.values, theirs.values
     voxel = theirs.voxel_per_angstrom or ours.voxel_per_angstrom
     zoom = voxel / ours.voxel_per_angstrom if voxel and ours.voxel_per_angstrom else 1.0
     if abs(zoom - 1) < 1e-6:  # MRC rounds the voxel to float32.
@@ -65,7 +75,7 @@ def _compare(options: Namespace) -> str:
             np.isin(radii, measured_radii(reference)) & np.isin(np.rint(zoom * radii), measured_radii(volume))
         ]
     if not len(radii):
-        raise InputError(paths[0], f"has no measured shell in common with {paths[1]}", "Choose shells with --radii")
+        raise InputError(ours.path, f"has no measured shell in common with {theirs.path}", "Choose shells with --radii")
     found = compare(volume, reference, radii, zoom)
 
     if options.json:

@@ -7,6 +7,7 @@ from typing import Any
 from semc_dask.cli import cluster
 from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
+from semc_dask.formats.options import MASK_POLARITIES
 
 _SEARCH_FLAGS = ("seed", "starts", "algorithm", "diameter_angstrom", "support_threshold", "support")
 
@@ -15,14 +16,17 @@ def add_commands(command: AddCommand) -> None:
     """Add `phase`."""
     parser = command("phase", _phase, "find the electron density of an intensity")
     add = parser.add_argument
-    add("input", type=Path, metavar="INPUT", help="a run's folder, or an intensity: HDF5, MRC, CXI or a raw cube")
+    add("input", type=Path, metavar="INPUT", help="a run's folder, or an intensity: HDF5, CXI, MRC, NumPy or raw")
     add("-o", "--output", type=Path, metavar="FOLDER", help="where the density goes (default: the run's folder)")
     add("--flip", action="store_true", help="change the density's hand, which diffraction cannot tell")
-    add("--class", type=int, default=0, dest="class_number", metavar="K", help="the class to flip (default: 0)")
+    add("--class", type=int, dest="class_number", metavar="K", help="a run's class to flip, or a file's mode to phase")
     add("--overwrite", action="store_true", help="phase again, and replace files that are in the way")
 
     add = parser.add_argument_group("what the input does not say").add_argument
-    add("--mask", type=Path, metavar="FILE", help="a cube that is 0 where the intensity is unmeasured")
+    add("--dataset", metavar="NAME", help="the intensity in an HDF5 or .npz file (default: by its usual name)")
+    add("--mask", type=Path, metavar="FILE", help="a cube that tells the measured voxels from the others")
+    add("--mask-dataset", metavar="NAME", help="the mask in that file, or in INPUT if there is no --mask")
+    add("--mask-polarity", type=str.lower, choices=MASK_POLARITIES, help="what its values mean (default: worked out)")
     add("--voxel-per-angstrom", type=number, metavar="Q", help="the edge of a voxel in 1/Å, without 2 pi")
     add("--symmetry", metavar="GROUP", help="a point group with its axes in the standard setting; C1 for none")
 
@@ -32,7 +36,7 @@ def add_commands(command: AddCommand) -> None:
     add("--algorithm", choices=("hio", "raar", "er"), help="default: hio")
     add("--diameter-angstrom", type=number, metavar="D", help="the particle's width (default: from the intensity)")
     add("--support-threshold", type=number, metavar="SHARE", help="of the peak, where the support ends (default: 0.1)")
-    add("--support", type=Path, metavar="MASK.mrc", help="a fixed support, along the axes of the intensity")
+    add("--support", type=Path, metavar="FILE", help="a fixed support, along the axes of the intensity")
     cluster.add_flags(parser, with_dry_run=False)
 
 
@@ -46,29 +50,36 @@ def described(summary: dict[str, Any], folder: Path) -> list[str]:
 def _phase(options: Namespace) -> str:
     from semc_dask.api.outputs import REPORT
     from semc_dask.api.phasing import phase
-    from semc_dask.api.phasing_input import read_subject, read_support
+    from semc_dask.api.phasing_input import is_run, read_subject, read_support
     from semc_dask.cluster.local import ClusterOptions
+    from semc_dask.formats.volumes.volume import Request, within_memory
     from semc_dask.phasing.options import Options
 
-    if options.class_number and not options.flip:
+    request = Request.parse(options.input, dataset=options.dataset, class_number=options.class_number)
+    class_to_flip = request.class_number or 0 if is_run(request.path) else 0
+    if class_to_flip and not options.flip:
         raise InputError("--class", "only says which class to flip", "Add --flip, or leave it out: all are phased")
+    mask = None
+    if options.mask or options.mask_dataset:
+        mask = Request.parse(options.mask or request.path, dataset=options.mask_dataset)
+    subject = read_subject(request, mask, options.mask_polarity, options.voxel_per_angstrom, options.symmetry)
     given = {name: value for name in _SEARCH_FLAGS if (value := getattr(options, name)) is not None}
     if options.support:
-        given["support"] = read_support(options.support)
+        given["support"] = read_support(options.support, subject)
     search = Options(**given)
-    subject = read_subject(options.input, options.mask, options.voxel_per_angstrom, options.symmetry)
     if not (output := options.output or (subject.result and subject.path.parent)):
         raise InputError(options.input, "is not a run's result, so the density has no folder", "Give one with -o")
     where = ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler))
     again = bool(given or options.voxel_per_angstrom or options.symmetry)
-    summary = phase(
-        subject,
-        output,
-        search,
-        where,
-        again=again,
-        flip=options.flip,
-        class_number=options.class_number,
-        overwrite=options.overwrite,
-    )
+    with within_memory(subject.path):
+        summary = phase(
+            subject,
+            output,
+            search,
+            where,
+            again=again,
+            flip=options.flip,
+            class_number=class_to_flip,
+            overwrite=options.overwrite,
+        )
     return "\n".join([*described(summary, output), *[f"Report: {output / REPORT}"] * (output / REPORT).is_file()])

@@ -43,6 +43,12 @@ class Map:
         reach = np.quantile(np.linalg.norm(points - centre, axis=1), 0.999) + 1
         return centre, float(2 * reach * self.voxel_angstrom)
 
+    def intensity(self, step_per_angstrom: float, half_size: int) -> np.ndarray:
+        """|F|^2 on a cube (qx, qy, qz) of edge 2 half_size + 1, with q = 0 in the middle, in arbitrary units."""
+        q = np.arange(-half_size, half_size + 1) * step_per_angstrom * self.voxel_angstrom
+        waves = tuple(np.exp(-2j * np.pi * np.outer(q, np.arange(n))).astype(np.complex64) for n in self.values.shape)
+        return np.square(abs(along_axes(waves, self.values / np.float32(self.values.max()))), dtype=float)
+
 
 class _Transform:
     """A map's structure factors about its centre of mass, at any q out to `n_fringes` of a `diameter_angstrom`."""

@@ -104,13 +104,17 @@ class Cube:
 
     values: np.ndarray
     """(qx, qy, qz); NaN where unmeasured."""
-    centre: float
-    """The index of q = 0 on each axis: whole, or half way between two."""
+    centre: float | tuple[float, ...]
+    """The index of q = 0, on all axes or on each: whole, or half way between two."""
+
+    @property
+    def _centres(self) -> np.ndarray:
+        return np.broadcast_to(self.centre, 3)
 
     @cached_property
     def _radii(self) -> np.ndarray:
-        squares = np.square(np.arange(len(self.values), dtype=np.float32) - np.float32(self.centre))
-        return np.sqrt(squares[:, None, None] + squares[:, None] + squares)
+        x, y, z = np.square(np.arange(len(self.values), dtype=np.float32) - self._centres[:, None].astype(np.float32))
+        return np.sqrt(x[:, None, None] + y[:, None] + z)
 
     @cached_property
     def range_voxels(self) -> tuple[float, float]:
@@ -118,7 +122,7 @@ class Cube:
         shells, last = np.rint(self._radii).astype(np.int32).ravel(), len(self.values) - 1
         counts = np.bincount(shells)
         filled = np.flatnonzero(np.bincount(shells, (self.values > 0).ravel()) > LEAST_FILLED * counts)
-        outer = min(self.centre, last - self.centre, filled.max(initial=0))
+        outer = min(self._centres.min(), last - self._centres.max(), filled.max(initial=0))
         return max(float(filled.min(initial=last)) - 0.5, 0.0), float(outer)
 
     @property
@@ -158,14 +162,16 @@ class Cube:
 
     def sample(self, step_voxels: float, size: int) -> np.ndarray:
         """See `Measured`. Each point is the mean of itself and its Friedel mate."""
-        places = self.centre + (np.arange(size) - size // 2) * step_voxels
-        units = np.eye(len(self.values))
-        spline = np.array([ndimage.map_coordinates(unit, [places], mode="nearest") for unit in units], np.float32).T
-        values = np.maximum(along_axes((spline,) * 3, self._flat), 0) / self._flattening(radii(size) * step_voxels)
+        places, units = self._centres[:, None] + (np.arange(size) - size // 2) * step_voxels, np.eye(len(self.values))
+        splines = tuple(
+            np.array([ndimage.map_coordinates(unit, [along], mode="nearest") for unit in units], np.float32).T
+            for along in places
+        )
+        values = np.maximum(along_axes(splines, self._flat), 0) / self._flattening(radii(size) * step_voxels)
         # A point counts as measured if the voxels on all sides of it are.
-        near = (abs(places[:, None] - np.arange(-1, len(units) + 1)) < 0.9).astype(np.float32)
+        near = (abs(places[..., None] - np.arange(-1, len(units) + 1)) < 0.9).astype(np.float32)
         lacking = np.pad(np.isnan(self.values), 1, constant_values=True).astype(np.float32)
-        within = near.sum(1) > 0
-        known = (along_axes((near,) * 3, lacking) == 0) & within[:, None, None] & within[:, None] & within
+        x, y, z = near.sum(2) > 0
+        known = (along_axes(tuple(near), lacking) == 0) & x[:, None, None] & y[:, None] & z
         values, mates = np.where(known, values, 0), known + known[::-1, ::-1, ::-1].astype(np.float32)
         return (values + values[::-1, ::-1, ::-1]) / np.where(mates > 0, mates, np.nan)

@@ -13,7 +13,9 @@ from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.mrc_file import write_mrc
-from semc_dask.formats.volumes.volume_file import read_volume, read_volume_facts
+from semc_dask.formats.volumes.opening import open_volume
+from semc_dask.formats.volumes.volume import Request
+from semc_dask.formats.volumes.volume_file import read_volume
 
 
 def saved(path, values, **attributes):
@@ -36,7 +38,8 @@ def test_every_kind_of_file_gives_the_same_cube(tmp_path, rng):
     ("content", "cause"),
     [
         (None, "no such file"),
-        (b"", "only 0 voxels"),
+        (b"", "its 0 bytes"),
+        (np.ones((4, 4, 4)), "only 4 voxels"),
         (b"x" * 1001, "1,001 bytes"),
         (np.ones((2, 7, 7, 7)), "2 modes"),
         (np.ones((1, 7, 7)), "no cube"),
@@ -115,7 +118,7 @@ def test_every_volume_that_a_run_or_an_export_writes_reads_back(result, tmp_path
     files = {folder / f"{name}.mrc": cube for name, cube in (cubes | {"intensity_mask": result.weights() > 0}).items()}
     for path, cube in (files | {tmp_path / "a.cxi": result.volume()}).items():
         np.testing.assert_allclose(read_volume(path), cube, rtol=1e-4, atol=1e-6 * cube.max(), err_msg=path.name)
-        assert read_volume_facts(path).voxel_per_angstrom == pytest.approx(result.voxel_per_angstrom, rel=1e-6)
+        assert open_volume(Request(path)).voxel_per_angstrom == pytest.approx(result.voxel_per_angstrom, rel=1e-6)
     capsys.readouterr()
     assert scores(capsys, tmp_path / "a.cxi", folder / "intensity.mrc") == scores(capsys, folder, folder)
 
@@ -127,7 +130,7 @@ def test_an_mrc_map_is_read_by_its_header(tmp_path, rng):
         file.header.maps, file.header.mapr, file.header.mapc, file.voxel_size = 2, 1, 3, 4.0
     for path in (tmp_path / "no scale", tmp_path / "other.mrc"):
         np.testing.assert_array_equal(read_volume(path), cube)
-        assert read_volume_facts(path).voxel_per_angstrom is None
+        assert open_volume(Request(path)).voxel_per_angstrom is None
 
 
 def test_a_simulations_folder_stands_for_its_truth_and_other_files_are_refused(tmp_path, rng, refusal):

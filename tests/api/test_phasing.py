@@ -16,6 +16,7 @@ from semc_dask.cli.main import main
 from semc_dask.formats.volumes.density_files import map_names
 from semc_dask.formats.volumes.foreign_intensity import read_foreign_intensity
 from semc_dask.formats.volumes.mrc_file import read_density, write_mrc
+from semc_dask.formats.volumes.volume import Request
 from semc_dask.reconstruct import density as steps
 from semc_dask.reconstruct.checkpoints import Checkpoints
 from tests import structures
@@ -187,16 +188,18 @@ def test_each_format_gives_the_same_values_and_gaps(tmp_path):
         file["pixel_size"] = [1e-3] * 3
     scales = {"raw.bin": None, "map.mrc": 0.0025, "dragonfly.h5": None, "a.cxi": 0.0025, "hawk.h5": 0.0025}
     for name, voxel in scales.items():
-        found = read_foreign_intensity(tmp_path / name, tmp_path / "mask.mrc" if name == "map.mrc" else None)
+        found = read_foreign_intensity(
+            Request(tmp_path / name), Request(tmp_path / "mask.mrc") if name == "map.mrc" else None
+        )
         np.testing.assert_allclose(found.values, values / np.nanmax(values), rtol=1e-5, err_msg=name)
-        assert (found.centre, found.voxel_per_angstrom) == (20, pytest.approx(voxel))
+        assert (found.centre, found.voxel_per_angstrom) == ((20,) * 3, pytest.approx(voxel))
 
 
 @pytest.mark.parametrize("centre", [20, 19.5])
 def test_an_even_cube_is_phased_about_its_own_centre(tmp_path, centre):
     fine = np.nan_to_num(known.cube(fringe=8, half_size=40))
     (fine[:-1:2, :-1:2, :-1:2] if centre == 20 else fine[1::2, 1::2, 1::2]).tofile(path := tmp_path / "cube.bin")
-    assert read_foreign_intensity(path).centre == centre
+    assert read_foreign_intensity(Request(path)).centre == (centre,) * 3
     semc("phase", path, "-o", tmp_path, "--voxel-per-angstrom", 1 / 400, "--starts", 4)
     entry = entry_in(tmp_path)
     assert entry["verdict"] == "unchecked" and entry["files"] == ["density.mrc"]

@@ -1,18 +1,17 @@
-"""MRC2014 maps: intensities for viewers and other programs, and densities. See docs/reference/output.md."""
+"""Our MRC2014 maps: intensities for viewers and other programs, and densities. See docs/reference/output.md."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import mrcfile
 import numpy as np
 
-from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import reading
+from semc_dask.formats.volumes.mrc_reading import REAL, RECIPROCAL, UNSCALED
+from semc_dask.formats.volumes.opening import open_volume
+from semc_dask.formats.volumes.volume import Request
 from semc_dask.version import VERSION
 
 _SLAB = 32
-_RECIPROCAL, _REAL, _UNSCALED = "Reciprocal space", "Real space", "1, as the scale is unknown"
 
 
 def _slabs(cube: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
@@ -28,56 +27,23 @@ def _slabs(cube: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
 def write_mrc(path: Path, cube: np.ndarray, voxel_per_angstrom: float | None, content: str) -> None:
     """Write a cube (qx, qy, qz) of numbers as float32, or one of bool as bytes. `content` goes in the first label."""
     # The format has no field for a reciprocal unit.
-    scale = f"{voxel_per_angstrom:.7g} 1/angstrom, without 2 pi" if voxel_per_angstrom else _UNSCALED
-    _write(path, cube, voxel_per_angstrom, content, f"{_RECIPROCAL}. The voxel size is {scale}")
+    scale = f"{voxel_per_angstrom:.7g} 1/angstrom, without 2 pi" if voxel_per_angstrom else UNSCALED
+    _write(path, cube, voxel_per_angstrom, content, f"{RECIPROCAL}. The voxel size is {scale}")
 
 
 def write_density(
     path: Path, cube: np.ndarray, voxel_angstrom: float | None, limit_angstrom: float | None, content: str
 ) -> None:
     """Write a density (x, y, z) whose middle voxel is the origin, and which holds no data finer than a limit."""
-    scale = "in angstrom" if voxel_angstrom else _UNSCALED
+    scale = "in angstrom" if voxel_angstrom else UNSCALED
     limit = [f"Band limit: {limit_angstrom:.6g} angstrom"] if limit_angstrom else []
-    _write(path, cube, voxel_angstrom, content, f"{_REAL}. The voxel size is {scale}", *limit)
-
-
-def _labels(path: Path) -> str:
-    with reading(path), mrcfile.open(path, header_only=True) as file:
-        return file.header.label.tobytes().decode("ascii", "replace")
-
-
-def is_real_space(path: Path) -> bool | None:
-    """What a map's labels say; None if they are silent."""
-    labels = _labels(path)
-    return True if _REAL in labels else False if _RECIPROCAL in labels else None
-
-
-def band_limit_angstrom(path: Path) -> float | None:
-    """The limit that `write_density` was given."""
-    found = re.search(r"Band limit: (\d+\.?\d*) angstrom", _labels(path))
-    return float(found[1]) if found else None
+    _write(path, cube, voxel_angstrom, content, f"{REAL}. The voxel size is {scale}", *limit)
 
 
 def read_density(path: Path) -> tuple[np.ndarray, float | None]:
-    """Any program's real-space map (x, y, z), and the edge of its voxels in Å if it has one."""
-    give = "Give a density as an MRC file"
-    if not path.is_file():
-        raise InputError(path, "no such file", give)
-    with reading(path), mrcfile.open(path) as file:
-        labels, header, values = file.header.label.tobytes(), file.header, file.data
-        if _RECIPROCAL.encode() in labels:
-            raise InputError(path, "is an intensity, in reciprocal space", give)
-        if values.ndim != 3 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
-            raise InputError(path, "is not a 3D map of finite, real numbers", give)
-        if not values.max() > 0:
-            raise InputError(path, "holds no positive value", give)
-        axes = [int(header[name]) for name in ("maps", "mapr", "mapc")]
-        cube = np.array(values.transpose([axes.index(axis) for axis in (1, 2, 3)]), np.float32, order="C")
-        edges = np.array(header.cella.item()) / np.maximum([header.mx, header.my, header.mz], 1)
-        angles = [angle or 90 for angle in header.cellb.item()]
-    if not (np.allclose(edges, edges[0], rtol=1e-3) and np.allclose(angles, 90)):
-        raise InputError(path, "has voxels that are not cubes", "Resample it, as ChimeraX's 'volume resample' does")
-    return cube, float(edges[0]) if edges[0] > 0 and _UNSCALED.encode() not in labels else None
+    """Read back exactly the map (x, y, z) that `write_density` wrote, and the edge of its voxels in Å if it has one."""
+    volume = open_volume(Request(path))
+    return np.array(volume.values, np.float32, order="C"), volume.voxel_angstrom
 
 
 def _write(path: Path, cube: np.ndarray, voxel: float | None, content: str, *notes: str) -> None:

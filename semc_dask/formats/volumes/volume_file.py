@@ -1,153 +1,114 @@
-"""A volume in a file: any that semc writes (HDF5, MRC or CXI), Dragonfly's output, or a raw cube of float64."""
+"""A volume as an intensity with q = 0 on its middle voxel: to compare, to look for, or to start from."""
 
-import re
-from dataclasses import dataclass
-from itertools import count, takewhile
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
-import mrcfile
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import dataset, open_hdf5, reading
-from semc_dask.formats.volumes.result_file import NAME
+from semc_dask.formats.hdf5 import reading
+from semc_dask.formats.volumes.friedel import Centred, find_centre
+from semc_dask.formats.volumes.hdf5_volumes import fullest_mode
+from semc_dask.formats.volumes.kinds import LEAST_FRIEDEL_CORRELATION, guess_kind, is_compact
+from semc_dask.formats.volumes.measured import Measured, find_measured
+from semc_dask.formats.volumes.opening import locate, open_volume
+from semc_dask.formats.volumes.volume import DENSITY, GIVE, INTENSITY, Request, Volume, check_size, within_memory
+from semc_dask.runtime.progress import log
 
-_GIVE = "Give a run's folder, an HDF5 file with the dataset 'intens', an MRC or CXI volume, or a raw cube of float64"
-_TRUTH = "truth.h5"
-_CXI_IMAGE = "entry_1/image_1"
-_ANGSTROMS_PER_METRE = 1e10
 _LEAST_EDGE = 5
 
 
-@dataclass(frozen=True)
-class VolumeFacts:
-    """What a file says of its volume; None where it is silent."""
-
-    voxel_per_angstrom: float | None = None
-    radius_range_voxels: tuple[float, float] | None = None
-    """Where a true volume is to be scored."""
-
-
-def _located(path: Path) -> Path:
-    """A run's folder stands for its result, and a simulation's for its truth."""
-    if path.is_dir():
-        if not (found := [path / name for name in (NAME, _TRUTH) if (path / name).is_file()]):
-            raise InputError(path, f"holds no volume: neither {NAME} nor {_TRUTH}", _GIVE)
-        path = found[0]
-    if not path.is_file():
-        raise InputError(path, "no such file", _GIVE)
-    return path
+def check_intensity(volume: Volume, least_edge: int, measured: np.ndarray | None = None) -> None:
+    """Refuse a volume that is too small, or is a density. `measured` is as for `guess_kind`."""
+    path = volume.path
+    if (edge := min(volume.values.shape)) < least_edge:
+        raise InputError(path, f"holds a cube of only {edge} voxels a side, where {least_edge} are needed", GIVE)
+    if guess_kind(volume, measured) == DENSITY:
+        remedy = "Give an intensity, or the folder of a run"
+        if not volume.kind:
+            remedy += f". That was judged from its values; if it is an intensity, write '{path.name}:kind=intensity'"
+        raise InputError(path, "is a density already, and no intensity", remedy)
+    if not volume.has_cubic_voxels and volume.voxel_per_angstrom:
+        raise InputError(path, "has voxels that are not cubes", "Resample it to the same step in q on every axis")
 
 
-def _is_mrc(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(212)[208:] == b"MAP " or path.suffix.lower() in (".mrc", ".map", ".ccp4")
+def intensities_of(volume: Volume) -> np.ndarray:
+    """The values (qx, qy, qz) as float64, squared if they are amplitudes."""
+    values = np.asarray(volume.values, float, order="C")
+    return np.square(values) if volume.is_modulus else values
 
 
-def _is_cxi(file: h5py.File) -> bool:
-    return "intens" not in file and f"{_CXI_IMAGE}/data" in file
+def _in_a_cube(volume: Volume, centred: Centred) -> Centred:
+    """With q = 0 within half a voxel of the middle of a cube, which is NaN where the array does not reach."""
+    values, shape = centred.values, np.array(centred.values.shape)
+    # Shells beyond the two shorter axes, or far beyond the shortest, would be mostly empty.
+    edge = int(min(np.median(shape), 2 * shape.min()))
+    shifts = edge // 2 - np.ceil(centred.centre).astype(int)
+    if (shape == edge).all() and not shifts.any():
+        return centred
+    check_size(volume.path, (edge,) * 3, values.itemsize)
+    kept, before = values[tuple(slice(max(-by, 0), edge - by) for by in shifts)], np.maximum(shifts, 0)
+    cube = np.pad(kept, np.stack([before, edge - before - kept.shape], 1), constant_values=np.nan)
+    return replace(centred, values=cube, centre=tuple((centred.centre + shifts).tolist()))
 
 
-def _check_cube(path: Path, values: np.ndarray | h5py.Dataset) -> None:
-    if values.ndim != 3 or len(set(values.shape)) > 1 or values.dtype.kind not in "fiu":
-        raise InputError(path, f"holds {values.dtype} of shape {values.shape}, which is no cube of real numbers", _GIVE)
+def centre_cube(volume: Volume, values: np.ndarray, measured: Measured) -> Centred:
+    """Put a volume's float `values` (qx, qy, qz) into a cube about q = 0, and log all that was guessed on the way."""
+    centred, shape, name = find_centre(np.where(measured.voxels, values, np.nan)), values.shape, volume.path.name
+    notes = [*(f"{name} {note}" for note in volume.notes), *measured.notes]
+    if len(set(shape)) > 1:
+        if centred.correlation < LEAST_FRIEDEL_CORRELATION or not is_compact(np.nan_to_num(centred.values)):
+            cause = f"holds an array of shape {shape}, which is no cube, and does not fall off about a centre"
+            raise InputError(volume.path, cause, GIVE)
+        notes.append(f"{name} has the shape {shape}, and is taken to have the same step in q on every axis")
+    if centred.stored_centre != tuple(n // 2 for n in shape):
+        place = ", ".join(f"{at:g}" for at in centred.stored_centre)
+        notes.append(f"{name} has q = 0 at the index ({place}) in x, y and z, by the symmetry of its values")
+    for note in notes:
+        log.info("%s", note)
+    return _in_a_cube(volume, centred)
 
 
-def _from_mrc(path: Path) -> np.ndarray:
-    with mrcfile.mmap(path) as file:
-        _check_cube(path, file.data)
-        # The header numbers the axes x, y and z that run along sections, rows and columns.
-        axes = [int(file.header[name]) for name in ("maps", "mapr", "mapc")]
-        return np.array(file.data.transpose([axes.index(axis) for axis in (1, 2, 3)]), float, order="C")
+def _onto_voxels(values: np.ndarray, axis: int) -> np.ndarray:
+    """The values half a voxel back along an axis: by cubics, or by straight lines beside a gap and in a minimum."""
+    padded = np.pad(np.moveaxis(values, axis, 0), ((2, 1), (0, 0), (0, 0)), constant_values=np.nan)
+    near, far = (padded[1:-2] + padded[2:-1]) / 2, (padded[:-3] + padded[3:]) / 2
+    cubic = near + (near - far) / 8
+    return np.moveaxis(np.where(cubic > 0, cubic, near), 0, axis)
 
 
-def _from_cxi(path: Path, image: h5py.Group) -> np.ndarray:
-    _check_cube(path, image["data"])
-    cube = np.array(image["data"][()].T, float, order="C")
-    return np.fft.fftshift(cube) if "is_fft_shifted" in image and image["is_fft_shifted"][()] else cube
-
-
-def _check_class(path: Path, class_number: int | None, n_classes: int) -> None:
-    if class_number and not 0 <= class_number < n_classes:
-        remedy = f"Give --class a number from 0 to {n_classes - 1}" if n_classes > 1 else "It holds only class 0"
-        raise InputError(path, f"has no class {class_number}", remedy)
-
-
-def _from_hdf5(path: Path, class_number: int | None) -> np.ndarray:
-    with open_hdf5(path) as file:
-        if _is_cxi(file):
-            images = list(takewhile(file.__contains__, (f"entry_{number}/image_1" for number in count(1))))
-            _check_class(path, class_number, len(images))
-            return _from_cxi(path, file[images[class_number or 0]])
-        values = dataset(file, "intens", "a volume from semc or Dragonfly")
-        if values.ndim not in (3, 4) or len(set(values.shape[-3:])) > 1 or values.dtype.kind not in "fiu":
-            raise InputError(path, f"has an 'intens' of shape {values.shape}, which is no cube of numbers", _GIVE)
-        n_classes = len(values) if values.ndim == 4 else 1
-        # A run's class 0 is its largest, while Dragonfly's modes come in no order.
-        if not n_classes or (n_classes > 1 and class_number is None and "summary" not in file):
-            remedy = "Copy the one that you want into a file of its own, or give 'semc compare' its number with --class"
-            raise InputError(path, f"holds {n_classes} modes", remedy)
-        _check_class(path, class_number, n_classes)
-        return np.asarray(values[class_number or 0] if values.ndim == 4 else values, float)
-
-
-def _from_raw(path: Path) -> np.ndarray:
-    n_bytes = path.stat().st_size
-    # No cube is twice another, so the size tells the type.
-    for width in (8, 4):
-        edge = round((n_bytes / width) ** (1 / 3))
-        if width * edge**3 == n_bytes:
-            return np.asarray(np.fromfile(path, f"<f{width}"), float).reshape(edge, edge, edge)
-    cause = f"is neither HDF5 nor MRC, and its {n_bytes:,} bytes are no cube of float64 or float32"
-    raise InputError(path, cause, _GIVE)
-
-
-def read_cube(path: Path, class_number: int | None = None) -> np.ndarray:
-    """The float64 cube (x, y, z) of a file or of a run's folder, whatever its values are."""
-    path = _located(path)
-    with reading(path):
-        if h5py.is_hdf5(path):
-            return _from_hdf5(path, class_number)
-        _check_class(path, class_number, 1)
-        return _from_mrc(path) if _is_mrc(path) else _from_raw(path)
+def as_intensity(volume: Volume) -> Volume:
+    """The volume as a finite float64 cube (qx, qy, qz), with q = 0 at index S // 2 and nothing positive in gaps."""
+    with within_memory(volume.path):
+        check_intensity(volume, _LEAST_EDGE)
+        values = intensities_of(volume)
+        if not (values > 0).any():
+            cause = "holds no positive intensity" + (", only NaN" if np.isnan(values).all() else "")
+            raise InputError(volume.path, cause, "Check the program that wrote it")
+        if not volume.is_ours:
+            measured = find_measured(volume)
+            centred = centre_cube(volume, values, measured)
+            if len(set(values.shape)) == 1 and centred.stored_centre == (len(values) // 2,) * 3:
+                # Fillers of 0 and less stay, so that a reference keeps the digest by which runs know it.
+                values = np.where(measured.voxels | (np.isfinite(values) & (values <= 0)), values, 0)
+            else:
+                values = centred.values
+                for axis in np.flatnonzero(np.mod(centred.centre, 1)):
+                    values = _onto_voxels(values, int(axis))
+                values = np.ascontiguousarray(np.nan_to_num(values))
+    return replace(volume, values=values, kind=INTENSITY, is_modulus=False, mask=None, notes=())
 
 
 def read_volume(path: Path, class_number: int | None = None) -> np.ndarray:
-    """The finite float64 cube (qx, qy, qz) of a file or of a run's folder, with q = 0 at index S // 2."""
-    path = _located(path)
-    cube = read_cube(path, class_number)
-    if len(cube) < _LEAST_EDGE:
-        raise InputError(path, f"holds a cube of only {len(cube)} voxels a side", _GIVE)
-    if not np.isfinite(cube).all():
-        raise InputError(path, "holds NaN or infinity", "Set unmeasured voxels to 0")
-    if not (cube > 0).any():
-        raise InputError(path, "holds no positive intensity", "Check the program that wrote it")
-    return cube
+    """Read the cube (qx, qy, qz) of a file or of a run's folder, as `as_intensity` gives it."""
+    return as_intensity(open_volume(Request.parse(path, class_number=class_number), INTENSITY)).values
 
 
-def _mrc_voxel(path: Path) -> float | None:
-    """MRC has no field for a reciprocal unit, so only a label can say that the voxel is in 1/Å."""
-    with mrcfile.open(path, header_only=True) as file:
-        reciprocal = re.search(rb"voxel size is \S+ 1/angstrom", file.header.label.tobytes())
-        return float(file.voxel_size.x) if reciprocal else None
-
-
-def _cxi_voxel(image: h5py.Group) -> float | None:
-    if "image_size" not in image:
-        return None
-    return float(np.ravel(image["image_size"])[0]) / len(image["data"]) / _ANGSTROMS_PER_METRE or None
-
-
-def read_volume_facts(path: Path) -> VolumeFacts:
-    """What the files that semc writes say beside their volume."""
-    path = _located(path)
-    with reading(path):
-        if not h5py.is_hdf5(path):
-            return VolumeFacts(_mrc_voxel(path) if _is_mrc(path) else None)
-        with open_hdf5(path) as file:
-            if _is_cxi(file):
-                return VolumeFacts(_cxi_voxel(file[_CXI_IMAGE]))
-            voxel, inner, outer = map(file.attrs.get, ("voxel_per_angstrom", "min_radius", "max_radius"))
-        radii = None if inner is None or outer is None else (float(inner), float(outer))
-        return VolumeFacts(float(voxel) if voxel else None, radii)
+def read_start_model(path: Path) -> np.ndarray:
+    """Read the cube (qx, qy, qz) that a run starts from. Of several modes, it is the one with the most patterns."""
+    with reading(path := locate(path)):
+        mode, n_modes = fullest_mode(path) if h5py.is_hdf5(path) else (0, 1)
+    if n_modes > 1:
+        log.info("%s holds %d modes. A run starts from one model, which is mode %d", path.name, n_modes, mode)
+    return read_volume(path, mode)
