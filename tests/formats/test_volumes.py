@@ -236,6 +236,12 @@ def test_a_symmetric_density_is_told_from_its_intensity(rng):
     assert guess_kind(opened(f"{saved('a.npy', RHO)}:kind=intensity")) == INTENSITY
 
 
+def test_a_start_model_that_looks_like_a_density_is_used_with_a_warning(caplog):
+    ball = 1.0 * (RADII < 10)
+    assert_array_equal(read_start_model(saved("a.bin", ball)), ball)
+    assert "looks like a density" in caplog.text
+
+
 def imod(flags):
     return {152: struct.pack("<2i", 1146047817, flags)}
 

@@ -111,4 +111,8 @@ def read_start_model(path: Path) -> np.ndarray:
         mode, n_modes = fullest_mode(path) if h5py.is_hdf5(path) else (0, 1)
     if n_modes > 1:
         log.info("%s holds %d modes. A run starts from one model, which is mode %d", path.name, n_modes, mode)
-    return read_volume(path, mode)
+    volume = open_volume(Request(path, class_number=mode), INTENSITY)
+    # A start may well be a featureless ball, and a config has no way to say which kind it is.
+    if not volume.kind and guess_kind(volume) == DENSITY:
+        log.warning("Warning: the start model %s looks like a density, but is used as an intensity", path.name)
+    return as_intensity(replace(volume, kind=volume.kind or INTENSITY)).values
