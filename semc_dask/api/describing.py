@@ -8,11 +8,12 @@ import numpy as np
 
 from semc_dask.api.geometry_checks import GeometryChecks
 from semc_dask.api.inputs import open_unchecked
+from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
-from semc_dask.preprocess import copies
+from semc_dask.preprocess import copies, too_bright
 from semc_dask.preprocess.binning import cube_size
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import check_name, replacing
@@ -48,7 +49,7 @@ class Info:
     fit_fluence: bool
     detectors: int
     left_out_patterns: int
-    """By a blacklist or a selection, or as copies or empty frames. They count in `patterns` and `photons`."""
+    """By a blacklist or a selection, or as copies, empty frames or sums. They count in `patterns` and `photons`."""
     has_background: bool
     symmetry: str | None
     warnings: tuple[str, ...]
@@ -71,9 +72,10 @@ def _read_through(checks: GeometryChecks, source: Source) -> tuple[np.ndarray, i
         first += count
         count = int(np.clip(_READ_ENTRIES * count // (len(part.pixels) + 1), 1, min(8 * count, most)))
         del part
-    repeated = copies.find(np.concatenate(prints), in_use := source.in_use(), checks.powder, detector)
+    in_use = source.in_use() & ~(bright := checks.drop_too_bright())
+    repeated = copies.find(np.concatenate(prints), in_use, checks.powder, detector)
     dark = ["No good pixel has a photon, so a run would fail"] * (not checks.powder.any(where=detector.mask == GOOD))
-    warnings = source.warnings() + copies.warnings(repeated) + checks.warnings() + dark
+    warnings = source.warnings() + too_bright.warnings(bright) + copies.warnings(repeated) + checks.warnings() + dark
     return totals, int(np.count_nonzero(repeated | ~in_use)), warnings
 
 
@@ -93,7 +95,7 @@ def info(
     if picture:
         _check_picture(picture)
     readout, center, missing = None, None, None
-    with compile_notice(), open_unchecked(source, options) as data:
+    with numerical_guard(source), compile_notice(), open_unchecked(source, options) as data:
         if isinstance(data, Store):
             detector, powder, totals = data.as_given()
             warnings, background = [*data.header.warnings, *data.header.input_doubts], data.pixels.background

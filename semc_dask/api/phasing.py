@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.api import folder
+from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import REPORT, write_findings, write_maps
 from semc_dask.api.phasing_input import Subject, of_run
 from semc_dask.checks import check_whole
@@ -216,7 +217,8 @@ def phase(
     folder.settle(output)
     if again or flip or not job.is_done():
         job.check_folder(overwrite)
-        with one_blas_thread, compile_notice(), folder.locked(output, FILES), ExitStack() as stack:
+        guard = numerical_guard(subject.path, "Check the intensity for huge or infinite values, and mask them")
+        with guard, one_blas_thread, compile_notice(), folder.locked(output, FILES), ExitStack() as stack:
             if again or not job.is_done():
                 board = stack.enter_context(watching(output))
 

@@ -16,6 +16,7 @@ from distributed import Client
 from semc_dask.api import folder
 from semc_dask.api.importing import import_source
 from semc_dask.api.inputs import open_input
+from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import write_outputs
 from semc_dask.api.reference_files import ReferenceFiles
 from semc_dask.cluster.distributed_import import DistributedImport, Origin
@@ -171,7 +172,7 @@ def carry_out(
     if known := references.read(output):
         settings = settings.with_references(each.digest for each in known)
     timings: dict[str, float] = {}
-    with one_blas_thread, compile_notice(), ExitStack() as stack:
+    with numerical_guard(source), one_blas_thread, compile_notice(), ExitStack() as stack:
         if not where.remote:
             stack.enter_context(compiling_ahead(where.n_cores or usable_cores()))
         data = stack.enter_context(open_input(source, options))

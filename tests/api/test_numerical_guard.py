@@ -7,7 +7,7 @@ import pytest
 from distributed import Client
 from scipy import linalg
 
-from semc_dask import InputError
+from semc_dask import InputError, follow
 from semc_dask.api import classifying
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.emc.e_step.outliers import crowd_weights
@@ -53,3 +53,15 @@ def test_an_overflow_explains_what_follows_it_and_is_shown_only_if_nothing_does(
 def test_classify_is_guarded(project, tmp_path, monkeypatch, refusal):
     monkeypatch.setattr(classifying.averages, "learnt", lambda *_: np.linalg.svd(NAN))
     assert "the arithmetic breaks down" in refusal("classify", project, "-o", tmp_path / "look")
+
+
+@pytest.mark.parametrize("flags", [(), ("--follow", "--idle", "0")])
+def test_a_run_is_guarded(simulation, tmp_path, monkeypatch, refusal, flags):
+    monkeypatch.setattr("semc_dask.emc.e_step.grid_search._to_samples", lambda _: np.linalg.svd(NAN))
+    message = refusal("run", simulation.config, "-o", tmp_path / "out", "--workers", 1, *flags)
+    assert "the arithmetic breaks down" in message
+
+
+def test_the_error_of_a_users_own_function_stays_what_it_is(simulation, tmp_path):
+    with pytest.raises(ZeroDivisionError):
+        follow(simulation.config, tmp_path, on_update=lambda _: 1 / 0, max_bandlimit=3, classes=1, phase=False)

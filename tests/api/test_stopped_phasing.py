@@ -94,7 +94,7 @@ def test_a_stop_while_the_files_are_put_in_place_needs_no_new_phasing(whole, unp
     assert_as_if_never_stopped(unphased, whole)
 
 
-@pytest.mark.parametrize("ending", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize("ending", [KeyboardInterrupt, RuntimeError])
 def test_a_second_phasing_that_ends_early_leaves_the_first_as_it_was(copy, monkeypatch, ending):
     before, save, again = contents(copy), Checkpoints.save, ["phase", str(copy), "--starts", "2", "--workers", "1"]
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from semc_dask import InputOptions
+from semc_dask.api.describing import info
 from semc_dask.api.following.intake import Intake
 from semc_dask.api.importing import import_patterns
 from semc_dask.data.pattern_table import LEFT_OUT
@@ -50,6 +51,7 @@ def test_the_store_is_that_of_the_other_frames(tmp_path, rng, count, kind):
     assert np.flatnonzero(store.table.flag == LEFT_OUT).tolist() == list(range(count, count + len(odd)))
     (warning,) = store.header.warnings
     assert "sums or faulty frames" in warning and f"({count}" in warning
+    assert info(paths[1]).warnings == store.header.warnings + store.header.input_doubts
     assert store.header.input_doubts == clean.header.input_doubts
     assert store.header.count_moments == pytest.approx(clean.header.count_moments)
     assert store.header.fringe_voxels == clean.header.fringe_voxels
