@@ -6,7 +6,7 @@ from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
-from semc_dask.api.inputs import open_input
+from semc_dask.api.linked_input import open_linked_input
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.cluster.distributed_import import LEAST_BLOCKS, DistributedImport
 from semc_dask.cluster.limits import usable_cores
@@ -77,7 +77,7 @@ def import_patterns(
 ) -> Path:
     """Stream the patterns of a config, a file or a list of files into a Zarr store, and return its path."""
     source, store = parse_path(source, "source"), parse_path(store, "store")
-    with numerical_guard(source), one_blas_thread, compile_notice(), open_input(source, options) as data:
+    with numerical_guard(source), one_blas_thread, compile_notice(), open_linked_input(source, options) as data:
         if isinstance(data, Store):
             raise InputError(source, "is a store already", "Give it to 'semc run' as it is")
         # A link is how a large store is kept on another disk.

@@ -15,7 +15,7 @@ from distributed import Client
 
 from semc_dask.api import folder
 from semc_dask.api.importing import import_source
-from semc_dask.api.inputs import open_input
+from semc_dask.api.linked_input import open_linked_input
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import write_outputs
 from semc_dask.api.reference_files import ReferenceFiles
@@ -175,7 +175,7 @@ def carry_out(
     with numerical_guard(source), one_blas_thread, compile_notice(), ExitStack() as stack:
         if not where.remote:
             stack.enter_context(compiling_ahead(where.n_cores or usable_cores()))
-        data = stack.enter_context(open_input(source, options))
+        data = stack.enter_context(open_linked_input(source, options, output))
         if isinstance(data, Source):
             folder.check_inputs(output, data.files)
             if data.n_averages:

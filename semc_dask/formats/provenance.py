@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from semc_dask.errors import InputError
+from semc_dask.formats.symlinks import diagnose_link
 from semc_dask.formats.text import nearest
 
 
@@ -42,6 +43,8 @@ def missing(path: Path, remedy: str) -> InputError:
             )
             return InputError(path, cause, "Check the path and its permissions")
     with suppress(OSError, ValueError):
+        if link := diagnose_link(path):
+            return InputError(path, f"no such file, as it {link.cause}", link.remedy)
         if path.is_dir():
             return InputError(path, "is a folder, where a file is needed", remedy)
         names = {name.lower(): name for name in os.listdir(path.parent)[:2000]}  # noqa: PTH208

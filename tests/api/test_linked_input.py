@@ -9,6 +9,7 @@ import pytest
 from semc_dask.api.importing import import_source
 from semc_dask.api.inputs import open_input
 from semc_dask.api.linked_input import open_linked_input
+from semc_dask.cli.main import main
 from semc_dask.cluster import distributed_import
 from semc_dask.formats.options import InputOptions
 
@@ -61,3 +62,22 @@ def test_a_worker_knows_the_input_by_either_identity(raw, opener):
         assert distributed_import._opened(origin).identity == origin.identity
     finally:
         distributed_import._close()
+
+
+@pytest.mark.slow
+def test_a_run_is_not_called_finished_once_its_raw_storage_has_changed(project, simulation, tmp_path, refusal, capsys):
+    values = np.array([simulation.photons.view(row, row + 1).powder(35 * 35) for row in range(200)], np.int32)
+    with h5py.File(path := tmp_path / "raw.h5", "w") as file:
+        file.create_dataset("data", data=values, external=str(tmp_path / "frames.raw"))
+    command = ["run", path, "-o", tmp_path / "out", "--detector", project.with_name("detector.h5"), "--no-phase"]
+    command = [*map(str, command), "--workers", "1", "--max-bandlimit", "3", "--no-refine"]
+    assert main(command) == main(command) == 0 and "already finished" in capsys.readouterr().err
+    values[::-1].tofile(tmp_path / "frames.raw")
+    assert "holds the result of another run" in refusal(*command)
+
+
+def test_a_link_that_leads_nowhere_is_called_so(tmp_path, refusal):
+    (tmp_path / "r1.cxi").symlink_to("moved/r1.cxi")
+    (tmp_path / "files.txt").write_text("r1.cxi\n")
+    for name in ("r1.cxi", "files.txt"):
+        assert "is a link to moved/r1.cxi, which does not exist" in refusal("info", tmp_path / name)
