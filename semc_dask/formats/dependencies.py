@@ -13,8 +13,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from semc_dask.data.source import Source
+from semc_dask.errors import InputError
 
 _NOTED: ContextVar[set[Path] | None] = ContextVar("noted", default=None)
+_AWAITED: ContextVar[list[InputError] | None] = ContextVar("awaited", default=None)
 
 
 @contextmanager
@@ -37,6 +39,22 @@ def note(*paths: str | Path) -> None:
     """Symbolic links stay as they are, since one may be pointed elsewhere."""
     if (noted := _NOTED.get()) is not None:
         noted.update(Path(path).absolute() for path in paths)
+
+
+@contextmanager
+def awaiting() -> Iterator[list[InputError]]:
+    """Meanwhile, frames whose source is still to come are left out. The list names the sources that are absent."""
+    awaited: list[InputError] = []
+    token = _AWAITED.set(awaited)
+    try:
+        yield awaited
+    finally:
+        _AWAITED.reset(token)
+
+
+def get_awaited() -> list[InputError] | None:
+    """That list, or None if all sources must be complete."""
+    return _AWAITED.get()
 
 
 def stamp_others(source: Source, noted: Iterable[Path]) -> dict[str, tuple[int, int]]:

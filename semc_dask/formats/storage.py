@@ -19,7 +19,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import check_real, dataset, linked_file, open_hdf5, reading
+from semc_dask.formats.dependencies import get_awaited
+from semc_dask.formats.hdf5 import check_real, dataset, linked_file, number_source, open_hdf5, reading
 
 _MOST_OPEN = 128
 _MOST_DEPTH = 16
@@ -120,11 +121,18 @@ class StoredArray:
     def _refusal(self, cause: str, remedy: str) -> InputError:
         return InputError(self._home, f"takes {self.dataset.name} from {cause}", remedy)
 
-    def _mapping(self, target: _Picks, endless: int | None, file_name: str, name: str, space: Any) -> _Mapping:
+    def _mapping(self, target: _Picks, endless: int | None, file_name: str, name: str, space: Any) -> _Mapping | None:
         if self._depth >= _MOST_DEPTH:
             raise self._refusal("virtual datasets that lead round in a circle", "Write the file again")
+        # Only whole frames can be awaited. A module that is absent would pass for dead pixels.
+        is_whole = len(target) > 1 and tuple(map(len, target[1:])) == self.shape[1:]
+        awaited = get_awaited() if is_whole else None
         if not (path := self._home if file_name == "." else linked_file(self._home, file_name, "HDF5_VDS_PREFIX")):
-            raise self._refusal(f"{file_name}, which is missing", "Put that file beside it")
+            error = self._refusal(f"{file_name}, which is missing", "Put that file beside it")
+            if awaited is None:
+                raise error
+            awaited.append(error)
+            return None
         array = self._storage.source(path, name, self._depth + 1)
         fits = space.get_select_type() == h5py.h5s.SEL_ALL or len(space.shape) == len(array.shape)
         if fits and (source := _picks(space, array.shape)) is not None:
@@ -132,6 +140,10 @@ class StoredArray:
                 # Either side may end first.
                 count = min(len(source[axis]), len(target[endless]))
                 source[axis], target[endless] = source[axis][:count], target[endless][:count]
+            if awaited is not None and tuple(map(len, source[1:])) == array.shape[1:] == self.shape[1:]:
+                # The source may not yet have grown to the length that is mapped.
+                source[0] = source[0][: bisect_left(source[0], len(array.dataset))]
+                target[0] = target[0][: len(source[0])]
             within = all(not len(pick) or pick[-1] < length for pick, length in zip(source, array.shape, strict=True))
             if within and math.prod(map(len, source)) == math.prod(map(len, target)):
                 if array.chunks and not self.chunks:
@@ -155,9 +167,9 @@ class StoredArray:
                 starts = range(0, len(target[axis]), block)
                 targets = [[*target[:axis], target[axis][at : at + block], *target[axis + 1 :]] for at in starts]
             for number, each in enumerate(targets):
-                file_name, name = ("%".join(p.replace("%b", str(number)) for p in n.split("%%")) for n in names)
+                file_name, name = (number_source(each_name, number) for each_name in names)
                 mapping = self._mapping(each, axis, file_name, name, settings.get_virtual_srcspace(index))
-                if all(map(len, mapping.target)):
+                if mapping and all(map(len, mapping.target)):
                     yield mapping
 
     @cached_property

@@ -169,9 +169,26 @@ def test_a_source_that_is_missing_is_named_and_awaited(facility, behind, dense, 
     fixed(facility.folder / "master.h5", [behind / "a.h5", behind / "b.h5"], 100, dense.shape[1])
     grow(behind / "a.h5", dense[:100])
     (intake := intake_of(facility.folder, target)).look()
+    assert "b.h5, which is missing" in intake.problems[0] and lit(target) == rows(dense[:100])
+    (intake := intake_of(facility.folder, target)).look()
     assert "b.h5, which is missing" in intake.problems[0]
+    grow(behind / "b.h5", dense[100:130])
+    assert intake.look() and lit(target) == rows(dense[:130]) and Store.open(target).n_patterns == 130
     grow(behind / "b.h5", dense[100:])
     assert intake.look() and lit(target) == rows(dense) and not intake.problems
+
+
+def test_a_missing_module_holds_back_all_frames(facility, behind, dense, target):
+    layout = h5py.VirtualLayout(dense.shape, dense.dtype)
+    for name, part in {"a.h5": slice(0, 700), "b.h5": slice(700, None)}.items():
+        layout[:, part] = h5py.VirtualSource(str(behind / name), "data", dense[:, part].shape)
+    with h5py.File(facility.folder / "master.h5", "w") as file:
+        file.create_virtual_dataset("data", layout)
+    grow(behind / "a.h5", dense[:, :700])
+    intake = intake_of(facility.folder, target)
+    assert not intake.look() and "b.h5, which is missing" in intake.problems[0]
+    grow(behind / "b.h5", dense[:, 700:])
+    assert intake.look() and lit(target) == rows(dense)
 
 
 def test_frames_that_were_unwritten_at_first_leave_no_warning(facility, dense, target):

@@ -71,6 +71,8 @@ class Intake:
         """The files behind each file. They are not stored, so a restart opens a file that has any to find them."""
         self._absent: dict[Path, _Watch] = {}
         """Files that the input names, but that are not there."""
+        self._incomplete: dict[str, _Watch] = {}
+        """Files that have been read without the frames of some missing sources."""
         self._said: set[str] = set()
         self._trouble: str | None = None
         self._has_changes = False
@@ -121,6 +123,13 @@ class Intake:
         self._dependencies[arrival.name] = found
         return is_news
 
+    def _await(self, arrival: Arrival, awaited: list[InputError]) -> None:
+        watch, now = self._incomplete.pop(arrival.name, None), time.monotonic()
+        if causes := list(dict.fromkeys(error.cause for error in awaited)):
+            watch = self._incomplete[arrival.name] = watch or _Watch(None, now, now)
+            more = f", as are {len(causes) - 1:,} more" * (len(causes) > 1)
+            watch.problem = f"{arrival.path}: {causes[0]}{more}. The frames of its other sources are used."
+
     def _stamp(self, arrival: Arrival, is_fresh: bool = False) -> Stamp | None:
         return arrival.stamp(self._dependencies.get(arrival.name, ()), is_fresh)
 
@@ -128,7 +137,7 @@ class Intake:
         """False if the file has turned out to depend on others, whose stamp has to be taken before it is opened."""
         provenance, is_first, name = Provenance(), self.growing is None, arrival.name
         known = self.growing.ledger.files.get(name) if self.growing else None
-        with dependencies.noting() as noted, ExitStack() as stack:
+        with dependencies.noting() as noted, dependencies.awaiting() as awaited, ExitStack() as stack:
             try:
                 source = stack.enter_context(arrival.opened(self._options, provenance))
             finally:
@@ -141,6 +150,7 @@ class Intake:
                     stamp = fuller
                 elif may_defer:
                     return False
+            self._await(arrival, awaited)
             self.growing = self.growing or self._first(name, source)
             if _is_as_stored(known, stamp, source.n_patterns):
                 self.growing.restamp(name, stamp.flatten())
@@ -222,7 +232,7 @@ class Intake:
                 watch.problem = str(link or InputError(path, "is listed, but is not there", "Check its name"))
 
     def _report(self, is_last: bool) -> None:
-        for watch in (*self._watches.values(), *self._absent.values()):
+        for watch in self._all_watches:
             if watch.problem and not watch.is_reported:
                 watch.is_reported = is_last or time.monotonic() - watch.changed_at > PATIENCE_SECONDS
                 if watch.is_reported:
@@ -249,6 +259,7 @@ class Intake:
         # If every file goes at once, it is more likely the disk that has gone.
         vanished = [name for name, entry in files.items() if entry.stamp and name not in present and present]
         self._watches = {name: each for name, each in self._watches.items() if name in present or name in vanished}
+        self._incomplete = {name: each for name, each in self._incomplete.items() if name in present}
         self._watch_absent([each for each in self.listed if each.name not in present], is_last)
         due = [arrival for name, (arrival, stamp) in present.items() if self._is_due(name, stamp, is_last)]
         for may_defer in (True, False):
@@ -274,7 +285,11 @@ class Intake:
         return found
 
     @property
+    def _all_watches(self) -> list[_Watch]:
+        failing = {name: watch for name, watch in self._watches.items() if watch.problem}
+        return [*(self._incomplete | failing).values(), *self._absent.values()]
+
+    @property
     def problems(self) -> list[str]:
         """Why files are being passed over."""
-        watches = (*self._watches.values(), *self._absent.values())
-        return [watch.problem for watch in watches if watch.problem and watch.is_reported]
+        return [watch.problem for watch in self._all_watches if watch.problem and watch.is_reported]
