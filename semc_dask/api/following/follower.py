@@ -13,6 +13,7 @@ from semc_dask.api.following import memory, record
 from semc_dask.api.following.intake import Intake
 from semc_dask.api.following.shelf import Shelf
 from semc_dask.api.following.side_phasing import SidePhasing
+from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import write_outputs
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import ClusterOptions, Landmark
@@ -124,8 +125,21 @@ class Follower(ExitStack):
                 self._warned.add(kind)
                 log.warning("Warning: %s", warning)
 
+    def _look(self, is_last: bool = False) -> bool:
+        with numerical_guard(self._request.source):
+            return self._intake.look(is_last)
+
     def _update(self, growing: GrowingStore, started: float, is_last: bool = False) -> None:
         """`started` is when the look began that led to it."""
+        request = self._request
+        with numerical_guard(request.source):
+            is_published = self._renew(growing, started, is_last)
+        # Outside the guard, so that an error in the user's own function stays what it is.
+        if is_published and not is_last and request.on_update:
+            request.on_update(load_result(request.output))
+
+    def _renew(self, growing: GrowingStore, started: float, is_last: bool) -> bool:
+        """Bring the result up to date, and return whether there was one to publish."""
         request, imported = self._request, time.perf_counter()
         run, course = self._at_work(growing)
         self._board.forget_steps()
@@ -134,7 +148,7 @@ class Follower(ExitStack):
         mixture, reconstructed = course.update(growing, is_last), time.perf_counter()
         store, self._tried = growing.store, growing.store.header.identity
         if not mixture:
-            return
+            return False
         try:
             outcome = conclude(run.executor, store, self._settings, mixture)
         except InputError as error:
@@ -142,7 +156,7 @@ class Follower(ExitStack):
                 raise
             log.warning("Warning: %s", error)
             course.give_up(store)
-            return
+            return False
         spans = (started, imported), (imported, reconstructed), (reconstructed, time.perf_counter())
         timings = {
             name: round(b - a, 3) for name, (a, b) in zip(("import", "reconstruct", "assemble"), spans, strict=True)
@@ -164,8 +178,7 @@ class Follower(ExitStack):
             course.try_afresh(store)
             if request.phase:
                 self._phasing.offer(load_result(request.output), store.n_patterns)
-            if request.on_update:
-                request.on_update(load_result(request.output))
+        return True
 
     def _is_behind(self, growing: GrowingStore) -> bool:
         return growing.store.header.identity != self._tried or bool(self._working and self._working[1].has_better_model)
@@ -174,7 +187,7 @@ class Follower(ExitStack):
         idle_seconds, intake = self._request.idle_seconds, self._intake
         while True:
             started = time.perf_counter()
-            has_changed, looked_at = intake.look(), time.monotonic()
+            has_changed, looked_at = self._look(), time.monotonic()
             self._phasing.look()
             self._show(lack := self._lack())
             if intake.growing and not lack and self._is_behind(intake.growing):
@@ -189,7 +202,7 @@ class Follower(ExitStack):
         request, intake = self._request, self._intake
         self._until_idle()
         started = time.perf_counter()
-        intake.look(is_last=True)
+        self._look(is_last=True)
         self._phasing.close(keep=False)
         if not (growing := intake.growing) or growing.store.n_patterns < FIRST_PATTERNS:
             count = counted(growing.store.n_patterns if growing else 0, "pattern")
@@ -211,7 +224,8 @@ class Follower(ExitStack):
             # Loaded late, so that a run without it need not wait for its libraries.
             from semc_dask.api.phasing import after_run
 
-            after_run(self._at_work(growing)[0].executor, load_result(request.output), self._settings.seed)
+            with numerical_guard(request.source):
+                after_run(self._at_work(growing)[0].executor, load_result(request.output), self._settings.seed)
         if request.on_update:
             request.on_update(load_result(request.output))
         return load_result(request.output)
