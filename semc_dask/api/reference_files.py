@@ -36,6 +36,8 @@ class ReferenceFiles:
         if not self.paths and self.assembly is None:
             return []
         from semc_dask.api.references import read_references
+        from semc_dask.formats.volumes.volume import Request
 
-        folder.check_inputs(output, tuple(path / RESULT if path.is_dir() else path for path in self.paths))
+        files = (Request.parse(path).path for path in self.paths)
+        folder.check_inputs(output, tuple(path / RESULT if path.is_dir() else path for path in files))
         return read_references(self.paths, self.assembly)

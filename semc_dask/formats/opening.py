@@ -33,7 +33,7 @@ from semc_dask.formats.options import FILE_FIELDS, InputOptions, given
 from semc_dask.formats.provenance import Provenance
 from semc_dask.formats.setups import Geometry, Setting, Survey, expected_shape, survey
 from semc_dask.formats.text import head_text, uncommented
-from semc_dask.formats.volumes.volume_file import read_volume
+from semc_dask.formats.volumes.volume_file import read_start_model
 from semc_dask.runtime.progress import few_of_a_kind
 
 _RELEASED_OPTIONS = (
@@ -252,7 +252,7 @@ def open_config(
                 flag=np.where(left_out, LEFT_OUT, USED),
             ),
             background=background,
-            start_model=read_volume(config.start_model) if config.start_model else None,
+            start_model=read_start_model(config.start_model) if config.start_model else None,
             symmetry=config.symmetry,
             n_classes=config.n_classes,
             n_averages=config.n_averages,

@@ -16,6 +16,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 
+from semc_dask.api.inputs import open_input
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes import volume as volume_module
 from semc_dask.formats.volumes.densities import as_density, as_support
@@ -234,6 +235,13 @@ def test_a_symmetric_density_is_told_from_its_intensity(rng):
         assert kind(cube) == kind(counts) == kind(counts, **header) == INTENSITY
     assert kind(rng.random((20, 20, 20))) is None
     assert guess_kind(opened(f"{saved('a.npy', RHO)}:kind=intensity")) == INTENSITY
+
+
+def test_a_config_starts_from_the_mode_with_the_most_patterns(project):
+    hdf5(project.with_name("out.h5"), {"intens": np.stack([CUBE.T, CUBE]), "occupancies": np.eye(2)[[0, 1, 1]]})
+    project.write_text(project.read_text() + "start_model_file = out.h5\n")
+    with open_input(project, None) as data:
+        assert_array_equal(data.start_model, CUBE)
 
 
 def test_a_start_model_that_looks_like_a_density_is_used_with_a_warning(caplog):

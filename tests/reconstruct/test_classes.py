@@ -232,9 +232,8 @@ def test_a_reference_that_cannot_serve_is_refused(stored, tmp_path, refusal):
     assert "no such file" in refusal(*run, tmp_path / "lacking.h5")
     assert "less than half of the shells" in refusal(*run, small)
     assert "too often" in refusal(*run, small, "--reference", small)
-    assert "would replace it" in refusal(
-        "run", stored, "-o", stored.parent, "--overwrite", "--reference", stored.parent
-    )
+    for own in (stored.parent, f"{stored.parent}:class=0", f"{stored.with_name('intensity.mrc')}:kind=intensity"):
+        assert "would replace it" in refusal("run", stored, "-o", stored.parent, "--overwrite", "--reference", own)
 
 
 def test_one_particle_is_one_class(result):
