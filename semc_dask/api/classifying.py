@@ -7,7 +7,7 @@ import numpy as np
 
 from semc_dask.api import folder
 from semc_dask.api.importing import import_source
-from semc_dask.api.inputs import open_input
+from semc_dask.api.linked_input import open_linked_input
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.checks import check_whole
 from semc_dask.constants.classes import (
@@ -26,7 +26,8 @@ from semc_dask.formats.averages_file import Averages
 from semc_dask.formats.options import InputOptions
 from semc_dask.report import averages_page
 from semc_dask.runtime.compiling import compile_notice
-from semc_dask.runtime.files import check_free, replacing
+from semc_dask.runtime.file_sets import replacing_together
+from semc_dask.runtime.files import check_free
 from semc_dask.runtime.progress import step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import layout, reading
@@ -80,7 +81,7 @@ def classify(
         numerical_guard(source),
         one_blas_thread,
         compile_notice(),
-        open_input(source, options) as data,
+        open_linked_input(source, options, output) as data,
         folder.locked(output, ()),
     ):
         for path in (data_path, page_path):
@@ -98,9 +99,9 @@ def classify(
             found = _averaged(store, n_classes or n_asked or USUAL_AVERAGES, seed, stored_as)
         finally:
             reading.forget()
-        with replacing(data_path) as data_file, replacing(page_path) as page_file:
-            averages_file.write_averages(data_file, found)
-            averages_page.write_page(page_file, found, source, output)
+        with replacing_together(output) as staging:
+            averages_file.write_averages(staging / data_path.name, found)
+            averages_page.write_page(staging / page_path.name, found, source, output)
     return page_path
 
 

@@ -80,6 +80,21 @@ def test_a_config_for_2d_classes_sets_their_number_and_is_not_run_in_3d(classifi
     assert "Give it to 'semc classify'" in refusal("run", config, "-o", tmp_path / "out")
 
 
+def test_the_averages_and_their_page_change_together_or_not_at_all(project, tmp_path, refusal):
+    command = ["classify", str(project), "-o", str(tmp_path / "look"), "--overwrite", "--classes"]
+    files = [tmp_path / "look" / name for name in ("classes.h5", "classes.html")]
+    assert main([*command, "2"]) == 0
+    before = [path.read_bytes() for path in files]
+    # A folder under its name stops one file from being put in place.
+    for blocked, other in ((0, 1), (1, 0)):
+        files[blocked].unlink()
+        files[blocked].mkdir()
+        assert "is a folder" in refusal(*command, "3")
+        assert files[other].read_bytes() == before[other]
+        files[blocked].rmdir()
+        files[blocked].write_bytes(before[blocked])
+
+
 def test_refusals(classified, tmp_path, refusal):
     config, folder, *_ = classified
     assert "--overwrite" in refusal("classify", config, "-o", folder)

@@ -81,3 +81,12 @@ def test_a_link_that_leads_nowhere_is_called_so(tmp_path, refusal):
     (tmp_path / "files.txt").write_text("r1.cxi\n")
     for name in ("r1.cxi", "files.txt"):
         assert "is a link to moved/r1.cxi, which does not exist" in refusal("info", tmp_path / name)
+
+
+def test_classify_does_not_use_its_store_again_once_the_raw_storage_has_changed(raw, tmp_path, refusal):
+    command = [*map(str, ("classify", raw[0], "-o", tmp_path / "look", "--detector", raw[1].detector, "--classes", 2))]
+    assert main(command) == 0
+    for path in (tmp_path / "look").glob("classes.*"):
+        path.unlink()
+    touch(raw[0].with_name("frames.raw"), 5)
+    assert "patterns.zarr" in refusal(*command)
