@@ -8,6 +8,7 @@ from semc_dask.checks import flag
 from semc_dask.cli.arguments import number
 from semc_dask.errors import InputError
 from semc_dask.formats.options import MASK_POLARITIES
+from semc_dask.runtime.paths import expand_home
 from semc_dask.simulate.setup import SIZES, SQUARE_BEAMSTOP_PIXELS, Setup
 
 _NUMBERS = {
@@ -29,7 +30,8 @@ def add_flags(parser: ArgumentParser, without_structure: str) -> None:
     add("--photons", dest="mean_photons", type=number, metavar="N", help="mean photons a pattern, whatever the pulse")
     for name, (metavar, text) in _NUMBERS.items():
         add(flag(name), type=number, metavar=metavar, help=f"{text} (default: {getattr(Setup, name):g})")
-    add("--detector", metavar="{square,rings,FILE}", help="the paper's rings, or a detector file (default: square)")
+    detectors = "the paper's rings, or a detector file (default: square)"
+    add("--detector", type=expand_home, metavar="{square,rings,FILE}", help=detectors)
     sizes = f"pixels along the square's edge (default: {SIZES['square'][1]}), or rings (default: {SIZES['rings'][1]})"
     add("--size", type=int, metavar="N", help=sizes)
     stop = f"its radius (default: {SQUARE_BEAMSTOP_PIXELS:g} on the square, else none)"

@@ -6,6 +6,7 @@ from pathlib import Path
 from semc_dask.cli import setup
 from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
+from semc_dask.runtime.paths import expand_home, parse_path
 from semc_dask.simulate.setup import Setup
 
 
@@ -13,7 +14,7 @@ def _number_or_file(text: str) -> float | Path:
     try:
         return float(text)
     except ValueError:
-        return Path(text)
+        return parse_path(text)
 
 
 def _add_variation(parser: ArgumentParser) -> None:
@@ -51,7 +52,7 @@ def add_commands(command: AddCommand) -> None:
     add("--fluence-spread", type=number, metavar="SIGMA", help="standard deviation of log fluence (default: 0)")
     add("--background", type=_number_or_file, metavar="N|FILE", help="photons in a pattern, or in each pixel")
     add("--seed", type=int, default=0, metavar="N", help="seed of orientations, fluences and noise (default: 0)")
-    add("--workers", type=int, metavar="N", help="cores to use (default: all)")
+    add("--workers", type=int, metavar="N", help="cores to use (default: all that are allowed)")
     add("--overwrite", action="store_true", help="replace an earlier simulation")
     add = parser.add_argument_group("files that arrive one by one, for 'semc run --follow'").add_argument
     add("--pace", type=number, metavar="HITS", help="patterns a second (default: as fast as they are made)")
@@ -63,7 +64,7 @@ def add_commands(command: AddCommand) -> None:
 def _simulate(options: Namespace) -> str:
     from semc_dask.api.simulating import simulate
 
-    options.mix = tuple((name, _share(share)) for name, share in options.mix or ())
+    options.mix = tuple((expand_home(name), _share(share)) for name, share in options.mix or ())
     data, truth = simulate(
         setup.setup(options),
         options.output,

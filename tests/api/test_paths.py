@@ -8,6 +8,7 @@ import pytest
 
 import semc_dask
 from semc_dask.cli.main import main
+from tests import structures
 
 
 @pytest.fixture
@@ -36,6 +37,23 @@ def test_a_tilde_is_the_home_folder_in_python(home, result):
 def test_a_tilde_is_the_home_folder_where_the_shell_has_left_it(home):
     assert main(["import", "~/config.ini", "--output=~/mine.zarr"]) == 0
     assert (home / "mine.zarr").is_dir() and not list(Path().iterdir())
+
+
+def test_a_simulation_finds_its_files_in_the_home_folder(home, simulation):
+    (home / "atoms.pdb").write_text(structures.pdb_text())
+    np.save(home / "gas.npy", np.full(len(simulation.experiment.detector), 0.01))
+    flags = ["--detector=~/detector.h5", "--background=~/gas.npy", "--mix", "~/atoms.pdb", "0.5"]
+    assert main(["simulate", "--output=~/made", "--patterns=20", "--workers=1", *flags]) == 0
+    found = semc_dask.info(home / "made")
+    assert (found.patterns, found.pixels, found.has_background) == (20, 35 * 35, True)
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"), [("--scheduler", "is not a scheduler file"), ("--cluster", "has no section")]
+)
+def test_a_clusters_file_is_found_in_the_home_folder(home, refusal, flag, cause):
+    (home / "where").write_text("cores: 1")
+    assert cause in refusal("run", "~/config.ini", "-o", "~/out", f"{flag}=~/where")
 
 
 def test_a_name_that_only_begins_with_a_tilde_is_left_alone(home):
