@@ -144,8 +144,9 @@ def run(
     Each of `references` is a volume, a run's folder or a structure file, whose patterns are to form a class.
     With `assembly`, a structure is built into its first biological assembly, or into the one of that name.
     Without `phase` there is no density; a finished run gains one when it is repeated with it. Work runs
-    on `workers` local cores, all by default, or on your own Dask `client`, which is left open and
-    whose workers must see the store. A run that was stopped resumes, and one that is finished is not redone;
+    on `workers` local cores, by default as many as the machine, its cgroups and the batch job allow in cores and
+    memory. Or it runs on your own Dask `client`, which is left open and whose workers must see the store.
+    A run that was stopped resumes, and one that is finished is not redone;
     a folder that holds another run needs `overwrite`. Raises `InputError` for anything that the user can put right.
     """
     settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without, classes)
