@@ -107,7 +107,7 @@ def test_a_given_support_fixes_the_hand():
 PLACES = (np.moveaxis(np.indices((81, 81, 81)), 0, -1) - 40) / 15
 
 
-def with_and_without_the_ceiling(rng, monkeypatch, core, plug):
+def with_and_without_the_ceiling(rng, monkeypatch, core, plug, starts=4):
     """A rounded shell with an off-centre core and a plug, and what phasing makes of it either way."""
 
     def body(radius, centre=(0, 0, 0), norm=2.0):
@@ -117,9 +117,11 @@ def with_and_without_the_ceiling(rng, monkeypatch, core, plug):
     true += plug * body(0.16, (0, -0.55, 0.1))
     intensity = abs(np.fft.fftshift(np.fft.fftn(true)))[19:-19, 19:-19, 19:-19] ** 2
     values = np.where((radii(43) > 1.5) & (radii(43) <= 20), rng.poisson(3 * intensity) / 3, np.nan)
-    found = phased(values, fringe=3.0)
-    monkeypatch.setattr("semc_dask.phasing.search.NEARLY_CENTROSYMMETRIC", 0)
-    return true, found, phased(values, fringe=3.0)
+    options = Options(starts=starts)
+    found = phased(values, fringe=3.0, options=options)
+    with monkeypatch.context() as patch:
+        patch.setattr("semc_dask.phasing.search.NEARLY_CENTROSYMMETRIC", 0)
+        return true, found, phased(values, fringe=3.0, options=options)
 
 
 def odd_part(density, zoom):
@@ -128,10 +130,15 @@ def odd_part(density, zoom):
     return (near - np.flip(near)).ravel()
 
 
-def test_the_ceiling_brings_out_an_off_centre_core(rng, monkeypatch):
-    true, *both = with_and_without_the_ceiling(rng, monkeypatch, 0.3, 0.6)
-    zoom = 3.0 * DIAMETER_ANGSTROM / 81 / both[0].summary["voxel_angstrom"]
-    level, free = (abs(np.corrcoef(odd_part(true, 1), odd_part(each.maps[0], zoom))[0, 1]) for each in both)
+@pytest.mark.slow
+def test_the_ceiling_brings_out_an_off_centre_core(monkeypatch):
+    """The search is chaotic, so even the rounding of a CPU's BLAS changes a single score. Their median is steady."""
+    scores = []
+    for seed in range(9):
+        true, *both = with_and_without_the_ceiling(np.random.default_rng(seed), monkeypatch, 0.3, 0.6, starts=40)
+        zoom = 3.0 * DIAMETER_ANGSTROM / 81 / both[0].summary["voxel_angstrom"]
+        scores.append([abs(np.corrcoef(odd_part(true, 1), odd_part(each.maps[0], zoom))[0, 1]) for each in both])
+    level, free = np.median(scores, 0)
     assert level > max(free, 0.85)
 
 
