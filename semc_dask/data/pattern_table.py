@@ -32,6 +32,8 @@ class PatternTable:
 
     setup = Column(np.int32, 0)
     """Which of several detectors recorded the pattern."""
+    file = Column(np.int32, 0)
+    """The number of its file in the list of the input."""
     background_scale = Column(np.float32, 1)
     """What multiplies the background."""
     given_fluence = Column(np.float64, 1)
@@ -59,6 +61,11 @@ class PatternTable:
 
     is_droplet = Column(bool, False)
     """Whether it is an outlier because a uniform ball explains it."""
+
+    component = Column(np.int16, 0)
+    """What it most likely shows; see model/components.py."""
+    log_evidence = Column(np.float64, 0)
+    """The log of its likelihood under the whole model, but for the factorials of its counts."""
 
     def __init__(self, n_patterns: int, **columns: np.ndarray | None) -> None:
         """A column that is None is not known."""

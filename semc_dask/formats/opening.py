@@ -228,7 +228,8 @@ def open_config(
         found = replace(found, setups=[each.setup for each in instruments])
         of_frames = Reader(files, found.starts, found.setup_of, [each.counter for each in instruments])
         reader = of_frames if numbering.frame_of is None else EventReader(of_frames, numbering.frame_of)
-        is_other = numbering.take(np.isin(np.arange(len(settings)), others).repeat(np.diff(found.starts)))
+        file_of = np.arange(len(settings), dtype=np.int32).repeat(np.diff(found.starts))
+        is_other = numbering.take(np.isin(file_of, others))
         left_out, calibration = _left_out(path, config, numbering, is_other, provenance), instruments[0].calibration
         fluences = numbering.read(partial(read_scales, config.scales), ~left_out) if config.scales else None
         background, scales = run_background(files, found, instruments, left_out, config, provenance)
@@ -247,6 +248,7 @@ def open_config(
             table=PatternTable(
                 count,
                 setup=setup_of if len(found.setups) > 1 else None,
+                file=numbering.take(file_of) if len(settings) > 1 else None,
                 background_scale=scales,
                 given_fluence=fluences,
                 flag=np.where(left_out, LEFT_OUT, USED),

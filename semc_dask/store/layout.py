@@ -21,8 +21,8 @@ from semc_dask.data.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store.arrays import REIMPORT, read_sections, write_sections
 
-_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 5
-"""Version 2 adds missing values, 3 growth, 4 given fluences, and 5 the short entries of blocks.py."""
+_FORMAT, _FORMAT_VERSION = "semc-dask patterns", 6
+"""Version 2 adds missing values, 3 growth, 4 given fluences, 5 the short entries of blocks.py, and 6 files."""
 _PASSED, _SCREENED_OUT, _LEFT_OUT = 0, 1, 2
 """A pattern's kind, as it is stored."""
 _HEADER_KEYS = {
@@ -52,6 +52,7 @@ _TYPES: dict[str, tuple[DTypeLike, ...]] = {
     "patterns": ("u1", "<i4", "<f4"),
     "start": ("<i4", "<c8"),
     "fluences": ("<f8",),
+    "files": ("<i4",),
     "halves": ("i1",),
     "ledger": ("u1", "<i4", "<u8", "<i4", "u1"),
 }
@@ -298,8 +299,19 @@ def write_fluences(store: Path, identity: str, fluences: np.ndarray) -> str:
     return _write(store, identity, "fluences", [fluences])
 
 
+def write_files(store: Path, identity: str, files: np.ndarray) -> str:
+    """Write the number of each pattern's file (pattern,). Return the node's name."""
+    return _write(store, identity, "files", [files])
+
+
+def _read_files(store: Path, header: Header) -> np.ndarray:
+    """(pattern,). Patterns that were added after the import count as one more file."""
+    files = _read(store, header, "files")[0]
+    return np.pad(files, (0, header.n_patterns - len(files)), constant_values=files.max() + 1)
+
+
 def read_patterns(store: Path, header: Header) -> PatternTable:
-    """The inverse of `write_patterns` and `write_fluences`."""
+    """The inverse of `write_patterns`, `write_fluences` and `write_files`."""
     kinds, setups, scales = _read(store, header, "patterns")
     kinds = kinds[: header.n_patterns]
     return PatternTable(
@@ -307,6 +319,7 @@ def read_patterns(store: Path, header: Header) -> PatternTable:
         flag=np.where(kinds == _LEFT_OUT, np.uint8(LEFT_OUT), np.uint8(USED)),
         screened_out=kinds == _SCREENED_OUT,
         setup=setups if len(setups) else None,
+        file=_read_files(store, header) if "files" in header.optional_nodes else None,
         background_scale=scales if len(scales) else None,
         given_fluence=_read(store, header, "fluences")[0] if header.has_given_fluences else None,
         half=_read(store, header, "halves")[0][: header.n_patterns] if header.growth else None,

@@ -185,6 +185,8 @@ def finish(store: Path, source: Source, plan: Plan, totals: ImportTotals, warnin
         nodes.append(layout.write_given(store, identity, given, sums.powder))
     if "given_fluence" in table.known:
         nodes.append(layout.write_fluences(store, identity, table.given_fluence))
+    if "file" in table.known:
+        nodes.append(layout.write_files(store, identity, table.file))
     if source.start_model is not None:
         start = refinement.from_volume(source.start_model, pixels.shells().radius_voxels * factor)
         nodes.append(layout.write_start(store, identity, start))

@@ -89,8 +89,8 @@ def test_damage_that_a_worker_meets_ends_the_run_with_a_message(store, tmp_path,
 
 
 def test_an_unfinished_or_later_store_is_refused(store):
-    edit(store.path / "zarr.json", '"format_version": 5', '"format_version": 6')
-    with pytest.raises(InputError, match=r"version 6.*Upgrade"):
+    edit(store.path / "zarr.json", '"format_version": 6', '"format_version": 7')
+    with pytest.raises(InputError, match=r"version 7.*Upgrade"):
         Store.open(store.path)
     (store.path / "zarr.json").unlink()
     with pytest.raises(InputError, match="not a complete semc store"):
