@@ -32,9 +32,10 @@ def radial_profile(detector: Detector, powder: np.ndarray, step_voxels: float) -
 
 
 @kernel
-def _add_harmonics(
+def add_harmonics(
     starts: np.ndarray, pixels: np.ndarray, counts: np.ndarray, ring_of: np.ndarray, table: np.ndarray, sums: np.ndarray
 ) -> None:
+    """Add each pattern's counts times `table` (pixel, 2, order) to `sums` (pattern, 2, ring, order)."""
     _, _, n_rings, n_orders = sums.shape
     for pattern in range(len(starts) - 1):
         for order in range(0, n_orders, LANES):
@@ -168,7 +169,7 @@ class Rings:
         """
         table = _pixel_waves(self.detector, rounded_up(n_orders, WIDEST), self.order_step)
         sums = aligned_zeros((len(photons), 2, len(self), table.shape[2]))
-        _add_harmonics(photons.starts, photons.pixels, photons.counts, self.ring_of, table, sums)
+        add_harmonics(photons.starts, photons.pixels, photons.counts, self.ring_of, table, sums)
         return sums
 
     @cached_property

@@ -112,7 +112,7 @@ class Pool:
 
     def e_step(self, model: ShellModel, cutoff: float = CUTOFF) -> GridSums:
         """The sums of all its patterns."""
-        return reduce(operator.add, (_of_one_setup(model, rings, part, cutoff) for rings, _, part in self._parts))
+        return reduce(operator.add, (sum_folded(model, rings, part, cutoff) for rings, _, part in self._parts))
 
     def on_batch(self, rng: np.random.Generator, model: ShellModel, n_patterns: int) -> GridSums:
         """The sums of so many of them, drawn at random."""
@@ -123,7 +123,7 @@ class Pool:
     def on_rows(self, model: ShellModel, chosen: np.ndarray) -> GridSums:
         """The sums of those that are chosen (pattern,), bool, which must be some."""
         parts = [(rings, part.take(chosen[rows])) for rings, rows, part in self._parts if chosen[rows].any()]
-        return reduce(operator.add, (_of_one_setup(model, rings, part, CUTOFF) for rings, part in parts))
+        return reduce(operator.add, (sum_folded(model, rings, part) for rings, part in parts))
 
     def log_likelihoods(self, model: ShellModel, chosen: np.ndarray) -> np.ndarray:
         """(pattern,): annealed, and over a featureless particle's. It is 0 for those that are not chosen."""
@@ -150,7 +150,8 @@ def _back_projected(expansion: Expansion, folded: Folded, cutoff: float) -> tupl
     return seen, occupancy, tops, widths
 
 
-def _of_one_setup(model: ShellModel, rings: Rings, folded: Folded, cutoff: float) -> GridSums:
+def sum_folded(model: ShellModel, rings: Rings, folded: Folded, cutoff: float = CUTOFF) -> GridSums:
+    """Find the posteriors of patterns of one setup, and back-project them onto the shells."""
     expansion = Expansion(model, rings)
     grid, likelihood, counts = expansion.grid, expansion.likelihood, folded.counts
     seen, occupancy, tops, widths = _back_projected(expansion, folded, cutoff)

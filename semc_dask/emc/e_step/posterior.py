@@ -378,3 +378,51 @@ def draw(
         _posteriors(model, work, patterns, first, cutoff, tops, widths)
         for pattern in range(first, min(first + BLOCK, len(widths))):
             _draw_one(work, pattern - first, offsets[pattern], points[pattern], chances[pattern])
+
+
+@helper
+def _take_top(work: Scratch, member: int) -> tuple[int, float]:
+    """Take the likeliest grid point out of a pattern's posterior. Return it, and the probability of the rest."""
+    size, top = work.terms.size, 0
+    for strip in range(len(work.scales)):
+        if work.scales[strip, member] > work.scales[top, member]:
+            top = strip
+    first, place = (top * BLOCK + member) * size, 0
+    for at in range(size):
+        if work.chances.flat[first + at] > work.chances.flat[first + place]:
+            place = at
+    work.chances.flat[first + place], mass, rest = 0, splat(0.0), 0.0
+    for at in range(0, size, LANES):
+        mass += load(work.chances, first + at)
+    work.masses[top, member] = total(mass) * work.scales[top, member]
+    for strip in range(len(work.scales)):
+        rest += work.masses[strip, member]
+    for strip in range(len(work.scales)):
+        work.scales[strip, member] /= rest
+        work.masses[strip, member] /= rest
+    return _in_tiles(top, size // LANES) + place // LANES * WIDEST + place % LANES, rest
+
+
+@kernel
+def draw_beside_top(
+    model: Likelihood,
+    work: Scratch,
+    patterns: Patterns,
+    cutoff: float,
+    offsets: Any,
+    points: Any,
+    chances: Any,
+    widths: Any,
+) -> None:
+    """As `draw`, but the first point is the likeliest, and the others are drawn from the rest of the posterior.
+
+    Their `chances` are their probabilities within that rest, or 0 if it holds next to nothing.
+    """
+    tops = np.empty(len(widths))
+    for first in range(0, len(widths), BLOCK):
+        _posteriors(model, work, patterns, first, cutoff, tops, widths)
+        for pattern in range(first, min(first + BLOCK, len(widths))):
+            points[pattern, 0], rest = _take_top(work, pattern - first)
+            chances[pattern, 0] = 1
+            if rest > np.exp(-cutoff):
+                _draw_one(work, pattern - first, offsets[pattern], points[pattern, 1:], chances[pattern, 1:])

@@ -26,13 +26,18 @@ def bessel(bandlimit: int, x: np.ndarray) -> np.ndarray:
     return np.tensordot(polynomials.T * weights[north], np.cos(np.multiply.outer(nodes[north], x)), 1)
 
 
+def bessel_basis(radii: np.ndarray, fringe_voxels: float, bandlimit: int) -> np.ndarray:
+    """The basis (degree, radius, r) at radii (radius,) of which the last is the largest."""
+    step = np.pi / (1.2 * radii[-1])
+    r = np.arange(step / 2, REACH_DIAMETERS * 2 * np.pi / fringe_voxels + step, step)
+    return bessel(bandlimit, radii[:, None] * r) * r
+
+
 @lru_cache(maxsize=4)
 def _basis(geometry: Geometry, bandlimit: int) -> tuple[np.ndarray, np.ndarray]:
     """Radii of the thin rings followed by those of the result's spheres, and the basis (degree, radius, r)."""
     radii = np.concatenate([geometry.rings.radius_voxels, geometry.sphere_radii()])
-    step = np.pi / (1.2 * radii[-1])
-    r = np.arange(step / 2, REACH_DIAMETERS * 2 * np.pi / geometry.fringe_voxels + step, step)
-    return radii, bessel(bandlimit, radii[:, None] * r) * r
+    return radii, bessel_basis(radii, geometry.fringe_voxels, bandlimit)
 
 
 def _smoothed(values: np.ndarray, weights: np.ndarray | float, radii: np.ndarray, width: float) -> np.ndarray:
@@ -59,19 +64,37 @@ def m_step(
     Against a background the pixels were weighted so that their noise is that of some signal (ring,) alone. That is
     `least_level`, or the geometry's own profile.
     """
-    bandlimit, rings, fringe = on_rings.shape[-1], geometry.rings, geometry.fringe_voxels
-    n_rings, mesh = len(rings), harmonics.quadrature(bandlimit)
-    radii, basis = _basis(geometry, bandlimit)
-
+    radii, basis = _basis(geometry, on_rings.shape[-1])
+    if least_level is None and geometry.rings.background is not None:
+        least_level = geometry.profile
     # The mean fluence moves into the intensity.
-    on_rings = on_rings * np.float32(merged.mean_fluence)
-    photons = groups.symmetrised(merged.photons, symmetry)
-    exposure = groups.symmetrised(merged.exposure / np.float32(merged.mean_fluence), symmetry)
+    fluence = np.float32(merged.mean_fluence)
+    sums = merged.photons, merged.exposure / fluence
+    return fit_intensity(radii, basis, geometry.fringe_voxels, on_rings * fluence, *sums, symmetry, least_level)
+
+
+def fit_intensity(
+    radii: np.ndarray,
+    basis: np.ndarray,
+    fringe: float,
+    on_rings: np.ndarray,
+    photons: np.ndarray,
+    exposure: np.ndarray,
+    symmetry: str,
+    least_level: np.ndarray | None,
+) -> Intensity:
+    """Filter merged photons and their exposure, from a first guess `on_rings`. All three are (ring, degree, order).
+
+    `radii` are those of the rings followed by those of the result's spheres, and `basis` is `bessel_basis` at them.
+    The noise of a ring is at least that of an intensity of `least_level` (ring,).
+    """
+    n_rings, mesh = len(on_rings), harmonics.quadrature(on_rings.shape[-1])
+    photons, exposure = groups.symmetrised(photons, symmetry), groups.symmetrised(exposure, symmetry)
     exposure_maps, precision = mesh.synthesise(exposure), np.maximum(harmonics.means(exposure), 1e-20).astype(float)
     # Half a photon keeps the noise of an empty ring above zero.
     level = (np.maximum(harmonics.means(photons), 0) + 0.5 / (4 * np.pi)) / precision
-    if least_level is not None or rings.background is not None:
-        level = np.maximum(level, geometry.profile if least_level is None else least_level)
+    if least_level is not None:
+        level = np.maximum(level, least_level)
     noise = np.sqrt(_smoothed(level, precision, radii[:n_rings], fringe / 10) / precision)[:, None]
     rough = _smoothed(level, precision, radii[:n_rings], fringe / 4)
     basis = basis * np.exp(_smoothed(np.log(rough), 1.0, radii, fringe / 2))[:, None]

@@ -42,7 +42,7 @@ def other_branch(coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return rotated(2 * groups.symmetrised(upright, "D2") - upright, axes).astype(np.complex64)
 
 
-def _with_momentum(
+def iterate_with_momentum(
     model: ShellModel, n_steps: int, batch_patterns: int, n_patterns: int, e_step: EStep
 ) -> tuple[ShellModel, float]:
     """After so many iterations on batches from `n_patterns`, and the nats per pattern that the last began from."""
@@ -76,7 +76,7 @@ def from_coarse(
     """
 
     def iterated(model: ShellModel, n_steps: int) -> ShellModel:
-        return _with_momentum(model, n_steps, batch_patterns, n_patterns, e_step)[0]
+        return iterate_with_momentum(model, n_steps, batch_patterns, n_patterns, e_step)[0]
 
     energies, top = weights @ harmonics.energies(contrast(model.coefficients)), model.bandlimit
     held = [rung for rung in JOINT_WIDTHS if energies[: (rung + 1) // 2].sum() >= COARSE_SHARE * energies.sum()]
@@ -85,7 +85,8 @@ def from_coarse(
         branches = model, replace(model, coefficients=other_branch(model.coefficients, weights))
         # They differ by a few thousandths of a nat a pattern, so both are judged on the whole pool.
         tried = [
-            _with_momentum(iterated(each, FAINT_STEPS // 2), 2, n_patterns, n_patterns, e_step) for each in branches
+            iterate_with_momentum(iterated(each, FAINT_STEPS // 2), 2, n_patterns, n_patterns, e_step)
+            for each in branches
         ]
         model = max(tried, key=lambda pair: pair[1])[0]
     for rung in JOINT_WIDTHS:
@@ -98,7 +99,7 @@ def on_large_batches(model: ShellModel, batch_patterns: int, n_patterns: int, e_
     """The last iterations. Their batches grow for as long as they cost less than a pass over all `n_patterns`."""
     count = 2 * batch_patterns
     while True:
-        model = _with_momentum(model, LAST_FAINT_STEPS, count, n_patterns, e_step)[0]
+        model = iterate_with_momentum(model, LAST_FAINT_STEPS, count, n_patterns, e_step)[0]
         count *= 4
         if count * LAST_FAINT_STEPS > n_patterns:
             return model

@@ -1,0 +1,306 @@
+"""The evidence of each component for some patterns of one beam: their likelihood, integrated over all its unknowns."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from semc_dask.constants.e_step import WINDOW
+from semc_dask.constants.loop import BLANK_FLUENCE, FLOOR, SEARCH_FRINGES, SIZE_STEP_FRINGES
+from semc_dask.data.detector import GOOD
+from semc_dask.data.photons import Photons
+from semc_dask.data.rings import Rings
+from semc_dask.emc.e_step.grid_search import Expansion
+from semc_dask.emc.loop import pixel_lists, proposals, scatter
+from semc_dask.emc.loop.likelihood import Spheres
+from semc_dask.emc.loop.peaks import Peaks, Priors, Proposals, fit_peaks
+from semc_dask.emc.loop.proposals import SearchRings
+from semc_dask.model.components import CENTRE, DOUBLE, FLUENCE, N_UNKNOWNS, SCALE, SIZE, TURN, Beam, Model, Particle
+from semc_dask.model.geometry import Geometry
+from semc_dask.sphere import harmonics, rotations
+
+HELD = 1e12
+"""The precision of an unknown that does not vary."""
+_LEAST_STEPS = 40
+"""On a coarser chart, errors in the interpolated slopes would pull bright patterns off their peaks."""
+_MEAN_SQUARE_STEP = 5 / 6
+"""Of a chart, over the square of its step in latitude. Its steps in longitude shrink towards the pole."""
+_DROPLET_LOG_SIZES = np.linspace(-1.6, 0.8, 61)
+"""Over the surveyed diameter. A droplet's size has a prior about as wide as this, and its brightness a wider one."""
+
+
+def _round(means: np.ndarray, radius_voxels: np.ndarray, size_power: float) -> Spheres:
+    means = means.astype(np.float32)
+    maps = np.ascontiguousarray(np.broadcast_to(means[:, None, None], (len(means), 2, 5)))
+    return Spheres(
+        maps, means, float(radius_voxels[0]), float(1 / (radius_voxels[1] - radius_voxels[0])), size_power, 1.0
+    )
+
+
+@lru_cache(maxsize=4)
+def _droplet(geometry: Geometry) -> tuple[np.ndarray, Spheres]:
+    """Radii, and on them a uniform ball of the surveyed diameter that is as bright as the mean pattern."""
+    detector, fringe = geometry.detector, geometry.fringe_voxels
+    radii = np.arange(1e-2, detector.range_voxels()[1] * np.exp(_DROPLET_LOG_SIZES[-1]) + fringe, fringe / 16)
+    phase = np.pi * radii / fringe
+    means = ((np.sin(phase) - phase * np.cos(phase)) / phase**3) ** 2 + FLOOR / 2 / (9 + phase**4)
+    seen = np.interp(detector.radius_voxels, radii, means) @ (detector.correction * (detector.mask == GOOD))
+    return radii, _round(means * geometry.shells.weights.sum() / seen, radii, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A particle in the forms that the kernels read. The chunks of a pass share it."""
+
+    particle: Particle
+    model: Model
+    geometry: Geometry
+
+    @cached_property
+    def round(self) -> Spheres:
+        """Without its features."""
+        intensity = self.particle.intensity
+        return _round(harmonics.means(intensity.coefficients), intensity.radius_voxels, 6.0)
+
+    @cached_property
+    def unfloored(self) -> np.ndarray:
+        """Its maps (sphere, row, column). They may dip below zero, where one photon would rule out a pose."""
+        intensity = self.particle.intensity
+        n_steps = max(intensity.bandlimit, _LEAST_STEPS) if self.particle.search_bandlimit > 1 else 4
+        # Linear interpolation blurs by a twelfth of the second difference, which the maps are sharpened by beforehand.
+        coefficients, degrees = intensity.coefficients.copy(), harmonics.degrees(intensity.bandlimit)
+        coefficients[1:-1] -= np.diff(coefficients, 2, axis=0) / 12
+        coefficients *= (1 + degrees * (degrees + 1) * (np.pi / 2 / n_steps) ** 2 / 12 * _MEAN_SQUARE_STEP)[:, None]
+        return harmonics.chart(intensity.bandlimit, n_steps).synthesise(coefficients)
+
+    @cached_property
+    def spheres(self) -> Spheres:
+        """With its features."""
+        return self.round._replace(
+            maps=np.maximum(self.unfloored, FLOOR * self.round.means[:, None, None]), round_share=0.0
+        )
+
+    @cached_property
+    def _searches(self) -> dict[int, tuple[SearchRings, Expansion, np.ndarray]]:
+        return {}
+
+    def search(self, setup: int) -> tuple[SearchRings, Expansion, np.ndarray]:
+        """The rings of one setup, and what `proposals.expand` makes of them."""
+        if setup not in self._searches:
+            rings = SearchRings(self.geometry, self.model, self.particle.intensity, setup)
+            self._searches[setup] = rings, *proposals.expand(self.particle, rings)
+        return self._searches[setup]
+
+
+@lru_cache(maxsize=2)
+def prepare(model: Model, geometry: Geometry) -> tuple[Prepared, ...]:
+    """Each of a model's particles."""
+    return tuple(Prepared(particle, model, geometry) for particle in model.particles)
+
+
+def turn(centres: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """Rotations (..., 3, 3) followed by small turns (..., 3), as the kernels apply them."""
+    return rotations.from_quaternions(np.concatenate([np.ones_like(turns[..., :1]), turns / 2], axis=-1)) @ centres
+
+
+def log_sum(values: np.ndarray) -> np.ndarray:
+    """The log of the sum of the exponentials along the last axis."""
+    top = np.maximum(values.max(-1), -1e30)
+    return top + np.log(np.exp(values - top[..., None]).sum(-1) + 1e-300)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Of some patterns under one component, as a weighted sum of Gaussians."""
+
+    spheres: Spheres
+    centres: np.ndarray
+    """(pattern, part, 3, 3): the rotations from which the turns of `peaks` count."""
+    peaks: Peaks
+    priors: Priors
+    log_chances: np.ndarray
+    """(pattern, part): as in `Proposals`."""
+    widths: np.ndarray
+    """(pattern,): the grid points that each annealed posterior covered on the grid, or 1."""
+
+    @cached_property
+    def log_evidence(self) -> np.ndarray:
+        """(pattern,)."""
+        return log_sum(self.peaks.log_weights)
+
+    @cached_property
+    def pose_nats(self) -> np.ndarray:
+        """(pattern,): what not knowing the orientation costs, which is the evidence less that at the likeliest one."""
+        weights, slopes, precisions = self.peaks.log_weights, self.best[2], self.priors.precisions
+        narrowing = np.linalg.slogdet(slopes[:, TURN, TURN] / precisions[TURN] + np.eye(3))[1] / 2
+        return (
+            self.log_evidence
+            - weights.max(1)
+            - self.log_chances[np.arange(len(weights)), weights.argmax(1)]
+            - narrowing
+        )
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """All that has a row for each pattern and follows from the proposals."""
+        return self.centres, self.log_chances, self.widths, *self.peaks
+
+    def part(self, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The centre (pattern, 3, 3), the unknowns and the slopes of one part (pattern,) of each."""
+        at = np.arange(len(parts)), parts
+        return self.centres[at], self.peaks.unknowns[at], self.peaks.slopes[at]
+
+    @cached_property
+    def best(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`part`, for the heaviest."""
+        return self.part(self.peaks.log_weights.argmax(1))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """Fits components to patterns of one beam."""
+
+    model: Model
+    geometry: Geometry
+    beam: Beam
+    photons: Photons
+
+    @cached_property
+    def missing(self) -> Photons:
+        """What each pattern lacks."""
+        return Photons.empty(len(self.photons)) if self.photons.missing is None else self.photons.missing
+
+    @cached_property
+    def most_entries(self) -> int:
+        """Of any one pattern."""
+        return int((np.diff(self.photons.starts) + np.diff(self.missing.starts)).max())
+
+    @cached_property
+    def _points(self) -> pixel_lists.PixelList:
+        detector, beam = self.geometry.detector, self.beam
+        return pixel_lists.list_for_fit(
+            detector, beam.setup, self.geometry.fringe_voxels, beam.background, self.most_entries
+        )
+
+    def _priors(self, window_rad: float, size: tuple[float, float], fluence: tuple[np.ndarray, float]) -> Priors:
+        """`size` and `fluence` are the mean and the width of their logarithms."""
+        means, widths = np.zeros((len(self.photons), N_UNKNOWNS)), np.zeros(N_UNKNOWNS)
+        widths[TURN], (means[:, SIZE], widths[SIZE]), (means[:, FLUENCE], widths[FLUENCE]) = window_rad, size, fluence
+        means[:, CENTRE], widths[CENTRE] = self.beam.centre_voxels, self.model.centre_spread_voxels
+        means[:, SCALE], widths[SCALE] = np.log(self.photons.table.background_scale + 1e-9), self.model.scale_spread
+        return Priors(means, 1 / (widths**2 + 1 / HELD))
+
+    def _priors_of(self, particle: Particle, window_rad: float) -> Priors:
+        fluence = np.log(self.photons.table.given_fluence + 1e-9) + particle.log_fluence
+        return self._priors(window_rad, (0.0, particle.size_spread), (fluence, particle.fluence_spread))
+
+    def _fit(self, spheres: Spheres, given: Proposals, priors: Priors, to_beat: np.ndarray | None) -> Posterior:
+        count, n_parts = given.log_chances.shape
+        shapes = (), (N_UNKNOWNS,), (N_UNKNOWNS + 1, N_UNKNOWNS)
+        peaks = Peaks._make(np.zeros((count, n_parts, *shape)) for shape in shapes)
+        starts = np.where(priors.precisions < HELD / 2, given.unknowns, priors.means[:, None])
+        given = Proposals._make(map(np.ascontiguousarray, given._replace(unknowns=starts)))
+        to_beat = np.full(count, -np.inf) if to_beat is None else to_beat
+        fit_peaks(spheres, self._points, self.photons.arrays, self.missing.arrays, given, priors, to_beat, peaks)
+        return Posterior(spheres, given.rotations, peaks, priors, given.log_chances, np.ones(count))
+
+    def _fit_once(
+        self, spheres: Spheres, centres: np.ndarray, starts: np.ndarray, priors: Priors, to_beat: np.ndarray | None
+    ) -> Posterior:
+        given = Proposals(centres[:, None], starts[:, None], np.zeros((len(starts), 1)), np.zeros(1, bool))
+        return self._fit(spheres, given, priors, to_beat)
+
+    def _at_size(
+        self, prepared: Prepared, log_size: float, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray | None
+    ) -> Posterior:
+        search, expansion, log_density = prepared.search(self.beam.setup)
+        folded, bright, scales = search.fold(self.photons, self.beam, np.exp(log_size), expansion.model.bandlimit)
+        centres, log_chances, widths = proposals.draw(expansion, log_density, folded, n_draws, offsets)
+        priors = self._priors_of(prepared.particle, WINDOW * expansion.grid.spacing_rad)
+        starts = priors.means.copy()
+        starts[:, SIZE], starts[:, FLUENCE], starts[:, SCALE] = (
+            log_size,
+            np.log(bright) - 6 * log_size,
+            np.log(scales + 1e-9),
+        )
+        centres = centres.repeat(2, 1)
+        centres[:, 1::2, :, :2] *= -1
+        given = Proposals(
+            centres, starts[:, None].repeat(2 * n_draws, 1), log_chances.repeat(2, 1), np.tile([False, True], n_draws)
+        )
+        return replace(self._fit(prepared.spheres, given, priors, to_beat), widths=widths)
+
+    def particle(self, prepared: Prepared, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray | None) -> Posterior:
+        """Search the grid at each size that the particle may have, and keep the likeliest size's peaks."""
+        particle, detector, fringe = prepared.particle, self.geometry.detector, self.geometry.fringe_voxels
+        if particle.search_bandlimit == 1:
+            return self._featureless(prepared, offsets)
+        step = SIZE_STEP_FRINGES / min(SEARCH_FRINGES, detector.range_voxels()[1] / fringe)
+        best = self._at_size(prepared, 0.0, n_draws, offsets, to_beat)
+        for log_size in np.outer(np.arange(1, round(2 * particle.size_spread / step) + 1), (step, -step)).ravel():
+            to_beat = best.log_evidence if to_beat is None else np.maximum(to_beat, best.log_evidence)
+            other = self._at_size(prepared, log_size, n_draws, offsets, to_beat)
+            better = other.log_evidence > best.log_evidence
+            for kept, new in zip(best.arrays, other.arrays, strict=True):
+                kept[better] = new[better]
+            best = replace(best)
+        return best
+
+    @cached_property
+    def _rings(self) -> Rings:
+        """The shells, roughly about the beam."""
+        detector, shells = self.geometry.detector, self.geometry.shells
+        radii, middles = proposals.about_centre(detector, self.beam.centre_voxels)[0], shells.radius_voxels
+        used = (shells.ring_of >= 0) & (detector.setups == self.beam.setup)
+        numbers = np.where(used, np.searchsorted((middles[1:] + middles[:-1]) / 2, radii), -1).astype(np.int32)
+        return Rings(detector, numbers, detector.correction, self.beam.background)
+
+    @cached_property
+    def _signal_by_ring(self) -> np.ndarray:
+        """(pattern, ring): the counts beyond the background."""
+        return self._rings.counts(self.photons) - np.outer(self.photons.table.background_scale, self._rings.backgrounds)
+
+    def _featureless(self, prepared: Prepared, offsets: np.ndarray) -> Posterior:
+        """A particle that has no features yet lies anywhere."""
+        priors, detector = self._priors_of(prepared.particle, 1.0), self.geometry.detector
+        due = self._rings.sums(proposals.mean_pattern(prepared.particle.intensity, detector, detector.radius_voxels))
+        starts = priors.means.copy()
+        starts[:, FLUENCE] = np.log(np.maximum(self._signal_by_ring.sum(1), 0.5) / (due.sum() + 1e-30))
+        centres = rotations.from_quaternions(
+            np.random.default_rng(offsets.view(np.uint64)[0]).normal(size=(len(starts), 4))
+        )
+        return self._fit_once(prepared.spheres, centres, starts, priors, None)
+
+    def compare(self, single: Posterior) -> np.ndarray:
+        """What `scatter.compare` finds (pattern, column) at the likeliest pose, with all that a double hit gains."""
+        (centres, unknowns, _), nats = single.best, np.zeros((len(self.photons), scatter.AS_ROUND + 1))
+        points, entries = self._points, (self.photons.arrays, self.missing.arrays)
+        inner = np.zeros((2, len(nats), min(points.n_shared - points.n_lattice, scatter.MOST_INNER_POINTS)), np.float32)
+        scatter.compare(single.spheres, points, *entries, turn(centres, unknowns[:, TURN]), unknowns, nats, inner)
+        if self.model.shares[DOUBLE] and inner.size:
+            places = points.values[:2, points.n_lattice : points.n_lattice + inner.shape[2]].T - self.beam.centre_voxels
+            away, precision = unknowns[:, FLUENCE] - single.priors.means[:, FLUENCE], single.priors.precisions[FLUENCE]
+            # Two particles are twice as bright as one.
+            nats[:, scatter.AS_DOUBLE] += scatter.interfere(places / self.geometry.fringe_voxels, *inner)
+            nats[:, scatter.AS_DOUBLE] += (precision < HELD / 2) * precision * (away**2 - (away - np.log(2)) ** 2) / 2
+        return nats
+
+    def droplet(self, single: Posterior, to_beat: np.ndarray) -> Posterior:
+        """A uniform ball of any size. Its fit starts at the size whose radial profile matches best."""
+        (radii, spheres), rings, signal = _droplet(self.geometry), self._rings, np.maximum(self._signal_by_ring, 0)
+        profiles = (
+            np.interp(np.outer(np.exp(_DROPLET_LOG_SIZES), rings.radius_voxels), radii, spheres.means) * rings.weights
+        )
+        totals = profiles.sum(1) + 1e-30
+        best = (np.sqrt(signal) @ np.sqrt(profiles / totals[:, None]).T).argmax(1)
+        size = _DROPLET_LOG_SIZES.mean(), _DROPLET_LOG_SIZES.std()
+        priors = self._priors(1.0, size, (np.zeros(len(best)), 3 * size[1]))
+        starts = priors.means.copy()
+        starts[:, SIZE] = _DROPLET_LOG_SIZES[best]
+        starts[:, FLUENCE] = np.log(np.maximum(self._signal_by_ring.sum(1), 0.5) / totals[best])
+        return self._fit_once(spheres, single.best[0], starts, priors, to_beat)
+
+    def blank(self, prepared: Prepared, single: Posterior, to_beat: np.ndarray) -> Posterior:
+        """The background alone. A trace of signal lets a stray photon pass where no background is known."""
+        priors = self._priors(1.0, (0.0, 0.0), (np.full(len(to_beat), np.log(BLANK_FLUENCE)), 1.0))
+        return self._fit_once(prepared.round, single.best[0], priors.means, priors, to_beat)

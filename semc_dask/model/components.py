@@ -1,0 +1,80 @@
+"""What a pattern can be a picture of, with the priors of its unknowns in forward.py.
+
+Every prior is Gaussian, in the logarithm where the unknown is positive. A width of 0 holds the unknown at its mean.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from semc_dask.model.intensity import Intensity
+from semc_dask.sphere import groups
+
+TURN, SIZE, CENTRE, FLUENCE, SCALE = slice(0, 3), 3, slice(4, 6), 6, 7
+N_UNKNOWNS = 8
+"""A shot's unknowns: a small turn, its log size, the beam's offset, its log fluence and its log background scale."""
+
+DOUBLE, DROPLET, BLANK, OUTLIER = -1, -2, -3, -4
+"""The components that are not one particle. A particle's is its number, from 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Particle:
+    """One kind or state of particle."""
+
+    intensity: Intensity
+    share: float = 1.0
+    """Of all patterns."""
+    log_fluence: float = 0.0
+    fluence_spread: float = 1.0
+    """The mean and the standard deviation of the logarithm of the fluence, over the fluence that was given."""
+    size_spread: float = 0.0
+    """The standard deviation of the logarithm of the size, whose mean is 0."""
+    excess_variance: float = 0.0
+    """How far the signal of a bright pixel scatters about the model, as a variance over its square."""
+    directions: np.ndarray | None = None
+    """(degree, order): the density of beam directions, as in beam_directions.py; None if it is even."""
+    symmetry: str = groups.NONE
+    """A group that the intensity has, in its own frame."""
+    search_bandlimit: int = 1
+    annealing_photons: float = 30.0
+    """The grid on which orientations are proposed, and the photons to which a pattern is softened there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """The conditions under which one file, or a run of small files, was recorded."""
+
+    background: np.ndarray
+    """(pixel,): the photons expected without a particle. It is 0 on the pixels of other detectors."""
+    centre_voxels: tuple[float, float] = (0.0, 0.0)
+    """The mean offset of the beam along qx and qy."""
+    setup: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Everything that the likelihood of a pattern depends on."""
+
+    particles: tuple[Particle, ...]
+    beams: tuple[Beam, ...]
+    """A pattern's is the one that its column `file` names."""
+    centre_spread_voxels: float = 0.0
+    """The standard deviation of the beam's offset from shot to shot, along each axis."""
+    scale_spread: float = 0.0
+    """The standard deviation of the logarithm of the background's scale, over the scale that was given."""
+    outlier_shares: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
+    """Of other outliers, blanks, droplets and double hits. A component whose share is 0 is not in the model."""
+    fixed: frozenset[str] = frozenset()
+    """The effects, by their names in effects.py, whose priors are not to be learnt."""
+
+    def with_particle(self, number: int, particle: Particle) -> Self:
+        """With one particle replaced."""
+        return replace(self, particles=(*self.particles[:number], particle, *self.particles[number + 1 :]))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """(component,), which a component's number indexes, whether it is negative or not."""
+        shares = np.array([*(particle.share for particle in self.particles), *self.outlier_shares])
+        return shares / shares.sum()

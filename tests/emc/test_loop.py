@@ -1,0 +1,222 @@
+"""The one loop's E-step and M-step, for a known particle."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.spatial.transform import Rotation
+from scipy.special import gammaln, logsumexp
+
+from semc_dask.data.pattern_table import PatternTable
+from semc_dask.data.photons import WHOLE, Photons
+from semc_dask.emc.loop import iteration, likelihood, m_step, pixel_lists, scatter
+from semc_dask.emc.loop.e_step import e_step
+from semc_dask.emc.loop.evidence import prepare
+from semc_dask.emc.loop.stage import Stage
+from semc_dask.model import components, forward
+from semc_dask.model.components import CENTRE, FLUENCE, N_UNKNOWNS, SCALE, SIZE, Beam, Model, Particle
+from semc_dask.model.intensity import Intensity
+from semc_dask.runtime.simd import LANES, aligned_room, kernel, load, store
+from semc_dask.simulate import shots as kinds
+from semc_dask.simulate.patterns import square_detector
+from semc_dask.simulate.shots import Variation
+from semc_dask.sphere import harmonics
+from tests.known import BANDLIMIT, bead_sum, exact_coefficients
+
+VARIATION = Variation(size_spread=0.05, centre_voxels=(0.4, -0.2), centre_spread_voxels=0.3, background_spread=0.3)
+JUDGE, MERGE = Stage("Test", BANDLIMIT, n_draws=4, n_samples=0), Stage("Refine", BANDLIMIT)
+
+
+@pytest.fixture(scope="module")
+def image(geometry):
+    """A background with a streak."""
+    return (0.1 + 0.5 * (abs(geometry.detector.q_voxels[:, 0]) < 1)) * (geometry.detector.mask < 2)
+
+
+@pytest.fixture(scope="module")
+def known(simulation, geometry):
+    """The true model of `simulation`."""
+    radii = m_step.sphere_radii(geometry)
+    intensity = Intensity(radii, exact_coefficients(simulation.experiment, radii, BANDLIMIT))
+    particle = Particle(intensity, log_fluence=-0.08, fluence_spread=0.4, search_bandlimit=15, annealing_photons=300.0)
+    return Model((particle,), (Beam(np.zeros(len(geometry.detector))),))
+
+
+def recorded(experiment, count, **changes):
+    experiment, rng = replace(experiment, **changes), np.random.default_rng(0)
+    shots = experiment.shots(count, rng)
+    return shots, experiment.patterns(shots, rng)
+
+
+def scaled(model, factor):
+    (particle,) = model.particles
+    intensity = replace(particle.intensity, coefficients=factor * particle.intensity.coefficients)
+    return model.with_particle(0, replace(particle, intensity=intensity))
+
+
+def dense(photons, n_pixels):
+    return np.array([photons.view(row, row + 1).powder(n_pixels) for row in range(len(photons))])
+
+
+@kernel
+def evaluate(spheres, points, entries, missing, r, unknowns, slopes):
+    end, background = pixel_lists.fill(points, entries, missing, 0)
+    notes = aligned_room(points.values.shape[1] * likelihood.N_NOTES)
+    return likelihood.evaluate(spheres, points, end, background, r, unknowns, notes, slopes)
+
+
+@pytest.mark.parametrize("share_missing", [0, 0.2])
+def test_the_kernel_has_the_value_and_the_slopes_of_the_forward_model(
+    simulation, geometry, known, image, share_missing, rng
+):
+    detector, intensity = geometry.detector, bead_sum(simulation.experiment)
+    shots, photons = recorded(simulation.experiment, 1, variation=VARIATION, background=image, mean_photons=600)
+    lacking = rng.random(len(detector)) < share_missing
+    counts, measured = dense(photons, len(detector))[0] * ~lacking, (detector.mask == 0) & ~lacking
+    rotation = Rotation.from_quat(shots.quaternion[0], scalar_first=True)
+
+    def plain(unknowns):
+        shot = replace(
+            shots,
+            quaternion=(Rotation.from_rotvec(unknowns[:3]) * rotation).as_quat(scalar_first=True)[None],
+            size=np.exp(unknowns[[SIZE]]),
+            centre_voxels=unknowns[None, CENTRE],
+            fluence=np.exp(unknowns[[FLUENCE]]),
+            background_scale=np.exp(unknowns[[SCALE]]),
+        )
+        expected = forward.expected_photons(intensity, detector, shot, image)[0]
+        return forward.log_likelihood(counts, expected, measured) + gammaln(counts[measured] + 1).sum()
+
+    at, slopes = np.array([0, 0, 0, 0.02, 0.2, -0.3, 0.1, -0.2]), np.zeros((N_UNKNOWNS + 1, N_UNKNOWNS))
+    points = pixel_lists.list_for_fit(detector, 0, geometry.fringe_voxels, image, 2 * len(detector))
+    assert 0 < points.n_lattice < points.n_shared < measured.sum()
+    entries, missing = Photons.from_dense(counts[None]).arrays, Photons.from_dense(WHOLE * lacking[None]).arrays
+    value = evaluate(prepare(known, geometry)[0].spheres, points, entries, missing, rotation.as_matrix(), at, slopes)
+    # The posterior itself is 4 nats wide, and one standard deviation in each slope.
+    assert value == pytest.approx(plain(at), abs=1.5)
+    gradient = [(plain(at + step) - plain(at - step)) / 2e-4 for step in 1e-4 * np.eye(N_UNKNOWNS)]
+    np.testing.assert_allclose((slopes[-1] - gradient) / np.sqrt(np.diag(slopes)), 0, atol=0.35)
+    assert np.linalg.eigvalsh(slopes[:-1]).min() > 0
+
+
+@pytest.mark.parametrize("steepness", [0.5, 3])
+def test_the_lattices_sum_a_steep_intensity_as_the_pixels_do(steepness):
+    detector = square_detector(101, 300, 5)
+    points, fringe = pixel_lists.list_for_fit(detector, 0, 7.0, np.zeros(len(detector)), 0), 7.0
+
+    def intensity(x, y):
+        return np.exp(-steepness * np.hypot(x, y) / fringe) * (1.2 + np.cos(2 * np.pi * (0.6 * x + 0.5 * y) / fringe))
+
+    x, y, corrections, weights = points.values[
+        [pixel_lists.X, pixel_lists.Y, pixel_lists.CORRECTION, pixel_lists.WEIGHT]
+    ]
+    plain = intensity(*detector.position_voxels.T) @ (detector.correction * (detector.mask == 0))
+    assert points.n_shared < len(detector) / 4
+    assert intensity(x, y) @ (corrections * weights) == pytest.approx(plain, rel=0.004)
+
+
+def test_the_samples_of_a_merge_hold_every_pixel_equally_often(geometry, image):
+    detector, expected = geometry.detector, geometry.shells.weight / 20
+    bands = np.zeros(len(detector), int), image
+    lists = pixel_lists.lists_for_merge(detector, 0, expected, image, bands, 0, 8)
+    assert len(lists) == 8 and lists[0].n_shared < len(detector) / 2
+    weights = [
+        np.bincount(each.values[pixel_lists.PIXEL].astype(int), each.values[pixel_lists.WEIGHT], len(detector))
+        for each in lists
+    ]
+    np.testing.assert_array_equal(np.mean(weights, 0), detector.mask < 2)
+
+
+def test_the_evidence_of_faint_patterns_is_the_plain_integral(simulation, geometry, known, image, rng):
+    dimming, detector, good = 0.05, geometry.detector, geometry.detector.mask == 0
+    faint = replace(simulation.experiment, mean_photons=600 * dimming)
+    counts = dense(photons := recorded(faint, 60, background=image / 10)[1], len(detector))[:, good]
+    means = faint.expected(Rotation.random(6000, rng).as_quat(scalar_first=True))[:, good]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(11)
+    by_fluence = []
+    for fluence in np.exp(0.4 * nodes - 0.08):
+        expected = fluence * means + image[good] / 10
+        by_fluence.append(logsumexp(counts @ np.log(expected).T - expected.sum(1), axis=1) - np.log(len(means)))
+    plain = logsumexp(by_fluence, axis=0, b=weights[:, None] / weights.sum())
+
+    fits = e_step(replace(scaled(known, dimming), beams=(Beam(image / 10),)), geometry, JUDGE, photons, rng).fits
+    assert abs(np.mean(fits.log_evidence - plain)) < 0.3
+    assert np.std(fits.log_evidence - plain) < 0.5 < np.std(fits.log_likelihood)
+
+
+@kernel
+def over_poisson(values, excess):
+    own = load(values, 0), load(values, LANES), load(values, 2 * LANES)
+    store(values, 0, scatter.over_poisson(own[0], own[1], own[2], excess))
+
+
+@pytest.mark.parametrize("excess", [0.002, 0.07, 0.5])
+def test_a_scattered_count_is_negative_binomial(excess, rng):
+    signal = np.geomspace(0.05, 300, LANES)
+    expected = signal + rng.random(LANES)
+    counts, shape = rng.poisson(1.2 * expected), (expected / signal) ** 2 / excess
+    values = np.array([counts, signal, expected], np.float32)
+    over_poisson(values, excess)
+    plain = stats.nbinom.logpmf(counts, shape, shape / (shape + expected)) - stats.poisson.logpmf(counts, expected)
+    np.testing.assert_allclose(values[0], plain, atol=0.02)
+
+
+def test_the_fringes_of_two_particles_gain_and_one_particle_does_not(rng):
+    positions = rng.uniform(-1.5, 1.5, (400, 2))
+    signal = np.ones((2, 400), np.float32)
+    fringes = 1 + 0.9 * np.cos(2 * np.pi * positions @ [0.5, 0.7])
+    counts = rng.poisson([2 * fringes, 2 + 0 * fringes]).astype(np.float32)
+    double, single = scatter.interfere(positions, signal, counts)
+    assert double > 80 and single < 0
+
+
+def test_each_pattern_is_given_to_its_own_component(simulation, geometry, known, image, rng):
+    junk = Variation(droplet_share=0.15, blank_share=0.15)
+    shots, photons = recorded(simulation.experiment, 300, variation=junk, background=image)
+    model = replace(known, beams=(Beam(image),), outlier_shares=(0.1,) * 4)
+    sums = e_step(model, geometry, JUDGE, photons, rng)
+    np.testing.assert_allclose(sums.probabilities.sum(1), 1, atol=1e-5)
+    found = sums.fits.component
+    assert (found[shots.junk == 0] == 0).mean() > 0.97
+    assert (found[shots.junk == kinds.BLANK] == components.BLANK).all()
+    assert (found[shots.junk == kinds.DROPLET] == components.DROPLET).mean() > 0.9
+
+
+def test_the_true_model_is_a_fixed_point(simulation, geometry, known, rng):
+    held = replace(known, fixed=frozenset({"background"}))
+    sums = e_step(held, geometry, MERGE, simulation.photons, rng)
+    found, true = (
+        Rotation.from_quat(sums.fits.quaternion, scalar_first=True),
+        Rotation.from_quat(simulation.quaternions, scalar_first=True),
+    )
+    assert np.median((found * true.inv()).magnitude()) < 2 * np.median(sums.fits.spread_rad)
+    after = m_step.m_step(held, geometry, sums)
+    (particle,), radii = after.particles, geometry.shells.radius_voxels
+    new, old = particle.intensity.at(radii), known.particles[0].intensity.at(radii)
+    assert np.sqrt(harmonics.energies(new - old).sum(1) / harmonics.energies(old).sum(1)).max() < 0.08
+    assert (particle.size_spread, after.centre_spread_voxels, particle.directions) == (0, 0, None)
+    assert particle.fluence_spread == pytest.approx(0.4, abs=0.03)
+
+
+def test_the_priors_and_each_beams_own_background_are_learnt_from_nothing(simulation, geometry, known, image, rng):
+    # A faint pattern cannot tell its size to 5 %, and the spread then comes out too small.
+    bright, known = replace(simulation.experiment, mean_photons=3000), scaled(known, 5)
+    geometry = replace(geometry, shells=replace(geometry.shells, weight=5 * geometry.shells.weight))
+    image = 5 * image
+    truths = [((0.4, -0.2), image), ((-0.3, 0.0), image / 2)]
+    parts = [
+        recorded(bright, 400, variation=replace(VARIATION, centre_voxels=centre), background=background)[1]
+        for centre, background in truths
+    ]
+    photons = replace(Photons.joined(parts), rows=PatternTable(800, file=np.arange(800) // 400))
+    first, stage = replace(known, beams=known.beams * 2, scale_spread=0.2), replace(MERGE, most_iterations=14)
+    fitted = iteration.iterate(first, geometry, stage, lambda model, _: e_step(model, geometry, stage, photons, rng))
+    assert fitted.is_settled
+    assert fitted.model.particles[0].size_spread == pytest.approx(0.05, abs=0.01)
+    assert fitted.model.centre_spread_voxels == pytest.approx(0.3, abs=0.06)
+    streak = image > 1
+    for beam, (centre, background) in zip(fitted.model.beams, truths, strict=True):
+        np.testing.assert_allclose(beam.centre_voxels, centre, atol=0.07)
+        assert beam.background.sum() == pytest.approx(background.sum(), abs=0.15 * image.sum())
+        assert beam.background[streak].mean() > 2 * beam.background[~streak].mean()
