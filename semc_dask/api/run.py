@@ -23,6 +23,7 @@ from semc_dask.cluster.distributed_import import DistributedImport, Origin
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.limits import usable_cores
 from semc_dask.cluster.local import ClusterOptions, Connect, Landmark, locally
+from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
@@ -62,6 +63,17 @@ def _check_scheme(store: Store, settings: Settings) -> None:
     }
     if settings.paper and (found := [name for name, given in unknown.items() if given]):
         raise InputError("--scheme paper", f"knows nothing of {' or '.join(found)}", "Use the default scheme")
+    if settings.loop:
+        lacking = {
+            "--no-refine": not settings.refine,
+            "--no-halves": not settings.halves,
+            "--shells": settings.n_shells is not None,
+            "--reference": bool(settings.references),
+            "a start model": "start" in header.optional_nodes,
+            f"fewer than {2 * LEAST_PATTERNS} patterns": store.n_passed < 2 * LEAST_PATTERNS,
+        }
+        if found := [name for name, given in lacking.items() if given]:
+            raise InputError("--scheme loop", f"does not take {' or '.join(found)}", "Use the default scheme")
     if not settings.refine and "start" in header.optional_nodes:
         log.warning("The start model is not used, since independent shells begin from their own noise")
 
@@ -219,7 +231,12 @@ def carry_out(
             run = late.started(store.path)
             late.push(partial(_discard_on_damage, run.checkpoints))
             with _timed(timings, "reconstruct"):
-                found = reconstruct_classes(run, store, settings, where.n_cores != 1, volumes)
+                if settings.loop:
+                    from semc_dask.reconstruct.loop.outline import reconstruct_by_loop
+
+                    found = reconstruct_by_loop(run, store, settings, where.n_cores != 1)
+                else:
+                    found = reconstruct_classes(run, store, settings, where.n_cores != 1, volumes)
             with _timed(timings, "assemble"):
                 outcome = conclude(run.executor, store, settings, found)
             about = {"input": str(source), "settings": settings.stored(), "timings_seconds": timings}

@@ -29,7 +29,10 @@ def add_flags(parser: ArgumentParser) -> None:
         f"Slow, and never refined. It stops at bandlimit {PaperSettings.bandlimit} unless --max-bandlimit is given.",
     )
     group.add_argument(
-        "--scheme", choices=("fast", "paper"), default="fast", help="the flags below need 'paper' (default: fast)"
+        "--scheme",
+        choices=("fast", "loop", "paper"),
+        default="fast",
+        help="'loop' learns all flaws in one likelihood; the flags below need 'paper' (default: fast)",
     )
     for name, (kind, metavar, text) in _FLAGS.items():
         default = getattr(PaperSettings, name)
@@ -39,7 +42,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def settings(options: Namespace) -> PaperSettings | None:
-    """What they ask for; None for the fast scheme."""
+    """What they ask for; None for any other scheme."""
     given: dict[str, Any] = {name: value for name in _FLAGS if (value := getattr(options, name)) is not None}
     if options.scheme == "paper":
         return PaperSettings(**given)

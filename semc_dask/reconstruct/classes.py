@@ -1,8 +1,8 @@
 """A run's classes: look for more than one, give each pattern to one of them, and reconstruct each by halves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,6 +56,8 @@ class Mixture:
     """The patterns of classes that their halves did not confirm. They are in no class."""
     unseen: tuple[str, ...] = ()
     """The references that drew too few patterns to make a class."""
+    findings: dict[str, Any] = field(default_factory=dict)
+    """Further entries of summary.json."""
 
 
 def _turned(found: CheckedSolution, matrix: np.ndarray) -> CheckedSolution:
@@ -70,7 +72,7 @@ def _turned(found: CheckedSolution, matrix: np.ndarray) -> CheckedSolution:
     return replace(found, whole=replace(found.whole, estimate=estimate), halves=halves)
 
 
-def _in_shared_frames(classes: list[Class], settings: Settings) -> tuple[Class, ...]:
+def in_shared_frames(classes: list[Class], settings: Settings) -> tuple[Class, ...]:
     """Turn each class onto the larger one that it resembles most. A symmetry has set all frames already."""
     for number, each in enumerate(classes[1:], 1):
         own, geometry = each.found.whole.estimate.intensity, each.store.geometry
@@ -153,7 +155,7 @@ def _reconstructed(trials: Trials, rivals: list[_Rival], settings: Settings, at_
     # The largest is what the run is about, and its verdict says how far to trust it.
     real = [label for label in order if label == order[0] or _is_real(classes[label], settings)]
     return Mixture(
-        _in_shared_frames([classes[label] for label in real], settings),
+        in_shared_frames([classes[label] for label in real], settings),
         chances[:, real],
         sum(classes[label].store.n_patterns for label in order if label not in real),
         tuple(each.reference for number, each in enumerate(rivals) if each.reference and number not in kept),

@@ -99,7 +99,7 @@ def _summary(each: Class, settings: Settings, fits: PatternTable, geometry: Geom
             most_bandlimit=settings.max_bandlimit,
             symmetry=settings.symmetry or groups.NONE,
             support=found.whole.support,
-            from_start_model=found.whole.shells is None,
+            from_start_model=found.whole.shells is None and not settings.loop,
             is_sum_of_halves=found.is_sum_of_halves,
             is_refined=settings.refine,
             chain=found.whole.shells.chain if found.whole.shells else None,
@@ -201,7 +201,7 @@ def conclude(executor: Executor, store: Store, settings: Settings, mixture: Mixt
     fits, arrays = _joined(store, mixture, outcomes)
     counts = np.bincount(fits.flag, minlength=4).tolist()
     entries = [_entry(outcome, each, counts[USED]) for outcome, each in zip(outcomes, mixture.classes, strict=True)]
-    summary: dict[str, Any] = outcomes[0].summary | {"classes": entries}
+    summary: dict[str, Any] = outcomes[0].summary | {"classes": entries} | mixture.findings
     if mixture.probabilities is not None:
         summary["patterns"] = summary["patterns"] | dict(
             zip(("used", "left_out", "blank", "misfit"), counts, strict=True)

@@ -1,0 +1,118 @@
+"""Whole runs of the one loop, on experiments with several flaws at once."""
+
+import h5py
+import numpy as np
+import pytest
+
+import semc_dask
+from semc_dask.analysis.compare import compare
+from semc_dask.cli.main import main
+from semc_dask.reconstruct.loop import moves
+
+COMMON = "--size 31 --distance-mm 20 --photons 2000 --fluence-spread 0.5 --workers 1"
+RADII = np.arange(4.0, 14)
+
+
+def simulate(folder, flags):
+    assert main(["simulate", "-o", str(folder), *COMMON.split(), *flags.split()]) == 0
+    return folder
+
+
+def run(source, output, *flags):
+    assert main(["run", str(source), "-o", str(output), "--scheme", "loop", "--no-phase", *flags]) == 0
+    return semc_dask.load_result(output)
+
+
+def truths(folder):
+    with h5py.File(folder / "truth.h5") as file:
+        return file["intens"][()]
+
+
+def path_of(result):
+    return [(move["move"], move["outcome"]) for move in result.summary()["moves"]]
+
+
+@pytest.fixture(scope="module")
+def clean(simulation, tmp_path_factory):
+    return run(simulation.config, tmp_path_factory.mktemp("loop"), "--workers", "2")
+
+
+@pytest.mark.slow
+def test_clean_data_take_the_shortest_path_and_have_no_effect(simulation, clean):
+    summary = clean.summary()
+    assert simulation.agreement(clean.volume()).mean_correlation > 0.98
+    assert (summary["verdict"], summary["warnings"], len(summary["classes"])) == ("resolved", [], 1)
+    assert not np.hstack([*summary["effects"].values()]).any()
+    assert path_of(clean)[:3] == [
+        ("start from noise", "accepted"),
+        ("start from noise", "confirmed"),
+        ("split class 0", "refused"),
+    ]
+    assert all(move["seconds"] >= 0 and move["error_nats"] >= 0 for move in summary["moves"][1:])
+    assert "split class 0: refused" in clean.path.with_name("run.log").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_same_seed_gives_the_same_bits_on_any_number_of_workers(simulation, clean, tmp_path):
+    np.testing.assert_array_equal(run(simulation.config, tmp_path, "--workers", "1").volume(), clean.volume())
+
+
+@pytest.mark.slow
+def test_a_move_that_fails_costs_nothing_that_was_found(simulation, tmp_path, monkeypatch):
+    def diverge(*_):
+        raise np.linalg.LinAlgError("Singular matrix")
+
+    monkeypatch.setattr(moves, "split", diverge)
+    result = run(simulation.config, tmp_path, "--workers", "1")
+    assert ("split class 0", "failed") in path_of(result)
+    assert result.summary()["verdict"] == "resolved"
+    assert simulation.agreement(result.volume()).mean_correlation > 0.98
+
+
+@pytest.mark.slow
+def test_sizes_are_learnt_under_an_unknown_background(tmp_path):
+    flaws = "--patterns 900 --size-spread 0.05 --background 1500 --background-spread 0.3 --unstated-background"
+    result = run(simulate(tmp_path, flaws), tmp_path / "out")
+    summary = result.summary()
+    assert compare(result.volume(), truths(tmp_path)[0], RADII).mean_correlation > 0.97
+    assert (summary["verdict"], len(summary["classes"])) == ("resolved", 1)
+    assert summary["effects"]["size_spread"] == pytest.approx(0.05, abs=0.012)
+    assert summary["effects"]["background_share"] == pytest.approx(0.38, abs=0.08)
+    assert summary["effects"]["centre_spread_pixels"] == summary["effects"]["preferred_share"] == 0
+
+
+@pytest.mark.slow
+def test_each_file_has_its_own_centre_and_background(tmp_path):
+    given = {"a": ((0.5, -0.3), 600), "b": ((-0.4, 0.2), 1200)}
+    for seed, (name, ((x, y), photons)) in enumerate(given.items()):
+        flaws = f"--centre-offset-pixels {x} {y} --background {photons} --background-spread 0.2 --unstated-background"
+        simulate(tmp_path / name, f"--patterns 450 --seed {seed} {flaws}")
+    (tmp_path / "a" / "both.txt").write_text("photons.emc\n../b/photons.emc\n")
+    config = tmp_path / "a" / "config.ini"
+    config.write_text(config.read_text().replace("in_photons_file = photons.emc", "in_photons_list = both.txt"))
+    result = run(config, tmp_path / "out")
+    assert compare(result.volume(), truths(tmp_path / "a")[0], RADII).mean_correlation > 0.97
+    for number, (found, (centre, photons)) in enumerate(zip(result.summary()["files"], given.values(), strict=True)):
+        assert (found["first_file"], found["last_file"], found["patterns"]) == (number, number, 450)
+        np.testing.assert_allclose(found["centre_offset_pixels"], centre, atol=0.08)
+        assert found["background_photons"] == pytest.approx(photons, abs=150)
+
+
+@pytest.mark.slow
+def test_a_mixture_is_sorted_under_a_wandering_beam(tmp_path):
+    folder = simulate(tmp_path, "--patterns 1400 --mix cube 0.35 --centre-spread-pixels 0.3")
+    result = run(folder, tmp_path / "out")
+    summary = result.summary()
+    assert ("split class 0", "accepted") in path_of(result)
+    assert [each["share"] for each in summary["classes"]] == pytest.approx([0.65, 0.35], abs=0.04)
+    assert summary["effects"]["centre_spread_pixels"] == pytest.approx(0.3, abs=0.06)
+    with h5py.File(result.path) as file:
+        for volume, truth in zip(file["intens"][()], truths(folder), strict=True):
+            # The innermost shells of a cube are all but round.
+            assert compare(volume, truth, RADII[2:]).mean_correlation > 0.97
+
+
+@pytest.mark.parametrize("flag", ["--no-refine", "--no-halves", "--shells=1", "--follow"])
+def test_what_the_loop_cannot_do_is_refused(simulation, tmp_path, refusal, flag):
+    message = refusal("run", simulation.config, "-o", tmp_path, "--scheme", "loop", flag)
+    assert "--scheme loop" in message and flag.partition("=")[0] in message
