@@ -1,5 +1,7 @@
 """Whole runs of the one loop, on experiments with several flaws at once."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
@@ -7,7 +9,11 @@ import pytest
 import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
+from semc_dask.data.photons import Photons
+from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.reconstruct.loop import moves
+from semc_dask.simulate.particles import built_in
+from semc_dask.simulate.patterns import square_detector
 
 COMMON = "--size 31 --distance-mm 20 --photons 2000 --fluence-spread 0.5 --workers 1"
 RADII = np.arange(4.0, 14)
@@ -110,6 +116,51 @@ def test_a_mixture_is_sorted_under_a_wandering_beam(tmp_path):
         for volume, truth in zip(file["intens"][()], truths(folder), strict=True):
             # The innermost shells of a cube are all but round.
             assert compare(volume, truth, RADII[2:]).mean_correlation > 0.97
+
+
+@pytest.mark.slow
+def test_a_true_symmetry_is_imposed_and_not_doubted(simulation, tmp_path, rng):
+    cubes = replace(simulation.experiment, particle=built_in("cube"), mean_photons=2000)
+    config = write_project(tmp_path / "cubes", cubes.detector, 2.0, [cubes.record(500, rng)[0]])
+    result = run(config, tmp_path / "out", "--symmetry", "O")
+    assert (result.summary()["verdict"], result.summary()["symmetry"]["imposed"]) == ("resolved", "O")
+    assert compare(result.volume(), cubes.truth(), RADII[2:]).mean_correlation > 0.98
+
+
+@pytest.mark.slow
+def test_values_that_some_patterns_lack_are_left_out(simulation, tmp_path, rng):
+    detector, photons = simulation.experiment.detector, simulation.photons
+    frames = np.array([photons.view(row, row + 1).powder(len(detector)) for row in range(len(photons))], np.float32)
+    frames[np.outer(rng.random(len(frames)) < 0.5, detector.q_voxels[:, 0] > 5)] = np.nan
+    np.save(tmp_path / "frames.npy", frames.reshape(-1, 35, 35))
+    result = run(
+        tmp_path / "frames.npy", tmp_path / "out", "--detector", str(simulation.config.with_name("detector.h5"))
+    )
+    assert result.summary()["verdict"] == "resolved"
+    assert simulation.agreement(result.volume()).mean_correlation > 0.98
+
+
+@pytest.mark.slow
+def test_patterns_without_a_particle_resolve_nothing(simulation, tmp_path, rng):
+    detector = simulation.experiment.detector
+    frames = rng.poisson(rng.gamma(25, 0.04, (600, 1)) * 20 / (1 + detector.radius_voxels) ** 1.5 * (detector.mask < 2))
+    config = write_project(tmp_path / "gas", detector, 2.0, [Photons.from_dense(frames)])
+    assert run(config, tmp_path / "out").summary()["verdict"] == "unresolved"
+
+
+@pytest.mark.slow
+def test_two_detectors_make_one_volume(simulation, tmp_path, rng):
+    near = simulation.experiment.detector
+    half = replace(near, mask=np.where(near.q_voxels[:, 0] < 0, 2, near.mask).astype(np.uint8))
+    for name, detector, photons in ("a", half, 400), ("b", square_detector(31, 60, 3), 1200):
+        patterns = replace(simulation.experiment, detector=detector, mean_photons=photons).record(500, rng)[0]
+        write_project(tmp_path / name, detector, 2.0, [patterns])
+    for kind, file in ("photons", "photons.emc"), ("detector", "detector.h5"):
+        (tmp_path / f"{kind}.txt").write_text(f"a/{file}\nb/{file}\n")
+    (tmp_path / "config.ini").write_text("[emc]\nin_photons_list = photons.txt\nin_detector_list = detector.txt\n")
+    result = run(tmp_path, tmp_path / "out")
+    assert len(result.summary()["classes"]) == 1
+    assert simulation.agreement(result.volume()).mean_correlation > 0.97
 
 
 @pytest.mark.parametrize("flag", ["--no-refine", "--no-halves", "--shells=1", "--follow"])

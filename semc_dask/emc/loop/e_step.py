@@ -1,118 +1,35 @@
 """The E-step: weigh every component for each pattern, draw one of them and some poses, and sum what those say."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from semc_dask.constants.effects import LEAST_BLUR_FRINGES
-from semc_dask.data.pattern_table import BLANK as BLANK_FLAG
-from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.loop import background, pixel_lists, proposals, scatter
-from semc_dask.emc.loop.evidence import Fitter, Posterior, Prepared, log_sum, prepare, turn
+from semc_dask.emc.loop.evidence import Fitter, Posterior, log_sum, prepare, turn
 from semc_dask.emc.loop.merging import N_TERMS, DetectorSums, Poses, merge
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.emc.loop.sums import BackgroundSums, ParticleSums, Sums
+from semc_dask.emc.loop.weighing import tabulate, weigh
 from semc_dask.model import beam_directions, effects, priors
 from semc_dask.model.components import (
     BLANK,
     CENTRE,
-    DOUBLE,
-    DROPLET,
     FLUENCE,
     N_UNKNOWNS,
-    OUTLIER,
     SCALE,
     SIZE,
     TURN,
     Model,
 )
 from semc_dask.model.geometry import Geometry
-from semc_dask.sphere import harmonics, rotations
-
-_WIDEST_SPREAD_RAD = np.pi / 2
-
-
-class _Weighed(NamedTuple):
-    """Some patterns under every component."""
-
-    posteriors: dict[int, Posterior]
-    log_joint: np.ndarray
-    """(pattern, component): the log of the evidence times the share."""
-    scatter_nats: np.ndarray
-    """(particle, pattern, column): from `Fitter.compare`."""
-
-
-def _weigh(fitter: Fitter, prepared: tuple[Prepared, ...], n_draws: int, offsets: np.ndarray) -> _Weighed:
-    shares = fitter.model.shares
-    log_shares, found, nats = np.log(np.maximum(shares, 1e-300)), dict[int, Posterior](), []
-    joint, to_beat = np.full((len(offsets), len(shares)), -np.inf), np.full(len(offsets), -np.inf)
-    for number, each in enumerate(prepared):
-        found[number] = fitter.particle(each, n_draws, offsets, to_beat - log_shares[number])
-        nats.append(fitter.compare(found[number]))
-        evidence = found[number].log_evidence + log_shares[number]
-        joint[:, number] = evidence + nats[-1][:, np.searchsorted(scatter.EXCESSES, each.particle.excess_variance)]
-        to_beat = np.maximum(to_beat, evidence)
-        for component, column in (DOUBLE, scatter.AS_DOUBLE), (OUTLIER, scatter.AS_OUTLIER):
-            if shares[component]:
-                own = evidence + nats[-1][:, column] + log_shares[component] - np.log(shares[: len(prepared)].sum())
-                joint[:, component] = np.logaddexp(joint[:, component], own)
-    if shares[DROPLET]:
-        found[DROPLET] = fitter.droplet(found[0], joint.max(1) - log_shares[DROPLET])
-        joint[:, DROPLET] = found[DROPLET].log_evidence + log_shares[DROPLET]
-    if shares[BLANK]:
-        found[BLANK] = fitter.blank(prepared[0], found[0], joint.max(1) - log_shares[BLANK])
-        joint[:, BLANK] = found[BLANK].log_evidence + log_shares[BLANK]
-    return _Weighed(found, joint, np.array(nats))
+from semc_dask.sphere import harmonics
 
 
 def _precision(slopes: np.ndarray, precisions: np.ndarray) -> np.ndarray:
     """Of a posterior (..., unknown, unknown). A little is added, since it was summed in single precision."""
     fisher = slopes[..., :N_UNKNOWNS, :]
     return fisher * (1 + 1e-5 * np.eye(N_UNKNOWNS)) + np.diag(precisions)
-
-
-def _spread_rad(slopes: np.ndarray) -> np.ndarray:
-    """The root mean square turn (pattern,) that each peak allows."""
-    return np.sqrt(
-        np.trace(
-            np.linalg.inv(slopes[:, TURN, TURN] * (1 + 1e-5 * np.eye(3)) + 3 / _WIDEST_SPREAD_RAD**2 * np.eye(3)),
-            axis1=1,
-            axis2=2,
-        )
-    )
-
-
-def _tabulate(found: dict[int, Posterior], joint: np.ndarray, scatter_nats: np.ndarray) -> PatternTable:
-    """Each pattern's likeliest component, and its likeliest pose. An outlier has that of its likeliest particle."""
-    count, n_particles = len(joint), len(scatter_nats)
-    likeliest, nearest = joint.argmax(1), joint[:, :n_particles].argmax(1)
-    component = np.where(likeliest < n_particles, likeliest, likeliest - joint.shape[1])
-    matrices, unknowns, spread, gain = np.zeros((count, 3, 3)), np.zeros((count, N_UNKNOWNS)), *np.zeros((2, count))
-    for number in range(n_particles):
-        own, (centres, peaks, slopes) = nearest == number, found[number].best
-        matrices[own], unknowns[own], spread[own] = (
-            turn(centres[own], peaks[own, TURN]),
-            peaks[own],
-            _spread_rad(slopes[own]),
-        )
-        gain[own] = (found[number].pose_nats - scatter_nats[number, :, scatter.AS_ROUND])[own]
-    if BLANK in found:
-        unknowns[component == BLANK, SCALE] = found[BLANK].best[1][component == BLANK, SCALE]
-    return PatternTable(
-        count,
-        component=component,
-        log_evidence=log_sum(joint),
-        flag=np.select([component >= 0, component == BLANK], [USED, BLANK_FLAG], MISFIT),
-        is_droplet=component == DROPLET,
-        quaternion=rotations.to_quaternions(matrices),
-        fluence=np.exp(unknowns[:, FLUENCE]) * (component != BLANK),
-        size=np.exp(unknowns[:, SIZE]),
-        centre_voxels=unknowns[:, CENTRE],
-        background_scale=np.exp(unknowns[:, SCALE]),
-        log_likelihood=gain,
-        spread_rad=spread,
-    )
 
 
 def _sample(found: Posterior, rows: np.ndarray, n_samples: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -175,7 +92,7 @@ class _Accumulator:
         """Fit and merge patterns of one beam. Return their table and their probabilities (pattern, component)."""
         fitter = Fitter(self._model, self._geometry, self._model.beams[number], photons)
         offsets, lots = self._rng.random((2, len(photons)))
-        found, joint, nats = _weigh(fitter, self._prepared, self._stage.n_draws, offsets)
+        found, joint, nats = weigh(fitter, self._prepared, self._stage.n_draws, offsets)
         probabilities = np.exp(joint - log_sum(joint)[:, None])
         if self._stage.n_samples:
             drawn = (lots[:, None] * probabilities.sum(1, keepdims=True) > probabilities.cumsum(1)).sum(1)
@@ -185,7 +102,7 @@ class _Accumulator:
                     self._merge(fitter, number, lists, component, found[component], rows)
                     if component >= 0:
                         self._scatter[component] += nats[component, rows, : scatter.AS_OUTLIER].sum(0)
-        return _tabulate(found, joint, nats), probabilities.astype(np.float32)
+        return tabulate(found, joint, nats), probabilities.astype(np.float32)
 
     def _lists(self, fitter: Fitter) -> list[pixel_lists.PixelList]:
         detector, beam = self._geometry.detector, fitter.beam
@@ -280,9 +197,10 @@ class _Accumulator:
 
 def e_step(model: Model, geometry: Geometry, stage: Stage, photons: Photons, rng: np.random.Generator) -> Sums:
     """The sums of a chunk of patterns, whose column `file` names their beams."""
-    finite = [*(each.intensity.coefficients for each in model.particles), *(beam.background for beam in model.beams)]
+    tables = [each.intensity.coefficients for each in model.particles]
+    tables += [np.append(beam.background, beam.centre_voxels) for beam in model.beams]
     # The kernels index their tables unchecked.
-    if not all(np.isfinite(part).all() for part in [*finite, *(beam.centre_voxels for beam in model.beams)]):
+    if not all(np.isfinite(table).all() for table in tables):
         raise FloatingPointError("the model is not finite")
     accumulator, beams = _Accumulator(model, geometry, stage, rng), photons.table.file
     groups = [np.flatnonzero(beams == beam) for beam in np.unique(beams)]
