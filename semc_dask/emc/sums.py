@@ -12,9 +12,16 @@ from semc_dask.data.pattern_table import MISFIT, PatternTable
 from semc_dask.sphere import harmonics, rotations
 
 
+class Additive:
+    """A dataclass of which two add up field by field."""
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+
 @dataclass(frozen=True, eq=False)
-class Totals:
-    """Totals over a chunk of patterns. Two add up field by field."""
+class Totals(Additive):
+    """Totals over a chunk of patterns."""
 
     n_patterns: int
     n_photons: float
@@ -24,9 +31,6 @@ class Totals:
     """Less that of a featureless particle."""
     fluence: float
     """In units of the given fluences, so that a batch of bright patterns does not pass for a brighter particle."""
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
     @property
     def mean_fluence(self) -> float:

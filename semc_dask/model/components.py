@@ -41,6 +41,11 @@ class Particle:
     annealing_photons: float = 30.0
     """The grid on which orientations are proposed, and the photons to which a pattern is softened there."""
 
+    @property
+    def has_features(self) -> bool:
+        """False for the round particle of the survey, which has no orientation to search for."""
+        return self.search_bandlimit > 1
+
 
 @dataclass(frozen=True, eq=False)
 class Beam:

@@ -112,7 +112,7 @@ class Pool:
 
     def e_step(self, model: ShellModel, cutoff: float = CUTOFF) -> GridSums:
         """The sums of all its patterns."""
-        return reduce(operator.add, (sum_folded(model, rings, part, cutoff) for rings, _, part in self._parts))
+        return reduce(operator.add, (_of_one_setup(model, rings, part, cutoff) for rings, _, part in self._parts))
 
     def on_batch(self, rng: np.random.Generator, model: ShellModel, n_patterns: int) -> GridSums:
         """The sums of so many of them, drawn at random."""
@@ -122,8 +122,7 @@ class Pool:
 
     def on_rows(self, model: ShellModel, chosen: np.ndarray) -> GridSums:
         """The sums of those that are chosen (pattern,), bool, which must be some."""
-        parts = [(rings, part.take(chosen[rows])) for rings, rows, part in self._parts if chosen[rows].any()]
-        return reduce(operator.add, (sum_folded(model, rings, part) for rings, part in parts))
+        return sum_chosen(model, self._parts, chosen)
 
     def log_likelihoods(self, model: ShellModel, chosen: np.ndarray) -> np.ndarray:
         """(pattern,): annealed, and over a featureless particle's. It is 0 for those that are not chosen."""
@@ -140,6 +139,12 @@ def e_step(model: ShellModel, rings: Rings, photons: Photons, cutoff: float = CU
     return Pool(rings, photons, model.bandlimit, model.fluence_shape).e_step(model, cutoff)
 
 
+def sum_chosen(model: ShellModel, parts: list[tuple[Rings, np.ndarray, Folded]], chosen: np.ndarray) -> GridSums:
+    """The sums of the patterns that are chosen (pattern,), bool. A part is one setup's rings, rows and patterns."""
+    taken = [(rings, part.take(chosen[rows])) for rings, rows, part in parts if chosen[rows].any()]
+    return reduce(operator.add, (_of_one_setup(model, rings, part, CUTOFF) for rings, part in taken))
+
+
 def _back_projected(expansion: Expansion, folded: Folded, cutoff: float) -> tuple[np.ndarray, ...]:
     """The four arrays that `posterior.back_project` writes."""
     likelihood, work = expansion.likelihood, posterior.scratch(expansion.likelihood)
@@ -150,8 +155,7 @@ def _back_projected(expansion: Expansion, folded: Folded, cutoff: float) -> tupl
     return seen, occupancy, tops, widths
 
 
-def sum_folded(model: ShellModel, rings: Rings, folded: Folded, cutoff: float = CUTOFF) -> GridSums:
-    """Find the posteriors of patterns of one setup, and back-project them onto the shells."""
+def _of_one_setup(model: ShellModel, rings: Rings, folded: Folded, cutoff: float) -> GridSums:
     expansion = Expansion(model, rings)
     grid, likelihood, counts = expansion.grid, expansion.likelihood, folded.counts
     seen, occupancy, tops, widths = _back_projected(expansion, folded, cutoff)

@@ -98,6 +98,20 @@ def turn_by(turn: Any, centre: Any, out: Any) -> None:
 
 
 @helper
+def turn_to(peak: Any, centre: Any, reach_rad: float) -> tuple[bool, float, float, float]:
+    """Whether the rotation `peak` lies within reach of `centre`, and if so the turn with which `turn_by` gets there."""
+    trace = x = y = z = 0.0
+    for k in range(3):
+        trace += peak[0, k] * centre[0, k] + peak[1, k] * centre[1, k] + peak[2, k] * centre[2, k]
+        x += peak[2, k] * centre[1, k] - peak[1, k] * centre[2, k]
+        y += peak[0, k] * centre[2, k] - peak[2, k] * centre[0, k]
+        z += peak[1, k] * centre[0, k] - peak[0, k] * centre[1, k]
+    if 3 - trace > reach_rad**2:
+        return False, 0.0, 0.0, 0.0
+    return True, 2 * x / (1 + trace), 2 * y / (1 + trace), 2 * z / (1 + trace)
+
+
+@helper
 def _factor(fisher: Any, stiffness: float, root: Any) -> None:
     """The Cholesky factor of fisher + stiffness, which rounding must not take below the stiffness."""
     for i in range(3):
@@ -188,15 +202,10 @@ def _from_known_peak(
     Leaves `turn` and `root` as `_climb` does, and returns the peak's height, less the log-likelihood at `peak`.
     That is NaN, and nothing is written, if the Gaussian does not reach so far.
     """
-    trace = x = y = z = 0.0
-    for k in range(3):
-        trace += peak[0, k] * centre[0, k] + peak[1, k] * centre[1, k] + peak[2, k] * centre[2, k]
-        x += peak[2, k] * centre[1, k] - peak[1, k] * centre[2, k]
-        y += peak[0, k] * centre[2, k] - peak[2, k] * centre[0, k]
-        z += peak[1, k] * centre[0, k] - peak[0, k] * centre[1, k]
-    if 3 - trace > min(SAME_PEAK_WINDOWS * window_rad, 1.0) ** 2:
+    is_near, x, y, z = turn_to(peak, centre, min(SAME_PEAK_WINDOWS * window_rad, 1.0))
+    if not is_near:
         return np.nan
-    x, y, z, stiffness = 2 * x / (1 + trace), 2 * y / (1 + trace), 2 * z / (1 + trace), 1 / window_rad**2
+    stiffness = 1 / window_rad**2
     a, b, c = _whiten(
         known_root, stiffness * (known_turn[0] - x), stiffness * (known_turn[1] - y), stiffness * (known_turn[2] - z)
     )

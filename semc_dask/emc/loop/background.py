@@ -66,7 +66,7 @@ def add_patterns(
     count, n_bands = on_bands.shape[:2]
     on_bands, amounts = on_bands.astype(float), [SIGNAL, STRAY]
     # The signal of a ring may be off by a factor of its own. Bright patterns would else measure the model's errors.
-    error = RING_ERROR if model.particles[particle].search_bandlimit > 1 else 2 * PROFILE_SCATTER
+    error = RING_ERROR if model.particles[particle].has_features else 2 * PROFILE_SCATTER
     of_signal = on_bands[..., SIGNAL, None] / (on_bands[..., SIGNAL, SIGNAL] + error**-2)[..., None, None]
     on_bands -= of_signal * on_bands[..., None, SIGNAL, :]
     sums.of_signal[particle] += on_bands.sum(0)[:, [SIGNAL, ROUND_SIGNAL, N_TERMS]][..., [SIGNAL, ROUND_SIGNAL]]

@@ -66,7 +66,7 @@ class Prepared:
     def unfloored(self) -> np.ndarray:
         """Its maps (sphere, row, column). They may dip below zero, where one photon would rule out a pose."""
         intensity = self.particle.intensity
-        n_steps = max(intensity.bandlimit, _LEAST_STEPS) if self.particle.search_bandlimit > 1 else 4
+        n_steps = max(intensity.bandlimit, _LEAST_STEPS) if self.particle.has_features else 4
         # Linear interpolation blurs by a twelfth of the second difference, which the maps are sharpened by beforehand.
         coefficients, degrees = intensity.coefficients.copy(), harmonics.degrees(intensity.bandlimit)
         coefficients[1:-1] -= np.diff(coefficients, 2, axis=0) / 12
@@ -145,15 +145,11 @@ class Posterior:
         """All that has a row for each pattern and follows from the proposals."""
         return self.centres, self.log_chances, self.widths, *self.peaks
 
-    def part(self, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The centre (pattern, 3, 3), the unknowns and the slopes of one part (pattern,) of each."""
-        at = np.arange(len(parts)), parts
-        return self.centres[at], self.peaks.unknowns[at], self.peaks.slopes[at]
-
     @cached_property
     def best(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`part`, for the heaviest."""
-        return self.part(self.peaks.log_weights.argmax(1))
+        """The centre (pattern, 3, 3), the unknowns and the slopes of each pattern's heaviest part."""
+        at = np.arange(len(self.centres)), self.peaks.log_weights.argmax(1)
+        return self.centres[at], self.peaks.unknowns[at], self.peaks.slopes[at]
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,24 +190,23 @@ class Fitter:
         fluence = np.log(self.photons.table.given_fluence + 1e-9) + particle.log_fluence
         return self._priors(window_rad, (0.0, particle.size_spread), (fluence, particle.fluence_spread))
 
-    def _fit(self, spheres: Spheres, given: Proposals, priors: Priors, to_beat: np.ndarray | None) -> Posterior:
+    def _fit(self, spheres: Spheres, given: Proposals, priors: Priors, to_beat: np.ndarray) -> Posterior:
         count, n_parts = given.log_chances.shape
         shapes = (), (N_UNKNOWNS,), (N_UNKNOWNS + 1, N_UNKNOWNS)
         peaks = Peaks._make(np.zeros((count, n_parts, *shape)) for shape in shapes)
         starts = np.where(priors.precisions < HELD / 2, given.unknowns, priors.means[:, None])
         given = Proposals._make(map(np.ascontiguousarray, given._replace(unknowns=starts)))
-        to_beat = np.full(count, -np.inf) if to_beat is None else to_beat
         fit_peaks(spheres, self._points, self.photons.arrays, self.missing.arrays, given, priors, to_beat, peaks)
         return Posterior(spheres, given.rotations, peaks, priors, given.log_chances, np.ones(count))
 
     def _fit_once(
-        self, spheres: Spheres, centres: np.ndarray, starts: np.ndarray, priors: Priors, to_beat: np.ndarray | None
+        self, spheres: Spheres, centres: np.ndarray, starts: np.ndarray, priors: Priors, to_beat: np.ndarray
     ) -> Posterior:
         given = Proposals(centres[:, None], starts[:, None], np.zeros((len(starts), 1)), np.zeros(1, bool))
         return self._fit(spheres, given, priors, to_beat)
 
     def _at_size(
-        self, prepared: Prepared, log_size: float, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray | None
+        self, prepared: Prepared, log_size: float, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray
     ) -> Posterior:
         search, expansion, log_density = prepared.search(self.beam.setup)
         folded, bright, scales = search.fold(self.photons, self.beam, np.exp(log_size), expansion.model.bandlimit)
@@ -230,15 +225,15 @@ class Fitter:
         )
         return replace(self._fit(prepared.spheres, given, priors, to_beat), widths=widths)
 
-    def particle(self, prepared: Prepared, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray | None) -> Posterior:
+    def particle(self, prepared: Prepared, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray) -> Posterior:
         """Search the grid at each size that the particle may have, and keep the likeliest size's peaks."""
         particle, detector, fringe = prepared.particle, self.geometry.detector, self.geometry.fringe_voxels
-        if particle.search_bandlimit == 1:
+        if not particle.has_features:
             return self._featureless(prepared, offsets)
         step = SIZE_STEP_FRINGES / min(SEARCH_FRINGES, detector.range_voxels()[1] / fringe)
         best = self._at_size(prepared, 0.0, n_draws, offsets, to_beat)
         for log_size in np.outer(np.arange(1, round(2 * particle.size_spread / step) + 1), (step, -step)).ravel():
-            to_beat = best.log_evidence if to_beat is None else np.maximum(to_beat, best.log_evidence)
+            to_beat = np.maximum(to_beat, best.log_evidence)
             other = self._at_size(prepared, log_size, n_draws, offsets, to_beat)
             better = other.log_evidence > best.log_evidence
             for kept, new in zip(best.arrays, other.arrays, strict=True):
@@ -269,7 +264,7 @@ class Fitter:
         centres = rotations.from_quaternions(
             np.random.default_rng(offsets.view(np.uint64)[0]).normal(size=(len(starts), 4))
         )
-        return self._fit_once(prepared.spheres, centres, starts, priors, None)
+        return self._fit_once(prepared.spheres, centres, starts, priors, np.full(len(starts), -np.inf))
 
     def compare(self, single: Posterior) -> np.ndarray:
         """What `scatter.compare` finds (pattern, column) at the likeliest pose, with all that a double hit gains."""

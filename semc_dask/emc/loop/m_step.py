@@ -121,7 +121,7 @@ def _next_particle(
     coefficients = Intensity(radii, coefficients).at(radii * np.exp(log_size)) * np.float32(
         fluence * np.exp(6 * log_size)
     )
-    if particle.search_bandlimit == 1:
+    if not particle.has_features:
         return replace(particle, intensity=Intensity(radii, harmonics.resized(coefficients[:, :1, :1], last.bandlimit)))
     size, members = priors.fitted(own.size[None]), sums.fits.take(np.flatnonzero(sums.fits.component == number))
     least = LEAST_BLUR_FRINGES * geometry.fringe_voxels / geometry.detector.range_voxels()[1]
@@ -153,6 +153,12 @@ def _next_centres(model: Model, geometry: Geometry, sums: Sums) -> Model:
     )
 
 
+def are_centres_still(last: Model, model: Model, geometry: Geometry) -> np.ndarray:
+    """Whether each beam's centre (beam,) has moved too little from the `last` model to matter."""
+    steps = np.subtract([beam.centre_voxels for beam in last.beams], [beam.centre_voxels for beam in model.beams])
+    return np.hypot(*steps.T) < LEAST_BLUR_FRINGES * geometry.fringe_voxels / 3
+
+
 def m_step(model: Model, geometry: Geometry, sums: Sums) -> Model:
     """Every intensity, share and prior at its next value."""
     last, model = model, _next_centres(model, geometry, sums)
@@ -160,10 +166,7 @@ def m_step(model: Model, geometry: Geometry, sums: Sums) -> Model:
     ring_steps: list[np.ndarray | None] = [None] * len(model.particles)
     if sums.background:
         # A wrong centre leaves residuals on single pixels too, and a background would take them for its own.
-        moves = [
-            np.hypot(*np.subtract(a.centre_voxels, b.centre_voxels)) for a, b in zip(last.beams, beams, strict=True)
-        ]
-        is_centred = np.array(moves) < LEAST_BLUR_FRINGES * geometry.fringe_voxels / 3
+        is_centred = are_centres_still(last, model, geometry)
         beams, ring_radii, steps = background.m_step(model, geometry, sums.background, is_centred)
         ring_steps = [np.array([np.interp(radii, ring_radii, part) for part in pair]) for pair in steps]
     if not np.isfinite(sums.fits.log_evidence).all():
@@ -171,7 +174,7 @@ def m_step(model: Model, geometry: Geometry, sums: Sums) -> Model:
     shares = np.maximum(sums.probabilities.mean(0, dtype=float), LEAST_SHARE) * (model.shares > 0)
     particles = [_next_particle(model, geometry, number, sums, steps) for number, steps in enumerate(ring_steps)]
     scale_spread = model.scale_spread
-    if model.particles[0].search_bandlimit > 1 and sums.scale[0, 0] > len(sums.fits):
+    if model.particles[0].has_features and sums.scale[0, 0] > len(sums.fits):
         scale_spread = float(np.clip(priors.fitted(sums.scale[None]).width, _LEAST_SCALE_SPREAD, MOST_SCALE_SPREAD))
     model = replace(model, beams=beams, scale_spread=scale_spread)
     particles = [

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semc_dask.constants.e_step import HOPELESS_NATS, SAME_PEAK_WINDOWS, SETTLED_NATS
-from semc_dask.emc.e_step.polish import turn_by
+from semc_dask.emc.e_step.polish import turn_by, turn_to
 from semc_dask.emc.loop.likelihood import N_NOTES, Spheres, evaluate
 from semc_dask.emc.loop.pixel_lists import PixelList, fill
 from semc_dask.model.components import FLUENCE, N_UNKNOWNS, SCALE
@@ -137,18 +137,12 @@ def _climb(
 @helper
 def _begin_at(peak: Any, known: Any, centre: Any, reach_rad: float, unknowns: Any) -> bool:
     """Begin at a peak that has been found already, at the rotation `peak`, if it lies within reach of `centre`."""
-    trace = x = y = z = 0.0
-    for k in range(3):
-        trace += peak[0, k] * centre[0, k] + peak[1, k] * centre[1, k] + peak[2, k] * centre[2, k]
-        x += peak[2, k] * centre[1, k] - peak[1, k] * centre[2, k]
-        y += peak[0, k] * centre[2, k] - peak[2, k] * centre[0, k]
-        z += peak[1, k] * centre[0, k] - peak[0, k] * centre[1, k]
-    if 3 - trace > reach_rad**2:
-        return False
-    for i in range(3, N_UNKNOWNS):
-        unknowns[i] = known[i]
-    unknowns[0], unknowns[1], unknowns[2] = 2 * x / (1 + trace), 2 * y / (1 + trace), 2 * z / (1 + trace)
-    return True
+    is_near, x, y, z = turn_to(peak, centre, reach_rad)
+    if is_near:
+        unknowns[0], unknowns[1], unknowns[2] = x, y, z
+        for i in range(3, N_UNKNOWNS):
+            unknowns[i] = known[i]
+    return is_near
 
 
 @kernel

@@ -1,8 +1,6 @@
 """Particles from noise: annealed EMC on the grid, on patterns from which all that is known has been taken out."""
 
-import operator
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
@@ -33,7 +31,7 @@ class FoldedPool:
         table, step = photons.table, geometry.fringe_voxels / geometry.detector.range_voxels()[1] / 6
         levels = np.rint(np.log(table.size) / step).astype(int)
         self.searches = {beam.setup: SearchRings(geometry, model, like.intensity, beam.setup) for beam in model.beams}
-        self.n_patterns, self.parts = len(photons), list[tuple[Rings, np.ndarray, Folded]]()
+        self.parts = list[tuple[Rings, np.ndarray, Folded]]()
         for setup, search in self.searches.items():
             rows, folded = [], []
             for number, level in np.unique(np.stack([table.file, levels], axis=1), axis=0):
@@ -48,11 +46,6 @@ class FoldedPool:
                 flat_photons = search.rings.weights.sum() + search.rings.backgrounds.sum()
                 rings = search.rings.weighted(np.array(max(joined.counts.mean(), 1e-3) / flat_photons))
                 self.parts.append((rings, np.concatenate(rows), joined))
-
-    def sum(self, model: ShellModel, chosen: np.ndarray) -> GridSums:
-        """The sums of those that are chosen (pattern,), bool, which must be some."""
-        parts = [(rings, part.take(chosen[rows])) for rings, rows, part in self.parts if chosen[rows].any()]
-        return reduce(operator.add, (grid_search.sum_folded(model, rings, part) for rings, part in parts))
 
 
 def _as_particle(shells: ShellModel, like: Particle, geometry: Geometry) -> Particle:
@@ -81,7 +74,7 @@ def from_noise(
     n_batch = min(int(HALF_BATCH * batch_size(geometry.mean_photons)), len(photons))
 
     def on_batch(shells: ShellModel, n_patterns: int) -> GridSums:
-        return pool.sum(shells, rng.permutation(len(photons)) < n_patterns)
+        return grid_search.sum_chosen(shells, pool.parts, rng.permutation(len(photons)) < n_patterns)
 
     while not state.done:
         state = refinement.climb(state, n_batch, on_batch, rng)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from semc_dask.data.pattern_table import PatternTable
+from semc_dask.emc.sums import Additive
 
 
 @dataclass(frozen=True, eq=False)
-class ParticleSums:
+class ParticleSums(Additive):
     """Over the patterns that were drawn to show one particle."""
 
     residual: np.ndarray
@@ -24,12 +25,9 @@ class ParticleSums:
     scatter: np.ndarray
     """(excess,): the log-likelihood under each of `scatter.EXCESSES`, over Poisson's."""
 
-    def __add__(self, other: "ParticleSums") -> "ParticleSums":
-        return ParticleSums(**{name: value + getattr(other, name) for name, value in vars(self).items()})
-
 
 @dataclass(frozen=True, eq=False)
-class BackgroundSums:
+class BackgroundSums(Additive):
     """The slopes and curvatures of the log-likelihood by the backgrounds. See background.py."""
 
     matrix: np.ndarray
@@ -38,9 +36,6 @@ class BackgroundSums:
     """(particle, ring, 3, 2): the same for a ring's alpha and beta alone, with each pattern's amounts held."""
     on_pixels: np.ndarray
     """(beam, pixel, 2): the slope and the curvature of each pixel by itself."""
-
-    def __add__(self, other: "BackgroundSums") -> "BackgroundSums":
-        return BackgroundSums(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
 
 @dataclass(frozen=True, eq=False)

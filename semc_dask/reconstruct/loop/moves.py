@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semc_dask.constants.effects import LEAST_BLUR_FRINGES, START_LEVEL
+from semc_dask.constants.effects import START_LEVEL
 from semc_dask.constants.loop import (
     CROWDED_SHARE,
     DOUBLE_BRIGHTNESS,
@@ -51,17 +51,13 @@ def survey(sample: Sample, settings: Settings) -> Model:
     model, geometry, stage = featureless(sample, settings), sample.geometry, Stage("Survey", 3, n_samples=1)
     count = max(sample.size, _BEAM_PATTERNS * len(model.beams))
     numbers = replace(sample.tasks.store, screened=True).batch(count, sample.rng)
-    # A background's scale that is free would stand in for the features that the particle lacks.
-    model, n_still = replace(model, scale_spread=0.0), 0
+    # The background's scale stays held until the end, or it would stand in for the features that the particle lacks.
+    n_still = 0
     for _ in range(MOST_ITERATIONS):
         sums = sample.tasks.e_step(model, stage, numbers, sample.draw_stream())
         last, model = model, m_step.m_step(model, geometry, sums)
-        moved = max(
-            np.hypot(*np.subtract(a.centre_voxels, b.centre_voxels))
-            for a, b in zip(last.beams, model.beams, strict=True)
-        )
         # The background is learnt once the centres have come to rest.
-        n_still += moved < LEAST_BLUR_FRINGES * geometry.fringe_voxels / 3
+        n_still += bool(m_step.are_centres_still(last, model, geometry).all())
         if n_still == 3:
             break
     particle = replace(model.particles[0], symmetry=settings.symmetry or groups.NONE)
