@@ -53,7 +53,7 @@ def iterate(model, rings, photons, matrices):
     counts = frames.sum(1, keepdims=True)
     given = photons.table.given_fluence[:, None]
     scores = log_likelihoods(frames, weight, relative, model.fluence_shape, given)
-    scores *= np.minimum(1, model.budget_photons / np.maximum(counts, 1))
+    scores *= np.minimum(1, model.annealing_photons / np.maximum(counts, 1))
     evidence = logsumexp(scores, axis=1, keepdims=True)
     posterior = np.exp(scores - evidence)
     fluence = (posterior * (counts + model.fluence_shape * given) / (relative @ weight + model.fluence_shape)).sum(0)

@@ -30,7 +30,7 @@ def _figure(width: float, height: float) -> Figure:
 
 def energy(path: Path, plans: list[ShellPlan], chosen: list[ShellPlan]) -> None:
     figure = _figure(12, 4.2)
-    for axes, draw in zip(figure.subplots(1, 2), (plan_plot.draw_counts, plan_plot.draw_energies), strict=True):
+    for axes, draw in zip(figure.subplots(1, 2), (plan_plot.draw_counts, plan_plot.draw_angular_power), strict=True):
         draw(axes, plans)
         for entry in chosen:
             axes.axvline(entry.q_per_angstrom, color="0.6", linestyle=":")

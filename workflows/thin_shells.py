@@ -52,7 +52,7 @@ def chained(shells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def correlations(shells: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """With the truth on each shell (shell,), after the one turn that is best for all."""
-    a, b = (side / np.sqrt(harmonics.energies(side).sum(1))[:, None, None] for side in (shells, truth))
+    a, b = (side / np.sqrt(harmonics.angular_power(side).sum(1))[:, None, None] for side in (shells, truth))
     a = rotated(a, best_rotation(a, b, n_peaks=12)[0])
     return ((a * b.conj()).real @ harmonics.order_weights(BANDLIMIT)).sum(1)
 

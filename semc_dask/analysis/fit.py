@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semc_dask.emc.m_step import effects as effects_step
-from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.emc.sums import Residuals
 from semc_dask.model.effects import BACKGROUND, DIRECTIONS, Effects, sphere_means
 from semc_dask.model.geometry import Geometry

@@ -213,8 +213,10 @@ def check_geometry(
             f"but the geometry has {shape[0]} rows of {shape[1]}. Give detsize or --frame-shape as "
             f"{shape[1]} {shape[0]}, and the centre with the slow axis first"
         ], None
-    cells, members, counts, unwanted = as_exposed(detector, powder, background, missing, n_patterns)
-    found = _roundest(cells, counts, n_patterns, None if unwanted is None else background_scale * unwanted)
+    cells, members, counts, expected_background = as_exposed(detector, powder, background, missing, n_patterns)
+    found = _roundest(
+        cells, counts, n_patterns, None if expected_background is None else background_scale * expected_background
+    )
     center = _in_pixels(detector, found[0], shape) if found and shape else None
     if found and found[1]:
         return [_centre_warning(pixel_pitch_voxels(detector), found[0], center)], center

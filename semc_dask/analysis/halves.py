@@ -10,7 +10,7 @@ from semc_dask.constants.verdict import (
     CONE_RAD,
     DOUBTED_MODES,
     LEAST_CONTRAST,
-    LOPSIDED,
+    MOST_POWER_RATIO,
     PLACED_NATS,
     SAME_VOLUME,
     UNEXPLAINED,
@@ -38,9 +38,9 @@ class HalfScores:
     """(radius,)."""
     agreement: float
     """CC1/2 of all that orients a pattern, which is mostly on the bright shells."""
-    attainable: float
+    cc_noise_limit: float
     """What the photons' noise alone would leave of that."""
-    lopsided: bool = False
+    power_differs: bool = False
     """Whether one half found clear features and the other next to none."""
     plain_cc_half: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """(radius,): the bare correlation, with no allowance for noise that the filter has removed from both."""
@@ -53,7 +53,7 @@ class HalfScores:
     @property
     def disagree(self) -> bool:
         """Whether they differ by much more than their noise explains, as when one is in a wrong optimum."""
-        return self.attainable > SAME_VOLUME and 1 - self.agreement > UNEXPLAINED + 2 * (1 - self.attainable)
+        return self.cc_noise_limit > SAME_VOLUME and 1 - self.agreement > UNEXPLAINED + 2 * (1 - self.cc_noise_limit)
 
     def resolved_voxels(self, fringe_voxels: float) -> float | None:
         """Where CC1/2, averaged over a fringe, first sinks below CC_HALF_THRESHOLD after having held for a fringe."""
@@ -72,7 +72,7 @@ def rotation_onto(moving: Intensity, fixed: Intensity, geometry: Geometry) -> np
     """The one rotation (3, 3) that brings all shells of one half onto the other's."""
     bandlimit = min(moving.bandlimit, fixed.bandlimit, _ALIGNING_BANDLIMIT)
     sides = [features(side.at(geometry.shells.radius_voxels), bandlimit) for side in (moving, fixed)]
-    sizes = np.sqrt(np.maximum(sum(harmonics.energies(side).sum(1) for side in sides), LEAST_CONTRAST))
+    sizes = np.sqrt(np.maximum(sum(harmonics.angular_power(side).sum(1) for side in sides), LEAST_CONTRAST))
     # A nearly symmetric particle has many peaks, of which only one is right.
     return best_rotation(sides[0] / sizes[:, None, None], sides[1] / sizes[:, None, None], n_peaks=12)[0]
 
@@ -104,20 +104,20 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
     unseen = doubt + all_noise * np.exp(-max(gain_nats, 0) / PLACED_NATS)
     cc_half = cross / np.sqrt((own_a + unseen) * (own_b + unseen))
 
-    say, size = photons * (radii <= geometry.detector.range_voxels()[1]), (own_a + own_b) / 2
+    weight, size = photons * (radii <= geometry.detector.range_voxels()[1]), (own_a + own_b) / 2
     noise = np.minimum(all_noise, size + doubt)
-    total = max(float(say @ (size + doubt)), 1e-30)
-    weaker, stronger = sorted(say @ own for own in (own_a, own_b))
-    lopsided = bool(stronger > LOPSIDED * (weaker + say @ doubt))
+    total = max(float(weight @ (size + doubt)), 1e-30)
+    weaker, stronger = sorted(weight @ own for own in (own_a, own_b))
+    power_differs = bool(stronger > MOST_POWER_RATIO * (weaker + weight @ doubt))
     bands = (radii[at : at + _BAND] for at in range(0, len(radii), _BAND))
     r_split = np.concatenate([_r_split(first.at(band), second.at(band)) for band in bands])
     return HalfScores(
         radii,
         cc_half,
         r_split,
-        float(say @ cross) / total,
-        1 - float(say @ noise) / total,
-        lopsided,
+        float(weight @ cross) / total,
+        1 - float(weight @ noise) / total,
+        power_differs,
         cross / np.sqrt(own_a * own_b + 1e-30),
     )
 

@@ -15,8 +15,8 @@ def correlation(first: Intensity, second: Intensity, geometry: Geometry) -> floa
     """Of the features of two intensities in one frame. Each shell counts by the square root of its photons."""
     bandlimit, shells = min(first.bandlimit, second.bandlimit), geometry.shells
     a, b = (features(side.at(shells.radius_voxels), bandlimit) for side in (first, second))
-    weights, say = harmonics.order_weights(bandlimit), np.sqrt(shells.weights)
-    cross, own_a, own_b = (((x * y.conj()).real @ weights).sum(1) @ say for x, y in ((a, b), (a, a), (b, b)))
+    weights, by_shell = harmonics.order_weights(bandlimit), np.sqrt(shells.weights)
+    cross, own_a, own_b = (((x * y.conj()).real @ weights).sum(1) @ by_shell for x, y in ((a, b), (a, a), (b, b)))
     return float(cross / np.sqrt(own_a * own_b + 1e-30))
 
 

@@ -17,8 +17,8 @@ def patterns_needed(geometry: Geometry) -> int:
     edge = detector.range_voxels()[1]
     outer = (detector.mask == GOOD) & (detector.radius_voxels > edge - fringe)
     shares, background = geometry.pixel_shares * outer, geometry.shells.background
-    signal, unwanted = geometry.shells.weight @ shares, 0 if background is None else background @ shares
-    photons = max(signal**2 / (signal + unwanted + 1e-30), 1e-6)
+    signal, expected_background = geometry.shells.weight @ shares, 0 if background is None else background @ shares
+    photons = max(signal**2 / (signal + expected_background + 1e-30), 1e-6)
     by_views = NEEDED_VIEWS_PER_SPECKLE * 2 * edge / fringe
     by_photons = NEEDED_PHOTONS_PER_SPECKLE * 2 * math.pi * (edge / fringe) ** 2 / photons
     return round(float(f"{2 * max(by_views, by_photons):.0e}"))

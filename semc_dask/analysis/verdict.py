@@ -54,7 +54,7 @@ class Evidence:
     """What the user is told if there are no scores."""
     most_bandlimit: int
     symmetry: str
-    support: float | None
+    self_rotation_cc: float | None
     from_start_model: bool
     is_sum_of_halves: bool
     is_refined: bool
@@ -66,7 +66,7 @@ class Evidence:
     fit: Fit | None = None
     turned_off: frozenset[str] = frozenset()
     is_settled: bool = True
-    is_outvoted: bool = False
+    most_patterns_rejected: bool = False
     halves: tuple[Intensity, ...] = ()
     """In the frame of the volume."""
 
@@ -80,9 +80,9 @@ def _resolution(evidence: Evidence) -> tuple[float | None, str | None]:
     if intensity.bandlimit == evidence.most_bandlimit:
         # Halves that were cut off alike agree on what is left.
         radii = scores.radius_voxels[scores.radius_voxels <= radius]
-        energies = harmonics.energies(contrast(intensity.at(radii)))
-        cut_off = (top_share(energies) > CUT_OFF_SHARE) & (geometry.bandlimits(radii) > intensity.bandlimit)
-        cut_off &= energies.sum(1) > FAINT_CONTRAST / 10
+        power = harmonics.angular_power(contrast(intensity.at(radii)))
+        cut_off = (top_share(power) > CUT_OFF_SHARE) & (geometry.bandlimits(radii) > intensity.bandlimit)
+        cut_off &= power.sum(1) > FAINT_CONTRAST / 10
         if cut_off.sum() > geometry.fringe_voxels / 4:
             radius = float(radii[cut_off][0]) - 1
             return radius if radius - radii[0] >= geometry.fringe_voxels / 4 else None, "bandlimit"
@@ -125,13 +125,13 @@ def _of_fit(evidence: Evidence) -> list[str]:
         if name in evidence.turned_off or not evidence.is_refined:
             cause = f"Leave out {f'--without {name}' if evidence.is_refined else '--no-refine'}, and it will be learnt."
         found.append(f"{_LACKING[name]}, which the model lacks and which spoils both halves alike. {cause}")
-    noise = 1 - evidence.scores.attainable if evidence.scores else 0
+    noise = 1 - evidence.scores.cc_noise_limit if evidence.scores else 0
     if fit and not found and fit.excess > MOST_EXCESS + NOISE_EXCESS * noise + 3 * fit.error:
         found.append(
             f"The patterns scatter about the volume by more than their Poisson noise, by {fit.excess:.0%} of the "
             "variance of its features. The particles may differ in shape, or the geometry or the gain may be wrong."
         )
-    if evidence.is_outvoted:
+    if evidence.most_patterns_rejected:
         found.append(
             "Most patterns do not fit the volume, so none was kept out of it. The sample may hold several kinds of "
             "particle, or mostly junk."
@@ -193,10 +193,11 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
         )
     if scores and evidence.from_start_model:
         found.append("Both halves began from the start model, so CC1/2 cannot show errors that came from it.")
-    if evidence.support is not None and evidence.support < SUPPORTED_SYMMETRY:
+    if evidence.self_rotation_cc is not None and evidence.self_rotation_cc < SUPPORTED_SYMMETRY:
         found.append(
             f"The data do not support the symmetry {evidence.symmetry}: before it was imposed, the model correlated "
-            f"with a turned copy of itself by only {evidence.support:.2f}. Run without it to see what they show."
+            f"with a turned copy of itself by only {evidence.self_rotation_cc:.2f}. "
+            "Run without it to see what they show."
         )
     if (directional := summary["directional"]) is not None:
         reach = min(summary["resolution_voxels"], summary["edge_voxels"])
@@ -214,10 +215,10 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
     if summary["verdict"] != "unresolved":
         found += _of_fit(evidence)
     # Droplets are known for what they are.
-    strangers = counts["misfit"] - counts["droplet"]
-    if strangers > MANY_MISFITS * (counts["used"] + strangers):
+    n_outliers = counts["misfit"] - counts["droplet"]
+    if n_outliers > MANY_MISFITS * (counts["used"] + n_outliers):
         found.append(
-            f"{strangers:,} patterns do not fit the volume and were kept out of it. So many suggest more than "
+            f"{n_outliers:,} patterns do not fit the volume and were kept out of it. So many suggest more than "
             "one kind of particle."
         )
     return [*found, *evidence.doubts]
@@ -270,7 +271,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
         and {"excess": evidence.fit.excess, "error": evidence.fit.error, "lacking": sorted(evidence.fit.lacking)},
         "symmetry": {
             "imposed": None if evidence.symmetry == groups.NONE else evidence.symmetry,
-            "support": evidence.support,
+            "support": evidence.self_rotation_cc,
             "apparent": _apparent_symmetry(evidence, radius),
         },
     }

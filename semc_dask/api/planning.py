@@ -99,12 +99,15 @@ def _from_counts(line: Beamline, rings: dict[int, np.ndarray], question: Questio
 def _from_structure(setup: Setup, line: Beamline, rings: dict[int, np.ndarray], threshold: float) -> Iterator[_Signal]:
     radii = np.array([_radius_voxels(line, pixels) for pixels in rings.values()])
     for pixels, sphere in zip(rings.values(), announced(setup, line).on_spheres(radii), strict=True):
-        count, energies = harmonics.means(sphere) * line.detector.correction[pixels].mean(), harmonics.energies(sphere)
+        count, power = (
+            harmonics.means(sphere) * line.detector.correction[pixels].mean(),
+            harmonics.angular_power(sphere),
+        )
         if count < _COUNT_RANGE[0]:
             raise InputError(
                 "the beam", f"gives only {count:.0e} photons a pixel", "Check --pulse-photons and --focus-um2"
             )
-        shares = energies / energies.sum()
+        shares = power / power.sum()
         yield _Signal(float(count), shares, planning.particle_bandlimit(shares, threshold))
 
 

@@ -28,8 +28,8 @@ HOPELESS_NATS = 6.0
 """A candidate this far below the best would hardly ever be sampled, so it is given up."""
 
 FLAT_EWALD_SINE = 0.08
-"""Where no q tilts by more than this, a twin's peak lies at nearly the same turn as its sibling's, and its fit starts
-there. On a more curved Ewald sphere, that start would lose the right peak of one bright pattern in a hundred.
+"""Where no q tilts by more than this, the peaks of half-turn partners lie at nearly the same turn, and the second fit
+starts there. On a more curved Ewald sphere, that start would lose the right peak of one bright pattern in a hundred.
 """
 
 SAME_PEAK_WINDOWS = 3.5

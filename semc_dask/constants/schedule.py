@@ -8,7 +8,7 @@ STILL = 0.002
 """A round has stood still if it moved the model, in energy, by little more than one step does, or by next to nothing.
 """
 
-START_BUDGET = 30.0
+START_ANNEALING_PHOTONS = 30.0
 """Annealing starts as if patterns had this many photons, so that the first posteriors are broad."""
 
 KICK = 0.1
@@ -49,7 +49,7 @@ MANY_PHOTONS = 30_000
 MOMENTUM = 0.7
 """Faint patterns move the model by small steps in one direction, so each step is lengthened by this share."""
 
-SHEDDING = 1.03
+OUTLIER_FRACTION_RISE = 1.03
 FEW_MISFITS = 0.003
 """Outliers that the model had learnt lose their hold one after another. The passes go on while their share grows by
 more than this factor and this amount, and by more than one pattern.

@@ -35,7 +35,7 @@ UNEXPLAINED = 0.05
 more than the second.
 """
 
-LOPSIDED = 4.0
+MOST_POWER_RATIO = 4.0
 """With equally many patterns, one half should not find four times the energy of the other."""
 
 UNEVEN = 0.5

@@ -8,8 +8,8 @@ from numpy.typing import DTypeLike
 
 from semc_dask.sphere import rotations
 
-USED, LEFT_OUT, BLANK, MISFIT = 0, 1, 2, 3
-"""A pattern's flag. LEFT_OUT is decided at the import, and MISFIT marks an outlier. The values are stored."""
+USED, LEFT_OUT, BLANK, OUTLIER = 0, 1, 2, 3
+"""A pattern's flag. LEFT_OUT is decided at the import, and OUTLIER by the fit to the model. The values are stored."""
 
 
 class Column:

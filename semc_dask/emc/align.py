@@ -117,7 +117,7 @@ class AlignedShells:
     """(shell,): with its neighbour; 1 for the shell that set the frame."""
     chain: Chain | None = None
     """Of thick shells."""
-    budget_photons: float | None = None
+    annealing_photons: float | None = None
     """The annealing that suits them together, if they have settled; see `ShellModel`."""
 
     @property
@@ -142,8 +142,10 @@ def _joined(inner: ShellModel, outer: ShellModel, n_shared: int, matrix: np.ndar
     bandlimit = min(max(inner.bandlimit, outer.bandlimit), LAST_ANNEALED_BANDLIMIT)
     beyond = rotated(harmonics.resized(outer.coefficients[n_shared:], bandlimit), matrix)
     coefficients = np.concatenate([harmonics.resized(inner.coefficients, bandlimit), beyond])
-    budget = max(inner.budget_photons, outer.budget_photons)
-    return replace(inner, coefficients=coefficients, shell_bandlimits=geometry.shell_bandlimits, budget_photons=budget)
+    budget = max(inner.annealing_photons, outer.annealing_photons)
+    return replace(
+        inner, coefficients=coefficients, shell_bandlimits=geometry.shell_bandlimits, annealing_photons=budget
+    )
 
 
 def link(
@@ -156,10 +158,10 @@ def link(
     """
     shared = range(spans[1].start, spans[0].stop)
     bandlimit = min(inner.bandlimit, outer.bandlimit, _MOST_BANDLIMIT)
-    say = np.sqrt(geometry.shells.weights, dtype=np.float32)[:, None, None]
+    weight = np.sqrt(geometry.shells.weights, dtype=np.float32)[:, None, None]
     # A shell that has diverged counts as featureless, so its links do not hold.
     fixed, moving = (
-        np.nan_to_num(features(model.coefficients, bandlimit), posinf=0, neginf=0) * say[span]
+        np.nan_to_num(features(model.coefficients, bandlimit), posinf=0, neginf=0) * weight[span]
         for model, span in zip((inner, outer), spans, strict=True)
     )
     target, source = fixed[-len(shared) :], moving[: len(shared)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from semc_dask.emc import symmetry
 from semc_dask.emc.m_step import radial_basis
-from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.emc.sums import Merged
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.thick_shell import ThickShell
@@ -80,4 +80,4 @@ def symmetrised(estimate: Estimate, geometry: Geometry, group: str) -> tuple[Est
     merged = estimate.merged.turned(axes.matrix)
     guess, coarse = (groups.symmetrised(rotated(part, axes.matrix), group) for part in (on_rings, search.coefficients))
     intensity = radial_basis.m_step(geometry, guess / np.float32(merged.mean_fluence), merged, group)
-    return Estimate(intensity, merged, replace(search, coefficients=coarse, symmetry=group)), axes.support
+    return Estimate(intensity, merged, replace(search, coefficients=coarse, symmetry=group)), axes.self_rotation_cc

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from semc_dask.constants.effects import BACKGROUND_PATTERNS
-from semc_dask.data.pattern_table import MISFIT, PatternTable
+from semc_dask.data.pattern_table import OUTLIER, PatternTable
 from semc_dask.sphere import harmonics, rotations
 
 
@@ -52,29 +52,29 @@ class GridSums(Totals):
     exposure: np.ndarray
     """(shell, degree, order): photons expected if the model were 1."""
     background: np.ndarray
-    """(shell,): the mean over the sphere of the pedestal's photons."""
+    """(shell,): the mean over the sphere of the isotropic background's photons."""
 
 
 @dataclass(frozen=True, eq=False)
 class Merged(Totals):
-    """A chunk of patterns, merged. All but `votes` and `fits` leave out the flagged ones."""
+    """A chunk of patterns, merged. All but `misfit_histogram` and `fits` leave out the flagged ones."""
 
     photons: np.ndarray
     """(ring, degree, order): where its photons fell on each sphere, less the background."""
     exposure: np.ndarray
     """(ring, degree, order): the same for an intensity of 1, with no noise."""
     fluence_moments: np.ndarray
-    votes: np.ndarray
+    misfit_histogram: np.ndarray
     """(share,): the photons of the patterns that each of `outliers.SHARES` suits best."""
     fits: PatternTable
 
     @property
     def misfit_share(self) -> float:
         """The share of all its patterns that did not fit."""
-        return float(np.mean(self.fits.flag == MISFIT))
+        return float(np.mean(self.fits.flag == OUTLIER))
 
     @property
-    def is_outvoted(self) -> bool:
+    def most_patterns_rejected(self) -> bool:
         """Whether the outliers outnumber the rest. A model that most patterns do not fit is no judge of them."""
         return self.n_patterns <= self.misfit_share * len(self.fits)
 

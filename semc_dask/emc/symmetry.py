@@ -27,20 +27,20 @@ class Axes:
 
     matrix: np.ndarray
     """(3, 3): turns the model into the group's own frame."""
-    support: float
+    self_rotation_cc: float
     """The lowest correlation of the model with a copy that the group has turned."""
 
 
 def _mixtures(coefficients: np.ndarray) -> np.ndarray:
     """A few mixtures (mixture, degree, order) of the shells' features, of unit energy in all."""
     shells = features(coefficients, min(coefficients.shape[-1], _BANDLIMIT)).astype(complex)
-    shells /= np.sqrt(np.maximum(harmonics.energies(shells).sum(1), LEAST_CONTRAST))[:, None, None]
+    shells /= np.sqrt(np.maximum(harmonics.angular_power(shells).sum(1), LEAST_CONTRAST))[:, None, None]
     # The lowest degrees are strong, and nearly symmetric in any particle.
-    energies = harmonics.energies(shells).sum(0) + 1e-30
-    shells /= np.sqrt(energies + _WEAK_DEGREE * energies.sum())[:, None]
+    power = harmonics.angular_power(shells).sum(0) + 1e-30
+    shells /= np.sqrt(power + _WEAK_DEGREE * power.sum())[:, None]
     real = np.hstack(harmonics.to_real(shells))
     mixtures = np.tensordot(np.linalg.eigh(real @ real.T)[1][:, -_FEW_COMPONENTS:].T, shells, 1)
-    return mixtures / np.sqrt(harmonics.energies(mixtures).sum() + 1e-30)
+    return mixtures / np.sqrt(harmonics.angular_power(mixtures).sum() + 1e-30)
 
 
 class _Search:
@@ -111,12 +111,14 @@ def _fold_about_z(mixtures: np.ndarray, least: float) -> int | None:
 
 
 def apparent(coefficients: np.ndarray, least: float = APPARENT_SYMMETRY) -> str:
-    """The highest group whose `Axes.support` in shells (shell, degree, order) is above `least`, or CYLINDRICAL."""
+    """The highest group whose `Axes.self_rotation_cc` in shells (shell, degree, order) is above `least`, or
+    CYLINDRICAL.
+    """
     search = _Search(coefficients)
 
     def held(name: str) -> Axes | None:
         found = search.exact(name) if search.rough(name)[1] > 0.85 * least else None
-        return found if found and found.support > least else None
+        return found if found and found.self_rotation_cc > least else None
 
     for name in "IOT":
         if held(name):

@@ -28,7 +28,7 @@ def density(beams: np.ndarray, symmetry: str) -> tuple[np.ndarray, float]:
     plain = 4 * np.pi * _harmonics(beams).conj().mean(0) * _BLUR[:, None]
     coefficients = groups.symmetrised(plain[None].astype(np.complex64), symmetry)
     noise = (groups.n_invariants(symmetry, DIRECTION_BANDLIMIT) * _BLUR**2)[1:].sum() / len(beams)
-    return coefficients[0], float(1 / max(harmonics.energies(coefficients).sum() / (4 * np.pi) - noise, 1))
+    return coefficients[0], float(1 / max(harmonics.angular_power(coefficients).sum() / (4 * np.pi) - noise, 1))
 
 
 def at(coefficients: np.ndarray, beams: np.ndarray) -> np.ndarray:

@@ -18,6 +18,6 @@ def features(coefficients: np.ndarray, bandlimit: int) -> np.ndarray:
     return result
 
 
-def top_share(energies: np.ndarray) -> np.ndarray:
-    """The share of energies (..., degree) that lies in their highest quarter."""
-    return energies[..., -max(1, energies.shape[-1] // 4) :].sum(-1) / (energies.sum(-1) + 1e-30)
+def top_share(power: np.ndarray) -> np.ndarray:
+    """The share of an angular power (..., degree) that lies in its highest quarter."""
+    return power[..., -max(1, power.shape[-1] // 4) :].sum(-1) / (power.sum(-1) + 1e-30)

@@ -17,7 +17,7 @@ class ShellModel:
     """(shell,), never falling."""
     fluence_shape: float
     """The shape parameter of the gamma prior on the fluence; see fluence.py."""
-    budget_photons: float
+    annealing_photons: float
     """Annealing: a brighter pattern's likelihood is softened to that of this many photons."""
     symmetry: str = groups.NONE
     """A group that the coefficients have, in its own frame."""

@@ -80,14 +80,16 @@ def sizes_and_profile(
     found, signal = np.ones(len(counts)), counts - background
     totals = np.maximum(signal.sum(1), 1)
     # Bright patterns have no more say than the usual one.
-    say = 1 / np.maximum(totals, np.median(totals))[:, None]
+    weight = 1 / np.maximum(totals, np.median(totals))[:, None]
     for _ in range(TEMPLATE_STEPS):
         place = np.interp(np.outer(found, radius_voxels), radius_voxels, range(len(radius_voxels))).round().astype(int)
-        seen, due = (
-            np.bincount(place.ravel(), (part * say).ravel(), len(radius_voxels))
+        seen, expected = (
+            np.bincount(place.ravel(), (part * weight).ravel(), len(radius_voxels))
             for part in (signal, exposure * (totals * found**2)[:, None])
         )
-        profile = np.interp(radius_voxels, radius_voxels[due > 0], (np.maximum(seen, 1e-6) / (due + 1e-30))[due > 0])
+        profile = np.interp(
+            radius_voxels, radius_voxels[expected > 0], (np.maximum(seen, 1e-6) / (expected + 1e-30))[expected > 0]
+        )
         found = sizes(counts, background, exposure, radius_voxels, profile, spread)
         found /= np.median(found)
     return found, profile

@@ -86,9 +86,9 @@ def _pedestal(levels: np.ndarray, counts: np.ndarray, origin: float, gain: float
     lowest = _MOST_PHOTONS + int(areas[_MOST_PHOTONS : _MOST_PHOTONS + 2].argmax())
     while lowest > 1:
         below, here, above = areas[lowest - 1 : lowest + 2]
-        if is_seen := below < (due := here**2 / (2 * above + 1)) / 2 - 2 * math.sqrt(due):
-            due = above**2 / (2 * here)
-            if areas[lowest + 2] < due / 2 - 3 * math.sqrt(due) - 1 or not above:
+        if is_seen := below < (expected := here**2 / (2 * above + 1)) / 2 - 2 * math.sqrt(expected):
+            expected = above**2 / (2 * here)
+            if areas[lowest + 2] < expected / 2 - 3 * math.sqrt(expected) - 1 or not above:
                 return None
         if is_seen or not below:
             break

@@ -32,9 +32,9 @@ def orientation_nats(geometry: Geometry, photons: Photons) -> np.ndarray:
             signal = moments[:, 0] - 1j * moments[:, 1] - part.table.background_scale[:, None, None] * background
             excess = abs(signal - signal[..., :1] * flat) ** 2 - counts[..., None] * (1 - abs(flat) ** 2)
             # A pattern's say is capped, so that one bright stray cannot decide.
-            say = 1 / (1 + (counts.sum(1) / (2 * rings.weights.sum() + rings.backgrounds.sum() + 10)) ** 2)
-            power += say @ (excess * counted).sum(2)
-            pairs += say @ (counts * (counts - 1))
+            weight = 1 / (1 + (counts.sum(1) / (2 * rings.weights.sum() + rings.backgrounds.sum() + 10)) ** 2)
+            power += weight @ (excess * counted).sum(2)
+            pairs += weight @ (counts * (counts - 1))
             seen += counts.sum(0)
     return seen / len(photons) * np.log1p(2 * np.maximum(power, 0) / np.maximum(pairs, 1)) / 2
 

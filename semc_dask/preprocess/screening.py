@@ -78,19 +78,22 @@ class Screen:
         self._limits: dict[int, tuple[_Usual, float, float, float]] = {}
         self._shares: dict[int, np.ndarray] = {}
         for setup, _, part in sample.by_setup():
-            counts, unwanted, seen = self._profiles(setup, part)
-            mean = np.maximum((counts - unwanted).sum(0), 0) / np.maximum(seen.sum(0), 1) + 1e-30
+            counts, expected_background, seen = self._profiles(setup, part)
+            mean = np.maximum((counts - expected_background).sum(0), 0) / np.maximum(seen.sum(0), 1) + 1e-30
             self._shares[setup] = mean / mean.sum()
-            counts = self._completed(setup, counts, unwanted, seen)[0]
-            signal = (counts - unwanted).sum(1)
+            counts = self._completed(setup, counts, expected_background, seen)[0]
+            signal = (counts - expected_background).sum(1)
             # The pattern that the median photon is in, which any number of blanks leaves where it is.
             ranked = np.sort(np.maximum(signal, 0))
             typical = min(ranked[np.searchsorted(np.cumsum(ranked), ranked.sum() / 2)], np.quantile(ranked, 0.9))
             dimmest = DIM_SHARE * min(typical, np.median(signal[signal >= DIM_SHARE * typical]) if typical else 0)
             lit = signal > dimmest
             if lit.sum() >= _LEAST_PATTERNS:
-                usual, levels = _Usual.of(counts[lit], unwanted[lit]), np.log(signal[lit])
-                distances, spread = usual.distances(counts[lit], unwanted[lit]), abs(levels - np.median(levels))
+                usual, levels = _Usual.of(counts[lit], expected_background[lit]), np.log(signal[lit])
+                distances, spread = (
+                    usual.distances(counts[lit], expected_background[lit]),
+                    abs(levels - np.median(levels)),
+                )
                 farthest = np.median(distances) * (1.5 + 4 * np.sqrt(2 / counts.shape[1]))
                 brightest = np.exp(np.median(levels) + BRIGHT_SIGMAS * 1.48 * np.median(spread)) * 1.05
                 brightest = min(brightest, max(np.quantile(signal[lit], 1 - BRIGHT_SHARE), SPARE_PHOTONS))
@@ -104,23 +107,23 @@ class Screen:
     def _profiles(self, setup: int, photons: Photons) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Photons, expected background, and the share of the ring that is not missing, each (pattern, ring)."""
         rings, scales = self._rings.setup(setup), photons.table.background_scale
-        counts, unwanted = rings.counts(photons), np.outer(scales, rings.backgrounds)
+        counts, background = rings.counts(photons), np.outer(scales, rings.backgrounds)
         if photons.missing is None:
-            return counts, unwanted, np.ones(counts.shape)
+            return counts, background, np.ones(counts.shape)
         if rings.background is not None:
-            unwanted -= scales[:, None] * photons.missing_sums(rings.background, rings.ring_of, len(rings))
+            background -= scales[:, None] * photons.missing_sums(rings.background, rings.ring_of, len(rings))
         lost = photons.missing_sums(rings.weight, rings.ring_of, len(rings)) / np.maximum(rings.weights, 1e-300)
-        return counts, np.maximum(unwanted, 0), np.maximum(1 - lost, 0)
+        return counts, np.maximum(background, 0), np.maximum(1 - lost, 0)
 
     def _completed(
-        self, setup: int, counts: np.ndarray, unwanted: np.ndarray, seen: np.ndarray
+        self, setup: int, counts: np.ndarray, background: np.ndarray, seen: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Counts with a usual pattern's signal in place of what is missing, and the share (pattern,) that is not."""
         if (seen == 1).all() or setup not in self._shares:
             return counts, seen.mean(1)
         lost = (1 - seen) * self._shares[setup]
         exposure = np.maximum(1 - lost.sum(1), 1e-6)
-        return counts + lost * (np.maximum((counts - unwanted).sum(1), 0) / exposure)[:, None], exposure
+        return counts + lost * (np.maximum((counts - background).sum(1), 0) / exposure)[:, None], exposure
 
     def judge(self, photons: Photons) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Four arrays (pattern,).
@@ -130,12 +133,12 @@ class Screen:
         """
         screened_out, (signal, totals, exposure) = np.zeros(len(photons), bool), np.zeros((3, len(photons)))
         for setup, numbers, part in photons.by_setup():
-            counts, unwanted, seen = self._profiles(setup, part)
-            totals[numbers], signal[numbers] = counts.sum(1), (counts - unwanted).sum(1)
-            counts, exposure[numbers] = self._completed(setup, counts, unwanted, seen)
+            counts, background, seen = self._profiles(setup, part)
+            totals[numbers], signal[numbers] = counts.sum(1), (counts - background).sum(1)
+            counts, exposure[numbers] = self._completed(setup, counts, background, seen)
             if setup in self._limits:
                 usual, farthest, dimmest, brightest = self._limits[setup]
-                whole = (counts - unwanted).sum(1)
+                whole = (counts - background).sum(1)
                 unusual = (whole <= dimmest) | (whole > brightest)
-                screened_out[numbers] = unusual | (usual.distances(counts, unwanted) > farthest)
+                screened_out[numbers] = unusual | (usual.distances(counts, background) > farthest)
         return screened_out, signal, totals, exposure

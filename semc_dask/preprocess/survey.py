@@ -37,8 +37,8 @@ def matched_setups(detector: Detector, mean_signal: np.ndarray) -> Detector:
     """
     used, setups = detector.mask < IGNORED, detector.setups
     for _ in range(0 if detector.setup_of is None else 8):
-        seen, due = (np.bincount(setups, used * v) for v in (mean_signal, expected_pattern(detector, mean_signal)))
-        scales = np.where((seen > 0) & (due > 0), seen / np.maximum(due, 1e-300), 1)
+        seen, expected = (np.bincount(setups, used * v) for v in (mean_signal, expected_pattern(detector, mean_signal)))
+        scales = np.where((seen > 0) & (expected > 0), seen / np.maximum(expected, 1e-300), 1)
         detector = replace(detector, correction=detector.correction * (scales / scales.mean())[setups])
     return detector
 

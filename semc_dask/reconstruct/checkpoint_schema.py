@@ -14,8 +14,8 @@ from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.align import AlignedShells, Chain, Link
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.schedule.learning import Learning
+from semc_dask.emc.schedule.local_refinement import Estimate, LocalRefinement
 from semc_dask.emc.schedule.refinement import Refining
-from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
 from semc_dask.emc.schedule.shell import ShellFit
 from semc_dask.emc.sums import Merged, Residuals, ShotSums
 from semc_dask.model.effects import Effects
@@ -36,7 +36,9 @@ def _record(kind: type, same: str, **renamed: str) -> _Record:
 
 
 _SCHEMA = {
-    "AlignedShells": _record(AlignedShells, "coefficients bandlimits correlations chain budget_photons"),
+    "AlignedShells": _record(
+        AlignedShells, "coefficients bandlimits correlations chain", budget_photons="annealing_photons"
+    ),
     "Chain": _record(Chain, "range_voxels nats retries links"),
     "Link": _record(Link, "matrix correlation radius_voxels correlations is_ambiguous"),
     "ShellFit": _record(ShellFit, "model rungs n_steps log_likelihood off_grid"),
@@ -52,24 +54,34 @@ _SCHEMA = {
     ),
     "Intensity": _record(Intensity, "radius_voxels coefficients"),
     "Merged": _record(
-        Merged, "n_patterns n_photons log_width log_likelihood fluence photons exposure fluence_moments votes fits"
+        Merged,
+        "n_patterns n_photons log_width log_likelihood fluence photons exposure fluence_moments fits",
+        votes="misfit_histogram",
     ),
-    "Model": _record(ShellModel, "coefficients shell_bandlimits budget_photons symmetry", steadiness="fluence_shape"),
-    "Refining": _record(Refining, "model rungs symmetry support"),
+    "Model": _record(
+        ShellModel,
+        "coefficients shell_bandlimits symmetry",
+        budget_photons="annealing_photons",
+        steadiness="fluence_shape",
+    ),
+    "Refining": _record(Refining, "model rungs symmetry", support="self_rotation_cc"),
     "Residuals": _record(Residuals, "priors products amounts on_pixels scatter"),
-    "Sharp": _record(Estimate, "intensity merged search effects is_settled is_outvoted"),
-    "ShotModel": _record(ShotModel, "on_rings search effects n_tolerated search_share droplet_nats"),
+    "Sharp": _record(Estimate, "intensity merged search effects is_settled", is_outvoted="most_patterns_rejected"),
+    "ShotModel": _record(ShotModel, "on_rings search effects search_share droplet_nats", n_tolerated="outlier_cutoff"),
     "ShotSums": _record(ShotSums, "merged residuals"),
     "Sharpening": _record(
-        Sharpening,
-        "on_rings last_fit search n_patterns n_passes n_tolerated misfit_share changes result momentum",
+        LocalRefinement,
+        "on_rings last_fit search n_patterns n_passes misfit_share changes result momentum",
+        n_tolerated="outlier_cutoff",
     ),
     "Test": _record(Fit, "excess error lacking effects"),
-    "FollowedHalf": _record(Half, "intensity search effects n_tolerated bandlimit sums swept"),
+    "FollowedHalf": _record(Half, "intensity search effects bandlimit sums swept", n_tolerated="outlier_cutoff"),
     "FollowedClass": _record(
-        Kind, "halves expected fringe_voxels count_moments ring_voxels fit shells support traces resembles reference"
+        Kind,
+        "halves expected fringe_voxels count_moments ring_voxels fit shells traces resembles reference",
+        support="self_rotation_cc",
     ),
-    "OwnEffects": _record(OwnEffects, "first effects n_tolerated"),
+    "OwnEffects": _record(OwnEffects, "first effects", n_tolerated="outlier_cutoff"),
     "Following": _record(
         State, "kinds labels chances fits own sweep n_tried n_changed is_suspect is_sound unseen traits"
     ),

@@ -31,12 +31,12 @@ from semc_dask.constants.classes import (
     TWO_PEAKS_NATS_EACH,
     WEAK_LINK,
 )
-from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import OUTLIER, USED, PatternTable
 from semc_dask.emc.classes import invariants, residual_axes, two_models
 from semc_dask.model.effects import SIZE, Effects, learnt_geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.class_trials import STREAM, Candidate, Trials, fits_badly, has_many_mates, needs_effects
-from semc_dask.reconstruct.halves import FirstLook
+from semc_dask.reconstruct.class_trials import STREAM, Candidate, ClassSearch, fits_badly, has_many_mates, needs_effects
+from semc_dask.reconstruct.halves import InitialReconstruction
 from semc_dask.runtime.progress import log
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store.reading import Store
@@ -50,7 +50,7 @@ def _grouped(store: Store, numbers: np.ndarray, weak_link: float | None, seed: i
     return invariants.kinds(store.geometry.shells, store.patterns(numbers), weak_link, rng)
 
 
-def hints_at_kinds(trials: Trials) -> bool:
+def hints_at_kinds(trials: ClassSearch) -> bool:
     """Whether a few patterns fall into groups so clearly that a reconstruction of them all would be wasted."""
     if trials.store.geometry.mean_photons < GLANCE_PHOTONS:
         return False
@@ -59,29 +59,31 @@ def hints_at_kinds(trials: Trials) -> bool:
     return len(trials.run.executor.submit(*task, name="group").result()) > 1
 
 
-def _are_other(trials: Trials, first: Candidate, look: FirstLook, parts: list[np.ndarray]) -> np.ndarray:
+def _are_other(
+    trials: ClassSearch, first: Candidate, initial: InitialReconstruction, parts: list[np.ndarray]
+) -> np.ndarray:
     """Which sets of patterns (set,) are not just more views of a model that was made from the first of them."""
     gains, misfits = [], []
     for number, numbers in enumerate(parts):
-        fits = trials.fitted(first.sorter, numbers[:: len(numbers) // LEAST_MEMBERS], f"group{number}")
+        fits = trials.fitted(first.class_model, numbers[:: len(numbers) // LEAST_MEMBERS], f"group{number}")
         gains.append(np.median(fits.log_likelihood / np.maximum(fits.fluence, 1e-3)))
         # A model that lacks an effect rejects its own particle too, at another size.
-        misfits.append(0 if needs_effects(look) else np.mean(fits.flag == MISFIT))
+        misfits.append(0 if needs_effects(initial) else np.mean(fits.flag == OUTLIER))
     return ((np.array(gains) < EXPLAINED * gains[0]) | (np.array(misfits) > EXPLAINED)) & (np.arange(len(parts)) > 0)
 
 
-def _from_noise(trials: Trials, parts: list[np.ndarray]) -> list[Candidate]:
+def _from_noise(trials: ClassSearch, parts: list[np.ndarray]) -> list[Candidate]:
     """A model of each particle that some sets of patterns show, if they show more than one."""
     found: list[Candidate] = []
     while parts:
-        first, look = trials.begun(parts[0])
-        is_other = _are_other(trials, first, look, parts) if len(parts) > 1 else np.zeros(1, bool)
+        first, initial = trials.begun(parts[0])
+        is_other = _are_other(trials, first, initial, parts) if len(parts) > 1 else np.zeros(1, bool)
         if not (found or is_other.any()):
             break
-        if (~is_other).sum() > 1 and needs_effects(look):
+        if (~is_other).sum() > 1 and needs_effects(initial):
             # A model from only some of the views would keep those, and leave the rest to another class.
-            first, look = trials.begun(np.sort(np.concatenate(list(compress(parts, ~is_other)))))
-        found.append(trials.finished(first, look))
+            first, initial = trials.begun(np.sort(np.concatenate(list(compress(parts, ~is_other)))))
+        found.append(trials.finished(first, initial))
         parts = list(compress(parts, is_other))
     return found
 
@@ -94,9 +96,9 @@ def _differ_by_size_alone(first: Candidate, second: Candidate) -> bool:
     return likeness.aligned(moving, fixed, geometry)[1] > SAME_PARTICLE
 
 
-def kinds(trials: Trials, store: Store, weak_link: float | None = WEAK_LINK) -> list[Candidate]:
+def split_by_invariants(trials: ClassSearch, store: Store, weak_link: float | None = WEAK_LINK) -> list[Candidate]:
     """The kinds of particle that some patterns seem to hold, if that is more than one."""
-    numbers = trials.teachers(store)
+    numbers = trials.working_set(store)
     if len(numbers) < 2 * LEAST_MEMBERS:
         return []
     task = _grouped, store, numbers, weak_link, trials.settings.seed
@@ -119,11 +121,11 @@ def _competed(
     return float(lead), [numbers[side] for side in sides]
 
 
-def absorbed(trials: Trials, parent: Candidate) -> list[Candidate]:
+def split_by_two_model_em(trials: ClassSearch, parent: Candidate) -> list[Candidate]:
     """The two kinds that a class holds, if its volume and its effects have absorbed one of them."""
-    estimate, (numbers, fits) = parent.estimate, trials.teaching_fits(parent)
+    estimate, (numbers, fits) = parent.estimate, trials.working_fits(parent)
     rows = np.flatnonzero(fits.flag == USED)
-    if len(rows) < 2 * LEAST_MEMBERS or not (estimate.effects.present or parent.is_strained):
+    if len(rows) < 2 * LEAST_MEMBERS or not (estimate.effects.present or parent.fits_poorly):
         return []
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), COMPETING_PATTERNS)).astype(int)]
     task = parent.store, estimate.effects, numbers[rows], fits.take(rows), estimate.search.fluence_shape
@@ -135,7 +137,7 @@ def absorbed(trials: Trials, parent: Candidate) -> list[Candidate]:
     return _distinct(trials, [trials.finished(*trials.begun(each)) for each in parts])
 
 
-def _distinct(trials: Trials, found: list[Candidate]) -> list[Candidate]:
+def _distinct(trials: ClassSearch, found: list[Candidate]) -> list[Candidate]:
     """Those that are different particles, if they are more than one."""
     copies = [second for first, second in combinations(found, 2) if _differ_by_size_alone(first, second)]
     found = [each for each in found if each not in copies or trials.settings.n_classes]
@@ -147,25 +149,25 @@ def _speckled(store: Store, numbers: np.ndarray) -> np.ndarray:
     return numbers[invariants.are_speckled(store.geometry.shells, store.patterns(numbers))]
 
 
-def strangers(trials: Trials, parent: Candidate, is_mixed: bool) -> list[Candidate]:
+def class_from_outliers(trials: ClassSearch, parent: Candidate, is_mixed: bool) -> list[Candidate]:
     """A class and a model of its outliers, if those are a kind of particle that the features missed."""
-    numbers, fits = trials.teaching_fits(parent)
-    is_stranger = (fits.flag == MISFIT) & ~fits.is_droplet
+    numbers, fits = trials.working_fits(parent)
+    is_outlier = (fits.flag == OUTLIER) & ~fits.is_droplet
     if not is_mixed:
         # Most outliers of a pure sample are double hits, which are bright, and are not worth a reconstruction.
-        is_stranger &= fits.fluence < DOUBLE_PHOTONS * np.median(fits.fluence)
-    numbers, least = numbers[is_stranger], LEAST_SHARE * len(trials.teachers(trials.store))
+        is_outlier &= fits.fluence < DOUBLE_PHOTONS * np.median(fits.fluence)
+    numbers, least = numbers[is_outlier], LEAST_SHARE * len(trials.working_set(trials.store))
     if len(numbers) >= (least := max(least, LEAST_MEMBERS)):
         numbers = trials.run.executor.submit(_speckled, trials.store, numbers, name="group").result()
     if len(numbers) < least:
         return []
     log.info("The outliers of a class may be another kind of particle, so they are reconstructed apart")
-    rough, look = trials.begun(numbers)
+    rough, initial = trials.begun(numbers)
     # Double hits give a blurred copy of the particle, or fit no one volume.
     is_copy = likeness.aligned(rough.estimate.intensity, parent.estimate.intensity, parent.store.geometry)[1] > SIMILAR
-    if is_copy or (fits_badly(look[1]) and not parent.estimate.effects.present):
+    if is_copy or (fits_badly(initial.fit) and not parent.estimate.effects.present):
         return []
-    found = trials.finished(rough, look)
+    found = trials.finished(rough, initial)
     return [] if found.fit and fits_badly(found.fit) else [parent, found]
 
 
@@ -193,8 +195,8 @@ class _Peaks(NamedTuple):
     is_second: np.ndarray
 
 
-def _peaks(trials: Trials, parent: Candidate, most: int | None) -> _Peaks:
-    estimate, (numbers, fits) = parent.estimate, trials.teaching_fits(parent)
+def _peaks(trials: ClassSearch, parent: Candidate, most: int | None) -> _Peaks:
+    estimate, (numbers, fits) = parent.estimate, trials.working_fits(parent)
     rows = np.flatnonzero(fits.flag == USED)
     if most and len(rows) > most:
         rows = np.sort(rows[np.argsort(-fits.fluence[rows], kind="stable")[:most]])
@@ -207,7 +209,7 @@ def _peaks(trials: Trials, parent: Candidate, most: int | None) -> _Peaks:
     return _Peaks(nats, numbers, fits, is_second)
 
 
-def hints_at_states(trials: Trials, parent: Candidate) -> bool:
+def hints_at_states(trials: ClassSearch, parent: Candidate) -> bool:
     """A quick look at its brightest patterns."""
     if parent.estimate.merged.fits.usual_log_likelihood < ORIENTED_NATS:
         return False
@@ -221,7 +223,7 @@ def _differ_by_mates(parent: Candidate, first: Candidate, second: Candidate) -> 
     return is_alike and has_many_mates(parent.estimate, geometry)
 
 
-def states(trials: Trials, parent: Candidate, is_forced: bool = False) -> list[Candidate]:
+def split_by_residual_pca(trials: ClassSearch, parent: Candidate, is_forced: bool = False) -> list[Candidate]:
     """The two states that a class seems to hold, or none."""
     if not (is_forced or hints_at_states(trials, parent)):
         return []

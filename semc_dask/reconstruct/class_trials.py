@@ -22,12 +22,18 @@ from semc_dask.emc import symmetry
 from semc_dask.emc.classes import assignment
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.shot_fit import ShotModel
-from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.model.effects import DIRECTIONS, Effects
 from semc_dask.model.geometry import Geometry
 from semc_dask.preprocess.screening import Screen
 from semc_dask.reconstruct.context import Run
-from semc_dask.reconstruct.halves import CheckedSolution, FirstLook, Origin, first_look, reconstruct
+from semc_dask.reconstruct.halves import (
+    CheckedSolution,
+    InitialReconstruction,
+    Origin,
+    initial_reconstruction,
+    reconstruct,
+)
 from semc_dask.reconstruct.passes import Passes
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.steps import Reconstruction
@@ -43,7 +49,7 @@ _SURVEY_PATTERNS = 1500
 
 
 @dataclass(frozen=True, eq=False)
-class Sorter:
+class ClassModel:
     """What it takes to fit any pattern to one class."""
 
     name: str
@@ -60,7 +66,7 @@ class Candidate:
     store: Store
     """The patterns that its model was made from."""
     estimate: Estimate
-    is_strained: bool = False
+    fits_poorly: bool = False
     """Whether they fit it so badly that they may be of several kinds."""
     origin: Origin | None = None
     """Of this particle, or of a blend of its states."""
@@ -70,24 +76,31 @@ class Candidate:
     def of(cls, name: str, store: Store, found: CheckedSolution) -> "Candidate":
         """From a reconstruction of its patterns."""
         estimate, fits = found.whole.estimate, found.whole.estimate.merged.fits
-        strangers = estimate.merged.misfit_share - fits.is_droplet.mean()
-        is_strained = estimate.is_outvoted or strangers > MANY_MISFITS or (found.scores and found.scores.disagree)
+        outlier_share = estimate.merged.misfit_share - fits.is_droplet.mean()
+        fits_poorly = (
+            estimate.most_patterns_rejected or outlier_share > MANY_MISFITS or (found.scores and found.scores.disagree)
+        )
         return cls(
             name,
             store,
             estimate,
-            bool(is_strained),
+            bool(fits_poorly),
             Origin(store, found) if found.is_sum_of_halves else None,
             found.fit,
         )
 
     @property
-    def sorter(self) -> Sorter:
+    def class_model(self) -> ClassModel:
         """Its model, with the tolerance for outliers that its members have set."""
         estimate = self.estimate
-        on_rings, votes = estimate.intensity.at(self.store.geometry.rings.radius_voxels), estimate.merged.votes
-        return Sorter(
-            self.name, self.store, ShotModel(on_rings, estimate.search, estimate.effects, outliers.tolerated(votes))
+        on_rings, misfit_histogram = (
+            estimate.intensity.at(self.store.geometry.rings.radius_voxels),
+            estimate.merged.misfit_histogram,
+        )
+        return ClassModel(
+            self.name,
+            self.store,
+            ShotModel(on_rings, estimate.search, estimate.effects, outliers.tolerated(misfit_histogram)),
         )
 
 
@@ -119,9 +132,9 @@ def fits_badly(fit: Fit) -> bool:
     return bool(fit.excess > SUSPECT_EXCESS + 2 * fit.error)
 
 
-def needs_effects(look: FirstLook) -> bool:
+def needs_effects(initial: InitialReconstruction) -> bool:
     """Whether first reconstructions fit badly, or crowd the patterns into a few views."""
-    return DIRECTIONS in look[1].effects.present or fits_badly(look[1])
+    return DIRECTIONS in initial.fit.effects.present or fits_badly(initial.fit)
 
 
 def has_many_mates(estimate: Estimate, geometry: Geometry) -> bool:
@@ -130,19 +143,19 @@ def has_many_mates(estimate: Estimate, geometry: Geometry) -> bool:
     return group != symmetry.CYLINDRICAL and len(groups.elements(group)) > FEW_MATES
 
 
-def is_suspect(look: FirstLook, geometry: Geometry) -> bool:
+def is_suspect(initial: InitialReconstruction, geometry: Geometry) -> bool:
     """Whether they show anything that several kinds of particle would cause."""
-    found, fit = look
+    found, fit = initial
     is_poor = fits_badly(fit) or any(each.estimate.merged.misfit_share > SUSPECT_MISFITS for each in found)
     return DIRECTIONS in fit.effects.present or (is_poor and not has_many_mates(found[0].estimate, geometry))
 
 
-def without_effects(look: FirstLook) -> FirstLook:
+def without_effects(initial: InitialReconstruction) -> InitialReconstruction:
     """The same, so that `reconstruct` learns no effect."""
-    return look[0], replace(look[1], effects=Effects())
+    return InitialReconstruction(initial.solutions, replace(initial.fit, effects=Effects()))
 
 
-class Trials:
+class ClassSearch:
     """Those of one store. All that they do follows from the seed, so a resumed run finds its checkpoints."""
 
     def __init__(self, run: Run, store: Store, settings: Settings, at_once: bool) -> None:
@@ -165,28 +178,28 @@ class Trials:
         """A store of the patterns of these rising numbers. Those that are doubted do not teach its first model."""
         return self.run.executor.submit(with_members, self.store, numbers, is_doubted, name="survey").result()
 
-    def teachers(self, store: Store) -> np.ndarray:
+    def working_set(self, store: Store) -> np.ndarray:
         """The numbers of its patterns that are in the sample and not held out."""
         return self.sample[~self.is_held_out & np.isin(self.sample, store.numbers())]
 
-    def teaching_fits(self, each: Candidate) -> tuple[np.ndarray, PatternTable]:
-        """The `teachers` of a class, and their fits to it."""
-        numbers = self.teachers(each.store)
+    def working_fits(self, each: Candidate) -> tuple[np.ndarray, PatternTable]:
+        """The `working_set` of a class, and their fits to it."""
+        numbers = self.working_set(each.store)
         return numbers, each.estimate.merged.fits.take(np.searchsorted(each.store.numbers(), numbers))
 
     def _for_trial(self, store: Store) -> Settings:
         return replace(self.settings, halves=self.settings.halves and store.n_patterns >= HALVED_PATTERNS)
 
-    def begun(self, numbers: np.ndarray) -> tuple[Candidate, FirstLook]:
+    def begun(self, numbers: np.ndarray) -> tuple[Candidate, InitialReconstruction]:
         """A model of some patterns from noise, as if all shots were alike."""
         name, store = next(self._names), self.members(numbers)
-        look = first_look(self.within(name), store, self._for_trial(store), self._at_once)
-        return Candidate(name, store, look[0][0].estimate), look
+        initial = initial_reconstruction(self.within(name), store, self._for_trial(store), self._at_once)
+        return Candidate(name, store, initial.solutions[0].estimate), initial
 
-    def finished(self, rough: Candidate, look: FirstLook) -> Candidate:
+    def finished(self, rough: Candidate, initial: InitialReconstruction) -> Candidate:
         """With its effects, if they are strong. Weak ones do not change a pattern's class, and are dear to fit."""
-        look = look if needs_effects(look) else without_effects(look)
-        found = reconstruct(self.within(rough.name), rough.store, self._for_trial(rough.store), self._at_once, look)
+        initial = initial if needs_effects(initial) else without_effects(initial)
+        found = reconstruct(self.within(rough.name), rough.store, self._for_trial(rough.store), self._at_once, initial)
         return Candidate.of(rough.name, rough.store, found)
 
     def grown(self, parent: Candidate, numbers: np.ndarray, fits: PatternTable) -> Candidate:
@@ -196,9 +209,9 @@ class Trials:
         estimate = Reconstruction(self.within(name), store, self.settings).polished(start)
         return replace(parent, name=name, store=store, estimate=estimate)
 
-    def fitted(self, sorter: Sorter, numbers: np.ndarray, label: str) -> PatternTable:
+    def fitted(self, class_model: ClassModel, numbers: np.ndarray, label: str) -> PatternTable:
         """What a class's model makes of any patterns; see `assignment.fitted`."""
-        model, store, name = sorter.model, sorter.store, f"{sorter.name}-{label}"
+        model, store, name = class_model.model, class_model.store, f"{class_model.name}-{label}"
         passes = Passes(self.run, store, "all", f"{name}-part", self.settings.seed)
         with step("Assign") as progress:
             progress.advance(0, f"{len(numbers):,} patterns fitted to one class")
@@ -208,16 +221,16 @@ class Trials:
         self.run.checkpoints.drop(f"{name}-part")
         return fits
 
-    def on_sample(self, sorter: Sorter) -> PatternTable:
+    def on_sample(self, class_model: ClassModel) -> PatternTable:
         """Its fits to the whole sample."""
-        if sorter.name not in self._fits:
-            self._fits[sorter.name] = self.fitted(sorter, self.sample, "sample")
-        return self._fits[sorter.name]
+        if class_model.name not in self._fits:
+            self._fits[class_model.name] = self.fitted(class_model, self.sample, "sample")
+        return self._fits[class_model.name]
 
-    def on_all(self, sorter: Sorter) -> PatternTable:
+    def on_all(self, class_model: ClassModel) -> PatternTable:
         """Its log-likelihood and flag for each pattern in use."""
-        fits, others = self.on_sample(sorter), np.setdiff1d(self.store.numbers(), self.sample, assume_unique=True)
+        fits, others = self.on_sample(class_model), np.setdiff1d(self.store.numbers(), self.sample, assume_unique=True)
         if len(others):
-            fits += self.fitted(sorter, others, "others")
+            fits += self.fitted(class_model, others, "others")
         order = np.argsort(np.concatenate([self.sample, others]))
         return PatternTable(len(fits), log_likelihood=fits.log_likelihood[order], flag=fits.flag[order])

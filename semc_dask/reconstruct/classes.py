@@ -13,10 +13,10 @@ from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.pattern_table import USED
 from semc_dask.emc.classes import assignment
 from semc_dask.emc.e_step.shot_fit import ShotModel
-from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.class_search import search
-from semc_dask.reconstruct.class_trials import Candidate, Sorter, Trials, needs_effects
+from semc_dask.reconstruct.class_trials import Candidate, ClassModel, ClassSearch, needs_effects
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import CheckedSolution, Origin, continued, reconstruct
 from semc_dask.reconstruct.settings import Settings
@@ -91,7 +91,7 @@ def in_shared_frames(classes: list[Class], settings: Settings) -> tuple[Class, .
     return tuple(classes)
 
 
-def _sorter_of(name: str, intensity: Intensity, store: Store, like: Estimate) -> Sorter:
+def _class_model_of(name: str, intensity: Intensity, store: Store, like: Estimate) -> ClassModel:
     """For a reference. It takes the effects and the annealing of a class that was found, and allows any brightness."""
     detector, everyone = store.geometry.detector, store.table.half >= 0
     profile = np.interp(detector.radius_voxels, intensity.radius_voxels, harmonics.means(intensity.coefficients))
@@ -99,13 +99,13 @@ def _sorter_of(name: str, intensity: Intensity, store: Store, like: Estimate) ->
     own = replace(store, subset=Subset.of(everyone, ~everyone, *survey))
     coarse = replace(like.search, fluence_shape=1.0, symmetry=groups.NONE)
     on_rings, effects = intensity.at(own.geometry.rings.radius_voxels), replace(like.effects, directions=None)
-    return Sorter(name, own, ShotModel(on_rings, coarse, effects, TRIAL_TOLERATED))
+    return ClassModel(name, own, ShotModel(on_rings, coarse, effects, TRIAL_TOLERATED))
 
 
 class _Rival(NamedTuple):
     """What competes for the patterns: a reference, or a class that was found."""
 
-    sorter: Sorter
+    class_model: ClassModel
     reference: str | None = None
     origin: Origin | None = None
     """As in `Candidate`."""
@@ -114,11 +114,11 @@ class _Rival(NamedTuple):
 def _rivals(store: Store, candidates: list[Candidate], references: References) -> list[_Rival]:
     """The references, and each class that was found and is not one of those."""
     known = [
-        _Rival(_sorter_of(f"reference{number}", intensity, store, candidates[0].estimate), name)
+        _Rival(_class_model_of(f"reference{number}", intensity, store, candidates[0].estimate), name)
         for number, (name, intensity) in enumerate(references)
     ]
     found = [
-        _Rival(each.sorter, origin=each.origin)
+        _Rival(each.class_model, origin=each.origin)
         for each in candidates
         if not any(
             likeness.aligned(intensity, each.estimate.intensity, each.store.geometry)[1] > SAME_PARTICLE
@@ -133,9 +133,9 @@ def _is_real(each: Class, settings: Settings) -> bool:
     return bool(settings.n_classes or each.reference or not each.found.scores or each.found.scores.agree)
 
 
-def _reconstructed(trials: Trials, rivals: list[_Rival], settings: Settings, at_once: bool) -> Mixture:
+def _reconstructed(trials: ClassSearch, rivals: list[_Rival], settings: Settings, at_once: bool) -> Mixture:
     """Sort all patterns, and reconstruct each class. No half starts from a sorting model, which has seen the other."""
-    numbers, tables = trials.store.numbers(), [trials.on_all(each.sorter) for each in rivals]
+    numbers, tables = trials.store.numbers(), [trials.on_all(each.class_model) for each in rivals]
     chances, fits_well = assignment.posteriors(tables)
     sizes = np.bincount(chances.argmax(1)[fits_well], minlength=len(tables))
     kept = np.flatnonzero(sizes >= min(LEAST_PATTERNS, sizes.max()))
@@ -145,9 +145,11 @@ def _reconstructed(trials: Trials, rivals: list[_Rival], settings: Settings, at_
         own, name = trials.members(numbers[labels == label], ~fits_well[labels == label]), f"class{label}"
         log.info("Reconstructing a class of %s patterns", f"{own.n_patterns:,}")
         origin = rivals[number].origin
-        look = continued(trials.within(f"{name}-start"), own, settings, at_once, origin) if origin else None
+        initial = continued(trials.within(f"{name}-start"), own, settings, at_once, origin) if origin else None
         # An origin that was made from only some of the views may be in a wrong optimum.
-        found = reconstruct(trials.within(name), own, settings, at_once, None if look and needs_effects(look) else look)
+        found = reconstruct(
+            trials.within(name), own, settings, at_once, None if initial and needs_effects(initial) else initial
+        )
         classes.append(Class(own, found, reference=rivals[number].reference))
 
     used = [np.count_nonzero(each.found.whole.estimate.merged.fits.flag == USED) for each in classes]
@@ -168,7 +170,7 @@ def reconstruct_classes(
     """Reconstruct each kind and state of particle that the patterns hold. Most runs have one."""
     if not references and (settings.n_classes == 1 or not settings.refine or store.n_passed < 3 * LEAST_MEMBERS):
         return Mixture((Class(store, reconstruct(run, store, settings, at_once)),))
-    trials = Trials(run, store, settings, at_once)
+    trials = ClassSearch(run, store, settings, at_once)
     candidates, found = search(trials, at_once)
     if found and not references:
         return Mixture((Class(store, found),))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, as_completed
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,22 +16,27 @@ from semc_dask.analysis.halves import HalfScores
 from semc_dask.constants.mates import MISFIT_SIGMAS
 from semc_dask.constants.schedule import CLOSE_HALVES, FAINT_NATS, LEAST_PATTERNS, MOST_RETRIES, VERY_CLOSE_HALVES
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.schedule import sharpening
-from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule import local_refinement
+from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.emc.sums import Residuals
 from semc_dask.model.effects import Effects, learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.context import Run
-from semc_dask.reconstruct.mates import at_right_mates
+from semc_dask.reconstruct.mates import resolve_pseudosymmetry
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.steps import PARTS, Reconstruction, Solution
 from semc_dask.runtime.progress import log, step
 from semc_dask.store.reading import Store
 
 T = TypeVar("T")
-FirstLook = tuple[list[Solution], Fit]
-"""Each half, or else the whole, reconstructed as if all shots were alike, and the test of that."""
+
+
+class InitialReconstruction(NamedTuple):
+    """Each half, or else the whole, reconstructed as if all shots were alike, and the test of that."""
+
+    solutions: list[Solution]
+    fit: Fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,15 +152,19 @@ def _has_halves(store: Store, settings: Settings) -> bool:
     return settings.halves and store.n_passed >= LEAST_PATTERNS
 
 
-def first_look(run: Run, store: Store, settings: Settings, at_once: bool) -> FirstLook:
+def initial_reconstruction(run: Run, store: Store, settings: Settings, at_once: bool) -> InitialReconstruction:
     """The first step of `reconstruct`, for a caller that may not want the rest."""
     stores = store.halves() if _has_halves(store, settings) else [store]
     found = side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
-    return found, _tested(run, stores, found, settings, at_once)
+    return InitialReconstruction(found, _tested(run, stores, found, settings, at_once))
 
 
-def continued(run: Run, store: Store, settings: Settings, at_once: bool, origin: Origin) -> FirstLook | None:
-    """As `first_look`, but each half goes on from the same half of an origin, which has seen nothing of the other."""
+def continued(
+    run: Run, store: Store, settings: Settings, at_once: bool, origin: Origin
+) -> InitialReconstruction | None:
+    """As `initial_reconstruction`, but each half goes on from the same half of an origin, which has seen nothing of
+    the other.
+    """
     whole, stores, numbers = origin.found.whole, store.halves(), origin.store.numbers()
     shared = np.intersect1d(numbers, store.numbers(), assume_unique=True)
     if not _has_halves(store, settings) or (store.table.half != origin.store.table.half)[shared].any():
@@ -170,17 +179,17 @@ def continued(run: Run, store: Store, settings: Settings, at_once: bool, origin:
 
     found = side_by_side(polished, stores, at_once)
     fit = _tested(run, stores, found, settings, at_once)
-    return found, fit if fit.lacking & fit.effects.present else replace(fit, effects=Effects())
+    return InitialReconstruction(found, fit if fit.lacking & fit.effects.present else replace(fit, effects=Effects()))
 
 
 def _with_effects(
-    run: Run, stores: Sequence[Store], settings: Settings, at_once: bool, look: FirstLook | None
+    run: Run, stores: Sequence[Store], settings: Settings, at_once: bool, initial: InitialReconstruction | None
 ) -> tuple[list[Solution], Fit | None]:
     """Reconstruct each set as if all shots were alike, test that, and learn the effects that the test calls for."""
-    found = look[0] if look else side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
+    found = initial.solutions if initial else side_by_side(lambda store: _solved(run, store, settings), stores, at_once)
     if settings.paper:
         return found, None
-    fit = look[1] if look else _tested(run, stores, found, settings, at_once)
+    fit = initial.fit if initial else _tested(run, stores, found, settings, at_once)
     if not (settings.refine and fit.effects.present):
         return found, fit
 
@@ -191,13 +200,15 @@ def _with_effects(
 
 
 def _settled(
-    run: Run, stores: Sequence[Store], settings: Settings, at_once: bool, look: FirstLook | None
+    run: Run, stores: Sequence[Store], settings: Settings, at_once: bool, initial: InitialReconstruction | None
 ) -> tuple[list[Solution], Fit | None]:
     """The same, with the patterns of a nearly symmetric particle at the right mates."""
-    before, fit = _with_effects(run, stores, settings, at_once, look)
+    before, fit = _with_effects(run, stores, settings, at_once, initial)
     if fit and fit.excess < MISFIT_SIGMAS * fit.error:
         return before, fit
-    found = side_by_side(lambda own: at_right_mates(run, own, settings, before[stores.index(own)]), stores, at_once)
+    found = side_by_side(
+        lambda own: resolve_pseudosymmetry(run, own, settings, before[stores.index(own)]), stores, at_once
+    )
     return found, fit if found == before else None
 
 
@@ -213,9 +224,11 @@ def _is_same_volume(first: Solution, second: Solution, store: Store) -> bool:
     return likeness.aligned(first.estimate.intensity, second.estimate.intensity, store.geometry)[1] > CLOSE_HALVES
 
 
-def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: FirstLook | None) -> CheckedSolution:
+def _by_halves(
+    run: Run, store: Store, settings: Settings, at_once: bool, initial: InitialReconstruction | None
+) -> CheckedSolution:
     stores, geometry, n_retries = store.halves(), store.geometry, 0
-    pair, fit = _settled(run, stores, settings, at_once, look)
+    pair, fit = _settled(run, stores, settings, at_once, initial)
 
     def compared() -> tuple[np.ndarray, HalfScores]:
         first, second = (found.estimate for found in pair)
@@ -225,13 +238,15 @@ def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: 
         )
 
     (matrix, scores), confirmed = compared(), None
-    while (scores.disagree or scores.lopsided) and n_retries < MOST_RETRIES:
+    while (scores.disagree or scores.power_differs) and n_retries < MOST_RETRIES:
         # The gains are those of different patterns, so they can point to the wrong half.
         worse, n_retries = int(_gain(pair[1]) < _gain(pair[0])) if confirmed is None else 1 - confirmed, n_retries + 1
         log.info("The halves disagree more than their noise explains, so %s starts again", PARTS[worse])
         again = _again(run, stores[worse], settings, pair[worse], n_retries)
         confirmed = worse if _is_same_volume(again, pair[worse], stores[worse]) else None
-        pair[worse] = max(pair[worse], at_right_mates(run, stores[worse], settings, again, n_retries), key=_gain)
+        pair[worse] = max(
+            pair[worse], resolve_pseudosymmetry(run, stores[worse], settings, again, n_retries), key=_gain
+        )
         matrix, scores = compared()
     if n_retries or not fit:
         fit = _tested(run, stores, pair, settings, at_once)
@@ -245,7 +260,9 @@ def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: 
         if better.estimate.effects.present:
             whole = together.learnt(better, better.estimate.effects)
         elif settings.refine:
-            whole = replace(together.refined(better.estimate.search), shells=better.shells, support=better.support)
+            whole = replace(
+                together.refined(better.estimate.search), shells=better.shells, self_rotation_cc=better.self_rotation_cc
+            )
         else:
             whole = together.unrefined()
         return CheckedSolution(
@@ -253,7 +270,7 @@ def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: 
         )
 
     with step("Join"):
-        estimate = sharpening.joined(
+        estimate = local_refinement.joined(
             first, replace(second, intensity=intensities[1], merged=second.merged.turned(matrix)), geometry
         )
         order = np.argsort(np.concatenate([half.numbers() for half in stores]))
@@ -261,23 +278,29 @@ def _by_halves(run: Run, store: Store, settings: Settings, at_once: bool, look: 
     if settings.refine and _could_gain(estimate, scores, geometry):
         estimate = together.polished(estimate)
     run.board.model(PARTS[None], estimate.intensity)
-    support = None if better.support is None else min(found.support or 0 for found in pair)
+    self_rotation_cc = None if better.self_rotation_cc is None else min(found.self_rotation_cc or 0 for found in pair)
     # Both halves are in the volume, so the shells to show are those that fit each other less well.
     shells = min((found.shells for found in pair), key=lambda shells: shells.standing if shells else (True, 1.0))
     return CheckedSolution(
-        Solution(estimate, shells, support, together.trace), tuple(intensities), scores, traces, n_retries, True, fit
+        Solution(estimate, shells, self_rotation_cc, together.trace),
+        tuple(intensities),
+        scores,
+        traces,
+        n_retries,
+        True,
+        fit,
     )
 
 
 def reconstruct(
-    run: Run, store: Store, settings: Settings, at_once: bool, look: FirstLook | None = None
+    run: Run, store: Store, settings: Settings, at_once: bool, initial: InitialReconstruction | None = None
 ) -> CheckedSolution:
     """Reconstruct the patterns in use, by halves unless that is turned off or they are too few."""
     if _has_halves(store, settings):
         if settings.paper:
             return _as_printed(run, store, settings, at_once)
-        return _by_halves(run, store, settings, at_once, look)
-    (whole,), fit = _settled(run, [store], settings, at_once, look)
+        return _by_halves(run, store, settings, at_once, initial)
+    (whole,), fit = _settled(run, [store], settings, at_once, initial)
     return CheckedSolution(
         whole, fit=fit if settings.paper or fit else _tested(run, [store], [whole], settings, at_once)
     )

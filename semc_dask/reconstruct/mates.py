@@ -16,7 +16,7 @@ from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.mates import asymmetry
 from semc_dask.emc.mates.cells import Cells, residual_sums
 from semc_dask.emc.schedule.learning import Learner, Learning
-from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.passes import Passes
 from semc_dask.reconstruct.settings import Settings
@@ -91,7 +91,7 @@ def _better_model(run: Run, store: Store, estimate: Estimate, rng: np.random.Gen
     return run.executor.submit(_search, *task, name="mates").result()
 
 
-def at_right_mates(run: Run, store: Store, settings: Settings, found: Solution, attempt: int = 0) -> Solution:
+def resolve_pseudosymmetry(run: Run, store: Store, settings: Settings, found: Solution, attempt: int = 0) -> Solution:
     """The very same solution, unless its patterns are at wrong mates of a near symmetry that was not imposed."""
     estimate, part = found.estimate, PARTS[store.half]
     if settings.symmetry or settings.paper or not settings.refine:

@@ -11,7 +11,7 @@ from semc_dask.analysis import beam_centre, effects, verdict
 from semc_dask.analysis.geometry_check import WRONG_CENTRE
 from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.detector import IGNORED
-from semc_dask.data.pattern_table import LEFT_OUT, MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import LEFT_OUT, OUTLIER, USED, PatternTable
 from semc_dask.emc.coverage import coverage
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import Outcome
@@ -51,7 +51,7 @@ def _examples(store: Store, fits: PatternTable, background: np.ndarray | None) -
     """A few patterns in use, from the well explained to the ordinary, and the brightest misfit of their blocks."""
     # A store that grows would have to read the blocks again for every update.
     near = store.numbers(store.pool(1, 1) if store.header.growth else store.pool(1))
-    used, misfits = (near[fits.flag[near] == flag] for flag in (USED, MISFIT))
+    used, misfits = (near[fits.flag[near] == flag] for flag in (USED, OUTLIER))
     ranked = used[np.argsort(fits.log_likelihood[used])]
     chosen = [ranked[int(quantile * len(ranked))] for quantile in _EXAMPLE_QUANTILES if len(ranked)]
     numbers = np.unique([*chosen, *misfits[np.argsort(-fits.fluence[misfits])[:1]]] or near[:1])
@@ -59,13 +59,13 @@ def _examples(store: Store, fits: PatternTable, background: np.ndarray | None) -
     seen, setups = detector.mask < IGNORED, photons.table.setup[:, None]
     counts = np.array([photons.view(row, row + 1).powder(len(detector)) for row in range(len(numbers))])
     correction = np.broadcast_to(detector.correction * (detector.setups == setups), counts.shape)
-    unwanted = fits.background_scale[numbers, None] * (np.zeros(len(detector)) if background is None else background)
+    scaled = fits.background_scale[numbers, None] * (np.zeros(len(detector)) if background is None else background)
     return {
         "pattern": numbers,
         "q_voxels": detector.q_voxels[seen].astype(np.float32),
         "counts": counts[:, seen].astype(np.float32),
         "correction": correction[:, seen].astype(np.float32),
-        "background": unwanted[:, seen].astype(np.float32),
+        "background": scaled[:, seen].astype(np.float32),
     }
 
 
@@ -91,14 +91,14 @@ def _summary(each: Class, settings: Settings, fits: PatternTable, geometry: Geom
             halves=found.halves,
             turned_off=settings.without,
             is_settled=found.whole.estimate.is_settled,
-            is_outvoted=found.whole.estimate.is_outvoted,
+            most_patterns_rejected=found.whole.estimate.most_patterns_rejected,
             intensity=found.whole.estimate.intensity,
             fits=fits,
             scores=found.scores,
             why_unchecked=why_unchecked,
             most_bandlimit=settings.max_bandlimit,
             symmetry=settings.symmetry or groups.NONE,
-            support=found.whole.support,
+            self_rotation_cc=found.whole.self_rotation_cc,
             from_start_model=found.whole.shells is None and not settings.loop,
             is_sum_of_halves=found.is_sum_of_halves,
             is_refined=settings.refine,
@@ -166,7 +166,7 @@ def _joined(store: Store, mixture: Mixture, outcomes: list[Outcome]) -> tuple[Pa
     """The fits and the datasets `patterns/...`, in which each pattern's row is that of its own class."""
     in_use = store.table.flag != LEFT_OUT
     # The patterns of a class that was not confirmed stay outliers.
-    fits = outcomes[0].fits.having(flag=np.where(in_use, MISFIT, LEFT_OUT), half=store.table.half)
+    fits = outcomes[0].fits.having(flag=np.where(in_use, OUTLIER, LEFT_OUT), half=store.table.half)
     arrays = {name: values.copy() for name, values in outcomes[0].arrays.items() if name.startswith("patterns/")}
     labels = np.full(len(fits), -1, np.int16)
     for number, (each, outcome) in enumerate(zip(mixture.classes, outcomes, strict=True)):

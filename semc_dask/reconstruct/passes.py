@@ -202,7 +202,7 @@ class Passes:
         return result
 
     def off_grid(self, progress: Step) -> Callable[[RingModel, int, bool], Merged]:
-        """The pass that `sharpening.one_pass` calls."""
+        """The pass that `local_refinement.one_pass` calls."""
 
         def run(model: RingModel, n_patterns: int, screened: bool) -> Merged:
             number, bandlimit = self._n_steps + 1, model.on_rings.shape[-1]

@@ -10,7 +10,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.emc import align, blend
 from semc_dask.emc.align import AlignedShells, Chain, Link
 from semc_dask.emc.m_step import radial_basis
-from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.emc.schedule.shell import Aim, ShellFit
 from semc_dask.errors import InputError
 from semc_dask.model.shell_model import ShellModel
@@ -121,7 +121,7 @@ class Shells:
         coefficients = blend.on_thin_shells([graphs[number].job.shell for number in kept], turned)
         # The annealing that leaves a pattern as many nats as it had in the anchor.
         share = graphs[anchor].job.shell.mean_photons / self._store.geometry.mean_photons
-        budget = models[anchor].budget_photons / max(share, 1e-6) * (chain.nats[anchor] + 1e-6) / (nats.sum() + 1e-6)
+        budget = models[anchor].annealing_photons / max(share, 1e-6) * (chain.nats[anchor] + 1e-6) / (nats.sum() + 1e-6)
         bandlimits = np.array([model.bandlimit for model in models])
         return AlignedShells(coefficients, bandlimits, chain.correlations, chain, float(budget))
 
@@ -134,7 +134,7 @@ class Shells:
             parts.append(replace(own, intensity=own.intensity.turned(matrix), merged=own.merged.turned(matrix)))
         guess, merged = blend.on_rings([graph.job.shell for graph in graphs], parts, chain.anchor)
         intensity = radial_basis.m_step(geometry, guess / np.float32(merged.mean_fluence), merged)
-        fluence_shape, budget = parts[chain.anchor].search.fluence_shape, aligned.budget_photons
+        fluence_shape, budget = parts[chain.anchor].search.fluence_shape, aligned.annealing_photons
         assert budget
         coarse = harmonics.resized(aligned.coefficients, max(part.search.bandlimit for part in parts))
         return Estimate(intensity, merged, ShellModel(coarse, geometry.shell_bandlimits, fluence_shape, budget))

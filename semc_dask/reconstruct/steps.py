@@ -14,7 +14,7 @@ from semc_dask.constants.effects import (
     TRIAL_PHOTONS,
     TRIAL_TOLERATED,
 )
-from semc_dask.constants.schedule import HALF_BATCH, MOST_POOL_PATTERNS, POOL_BATCHES, START_BUDGET
+from semc_dask.constants.schedule import HALF_BATCH, MOST_POOL_PATTERNS, POOL_BATCHES, START_ANNEALING_PHOTONS
 from semc_dask.data.detector import GOOD
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc import blend
@@ -23,11 +23,11 @@ from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.m_step import effects as effects_step
-from semc_dask.emc.schedule import faint, learning, refinement, sharpening
+from semc_dask.emc.schedule import faint, learning, local_refinement, refinement
 from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.schedule.learning import Learner, Learning
+from semc_dask.emc.schedule.local_refinement import Estimate, LocalRefinement
 from semc_dask.emc.schedule.refinement import Refining
-from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
 from semc_dask.emc.sums import Residuals
 from semc_dask.model.effects import DIRECTIONS, Effects
 from semc_dask.model.intensity import Intensity
@@ -53,7 +53,7 @@ class Solution:
     estimate: Estimate
     shells: AlignedShells | None
     """None if it began from a start model."""
-    support: float | None
+    self_rotation_cc: float | None
     """For the symmetry that was imposed."""
     trace: np.ndarray
     """(iteration, 4), as in `Passes.trace`."""
@@ -73,7 +73,9 @@ class Reconstruction:
         self._symmetry = settings.symmetry or groups.NONE
 
     def _model(self, coefficients: np.ndarray) -> ShellModel:
-        return ShellModel(coefficients, self._store.geometry.shell_bandlimits, self._store.fluence_shape, START_BUDGET)
+        return ShellModel(
+            coefficients, self._store.geometry.shell_bandlimits, self._store.fluence_shape, START_ANNEALING_PHOTONS
+        )
 
     def _thick_shells(self, checkpoint: str, kept: Callable[[AlignedShells, Estimate | None], T]) -> T:
         """What is to be `kept` of the independent shells, from the checkpoint if it has that."""
@@ -88,7 +90,9 @@ class Reconstruction:
     def _start_from_shells(self) -> tuple[AlignedShells, ShellModel]:
         shells = self._thick_shells("shells", lambda aligned, _: aligned)
         self._run.board.model(self._part, self._store.geometry.from_shells(shells.coefficients, GOOD))
-        return shells, replace(self._model(shells.coefficients), budget_photons=shells.budget_photons or START_BUDGET)
+        return shells, replace(
+            self._model(shells.coefficients), annealing_photons=shells.annealing_photons or START_ANNEALING_PHOTONS
+        )
 
     def _refined(self, model: ShellModel, least_bandlimit: int | None) -> Refining:
         geometry, passes = self._store.geometry, self._passes
@@ -104,23 +108,25 @@ class Reconstruction:
             first = Refining.start(model, top, self._symmetry, least_bandlimit)
             return passes.repeat(progress, first, climb, lambda state: f"bandlimit {state.model.bandlimit}")
 
-    def _hastened(self, progress: Step, state: Sharpening) -> Sharpening:
+    def _iterate_with_momentum(self, progress: Step, state: LocalRefinement) -> LocalRefinement:
         store, geometry, passes, batch = self._store, self._store.geometry, self._passes, self._batch_patterns
         model = RingModel.of(state.last_fit, geometry, state.search).coarse
-        if state.momentum == sharpening.FROM_COARSE:
+        if state.momentum == local_refinement.FROM_COARSE:
             work = partial(faint.from_coarse, model, geometry.shells.weights, batch, self._pool_patterns)
             model = passes.on_pool(progress, work, self._pool_patterns, model.bandlimit, model.fluence_shape)
-        return state.hastened(faint.on_large_batches(model, batch, store.n_passed, passes.on_grid(progress)), geometry)
+        return state.after_momentum(
+            faint.on_large_batches(model, batch, store.n_passed, passes.on_grid(progress)), geometry
+        )
 
-    def sharpened(self, first: Sharpening) -> Estimate:
+    def locally_refined(self, first: LocalRefinement) -> Estimate:
         """Passes off the grid until the model has settled."""
         store, passes, most = self._store, self._passes, self._settings.max_bandlimit
         with step("Sharpen", part=self._part) as progress:
 
-            def one_pass(state: Sharpening) -> Sharpening:
-                if state.momentum in (sharpening.FROM_COARSE, sharpening.LAST_FEW):
-                    return self._hastened(progress, state)
-                state, intensity = sharpening.one_pass(
+            def one_pass(state: LocalRefinement) -> LocalRefinement:
+                if state.momentum in (local_refinement.FROM_COARSE, local_refinement.LAST_FEW):
+                    return self._iterate_with_momentum(progress, state)
+                state, intensity = local_refinement.one_pass(
                     state, store.geometry, store.n_patterns, most, passes.off_grid(progress)
                 )
                 self._run.board.model(self._part, intensity)
@@ -156,7 +162,7 @@ class Reconstruction:
     def polished(self, estimate: Estimate) -> Estimate:
         """Go on from a result, with passes over all patterns."""
         if not estimate.effects.present:
-            return self.sharpened(Sharpening.after(estimate, self._store.geometry))
+            return self.locally_refined(LocalRefinement.after(estimate, self._store.geometry))
         with step("Learn", part=self._part) as progress:
             return self._with_effects(progress, Learning.start(estimate, estimate.effects, self._store.geometry))
 
@@ -215,18 +221,18 @@ class Reconstruction:
         refined = self._refined(model, model.bandlimit + 1 if shells and shells.chain else None)
         # The halves are to be joined, so they keep all the degrees that the whole has the photons for.
         bandlimit = min(geometry.bandlimit(replace(store, half=None).n_passed), self._settings.max_bandlimit)
-        estimate = self.sharpened(Sharpening.start(refined.model, geometry, bandlimit, self._batch_patterns))
-        return Solution(estimate, shells, refined.support, self.trace)
+        estimate = self.locally_refined(LocalRefinement.start(refined.model, geometry, bandlimit, self._batch_patterns))
+        return Solution(estimate, shells, refined.self_rotation_cc, self.trace)
 
     def unrefined(self) -> Solution:
         """The thick shells as the result. No pattern is ever oriented by more than one shell's pixels."""
         shells, estimate = self._thick_shells("merged-shells", lambda *both: both)
         assert estimate
-        support = None
+        self_rotation_cc = None
         if self._symmetry != groups.NONE:
-            estimate, support = blend.symmetrised(estimate, self._store.geometry, self._symmetry)
+            estimate, self_rotation_cc = blend.symmetrised(estimate, self._store.geometry, self._symmetry)
         self._run.board.model(self._part, estimate.intensity)
-        return Solution(estimate, shells, support, self.trace)
+        return Solution(estimate, shells, self_rotation_cc, self.trace)
 
     def _thin_shells(self) -> tuple[AlignedShells, ShellModel]:
         run, part = self._run, self._part
@@ -248,11 +254,11 @@ class Reconstruction:
             # The shells are too rough to judge misfits by, so all shares are tolerated.
             model = RingModel.of(on_rings, geometry, search, len(outliers.SHARES))
 
-            def orient(state: Sharpening) -> Sharpening:
+            def orient(state: LocalRefinement) -> LocalRefinement:
                 merged = self._passes.off_grid(progress)(model, state.n_patterns, False)
                 return replace(state, result=Estimate(intensity, merged, search))
 
-            first = Sharpening(on_rings, on_rings, search, self._store.n_patterns)
+            first = LocalRefinement(on_rings, on_rings, search, self._store.n_patterns)
             estimate = self._passes.repeat(progress, first, orient, lambda _: "its one pass").result
         assert estimate
         return Solution(estimate, shells, None, self.trace)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.data.detector import Detector
-from semc_dask.data.pattern_table import MISFIT, PatternTable
+from semc_dask.data.pattern_table import OUTLIER, PatternTable
 from semc_dask.formats.volumes.result_file import Datasets, inverted
 from semc_dask.model import forward
 from semc_dask.report import colours, svg
@@ -118,7 +118,7 @@ def examples(data: Datasets, units: Units) -> dict[str, Any]:
                 "photons": float(data["examples/counts"][row].sum(dtype=float)),
                 "fluence": float(data["patterns/fluence"][pattern]),
                 "log_likelihood": float(fits[pattern]),
-                "misfit": flags[pattern] == MISFIT,
+                "misfit": flags[pattern] == OUTLIER,
             }
         )
     return {"pairs": pairs, "bar": svg.colour_bar(scale, colours.BRIGHTNESS)}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis.orientations import beam_directions, thinned
-from semc_dask.data.pattern_table import BLANK, LEFT_OUT, MISFIT, USED
+from semc_dask.data.pattern_table import BLANK, LEFT_OUT, OUTLIER, USED
 from semc_dask.formats.volumes.result_file import Datasets, inverted
 from semc_dask.report import colours, hemisphere, svg
 from semc_dask.report.axis import Axis
@@ -16,7 +16,7 @@ _BINS = 50
 _KINDS = {
     USED: ("used", svg.BLUE),
     BLANK: ("blank", svg.GREY),
-    MISFIT: ("misfit", svg.ORANGE),
+    OUTLIER: ("misfit", svg.ORANGE),
 }
 
 

@@ -21,7 +21,7 @@ def draw_counts(axes: "Axes", plans: list[ShellPlan]) -> None:
     axes.set(xlabel=_Q_LABEL, ylabel="photons per pixel", title="Mean photon count")
 
 
-def draw_energies(axes: "Axes", plans: list[ShellPlan]) -> None:
+def draw_angular_power(axes: "Axes", plans: list[ShellPlan]) -> None:
     """Each degree's share of a shell's energy, if it is known, under the two limiting bandlimits."""
     from matplotlib.colors import LogNorm
 
@@ -62,6 +62,6 @@ def draw_plan(path: Path, plans: list[ShellPlan]) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(14, 4.2), dpi=90, layout="constrained")
-    for axes, draw in zip(figure.subplots(1, 3), (draw_counts, draw_energies, draw_patterns), strict=True):
+    for axes, draw in zip(figure.subplots(1, 3), (draw_counts, draw_angular_power, draw_patterns), strict=True):
         draw(axes, plans)
     figure.savefig(path, format="png")

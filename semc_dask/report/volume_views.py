@@ -113,7 +113,7 @@ def shell_maps(data: Datasets, summary: dict[str, Any], units: Units) -> dict[st
 def energy(data: Datasets, summary: dict[str, Any], units: Units) -> svg.Chart:
     """The energy in each degree of the shells that have maps."""
     radii = _shell_radii(data, summary)
-    shares = harmonics.energies(_relative(data, "coefficients", radii))[:, 1:] / (4 * np.pi)
+    shares = harmonics.angular_power(_relative(data, "coefficients", radii))[:, 1:] / (4 * np.pi)
     degrees = 2 * np.arange(1, shares.shape[1] + 1)
     # A fixed range shows a featureless volume as that.
     scale = Axis(

@@ -48,7 +48,7 @@ def resized(coefficients: np.ndarray, bandlimit: int) -> np.ndarray:
     return result
 
 
-def energies(coefficients: np.ndarray) -> np.ndarray:
+def angular_power(coefficients: np.ndarray) -> np.ndarray:
     """The sum of |c|^2 over all orders of each degree, shape (..., degree)."""
     return (coefficients.real**2 + coefficients.imag**2) @ order_weights(coefficients.shape[-1])
 

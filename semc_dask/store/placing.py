@@ -95,11 +95,11 @@ def featureless(known: Detector, expected: np.ndarray, detector: Detector) -> np
 
 def _extended(pixels: Pixels, new: Detector, background: np.ndarray | None, mean: np.ndarray, fringe: float) -> Pixels:
     """With one more setup, whose correction is scaled so that its `mean` pattern has the others' radial profile."""
-    old, unwanted = pixels.detector, np.zeros(len(new)) if background is None else background
+    old, expected_background = pixels.detector, np.zeros(len(new)) if background is None else background
     expected, (inner, outer) = featureless(old, pixels.expected, new), old.range_voxels()
     shared = (new.mask == GOOD) & (new.radius_voxels >= inner) & (new.radius_voxels <= outer)
-    seen, due = (mean - unwanted) @ shared, expected @ shared
-    scale = seen / due if seen > 0 and due > 0 else 1.0
+    seen, predicted = (mean - expected_background) @ shared, expected @ shared
+    scale = seen / predicted if seen > 0 and predicted > 0 else 1.0
     detector = Detector(
         np.concatenate([old.q_voxels, new.q_voxels]),
         np.concatenate([old.correction, scale * new.correction]),
@@ -113,7 +113,7 @@ def _extended(pixels: Pixels, new: Detector, background: np.ndarray | None, mean
         survey.choose_shells(detector, fringe),
         np.pad(pixels.powder, (0, len(new))),
         np.concatenate([pixels.expected, scale * expected]),
-        None if background is None and pixels.background is None else np.concatenate([before, unwanted]),
+        None if background is None and pixels.background is None else np.concatenate([before, expected_background]),
     )
 
 

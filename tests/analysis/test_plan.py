@@ -46,15 +46,13 @@ def test_the_energies_of_two_atoms_are_bessel_functions(tmp_path, capsys):
     (shell,) = planned(capsys, tmp_path / "pair.pdb", "--shells", 30, "--bandlimit", 6)["shells"]
     degrees = 2 * np.arange(len(shell["energy_shares"]))
     # |F|^2 is 2 + 2 cos(2 pi q . d), and a plane wave's degrees are known.
-    energies = (2 * degrees + 1) * (
-        spherical_jn(degrees, 2 * np.pi * shell["q_per_angstrom"] * 30) + (degrees == 0)
-    ) ** 2
-    shares = energies / energies.sum()
+    power = (2 * degrees + 1) * (spherical_jn(degrees, 2 * np.pi * shell["q_per_angstrom"] * 30) + (degrees == 0)) ** 2
+    shares = power / power.sum()
     np.testing.assert_allclose(shell["energy_shares"], shares, rtol=0.01, atol=1e-8)
     assert shell["particle_bandlimit"] == degrees[shares > 1e-5].max() + 1
     assert (shell["pixels"], shell["detector_bandlimit"], shell["bandlimit"]) == (188, 93, 5)
     at_zero = 1e13 / 1e-14 * 2.81794e-15**2 * 0.00338**2 * 12**2
-    assert shell["photons_per_pixel"] == pytest.approx(at_zero / 2 * energies[0] ** 0.5, rel=0.04)
+    assert shell["photons_per_pixel"] == pytest.approx(at_zero / 2 * power[0] ** 0.5, rel=0.04)
 
 
 def test_counts_go_with_their_shells_and_a_resolution_ends_the_plan(capsys):

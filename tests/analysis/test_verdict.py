@@ -9,7 +9,7 @@ import pytest
 from semc_dask.analysis import halves, verdict
 from semc_dask.analysis.fit import Fit
 from semc_dask.analysis.halves import HalfScores
-from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import OUTLIER, USED, PatternTable
 from semc_dask.emc.align import Chain, Link
 from semc_dask.model.effects import Effects
 from semc_dask.model.intensity import Intensity, resampled
@@ -31,7 +31,7 @@ def sound(simulation, geometry, model):
         why_unchecked="There were no halves.",
         most_bandlimit=127,
         symmetry="C1",
-        support=None,
+        self_rotation_cc=None,
         from_start_model=False,
         is_sum_of_halves=True,
         is_refined=True,
@@ -43,8 +43,8 @@ def sound(simulation, geometry, model):
     )
 
 
-def scores(cc_half=0.95, agreement=0.99, attainable=0.999):
-    return HalfScores(RADII, cc_half + 0 * RADII, 0.1 + 0 * RADII, agreement, attainable, False, 0.97 + 0 * RADII)
+def scores(cc_half=0.95, agreement=0.99, cc_noise_limit=0.999):
+    return HalfScores(RADII, cc_half + 0 * RADII, 0.1 + 0 * RADII, agreement, cc_noise_limit, False, 0.97 + 0 * RADII)
 
 
 def chain(correlation, is_ambiguous=False):
@@ -62,7 +62,7 @@ def one_view(evidence):
 
 def misfits(evidence, are_droplets):
     is_misfit = np.arange(COUNT) % 3 == 0
-    return evidence.fits.having(flag=np.where(is_misfit, MISFIT, USED), is_droplet=is_misfit & are_droplets)
+    return evidence.fits.having(flag=np.where(is_misfit, OUTLIER, USED), is_droplet=is_misfit & are_droplets)
 
 
 def apart_along_z(evidence):
@@ -89,7 +89,7 @@ WARNINGS = [
     ("doubtful", "several different turns", lambda _: {"is_refined": False, "chain": chain(0.99, True)}),
     ("doubtful", "too faint", lambda e: {"fits": e.fits.having(log_likelihood=np.ones(COUNT))}),
     ("doubtful", "start model", lambda _: {"from_start_model": True}),
-    ("doubtful", "do not support the symmetry C2", lambda _: {"symmetry": "C2", "support": 0.3}),
+    ("doubtful", "do not support the symmetry C2", lambda _: {"symmetry": "C2", "self_rotation_cc": 0.3}),
     ("doubtful", "depends on the direction", lambda e: {"fits": one_view(e), "halves": apart_along_z(e)}),
     ("doubtful", "--without size", lambda _: {"fit": fit("size", excess=0.5), "turned_off": frozenset({"size"})}),
     ("doubtful", "beam centre", lambda _: {"fit": fit("centre")}),
@@ -97,7 +97,7 @@ WARNINGS = [
     ("doubtful", "preferred orientation", lambda _: {"fit": fit("directions")}),
     ("doubtful", "Leave out --no-refine", lambda _: {"fit": fit("size"), "is_refined": False}),
     ("doubtful", "more than their Poisson noise, by 40%", lambda _: {"fit": fit(excess=0.4)}),
-    ("doubtful", "Most patterns do not fit", lambda _: {"is_outvoted": True}),
+    ("doubtful", "Most patterns do not fit", lambda _: {"most_patterns_rejected": True}),
     ("doubtful", "still changing", lambda _: {"is_settled": False}),
     ("doubtful", "200 patterns do not fit", lambda e: {"fits": misfits(e, False)}),
     ("doubtful", "The gain looks wrong", lambda _: {"doubts": ("The gain looks wrong",)}),
@@ -125,7 +125,7 @@ def test_an_unchecked_volume_is_still_warned_of_uneven_views(sound):
         lambda _: {},
         lambda _: {"chain": chain(0.2)},
         lambda _: {"fit": fit(excess=0.4, error=0.2)},
-        lambda _: {"symmetry": "C2", "support": 0.9},
+        lambda _: {"symmetry": "C2", "self_rotation_cc": 0.9},
         lambda e: {"fits": misfits(e, True)},
         lambda e: {"fits": one_view(e)},
     ],

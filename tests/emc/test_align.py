@@ -42,7 +42,7 @@ def square():
 def speckles(rng, count=12):
     coefficients = harmonics.random_coefficients(count, 7, rng)
     coefficients[:, 0] = 0
-    coefficients *= 0.35 * harmonics.ROOT_4PI / np.sqrt(harmonics.energies(coefficients).sum(1))[:, None, None]
+    coefficients *= 0.35 * harmonics.ROOT_4PI / np.sqrt(harmonics.angular_power(coefficients).sum(1))[:, None, None]
     return (coefficients + harmonics.flat(count, 7)).astype(np.complex64)
 
 
@@ -156,11 +156,11 @@ def test_the_information_of_a_rippled_ring_is_its_gain_over_a_flat_one(rings, rn
     weight = detector.correction * ~(with_flaws & (abs(detector.azimuth_rad) < 0.2))
     background = with_flaws * weight * 0.2 * (1 + np.cos(6 * detector.azimuth_rad))
     ripple = 0.4 * (ring_of % 2) * np.cos(4 * (detector.azimuth_rad - rng.uniform(0, 7, (4000, 1))))
-    due = weight * (1 + ripple) + background
+    expected = weight * (1 + ripple) + background
     flat = weight + background + 1e-30
-    gains = rings.shells.sums((due * np.log(due / flat + 1e-30) - due + flat).mean(0))
+    gains = rings.shells.sums((expected * np.log(expected / flat + 1e-30) - expected + flat).mean(0))
     geometry = replace(rings, shells=Rings(detector, ring_of, weight, background))
-    nats = information.orientation_nats(geometry, Photons.from_dense(rng.poisson(due)))
+    nats = information.orientation_nats(geometry, Photons.from_dense(rng.poisson(expected)))
     np.testing.assert_allclose(nats[3:], gains[3:], rtol=0.15, atol=0.15)
 
 

@@ -29,8 +29,8 @@ def ring_products(rng, true, believed, count=600, fluence_spread=0.4, slope=0.0,
     return products, np.c_[fitted, np.ones(count)], means
 
 
-def suspicion(products, amounts, means):
-    return background.suspicion(products, amounts, means, means)
+def score_test(products, amounts, means):
+    return background.score_test(products, amounts, means, means)
 
 
 @pytest.mark.parametrize("known_share", [0, 0.5, 1])
@@ -43,22 +43,22 @@ def test_a_background_that_hides_in_the_volume_is_taken_out(rng, known_share):
 
 def test_only_a_real_background_arouses_suspicion(rng):
     none = np.zeros(10)
-    assert suspicion(*ring_products(rng, none + 0.5, none)) > 100
+    assert score_test(*ring_products(rng, none + 0.5, none)) > 100
     clean = ring_products(rng, none, none)
-    assert suspicion(*clean) < 15
+    assert score_test(*clean) < 15
     assert np.mean(background.separated(*clean, none, 0.0).background / MEANS) < 0.04
 
 
 def test_fluences_that_their_prior_has_shrunk_feign_no_background(rng):
     products, amounts, means = ring_products(rng, np.zeros(10), np.zeros(10))
     amounts[:, 0] = (amounts[:, 0] + 1) / 2
-    assert suspicion(products, amounts, means) < 15
+    assert score_test(products, amounts, means) < 15
 
 
 def test_at_a_steady_fluence_a_model_that_falls_too_steeply_feigns_no_background(rng):
     none = np.zeros(10)
     clean = ring_products(rng, none, none, fluence_spread=0, slope=0.6, slope_error=0.2)
-    assert suspicion(*clean) < 15
+    assert score_test(*clean) < 15
     assert not background.separated(*clean, none, 0.0).background.any()
 
 

@@ -46,8 +46,8 @@ def test_only_two_places_along_the_axis_count_as_two_states(spread, rng):
         "none": np.zeros(900),
     }[spread]
     responses = (rng.random((900, 1500)) < 0.1) * rng.uniform(0.7, 1.4, (900, 1))
-    departures = responses * np.outer(places, rng.normal(0, 0.3, 1500)) + (responses > 0) * rng.normal(size=(900, 1500))
-    axis = residual_axes.leading_axis(sparse.csr_array(departures), sparse.csr_array(responses))
+    residuals = responses * np.outer(places, rng.normal(0, 0.3, 1500)) + (responses > 0) * rng.normal(size=(900, 1500))
+    axis = residual_axes.leading_axis(sparse.csr_array(residuals), sparse.csr_array(responses))
     nats, is_second = residual_axes.two_groups(*axis)
     assert (nats > TWO_PEAKS_NATS) == ("state" in spread)
     if "state" in spread:
@@ -57,9 +57,9 @@ def test_only_two_places_along_the_axis_count_as_two_states(spread, rng):
 def test_a_featureless_particles_likelihood_is_the_forward_models(rng):
     shells = Rings(DETECTOR, SHELLS.ring_of, 9 / (1 + DETECTOR.radius_voxels), rng.random(len(DETECTOR)) / 5)
     scales, good = np.array([0.5, 1, 2]), shells.ring_of >= 0
-    unwanted = np.outer(scales, shells.background)
-    counts = rng.poisson(shells.weight + unwanted)
-    expected = np.outer((counts - unwanted) @ good / (shells.weight @ good), shells.weight) + unwanted
+    background = np.outer(scales, shells.background)
+    counts = rng.poisson(shells.weight + background)
+    expected = np.outer((counts - background) @ good / (shells.weight @ good), shells.weight) + background
     factorials = forward.log_likelihood(counts, np.ones(counts.shape), good) + good.sum()
     found = assignment.featureless(shells, Photons.from_dense(counts), scales)
     np.testing.assert_allclose(found + factorials, forward.log_likelihood(counts, expected, good), rtol=1e-6)

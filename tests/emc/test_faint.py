@@ -65,9 +65,9 @@ def test_steps_that_overshoot_are_taken_back(rng):
 
     def e_step(model, count):
         error = truth - model.coefficients
-        nats = 2 - harmonics.energies(error).sum()
+        nats = 2 - harmonics.angular_power(error).sum()
         return GridSums(count, count, 0, count * nats, count, 3e6 * error, exposure, np.zeros(2))
 
     start = ShellModel(truth + 0.01 * harmonics.random_coefficients(2, 7, rng), np.array([7, 7]), 5.0, np.inf)
     found = faint.from_coarse(start, np.ones(2), 1000, 4000, e_step, rng)
-    assert harmonics.energies(found.coefficients - truth).sum() < 2
+    assert harmonics.angular_power(found.coefficients - truth).sum() < 2

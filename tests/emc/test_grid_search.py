@@ -94,8 +94,11 @@ def test_the_evidence_is_the_forward_models_likelihood_summed_over_the_grid(rng)
         return plain.evaluate(harmonics.resized(model.coefficients, 3)[sphere], q_voxels)
 
     quaternions = rotations.euler_to_quaternions(grid.euler_rad(grid_points(grid)))
-    twins = rotations.euler_to_quaternions(grid.euler_rad(grid_points(grid)) + np.array([0, 0, np.pi]))
-    expected = sum(forward.expected_photons(intensity, detector, Shots.alike(q)) for q in (quaternions, twins)) / 2
+    half_turn_partners = rotations.euler_to_quaternions(grid.euler_rad(grid_points(grid)) + np.array([0, 0, np.pi]))
+    expected = (
+        sum(forward.expected_photons(intensity, detector, Shots.alike(q)) for q in (quaternions, half_turn_partners))
+        / 2
+    )
     frames = rng.poisson(expected[rng.integers(grid.size, size=10)])
     evidence = logsumexp(forward.log_likelihood(frames[:, None], expected), axis=1) - np.log(grid.size)
     gain = np.sum(evidence - forward.log_likelihood(frames, detector.correction))
@@ -104,7 +107,7 @@ def test_the_evidence_is_the_forward_models_likelihood_summed_over_the_grid(rng)
     assert found == pytest.approx(gain, abs=0.02)
 
 
-def test_the_grid_with_its_twins_is_even_and_has_no_repeats():
+def test_the_grid_with_its_half_turn_partners_is_even_and_has_no_repeats():
     grid = orientation_grid(7)
     matrices = rotations.from_euler(grid.euler_rad(grid_points(grid)))
     assert len(matrices) == grid.size

@@ -35,7 +35,7 @@ def errors_rad(found, true):
 def test_bright_patterns_are_oriented_well_within_a_grid_step(simulation, geometry, model, rng):
     true = simulation.quaternions[:300]
     photons = Photons.from_dense(rng.poisson(100 * simulation.experiment.expected(true)))
-    searching = replace(model, coarse=replace(model.coarse, budget_photons=1000))
+    searching = replace(model, coarse=replace(model.coarse, annealing_photons=1000))
     errors = errors_rad(local_search.e_step(searching, geometry, photons, rng).fits.quaternion, true)
     assert np.median(errors) < 0.03  # The grid's step is 0.2.
     assert np.mean(errors < 0.2) > 0.9
@@ -73,9 +73,9 @@ def test_the_likelihood_of_faint_patterns_matches_a_plain_integral(simulation, g
 
 def test_the_likelihood_with_a_background_matches_a_plain_integral(simulation, geometry, model, rng):
     good, experiment = geometry.detector.mask == 0, simulation.experiment
-    unwanted = 0.01 * (1 + 20 * (abs(geometry.detector.q_voxels[:, 0]) < 1))
-    frames = rng.poisson(0.05 * experiment.expected(simulation.quaternions[:300]) + unwanted)
-    faint = Geometry(replace(geometry.shells, weight=0.05 * geometry.shells.weight, background=unwanted), 7)
+    background = 0.01 * (1 + 20 * (abs(geometry.detector.q_voxels[:, 0]) < 1))
+    frames = rng.poisson(0.05 * experiment.expected(simulation.quaternions[:300]) + background)
+    faint = Geometry(replace(geometry.shells, weight=0.05 * geometry.shells.weight, background=background), 7)
     fixed = ShellModel(model.coarse.coefficients, geometry.shell_bandlimits, fluence.FIXED, 100.0)
     found = local_search.e_step(
         RingModel(0.05 * model.on_rings, fixed), faint, Photons.from_dense(frames), rng
@@ -83,8 +83,8 @@ def test_the_likelihood_with_a_background_matches_a_plain_integral(simulation, g
 
     featureless = faint.shells.weight[good]
     signal = np.maximum(0.05 * experiment.expected(rng.normal(size=(20_000, 4)))[:, good], FLOOR * featureless)
-    both = featureless + unwanted[good]
-    scores = plain.log_likelihoods(frames[:, good], both, (signal + unwanted[good]) / both, fluence.FIXED)
+    both = featureless + background[good]
+    scores = plain.log_likelihoods(frames[:, good], both, (signal + background[good]) / both, fluence.FIXED)
     exact = logsumexp(scores, axis=1) - np.log(len(signal))
     assert np.mean(found - exact) == pytest.approx(0, abs=0.25)
     assert np.corrcoef(found, exact)[0, 1] > 0.95
@@ -145,7 +145,7 @@ def test_the_fit_recovers_the_intensity_from_a_featureless_guess(geometry, model
     start = harmonics.resized(harmonics.resized(model.on_rings, 1), BANDLIMIT)
     fitted = radial_basis.m_step(geometry, start, merged).at(geometry.rings.radius_voxels)
     bright = geometry.rings.radius_voxels < 14
-    error, size = (harmonics.energies(part[bright]).sum(1) for part in (fitted - model.on_rings, model.on_rings))
+    error, size = (harmonics.angular_power(part[bright]).sum(1) for part in (fitted - model.on_rings, model.on_rings))
     assert np.sqrt(error / size).mean() < 0.06
 
 
@@ -156,7 +156,7 @@ def test_the_fit_copes_with_preferred_orientations(simulation, geometry, model, 
         geometry.rings.radius_voxels
     )
     bright = geometry.rings.radius_voxels < 14
-    error, size = (harmonics.energies(part[bright]).sum(1) for part in (fitted - model.on_rings, model.on_rings))
+    error, size = (harmonics.angular_power(part[bright]).sum(1) for part in (fitted - model.on_rings, model.on_rings))
     assert np.sqrt(error / size).mean() < 0.08
 
 

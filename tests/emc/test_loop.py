@@ -194,7 +194,7 @@ def test_the_true_model_is_a_fixed_point(simulation, geometry, known, rng):
     after = m_step.m_step(held, geometry, sums)
     (particle,), radii = after.particles, geometry.shells.radius_voxels
     new, old = particle.intensity.at(radii), known.particles[0].intensity.at(radii)
-    assert np.sqrt(harmonics.energies(new - old).sum(1) / harmonics.energies(old).sum(1)).max() < 0.08
+    assert np.sqrt(harmonics.angular_power(new - old).sum(1) / harmonics.angular_power(old).sum(1)).max() < 0.08
     assert (particle.size_spread, after.centre_spread_voxels, particle.directions) == (0, 0, None)
     assert particle.fluence_spread == pytest.approx(0.4, abs=0.03)
 

@@ -122,7 +122,7 @@ def test_the_fast_iteration_takes_the_same_step_as_the_papers(ring, truth, rng):
     featureless = photons.counts.sum() / len(photons) * np.log(LEVEL) - LEVEL * np.sum(ring.ring_of == 0)
     assert sums.log_likelihood / len(photons) == pytest.approx(slow.log_likelihood - featureless, rel=0.01)
     slow_step, fast_step = slow.coefficients - start, quotient(sums.residual, sums.exposure)
-    assert harmonics.energies(fast_step - slow_step).sum() < 0.02 * harmonics.energies(slow_step).sum()
+    assert harmonics.angular_power(fast_step - slow_step).sum() < 0.02 * harmonics.angular_power(slow_step).sum()
 
 
 @pytest.mark.parametrize("settings", [PaperSettings(nside=4), PaperSettings(first_bandlimit=9, rotation_grid="half")])
@@ -217,8 +217,8 @@ def test_the_board_hears_every_rung_of_a_half(on_rings):
     settings = Settings.checked(0, 5, True, False, None, PaperSettings(max_iterations=4))
     shells = reconstruct_thin_shells(Run(InlineExecutor(), board, None), half, settings, "half A")
     assert shells.coefficients.shape == (8, 3, 5)
-    due = [("half A", shell, rung, 2, 2 * rung + 1) for shell in range(8) for rung in (1, 2)]
-    assert sorted(news[:5] for news in heard) == due
+    expected = [("half A", shell, rung, 2, 2 * rung + 1) for shell in range(8) for rung in (1, 2)]
+    assert sorted(news[:5] for news in heard) == expected
     assert np.isfinite([news[5] for news in heard]).all()
 
 

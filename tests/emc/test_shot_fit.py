@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import BLANK, OUTLIER, USED, PatternTable
 from semc_dask.data.photons import WHOLE, Photons
 from semc_dask.emc.e_step import nominal, outliers, shot_arrays, shot_fit, shot_kernel, shot_likelihood
 from semc_dask.emc.e_step.shot_fit import ShotModel
@@ -64,14 +64,14 @@ def test_the_kernel_has_the_value_and_the_slopes_of_the_forward_models_likelihoo
     fit = shot_kernel.fit_and_merge
     monkeypatch.setattr(shot_kernel, "fit_and_merge", lambda *arguments: given.extend(arguments) or fit(*arguments))
     shot_fit.e_step(model, geometry, photons.view(0, 1), None, np.random.default_rng(0))
-    slots, spheres = given[:2]
+    by_ring, spheres = given[:2]
     detector, intensity, n_unknowns = geometry.detector, bead_sum(experiment), shot_arrays.N_UNKNOWNS
     # A change of size must not take a pixel to where the model is unknown.
     fitted = (detector.mask == 0) & (detector.radius_voxels > 4)
 
     def on_slots(values):
-        laid_out = np.zeros(len(slots.x), np.float32)
-        laid_out[slots.slot_of[fitted]] = values[fitted]
+        laid_out = np.zeros(len(by_ring.x), np.float32)
+        laid_out[by_ring.slot_of[fitted]] = values[fitted]
         return laid_out
 
     def exact(counts, turn, unknowns):
@@ -92,7 +92,7 @@ def test_the_kernel_has_the_value_and_the_slopes_of_the_forward_models_likelihoo
         block = np.zeros(shot_likelihood.BLOCK_ROOM, np.float32)
         work = shot_arrays.Work(on_slots(counts), ones, ones, scratch[2:], *scratch[:2], *wholes, block)
         newton = np.zeros((n_unknowns + 2, n_unknowns))
-        value = shot_likelihood.evaluate(slots, spheres, work, turn.as_matrix(), unknowns, newton)
+        value = shot_likelihood.evaluate(by_ring, spheres, work, turn.as_matrix(), unknowns, newton)
 
         perfect = forward.log_likelihood(counts, counts, fitted)
         assert value == pytest.approx(exact(counts, turn, unknowns) - perfect, rel=0.01)
@@ -158,14 +158,16 @@ def test_droplets_double_hits_and_blanks_are_flagged_and_single_hits_are_not(rng
     geometry = surveyed(experiment, photons.take(np.flatnonzero(shots.junk == kinds.SINGLE)))
     search = ShellModel(harmonics.flat(1, 21), geometry.shell_bandlimits, 6.0, 300.0)
     model = ShotModel(exact_coefficients(experiment, geometry.rings.radius_voxels, 39), search, Effects())
-    votes = shot_fit.e_step(model, geometry, photons, None, rng).merged.votes
-    merged = shot_fit.e_step(replace(model, n_tolerated=outliers.tolerated(votes)), geometry, photons, None, rng).merged
+    misfit_histogram = shot_fit.e_step(model, geometry, photons, None, rng).merged.misfit_histogram
+    merged = shot_fit.e_step(
+        replace(model, outlier_cutoff=outliers.tolerated(misfit_histogram)), geometry, photons, None, rng
+    ).merged
     flags, is_droplet = merged.fits.flag, merged.fits.is_droplet
     assert np.mean(flags[shots.junk == kinds.SINGLE] == USED) > 0.97
     assert (flags[shots.junk == kinds.BLANK] == BLANK).all()
     assert np.mean(is_droplet[shots.junk == kinds.DROPLET]) > 0.9
     assert np.mean(is_droplet[shots.junk != kinds.DROPLET]) < 0.02
-    assert np.mean(flags[shots.junk == kinds.DOUBLE] == MISFIT) > 0.5
+    assert np.mean(flags[shots.junk == kinds.DOUBLE] == OUTLIER) > 0.5
     assert merged.n_patterns == np.sum(flags == USED)
 
 
@@ -196,8 +198,8 @@ def test_missing_values_are_neither_dark_nor_exposed(simulation, geometry, model
     kept = 1 - rings.sums(lost.mean(0) * rings.weight) / rings.sums(rings.weight)
     exposures = [harmonics.means(merged.exposure) for merged in (lacking, whole)]
     # A pixel on the edge of a ring may count for its neighbour, so it is the sums out to each radius that agree.
-    found, due = np.cumsum(exposures[0][inner]), np.cumsum((kept * exposures[1])[inner])
-    np.testing.assert_allclose(found, due, rtol=0.03)
+    found, expected = np.cumsum(exposures[0][inner]), np.cumsum((kept * exposures[1])[inner])
+    np.testing.assert_allclose(found, expected, rtol=0.03)
     levels = [harmonics.means(merged.photons) / harmonics.means(merged.exposure) for merged in (lacking, whole)]
     np.testing.assert_allclose(np.divide(*levels)[inner], 1, atol=0.06)
 
@@ -223,7 +225,7 @@ def test_a_moved_pattern_is_that_of_the_mean_particle_about_the_true_centre(simu
         experiment.means(shots).round(),
         PatternTable(10, size=shots.size, centre_voxels=shots.centre_voxels),
     )
-    moved = plain.dense(nominal.moved(geometry.shells, 0, Photons.from_dense(frames), table), len(radii))
+    moved = plain.dense(nominal.undo_size_and_centre(geometry.shells, 0, Photons.from_dense(frames), table), len(radii))
     seen = (radii > 6) & (radii < 13)
     wanted = size**6 * experiment.means(alike)[:, seen]
     before, after = (abs(each[:, seen] - wanted).sum() / wanted.sum() for each in (frames, moved))
@@ -236,6 +238,6 @@ def test_a_nominal_copy_has_the_photons_that_its_given_fluence_expects(bright, r
     experiment = replace(experiment, variation=Variation(size_spread=0.1))
     shots = experiment.shots(200, rng)
     photons = replace(experiment.patterns(shots, rng), rows=PatternTable(200, given_fluence=shots.fluence))
-    copies = nominal.moved(geometry.shells, 0, photons, PatternTable(200, size=shots.size))
+    copies = nominal.undo_size_and_centre(geometry.shells, 0, photons, PatternTable(200, size=shots.size))
     counts = copies.totals(geometry.shells.ring_of >= 0)
     assert np.log(counts / copies.table.given_fluence).std() < np.log(counts / shots.fluence).std() / 2

@@ -22,7 +22,7 @@ TURN = Rotation.random(random_state=3).as_matrix()
 def shells(name, rng):
     features = groups.symmetrised(harmonics.random_coefficients(8, 21, rng), name)
     features[:, 0] = 0
-    return harmonics.flat(8, 21) + features / np.sqrt(harmonics.energies(features).sum(1))[:, None, None]
+    return harmonics.flat(8, 21) + features / np.sqrt(harmonics.angular_power(features).sum(1))[:, None, None]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -61,14 +61,14 @@ def test_axes_are_found_and_the_group_is_recognised_in_any_frame(name, rng):
     model = rotated(shells(name, rng), TURN) + 0.01 * harmonics.random_coefficients(8, 21, rng)
     axes = symmetry.find_axes(model, name)
     turned = rotated(model, axes.matrix)[:, 1:]
-    assert axes.support > 0.9
+    assert axes.self_rotation_cc > 0.9
     assert np.linalg.norm(groups.symmetrised(rotated(model, axes.matrix), name)[:, 1:]) > 0.97 * np.linalg.norm(turned)
     assert symmetry.apparent(model) == name
 
 
 @pytest.mark.parametrize(("true", "asked"), [("C1", "C2"), ("C1", "I"), ("C5", "D5"), ("T", "O"), ("D5", "I")])
-def test_a_group_that_is_not_there_has_no_support(true, asked, rng):
-    assert symmetry.find_axes(rotated(shells(true, rng), TURN), asked).support < SUPPORTED_SYMMETRY
+def test_a_group_that_is_not_there_has_a_low_self_rotation_cc(true, asked, rng):
+    assert symmetry.find_axes(rotated(shells(true, rng), TURN), asked).self_rotation_cc < SUPPORTED_SYMMETRY
 
 
 def test_no_symmetry_and_a_body_of_revolution_are_told_apart(rng):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from semc_dask.analysis import outlook
-from semc_dask.api.following.shelf import Shelf
+from semc_dask.api.following.atomic_output import AtomicOutput
 from semc_dask.cli.main import main
 from semc_dask.constants.verdict import CC_HALF_THRESHOLD
 from semc_dask.reconstruct.following import drift
@@ -27,13 +27,13 @@ def test_a_reader_never_finds_a_file_older_than_the_one_it_read_before(tmp_path)
             seen.extend(int((tmp_path / name).read_text()) for name in NAMES)
 
     write("0")(tmp_path)
-    shelf, seen, done = Shelf(tmp_path), [], threading.Event()
+    atomic_output, seen, done = AtomicOutput(tmp_path), [], threading.Event()
     (reader := threading.Thread(target=read)).start()
     for number in range(1, 40):
-        shelf.publish(write(str(number)))
+        atomic_output.publish(write(str(number)))
     with pytest.raises(ZeroDivisionError):
-        shelf.publish(lambda folder: write("99")(folder) and 1 / 0)
-    shelf.settle()
+        atomic_output.publish(lambda folder: write("99")(folder) and 1 / 0)
+    atomic_output.settle()
     assert reader.is_alive()
     done.set()
     reader.join()

@@ -18,8 +18,8 @@ from semc_dask.formats.volumes.volume_file import read_volume
 from semc_dask.monitor.state import State
 from semc_dask.reconstruct import classes
 from semc_dask.reconstruct.checkpoints import Checkpoints, Stopped
-from semc_dask.reconstruct.class_splits import strangers
-from semc_dask.reconstruct.class_trials import Trials, with_members
+from semc_dask.reconstruct.class_splits import class_from_outliers
+from semc_dask.reconstruct.class_trials import ClassSearch, with_members
 from semc_dask.reconstruct.classes import reconstruct_classes
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import InlineExecutor
@@ -147,11 +147,11 @@ def test_the_outliers_of_a_class_become_a_class_if_they_are_a_particle(tmp_path)
     (tmp_path / "checkpoints").mkdir()
     run = Run(InlineExecutor(), State(), Checkpoints(tmp_path, {"a": 1}))
     with one_blas_thread:
-        trials = Trials(run, store, Settings.checked(0, None, True, False, None, None), False)
+        trials = ClassSearch(run, store, Settings.checked(0, None, True, False, None, None), False)
         parent = trials.begun(store.numbers())[0]
-        same, found = strangers(trials, parent, True)
+        same, found = class_from_outliers(trials, parent, True)
         assert same is parent and np.mean(truth[found.store.numbers()]) > 0.85
-        assert strangers(trials, found, True) == []
+        assert class_from_outliers(trials, found, True) == []
 
 
 def test_a_class_that_lies_in_one_half_of_the_store_gets_halves_of_its_own(stored):

@@ -1,4 +1,4 @@
-"""What a beamtime adds to clean patterns: background, strangers, several detectors and fine pixels."""
+"""What a beamtime adds to clean patterns: background, outliers, several detectors and fine pixels."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,10 +9,10 @@ import pytest
 
 import semc_dask
 from semc_dask.analysis.compare import compare
-from semc_dask.data.pattern_table import BLANK, LEFT_OUT, MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import BLANK, LEFT_OUT, OUTLIER, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, ring_numbers
-from semc_dask.emc.e_step import outliers, pedestal
+from semc_dask.emc.e_step import isotropic_background, outliers
 from semc_dask.emc.e_step.grid import orientation_grid
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.preprocess import binning
@@ -29,15 +29,15 @@ def streak(detector):
     return 600 * shape / shape.sum()
 
 
-def test_flattening_leaves_what_a_pedestal_in_place_of_the_background_would(simulation):
+def test_flattening_leaves_what_an_isotropic_background_would(simulation):
     detector, scales, fluences = simulation.experiment.detector, np.array([0.5, 2]), np.array([3, 0.7])
-    signal, unwanted = 1e4 * detector.correction, 1e4 * streak(detector)
-    rings = Rings(detector, ring_numbers(detector, 3, 0), signal, unwanted)
-    frames = np.rint(np.outer(fluences, signal) + np.outer(scales, unwanted))
+    signal, background = 1e4 * detector.correction, 1e4 * streak(detector)
+    rings = Rings(detector, ring_numbers(detector, 3, 0), signal, background)
+    frames = np.rint(np.outer(fluences, signal) + np.outer(scales, background))
     photons = replace(Photons.from_dense(frames), rows=PatternTable(2, background_scale=scales))
     moments = rings.harmonics(photons, 9)
-    pedestal.flatten(moments, rings, photons, 1e-3)
-    raised = np.outer(fluences, signal * (1 + pedestal.pedestals(rings)[rings.ring_of]))
+    isotropic_background.flatten(moments, rings, photons, 1e-3)
+    raised = np.outer(fluences, signal * (1 + isotropic_background.levels(rings)[rings.ring_of]))
     wanted = rings.harmonics(Photons.from_dense(np.rint(raised)), 9)
     np.testing.assert_allclose(moments, wanted, atol=1e-4 * wanted.max())
 
@@ -62,7 +62,7 @@ def test_a_background_above_the_data_is_refused(project, tmp_path, refusal, simu
 
 
 @pytest.fixture(scope="module")
-def strangers(simulation):
+def odd_patterns(simulation):
     """Blanks, double hits and another particle, forty of each."""
     rng, experiment = np.random.default_rng(5), replace(simulation.experiment, mean_photons=1500, fluence_spread=0)
     other = Experiment(built_in("cube"), experiment.detector, 6, 1000)
@@ -70,8 +70,8 @@ def strangers(simulation):
     return Photons.joined([Photons.from_dense(rng.poisson(0.003, (40, 1225))), doubles, other.record(40, rng)[0]])
 
 
-def test_the_screen_finds_odd_patterns_and_spares_ordinary_ones(simulation, strangers):
-    mixed = Photons.joined([simulation.photons, strangers])
+def test_the_screen_finds_odd_patterns_and_spares_ordinary_ones(simulation, odd_patterns):
+    mixed = Photons.joined([simulation.photons, odd_patterns])
     odd = Screen(simulation.experiment.detector, None, mixed).judge(mixed)[0]
     assert odd[:1200].mean() < 0.05 and odd[1200:1240].all() and odd[1280:].mean() > 0.9
 
@@ -112,8 +112,8 @@ def test_faint_patterns_of_a_similar_particle_do_not_spoil_the_volume(tmp_path, 
 
 
 @pytest.mark.slow
-def test_strangers_are_flagged_and_do_not_spoil_the_volume(simulation, result, strangers, tmp_path):
-    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons, strangers])
+def test_outliers_are_flagged_and_do_not_spoil_the_volume(simulation, result, odd_patterns, tmp_path):
+    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons, odd_patterns])
     (tmp_path / "mine.txt").write_text("1\n" * 7 + "0\n" * 1313)
     mixed = semc_dask.run(config, tmp_path / "out", options=semc_dask.InputOptions(blacklist=tmp_path / "mine.txt"))
     clean, spoilt = (simulation.agreement(run.volume()).mean_correlation for run in (result, mixed))
@@ -122,7 +122,7 @@ def test_strangers_are_flagged_and_do_not_spoil_the_volume(simulation, result, s
     assert (flags[:7] == LEFT_OUT).all() and np.mean(flags[7:1200] != USED) < 0.02
     assert (flags[1200:1240] == BLANK).all()
     # With so few speckles, the sum of two views often looks like a third.
-    assert np.mean(flags[1240:1280] == MISFIT) > 0.2 and np.mean(flags[1280:] == MISFIT) > 0.9
+    assert np.mean(flags[1240:1280] == OUTLIER) > 0.2 and np.mean(flags[1280:] == OUTLIER) > 0.9
     np.testing.assert_array_equal(np.loadtxt(tmp_path / "out" / "outliers_blacklist.txt"), flags > 0)
     assert np.corrcoef(mixed.fluences()[7:1200], simulation.fluence[7:])[0, 1] > 0.98
 

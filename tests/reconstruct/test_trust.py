@@ -167,8 +167,8 @@ def test_what_is_amiss_in_either_half_reaches_the_verdict(simulation, tmp_path, 
 
     def flawed(self, model=None):
         found, is_weak = refined(self, model), self._store.half == weak
-        estimate = replace(found.estimate, is_outvoted=is_weak, is_settled=not is_weak)
-        return replace(found, estimate=estimate, support=0.3 if is_weak else 0.9)
+        estimate = replace(found.estimate, most_patterns_rejected=is_weak, is_settled=not is_weak)
+        return replace(found, estimate=estimate, self_rotation_cc=0.3 if is_weak else 0.9)
 
     monkeypatch.setattr(Reconstruction, "refined", flawed)
     monkeypatch.setattr(Reconstruction, "polished", lambda _, estimate: estimate)

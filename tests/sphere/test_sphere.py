@@ -47,7 +47,7 @@ def test_analysis_undoes_synthesis(bandlimit, rng):
 def test_energies_obey_parseval(rng):
     coefficients, grid = harmonics.random_coefficients(2, 11, rng), harmonics.quadrature(11)
     mean_squares = harmonics.means(grid.analyse(grid.synthesise(coefficients) ** 2))
-    np.testing.assert_allclose(harmonics.energies(coefficients).sum(1), 4 * np.pi * mean_squares, rtol=1e-5)
+    np.testing.assert_allclose(harmonics.angular_power(coefficients).sum(1), 4 * np.pi * mean_squares, rtol=1e-5)
 
 
 @pytest.mark.parametrize("euler", SPECIAL_EULER)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from semc_dask.api import folder
 from semc_dask.api.following import memory, record
+from semc_dask.api.following.atomic_output import AtomicOutput
 from semc_dask.api.following.intake import Intake
-from semc_dask.api.following.shelf import Shelf
 from semc_dask.api.following.side_phasing import SidePhasing
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import write_outputs
@@ -26,7 +26,7 @@ from semc_dask.monitor.board import Board
 from semc_dask.monitor.state import State as UnseenBoard
 from semc_dask.reconstruct.checkpoints import Checkpoints
 from semc_dask.reconstruct.context import Run
-from semc_dask.reconstruct.following.course import Course
+from semc_dask.reconstruct.following.live_reconstruction import LiveReconstruction
 from semc_dask.reconstruct.outcome import conclude
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.progress import counted, log, step
@@ -68,17 +68,17 @@ class Follower(ExitStack):
         output, self._settings = request.output, request.settings
         self._saved = Checkpoints(output, description, CHECKPOINTS)
         self._intake = Intake(request.source, request.options, output / folder.STORE, self._saved.clear)
-        self._shelf, self._phasing = Shelf(output), SidePhasing(output, self._settings.seed)
+        self._atomic_output, self._phasing = AtomicOutput(output), SidePhasing(output, self._settings.seed)
         self._entry: dict[str, Any] = read_summary(output).get("follow", {})
-        self._working: tuple[Run, Course] | None = None
+        self._working: tuple[Run, LiveReconstruction] | None = None
         self._waiting: str | None = None
         self._tried: str | None = self._entry.get("data")
         """The identity of the patterns of the last update."""
         self._warned: set[str] = set()
-        self.callback(self._shelf.settle)
+        self.callback(self._atomic_output.settle)
         self.callback(self._phasing.close)
 
-    def _at_work(self, growing: GrowingStore) -> tuple[Run, Course]:
+    def _at_work(self, growing: GrowingStore) -> tuple[Run, LiveReconstruction]:
         """The cluster starts only when there is work for it, so that waiting for the first file costs no jobs."""
         if self._working is None:
             request, listed = self._request, self._intake.listed
@@ -87,14 +87,14 @@ class Follower(ExitStack):
             landmark = Landmark(request.output.absolute() / CHECKPOINTS, self._description["data"], growing.store.path)
             self._board.attach(client := self.enter_context(request.where.connect(landmark, request.output)))
             run = Run(DaskExecutor(client), self._board, self._saved)
-            course = Course(
+            live = LiveReconstruction(
                 run,
                 UnseenBoard(),
                 self._settings,
                 request.where.n_cores != 1,
                 lambda store: [(str(each.path), each.intensity(store)) for each in request.references],
             )
-            self._working = run, self.enter_context(closing(course))
+            self._working = run, self.enter_context(closing(live))
         return self._working
 
     def _show(self, waiting: str | None) -> None:
@@ -141,11 +141,11 @@ class Follower(ExitStack):
     def _renew(self, growing: GrowingStore, started: float, is_last: bool) -> bool:
         """Bring the result up to date, and return whether there was one to publish."""
         request, imported = self._request, time.perf_counter()
-        run, course = self._at_work(growing)
+        run, live = self._at_work(growing)
         self._board.forget_steps()
         self._show(None)
-        had_trial = bool(course.stores_in_use)
-        mixture, reconstructed = course.update(growing, is_last), time.perf_counter()
+        had_trial = bool(live.stores_in_use)
+        mixture, reconstructed = live.update(growing, is_last), time.perf_counter()
         store, self._tried = growing.store, growing.store.header.identity
         if not mixture:
             return False
@@ -155,7 +155,7 @@ class Follower(ExitStack):
             if error.source != str(store.path):
                 raise
             log.warning("Warning: %s", error)
-            course.give_up(store)
+            live.give_up(store)
             return False
         spans = (started, imported), (imported, reconstructed), (reconstructed, time.perf_counter())
         timings = {
@@ -167,15 +167,15 @@ class Follower(ExitStack):
         news = {"warnings": outcome.summary["warnings"] + self._intake.warnings(), "follow": entry}
         outcome = replace(outcome, summary=outcome.summary | about | news)
         with step("Write"):
-            self._shelf.publish(partial(write_outputs, outcome=outcome, description=self._description))
+            self._atomic_output.publish(partial(write_outputs, outcome=outcome, description=self._description))
         self._entry = entry
         self._announce(outcome.summary, store.n_patterns, time.perf_counter() - started)
         self._show(None)
-        growing.tidy(course.stores_in_use)
-        if not course.stores_in_use:
+        growing.tidy(live.stores_in_use)
+        if not live.stores_in_use:
             memory.release(had_trial or entry["update"] % _COLLECTING_UPDATES == 1)
         if not is_last:
-            course.try_afresh(store)
+            live.try_afresh(store)
             if request.phase:
                 self._phasing.offer(load_result(request.output), store.n_patterns)
         return True
@@ -219,7 +219,7 @@ class Follower(ExitStack):
         if not (self._entry.get("final") and self._entry["data"] == growing.store.header.identity):
             cause = "has patterns that give no volume"
             raise InputError(request.source, cause, "Check with 'semc info' that they are photon counts of a particle")
-        self._shelf.settle()
+        self._atomic_output.settle()
         if request.phase and "density" not in load_result(request.output).summary():
             # Loaded late, so that a run without it need not wait for its libraries.
             from semc_dask.api.phasing import after_run

@@ -20,12 +20,14 @@ def featureless(shells: Rings, photons: Photons, background_scale: np.ndarray) -
     for setup, rows, part in photons.by_setup():
         rings, scale = shells.setup(setup), background_scale[rows]
         background = rings.of_background.weight
-        flat, unwanted = (nominal.present_sums(rings, part, each).sum(1) for each in (rings.weight, background))
-        signal = np.maximum(part.totals(rings.ring_of >= 0) - scale * unwanted, 1)
+        flat, expected_background = (
+            nominal.present_sums(rings, part, each).sum(1) for each in (rings.weight, background)
+        )
+        signal = np.maximum(part.totals(rings.ring_of >= 0) - scale * expected_background, 1)
         row = np.repeat(np.arange(len(part)), np.diff(part.starts))
         expected = (signal / (flat + 1e-30))[row] * rings.weight[part.pixels] + scale[row] * background[part.pixels]
         terms = part.counts * (rings.ring_of[part.pixels] >= 0) * np.log(expected + 1e-9)
-        found[rows] = np.bincount(row, terms, len(part)) - signal - scale * unwanted
+        found[rows] = np.bincount(row, terms, len(part)) - signal - scale * expected_background
     return found
 
 
@@ -40,7 +42,7 @@ def fitted(
         fits = shot_fit.e_step(model, own, photons, None, rng).merged.fits
         own, scales = learnt_geometry(own, model.on_rings, model.effects), fits.background_scale
     else:
-        on_rings = RingModel.of(model.on_rings, own, model.search, model.n_tolerated)
+        on_rings = RingModel.of(model.on_rings, own, model.search, model.outlier_cutoff)
         fits = shot_fit.with_missing_values(on_rings, own, photons, rng).fits
         scales = photons.table.background_scale
     shift = featureless(own.shells, photons, scales) - featureless(

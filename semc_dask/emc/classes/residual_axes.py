@@ -117,12 +117,12 @@ def residuals(
         cells, starts, sums = _sum_by_cell(
             cube, points, per_voxel, n_across, counts, seen, columns, shots.background_scale
         )
-        (counts, signal, flat, unwanted, by_size), row = sums.T, np.repeat(np.arange(len(part)), np.diff(starts))
-        above = np.maximum(np.bincount(row, counts - unwanted, len(part)), 1)
+        (counts, signal, flat, background, by_size), row = sums.T, np.repeat(np.arange(len(part)), np.diff(starts))
+        above = np.maximum(np.bincount(row, counts - background, len(part)), 1)
         signal, flat = (each * (above / (np.bincount(row, each, len(part)) + 1e-30))[row] for each in (signal, flat))
-        noise = np.sqrt(signal + unwanted + MODEL_ERROR * flat + (MODEL_ERROR * flat) ** 2 + 1e-9)
+        noise = np.sqrt(signal + background + MODEL_ERROR * flat + (MODEL_ERROR * flat) ** 2 + 1e-9)
         left = _without(
-            (counts - signal - unwanted) / noise, [each / noise for each in (signal, unwanted, by_size)], row
+            (counts - signal - background) / noise, [each / noise for each in (signal, background, by_size)], row
         )
         shape = len(part), n_across**3 // 2 + 1
         parts.append(
@@ -135,73 +135,73 @@ def stacked(parts: Sequence[Sequence["csr_array"]]) -> tuple["csr_array", "csr_a
     """The `residuals` of several sets of patterns, one set after another."""
     from scipy import sparse
 
-    departures, responses = (sparse.vstack(each, "csr") for each in zip(*parts, strict=True))
-    return departures, responses
+    residuals, responses = (sparse.vstack(each, "csr") for each in zip(*parts, strict=True))
+    return residuals, responses
 
 
-def leading_axis(departures: "csr_array", responses: "csr_array") -> tuple[np.ndarray, np.ndarray]:
-    """Each pattern's score (pattern,) on the leading axis, and its lever (pattern,), from what `residuals` returns.
+def leading_axis(residuals: "csr_array", responses: "csr_array") -> tuple[np.ndarray, np.ndarray]:
+    """Each pattern's score (pattern,) on the leading axis, and its sensitivity (pattern,), from the `residuals`.
 
-    A score is the pattern's place along the axis times its lever, plus noise of one width. The lever is long for a
-    bright pattern in a view that shows the difference.
+    A score is the pattern's place along the axis times its sensitivity, plus noise of one width. The sensitivity is
+    high for a bright pattern in a view that shows the difference.
     """
     from scipy import sparse
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    cells, lengths, n_cells = departures.indices, np.diff(departures.indptr), departures.shape[1]
+    cells, lengths, n_cells = residuals.indices, np.diff(residuals.indptr), residuals.shape[1]
 
     def matrix(values: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((values.astype(np.float32), cells, departures.indptr), departures.shape)
+        return sparse.csr_array((values.astype(np.float32), cells, residuals.indptr), residuals.shape)
 
     # Neither a pattern that fits badly nor the cells near the origin, which all patterns share, may take the axis.
-    by_pattern = np.repeat(np.maximum(matrix(departures.data**2).sum(1) / np.maximum(lengths, 1), 1) ** -0.5, lengths)
-    values, slopes = departures.data * by_pattern, responses.data * by_pattern
+    by_pattern = np.repeat(np.maximum(matrix(residuals.data**2).sum(1) / np.maximum(lengths, 1), 1) ** -0.5, lengths)
+    values, slopes = residuals.data * by_pattern, responses.data * by_pattern
     common = np.bincount(cells, values * slopes, n_cells) / (np.bincount(cells, slopes**2, n_cells) + 1e-9)
     values = values - slopes * common[cells]
     by_cell = ((np.bincount(cells, values**2, n_cells) + 1e-9) ** -0.25)[cells]
-    departures, responses, squares = matrix(values * by_cell), matrix(slopes * by_cell), matrix((values * by_cell) ** 2)
-    own, transposed = squares.sum(1), departures.T
+    residuals, responses, squares = matrix(values * by_cell), matrix(slopes * by_cell), matrix((values * by_cell) ** 2)
+    own, transposed = squares.sum(1), residuals.T
     # A pattern's agreement with itself says nothing.
     operator = LinearOperator(
         (len(own),) * 2,
         dtype=float,
-        matvec=lambda scores: departures @ (transposed @ scores.astype(np.float32)) - own * scores,
+        matvec=lambda scores: residuals @ (transposed @ scores.astype(np.float32)) - own * scores,
     )
     scores = eigsh(operator, 1, which="LA", v0=np.random.default_rng(0).normal(size=len(own)), tol=1e-2)[1][:, 0]
-    levers = responses @ (((transposed @ scores) ** 2 - scores**2 @ squares) / (responses.sum(0) + 1e-9))
-    levers = np.sqrt(np.maximum(levers / max(levers.mean(), 1e-30), 0.05))
-    scores = scores / levers
-    return scores / (scores.std() + 1e-30), levers
+    sensitivities = responses @ (((transposed @ scores) ** 2 - scores**2 @ squares) / (responses.sum(0) + 1e-9))
+    sensitivities = np.sqrt(np.maximum(sensitivities / max(sensitivities.mean(), 1e-30), 0.05))
+    scores = scores / sensitivities
+    return scores / (scores.std() + 1e-30), sensitivities
 
 
-def two_groups(scores: np.ndarray, levers: np.ndarray) -> tuple[float, np.ndarray]:
+def two_groups(scores: np.ndarray, sensitivities: np.ndarray) -> tuple[float, np.ndarray]:
     """Whether patterns lie at two places along an axis, and not all along it.
 
     Returns the log-likelihood by which two places beat any one-peaked spread, and which patterns are at the second.
     """
     best, labels = -np.inf, scores > 0
     for quantile in (0.1, 0.5, 0.9):
-        second = 1.0 * (scores / levers > np.quantile(scores / levers, quantile))
+        second = 1.0 * (scores / sensitivities > np.quantile(scores / sensitivities, quantile))
         for _ in range(GROUPING_STEPS):
             weights = np.array([1 - second, second]) + 1e-12
-            apart = scores - np.outer(weights @ (scores * levers) / (weights @ levers**2), levers)
+            apart = scores - np.outer(weights @ (scores * sensitivities) / (weights @ sensitivities**2), sensitivities)
             variance = (weights * apart**2).sum() / len(scores) + 1e-12
             logs = np.log(weights.mean(1))[:, None] - (apart**2 / variance + np.log(2 * np.pi * variance)) / 2
             totals = np.logaddexp(*logs)
             second = np.exp(logs[1] - totals)
         if totals.sum() > best:
             best, labels = totals.sum(), second > 0.5
-    return float(best - _one_peak(scores, levers)), labels
+    return float(best - _one_peak(scores, sensitivities)), labels
 
 
-def _one_peak(scores: np.ndarray, levers: np.ndarray) -> float:
-    """The log-likelihood of the best of Student's distributions, whose width may grow with the lever."""
+def _one_peak(scores: np.ndarray, sensitivities: np.ndarray) -> float:
+    """The log-likelihood of the best of Student's distributions, whose width may grow with the sensitivity."""
     best = -np.inf
     for freedom, power in product((3, 8, 100), (0, 0.5, 1)):
-        widths, weights = levers**power, np.ones(len(scores))
+        widths, weights = sensitivities**power, np.ones(len(scores))
         for _ in range(8):
             share = weights / widths**2
-            apart = (scores - levers * (share @ (scores * levers)) / (share @ levers**2)) / widths
+            apart = (scores - sensitivities * (share @ (scores * sensitivities)) / (share @ sensitivities**2)) / widths
             variance = np.mean(weights * apart**2) + 1e-12
             weights = (freedom + 1) / (freedom + apart**2 / variance)
         constant = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2) - np.log(np.pi * freedom * variance) / 2

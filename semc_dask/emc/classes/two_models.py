@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from semc_dask.constants.classes import COMPETING_BATCH, COMPETING_STEPS, LEAST_COMPETING_SHARE
-from semc_dask.constants.schedule import JOINT_WIDTHS, START_BUDGET
+from semc_dask.constants.schedule import JOINT_WIDTHS, START_ANNEALING_PHOTONS
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step.grid_search import Pool
@@ -46,7 +46,9 @@ def preferences(
     """
     geometry, photons = _without_effects(geometry, effects, photons, fits)
     pool, count = Pool(geometry.shells, photons, max(COMPETING_STEPS), fluence_shape), len(photons)
-    flat = ShellModel(harmonics.flat(len(geometry.shells), 1), geometry.shell_bandlimits, fluence_shape, START_BUDGET)
+    flat = ShellModel(
+        harmonics.flat(len(geometry.shells), 1), geometry.shell_bandlimits, fluence_shape, START_ANNEALING_PHOTONS
+    )
     models, share = [first_guess(widened(flat, min(COMPETING_STEPS), rng), rng) for _ in range(2)], 0.5
 
     def nats(chosen: np.ndarray) -> np.ndarray:

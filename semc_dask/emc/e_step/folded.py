@@ -6,7 +6,7 @@ import numpy as np
 
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step import pedestal
+from semc_dask.emc.e_step import isotropic_background
 from semc_dask.runtime.simd import rounded_up
 
 _SLAB_RINGS = 6000
@@ -30,7 +30,7 @@ class Folded:
 
     @classmethod
     def of(cls, rings: Rings, photons: Photons, bandlimit: int, fluence_shape: float) -> "Folded":
-        """With a pedestal in place of any background."""
+        """With an isotropic background in place of the true one."""
         rings, n_orders, size = rings.folded, (bandlimit + 1) // 2, slab_size(rings)
         pairs = np.zeros((len(photons), n_orders, rounded_up(len(rings), 4), 2), np.float32)
         counts = np.zeros(len(photons))
@@ -39,7 +39,7 @@ class Folded:
             moments = rings.harmonics(part, n_orders)
             counts[first : first + size] = moments[:, 0, :, 0].sum(1)
             if rings.background is not None:
-                pedestal.flatten(moments, rings, part, fluence_shape)
+                isotropic_background.flatten(moments, rings, part, fluence_shape)
             for side in range(2):
                 pairs[first : first + size, :, : len(rings), side] = moments[:, side, :, :n_orders].swapaxes(1, 2)
         return cls(pairs.view(np.complex64)[..., 0], counts, photons.table.given_fluence)

@@ -5,7 +5,7 @@ direction is its antipode. By inversion symmetry that sees the same rings backwa
 second expansion.
 
 Rings are folded: opposite points count as one, which leaves the even orders. So gamma covers half a turn, and an
-orientation also stands for its twin, half a turn away. Only the curvature of the Ewald sphere tells the two apart, and
+orientation also stands for its half-turn partner. Only the curvature of the Ewald sphere tells the two apart, and
 the polish looks at that. The axis `order` below holds the orders 0, 2, 4 and so on.
 """
 

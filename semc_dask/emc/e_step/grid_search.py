@@ -13,7 +13,7 @@ import numpy as np
 from semc_dask.constants.e_step import CUTOFF, FLOOR
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step import nominal, pedestal, posterior
+from semc_dask.emc.e_step import isotropic_background, nominal, posterior
 from semc_dask.emc.e_step.folded import Folded, slab_size
 from semc_dask.emc.e_step.grid import OrientationGrid, orientation_grid
 from semc_dask.emc.sums import GridSums
@@ -55,12 +55,12 @@ class Expansion:
         self.grid: OrientationGrid = orientation_grid(model.bandlimit, model.symmetry)
         grid, bandlimit = self.grid, model.bandlimit
         ring_harmonics = grid.expand(model.coefficients, rings.legendre(bandlimit))
-        self.pedestals = pedestal.pedestals(rings)
-        ring_harmonics[:, 0] += self.pedestals
+        self.isotropic_levels = isotropic_background.levels(rings)
+        ring_harmonics[:, 0] += self.isotropic_levels
         self.samples = _to_samples(ring_harmonics)
 
         floors = np.tile(
-            np.maximum(FLOOR * harmonics.means(model.coefficients), 1e-6) + self.pedestals, grid.n_directions
+            np.maximum(FLOOR * harmonics.means(model.coefficients), 1e-6) + self.isotropic_levels, grid.n_directions
         )
         floored = np.maximum(self.samples, floors[:, None].astype(np.float32))
         logarithm = _to_harmonics(np.log(floored), grid.n_directions)
@@ -69,11 +69,11 @@ class Expansion:
         truncated = np.exp(_to_samples(logarithm))
         self.samples += truncated - floored
         exposure = self.rings.exposure(grid.n_orders)
-        self.flat_photons = max(float(exposure[:, 0].real @ (1 + self.pedestals)), 1e-30)
+        self.flat_photons = max(float(exposure[:, 0].real @ (1 + self.isotropic_levels)), 1e-30)
         expected = grid.ring_totals(_to_harmonics(truncated, grid.n_directions), exposure)
         self.expected = np.maximum(expected, FLOOR * self.flat_photons)
 
-        logarithm[:, 0] -= np.log1p(self.pedestals)
+        logarithm[:, 0] -= np.log1p(self.isotropic_levels)
         pairs = np.zeros((grid.n_directions, grid.n_orders, rounded_up(len(rings), 4)), np.complex64)
         np.multiply(logarithm.conj(), harmonics.order_weights(grid.n_orders)[:, None], out=pairs[..., : len(rings)])
         cost = fluence.cost(self.expected, self.flat_photons, model.fluence_shape)
@@ -97,7 +97,7 @@ class Expansion:
             moments = folded.harmonics[place, : self.grid.n_orders]
             counts = np.maximum(moments[:, 0].real.sum(1), 0)
             weights = counts + (self.model.fluence_shape * folded.given_fluence[place]).astype(np.float32)
-            betas = np.minimum(1, np.float32(self.model.budget_photons) / np.maximum(counts, 1))
+            betas = np.minimum(1, np.float32(self.model.annealing_photons) / np.maximum(counts, 1))
             yield place, posterior.Patterns(posterior.packed(moments), weights, betas)
 
 
@@ -174,5 +174,5 @@ def _of_one_setup(model: ShellModel, rings: Rings, folded: Folded, cutoff: float
         fluence=float(fluences.sum()) / float(folded.given_fluence.mean()),
         residual=grid.adjoint(residual, legendre),
         exposure=exposure,
-        background=expansion.pedestals * harmonics.means(exposure),
+        background=expansion.isotropic_levels * harmonics.means(exposure),
     )

@@ -14,7 +14,7 @@ from semc_dask.sphere.chart import bilinear, on_chart, torque
 
 _QX, _QY, _QZ, _RING, _BACKGROUND, _PHOTONS, _MERGING, _PROFILE, _X, _Y, _Z, _OFF, _ROW, _COLUMN, _MODEL = range(15)
 N_VALUES = _MODEL + 1
-"""What `Spots.values` holds of a pixel. From _X on, it is for the orientation that was looked at last."""
+"""What `LitPixels.values` holds of a pixel. From _X on, it is for the orientation that was looked at last."""
 _MASK = 7
 
 
@@ -43,31 +43,31 @@ def pixel_table(geometry: Geometry) -> np.ndarray:
     return np.stack(columns, axis=1, dtype=np.float32, casting="unsafe")
 
 
-class Spots(NamedTuple):
+class LitPixels(NamedTuple):
     """One pattern's lit pixels. The good ones come first, padded to whole vectors."""
 
     values: np.ndarray
     """(vector, value, lane), float32. The background is in the unit of the maps, where the orientation's cost is 0."""
     wholes: np.ndarray
-    """(2, spot), int32: room for their numbers or their nodes, and for their counts."""
+    """(2, pixel), int32: room for their numbers or their nodes, and for their counts."""
 
 
 @helper
-def _read(spots: Spots, value: int, at: int) -> Any:
-    return load(spots.values, at * N_VALUES + value * LANES)
+def _read(lit: LitPixels, value: int, at: int) -> Any:
+    return load(lit.values, at * N_VALUES + value * LANES)
 
 
 @helper
-def _write(spots: Spots, value: int, at: int, vector: Any) -> None:
-    store(spots.values, at * N_VALUES + value * LANES, vector)
+def _write(lit: LitPixels, value: int, at: int, vector: Any) -> None:
+    store(lit.values, at * N_VALUES + value * LANES, vector)
 
 
 @helper
 def collect(
-    tables: LikelihoodTables, pixels: Any, counts: Any, background: float, profile: Any, spots: Spots
+    tables: LikelihoodTables, pixels: Any, counts: Any, background: float, profile: Any, lit: LitPixels
 ) -> tuple[int, int]:
-    """Fill `spots`. Return where the good pixels end, and where all end. `profile` has one spare element."""
-    wholes, room, end, good_end = spots.wholes, spots.wholes.shape[1], 0, 0
+    """Fill `lit`. Return where the good pixels end, and where all end. `profile` has one spare element."""
+    wholes, room, end, good_end = lit.wholes, lit.wholes.shape[1], 0, 0
     # The store keeps the good pixels first, so the second sweep need not begin before the first other one.
     first, is_other = 0, False
     for level in range(IGNORED):
@@ -87,51 +87,51 @@ def collect(
         row, count = load(wholes, at) * 8, to_floats(load(wholes, room + at))
         (x, y), (z, ring) = gather_pairs(tables.pixels, row), gather_pairs(tables.pixels, row + 2)
         (ratio, weight), (shell, _) = gather_pairs(tables.pixels, row + 4), gather_pairs(tables.pixels, row + 6)
-        _write(spots, _QX, at, x)
-        _write(spots, _QY, at, y)
-        _write(spots, _QZ, at, z)
-        _write(spots, _RING, at, ring)
-        _write(spots, _BACKGROUND, at, ratio * background)
-        _write(spots, _PHOTONS, at, count)
-        _write(spots, _MERGING, at, count * weight)
-        _write(spots, _PROFILE, at, gather_pairs(profile, to_integers(shell))[0])
+        _write(lit, _QX, at, x)
+        _write(lit, _QY, at, y)
+        _write(lit, _QZ, at, z)
+        _write(lit, _RING, at, ring)
+        _write(lit, _BACKGROUND, at, ratio * background)
+        _write(lit, _PHOTONS, at, count)
+        _write(lit, _MERGING, at, count * weight)
+        _write(lit, _PROFILE, at, gather_pairs(profile, to_integers(shell))[0])
     return good_end, end
 
 
 @helper
-def _place(spots: Spots, end: int, r: Any, n_steps: int) -> None:
-    """Turn the spots by r, and note where they fall on the chart."""
+def _place(lit: LitPixels, end: int, r: Any, n_steps: int) -> None:
+    """Turn the lit pixels by r, and note where they fall on the chart."""
     turn = (r[0, 0], r[0, 1], r[0, 2]), (r[1, 0], r[1, 1], r[1, 2]), (r[2, 0], r[2, 1], r[2, 2])
     for at in range(0, end, LANES):
-        qx, qy, qz = _read(spots, _QX, at), _read(spots, _QY, at), _read(spots, _QZ, at)
+        qx, qy, qz = _read(lit, _QX, at), _read(lit, _QY, at), _read(lit, _QZ, at)
         x, y, z, off_axis, row, column = on_chart(turn, qx, qy, qz, n_steps)
-        _write(spots, _X, at, x)
-        _write(spots, _Y, at, y)
-        _write(spots, _Z, at, z)
-        _write(spots, _OFF, at, off_axis)
-        _write(spots, _ROW, at, row)
-        _write(spots, _COLUMN, at, column)
+        _write(lit, _X, at, x)
+        _write(lit, _Y, at, y)
+        _write(lit, _Z, at, z)
+        _write(lit, _OFF, at, off_axis)
+        _write(lit, _ROW, at, row)
+        _write(lit, _COLUMN, at, column)
 
 
 @helper
-def _map_starts(maps: Any, spots: Spots, at: int) -> Any:
-    return to_integers(_read(spots, _RING, at)) * (maps.shape[1] * maps.shape[2])
+def _map_starts(maps: Any, lit: LitPixels, at: int) -> Any:
+    return to_integers(_read(lit, _RING, at)) * (maps.shape[1] * maps.shape[2])
 
 
 @helper
-def _read_model(tables: LikelihoodTables, spots: Spots, end: int, r: Any) -> None:
-    """Note the model at each spot, and its slopes in place of the row and the column.
+def _read_model(tables: LikelihoodTables, lit: LitPixels, end: int, r: Any) -> None:
+    """Note the model at each lit pixel, and its slopes in place of the row and the column.
 
     The CPU overlaps the turns of several short loops far better than those of one long one.
     """
     maps = tables.maps
-    _place(spots, end, r, maps.shape[1] - 1)
+    _place(lit, end, r, maps.shape[1] - 1)
     for at in range(0, end, LANES):
-        row, column = _read(spots, _ROW, at), _read(spots, _COLUMN, at)
-        model, by_row, by_column = bilinear(maps, _map_starts(maps, spots, at), row, column)
-        _write(spots, _MODEL, at, model)
-        _write(spots, _ROW, at, by_row)
-        _write(spots, _COLUMN, at, by_column)
+        row, column = _read(lit, _ROW, at), _read(lit, _COLUMN, at)
+        model, by_row, by_column = bilinear(maps, _map_starts(maps, lit, at), row, column)
+        _write(lit, _MODEL, at, model)
+        _write(lit, _ROW, at, by_row)
+        _write(lit, _COLUMN, at, by_column)
 
 
 @helper
@@ -168,21 +168,21 @@ def _cell(position: float, n_nodes: int) -> int:
 
 @helper
 def evaluate(
-    tables: LikelihoodTables, spots: Spots, end: int, prior_photons: float, r: Any, gradient: Any, fisher: Any
+    tables: LikelihoodTables, lit: LitPixels, end: int, prior_photons: float, r: Any, gradient: Any, fisher: Any
 ) -> float:
     """The log-likelihood at r. Its gradient (3,) and the lower half of its Fisher matrix are written out."""
     n_steps, cost = tables.maps.shape[1] - 1, orientation_cost(tables.cost, r)
     # An orientation that expects more photons implies a lower fluence, beside which the background is higher.
     per_rad, dimming = 2 * n_steps / np.pi, np.exp(cost[0])
     value = photons = signal = gx = gy = gz = xx = yx = yy = zx = zy = zz = splat(0.0)
-    _read_model(tables, spots, end, r)
+    _read_model(tables, lit, end, r)
     for at in range(0, end, LANES):
-        x, y, z, off_axis = _read(spots, _X, at), _read(spots, _Y, at), _read(spots, _Z, at), _read(spots, _OFF, at)
-        model, by_row, by_column = _read(spots, _MODEL, at), _read(spots, _ROW, at), _read(spots, _COLUMN, at)
-        both = model + _read(spots, _BACKGROUND, at) * dimming
+        x, y, z, off_axis = _read(lit, _X, at), _read(lit, _Y, at), _read(lit, _Z, at), _read(lit, _OFF, at)
+        model, by_row, by_column = _read(lit, _MODEL, at), _read(lit, _ROW, at), _read(lit, _COLUMN, at)
+        both = model + _read(lit, _BACKGROUND, at) * dimming
         relative = per_rad / both
         tx, ty, tz = torque(x, y, z, off_axis, by_row * relative, by_column * relative)
-        count = _read(spots, _PHOTONS, at)
+        count = _read(lit, _PHOTONS, at)
         value, photons, signal = value + count * log(both), photons + count, signal + count * model * relative
         wx, wy, wz = count * tx, count * ty, count * tz
         gx, gy, gz = gx + wx, gy + wy, gz + wz
@@ -201,19 +201,19 @@ def evaluate(
 
 
 @helper
-def mix(tables: LikelihoodTables, spots: Spots, end: int, r: Any, cost: float, shares: Any, mixtures: Any) -> float:
+def mix(tables: LikelihoodTables, lit: LitPixels, end: int, r: Any, cost: float, shares: Any, mixtures: Any) -> float:
     """Write the log-likelihoods (share,) of mixtures with its own profile, and return a featureless particle's.
 
     The `shares` rise, and beyond the likeliest only an upper bound is written.
     """
     dimming = np.exp(cost)
     level = 1 + (1 + tables.fluence_shape / tables.flat_photons) * np.expm1(cost)
-    _read_model(tables, spots, end, r)
+    _read_model(tables, lit, end, r)
     for index in range(len(shares)):
         value, share = splat(0.0), shares[index]
         for at in range(0, end, LANES):
-            signal = _read(spots, _MODEL, at) * (1 - share) + _read(spots, _PROFILE, at) * (level * share)
-            value += _read(spots, _PHOTONS, at) * log(signal + _read(spots, _BACKGROUND, at) * dimming)
+            signal = _read(lit, _MODEL, at) * (1 - share) + _read(lit, _PROFILE, at) * (level * share)
+            value += _read(lit, _PHOTONS, at) * log(signal + _read(lit, _BACKGROUND, at) * dimming)
         mixtures[index] = total(value)
         # It is concave in the share, so none of the larger ones can be the likeliest.
         if index and mixtures[index] < mixtures[index - 1]:
@@ -222,19 +222,19 @@ def mix(tables: LikelihoodTables, spots: Spots, end: int, r: Any, cost: float, s
             break
     featureless = splat(0.0)
     for at in range(0, end, LANES):
-        featureless += _read(spots, _PHOTONS, at) * log(_read(spots, _BACKGROUND, at) + 1.0)
+        featureless += _read(lit, _PHOTONS, at) * log(_read(lit, _BACKGROUND, at) + 1.0)
     return total(featureless)
 
 
 @helper
-def deposit(spots: Spots, end: int, r: Any, share: float, merged: Any) -> None:
+def deposit(lit: LitPixels, end: int, r: Any, share: float, merged: Any) -> None:
     """Add a share of the photons to `merged`, which is shaped like the maps."""
-    _place(spots, end, r, merged.shape[1] - 1)
+    _place(lit, end, r, merged.shape[1] - 1)
     for at in range(0, end, LANES):
-        row, column = to_integers(_read(spots, _ROW, at) + 0.5), to_integers(_read(spots, _COLUMN, at) + 0.5)
-        store(spots.wholes, at, _map_starts(merged, spots, at) + row * merged.shape[2] + column)
-        _write(spots, _MODEL, at, _read(spots, _MERGING, at) * share)
+        row, column = to_integers(_read(lit, _ROW, at) + 0.5), to_integers(_read(lit, _COLUMN, at) + 0.5)
+        store(lit.wholes, at, _map_starts(merged, lit, at) + row * merged.shape[2] + column)
+        _write(lit, _MODEL, at, _read(lit, _MERGING, at) * share)
     for at in range(0, end, LANES):
         for lane in range(LANES):
-            photons = spots.values.flat[np.uint64(at * N_VALUES + _MODEL * LANES + lane)]
-            merged.flat[np.uint32(spots.wholes.flat[np.uint64(at + lane)])] += photons
+            photons = lit.values.flat[np.uint64(at * N_VALUES + _MODEL * LANES + lane)]
+            merged.flat[np.uint32(lit.wholes.flat[np.uint64(at + lane)])] += photons

@@ -12,9 +12,9 @@ import numpy as np
 
 from semc_dask.constants.e_step import CUTOFF, FLAT_EWALD_SINE, FLOOR, N_CANDIDATES, N_SAMPLES, SPARING_COUNTS, WINDOW
 from semc_dask.data.detector import GOOD
-from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import BLANK, OUTLIER, USED, PatternTable
 from semc_dask.data.photons import Photons
-from semc_dask.emc.e_step import outliers, pedestal, polish, posterior
+from semc_dask.emc.e_step import isotropic_background, outliers, polish, posterior
 from semc_dask.emc.e_step.folded import Folded
 from semc_dask.emc.e_step.grid_search import Expansion
 from semc_dask.emc.e_step.lit_pixels import LikelihoodTables, pixel_table
@@ -38,7 +38,7 @@ class RingModel:
     """(ring, degree, order): the intensity on the thin rings."""
     coarse: ShellModel
     """The same model on the shells, for the search over all orientations."""
-    n_tolerated: int = outliers.NO_FLAGS
+    outlier_cutoff: int = outliers.NO_FLAGS
     """See outliers.py."""
     directions: np.ndarray | None = None
     """The prior, as in `Effects`; None if it is even."""
@@ -47,11 +47,11 @@ class RingModel:
 
     @classmethod
     def of(
-        cls, on_rings: np.ndarray, geometry: Geometry, search: ShellModel, n_tolerated: int = outliers.NO_FLAGS
+        cls, on_rings: np.ndarray, geometry: Geometry, search: ShellModel, outlier_cutoff: int = outliers.NO_FLAGS
     ) -> "RingModel":
         """With the bandlimit and annealing of an earlier model, `search`."""
         shells = harmonics.resized(geometry.on_shells(on_rings), search.bandlimit)
-        return cls(on_rings, replace(search, coefficients=shells), n_tolerated)
+        return cls(on_rings, replace(search, coefficients=shells), outlier_cutoff)
 
 
 def _likelihood_tables(model: RingModel, geometry: Geometry, setup: int = 0) -> LikelihoodTables:
@@ -111,7 +111,7 @@ def _spread_rad(roots: np.ndarray, window_rad: float) -> np.ndarray:
 
 def _merging_weights(geometry: Geometry, fluences: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """How much each pattern (pattern,) counts: against a background, a faint one is mostly noise."""
-    ratio = float(np.median(pedestal.pedestals(geometry.shells)))
+    ratio = float(np.median(isotropic_background.levels(geometry.shells)))
     return fluences * (1 + ratio) / (fluences + ratio * scales) if ratio else np.ones(len(fluences))
 
 
@@ -125,7 +125,7 @@ class Oriented(NamedTuple):
     """The grid points that each annealed posterior covers."""
     counts: np.ndarray
     """The photons in the good pixels."""
-    unwanted: np.ndarray
+    background: np.ndarray
     """The background expected there."""
     blank: np.ndarray
     weights: np.ndarray
@@ -150,9 +150,12 @@ def orient(
         by_shell.sum(1),
         outliers.own_profiles(by_shell - np.outer(scales, shells.backgrounds), shells.weights),
     )
-    unwanted = pedestal.expected_photons(shells, photons)
-    signal, rough = np.maximum(counts - unwanted, 0), pedestal.rough_fluences(shells, photons, counts, fluence_shape)
-    blank = outliers.blank(signal, unwanted, tables.flat_photons) & (model.n_tolerated != outliers.NO_FLAGS)
+    background = isotropic_background.expected_photons(shells, photons)
+    signal, rough = (
+        np.maximum(counts - background, 0),
+        isotropic_background.rough_fluences(shells, photons, counts, fluence_shape),
+    )
+    blank = outliers.blank(signal, background, tables.flat_photons) & (model.outlier_cutoff != outliers.NO_FLAGS)
     weights = _merging_weights(geometry, rough, scales) * ~blank
     weights[~blank] *= outliers.crowd_weights(expansion.grid.direction_of(points[~blank, 0]), expansion.grid.neighbours)
     # Samples come in opposite pairs, so that their mean is the peak.
@@ -169,7 +172,7 @@ def orient(
         fluence_shape * photons.table.given_fluence,
         weights * merging,
         np.pad(profiles, ((0, 0), (0, 1))),
-        outliers.margins(photons.table.screened_out, signal, model.n_tolerated),
+        outliers.margins(photons.table.screened_out, signal, model.outlier_cutoff),
         rng.random(count),
         noise,
     )
@@ -178,29 +181,29 @@ def orient(
     merged, window_rad = np.zeros_like(tables.maps), WINDOW * expansion.grid.spacing_rad
     polish.polish_and_merge(
         tables, photons.starts, photons.pixels, photons.counts, given, window_rad,
-        outliers.SHARES, model.n_tolerated, merged, found,
+        outliers.SHARES, model.outlier_cutoff, merged, found,
     )  # fmt: skip
-    # Each point of the grid has a twin.
+    # Each point of the grid has a half-turn partner.
     log_likelihood = found.log_evidence - np.log(2 * expansion.grid.size)
     spread_rad = _spread_rad(found.roots, window_rad)
     return Oriented(
-        found, log_likelihood, spread_rad, widths, counts, unwanted, blank, weights, tables.flat_photons, merged
+        found, log_likelihood, spread_rad, widths, counts, background, blank, weights, tables.flat_photons, merged
     )
 
 
 def _of_one_setup(
     model: RingModel, geometry: Geometry, setup: int, photons: Photons, rng: np.random.Generator
 ) -> Merged:
-    found, log_likelihood, spread_rad, widths, counts, unwanted, blank, weights, flat_photons, merged = orient(
+    found, log_likelihood, spread_rad, widths, counts, background, blank, weights, flat_photons, merged = orient(
         model, geometry, setup, photons, rng
     )
     rings, scales, signal = (
         geometry.merging_rings.setup(setup),
         photons.table.background_scale,
-        np.maximum(counts - unwanted, 0),
+        np.maximum(counts - background, 0),
     )
     count, bandlimit, fluence_shape = len(photons), model.on_rings.shape[-1], model.coarse.fluence_shape
-    flags = np.select([blank, found.misfit], [BLANK, MISFIT], USED).astype(np.uint8)
+    flags = np.select([blank, found.misfit], [BLANK, OUTLIER], USED).astype(np.uint8)
     kept = flags == USED
     expected = flat_photons + (flat_photons + fluence_shape) * np.expm1(found.costs)
     given = photons.table.given_fluence
@@ -222,8 +225,8 @@ def _of_one_setup(
         fluence=float((fluences / given[:, None])[kept].sum() / fluences.shape[1]),
         photons=seen,
         exposure=laid_out(rings.footprint(bandlimit), fluences),
-        fluence_moments=fluence.moments(counts[kept, None], expected[kept, 1:], unwanted[kept, None]),
-        votes=np.bincount(found.mixtures[~blank].argmax(1), signal[~blank], minlength=len(outliers.SHARES)),
+        fluence_moments=fluence.moments(counts[kept, None], expected[kept, 1:], background[kept, None]),
+        misfit_histogram=np.bincount(found.mixtures[~blank].argmax(1), signal[~blank], minlength=len(outliers.SHARES)),
         fits=PatternTable(
             count,
             quaternion=rotations.to_quaternions(found.best),

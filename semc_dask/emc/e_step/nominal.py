@@ -127,7 +127,7 @@ def _resample(
     return new_starts, new_pixels[:end].copy(), new_counts[:end].copy()
 
 
-def moved(rings: Rings, setup: int, photons: Photons, shots: PatternTable) -> Photons:
+def undo_size_and_centre(rings: Rings, setup: int, photons: Photons, shots: PatternTable) -> Photons:
     """The pixels in `rings` of patterns of one setup, with the sizes and centres of `shots` undone.
 
     Each pixel takes the count of the one that saw its q, or a featureless particle's if none did.

@@ -38,11 +38,11 @@ def blank(signal: np.ndarray, background: np.ndarray, typical_signal: np.ndarray
     )
 
 
-def margins(screened_out: np.ndarray, signal: np.ndarray, n_tolerated: int) -> np.ndarray:
+def margins(screened_out: np.ndarray, signal: np.ndarray, outlier_cutoff: int) -> np.ndarray:
     """The margin of each pattern (pattern,). One that was screened out gets less benefit of the doubt."""
     usual = MARGIN_NATS * (1 + FEW_PHOTONS / np.maximum(signal, 1))
     # Where no share at all is tolerated, chance carries a pattern over the line more easily.
-    return np.where(screened_out, SCREENED_MARGIN_NATS, usual) + STRICT_NATS * (n_tolerated == 1)
+    return np.where(screened_out, SCREENED_MARGIN_NATS, usual) + STRICT_NATS * (outlier_cutoff == 1)
 
 
 def own_profiles(signal: np.ndarray, flat: np.ndarray) -> np.ndarray:
@@ -62,23 +62,23 @@ def droplets(radius_fringes: np.ndarray) -> np.ndarray:
     return ((np.sin(phase) - phase * np.cos(phase)) ** 2 / phase**6 + 0.02 / (1 + phase**4)).astype(np.float32)
 
 
-def tolerated(votes: np.ndarray) -> int:
+def tolerated(misfit_histogram: np.ndarray) -> int:
     """How many of SHARES to tolerate, given the photons (share,) of the patterns that liked each best.
 
     That is up to one past the usual share, unless the model is so good that nearly all need none.
     """
-    usual = int(np.searchsorted(np.cumsum(votes), USUAL_QUANTILE * votes.sum()))
+    usual = int(np.searchsorted(np.cumsum(misfit_histogram), USUAL_QUANTILE * misfit_histogram.sum()))
     return usual + 2 if usual else 1
 
 
-def excess_votes(excess_variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Votes (share,) for `tolerated` from patterns (pattern,) that were fitted one by one."""
+def excess_histogram(excess_variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The histogram (share,) for `tolerated` from patterns (pattern,) that were fitted one by one."""
     return np.bincount(np.searchsorted(EXCESS_LIMITS[: len(SHARES) - 1], 2 * excess_variance), weights, len(SHARES))
 
 
-def most_excess(n_tolerated: int) -> float:
+def most_excess(outlier_cutoff: int) -> float:
     """The excess variance that such a pattern may have."""
-    return EXCESS_LIMITS[n_tolerated - 1] if n_tolerated <= len(EXCESS_LIMITS) else np.inf
+    return EXCESS_LIMITS[outlier_cutoff - 1] if outlier_cutoff <= len(EXCESS_LIMITS) else np.inf
 
 
 def crowd_weights(views: np.ndarray, neighbours: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from semc_dask.constants.e_step import (
 from semc_dask.emc.e_step.lit_pixels import (
     N_VALUES,
     LikelihoodTables,
-    Spots,
+    LitPixels,
     collect,
     deposit,
     evaluate,
@@ -34,7 +34,7 @@ class Candidates(NamedTuple):
     """What the kernel is told of each pattern."""
 
     centres: np.ndarray
-    """(pattern, candidate, 3, 3): grid points, each also standing for its twin."""
+    """(pattern, candidate, 3, 3): grid points, each also standing for its half-turn partner."""
     log_chances: np.ndarray
     """(pattern, candidate): how likely each was to be drawn; infinite for a repeat."""
     backgrounds: np.ndarray
@@ -73,11 +73,11 @@ class PosteriorFits(NamedTuple):
 
 
 @helper
-def is_misfit(mixtures: Any, n_tolerated: int, margin_nats: float) -> bool:
+def is_misfit(mixtures: Any, outlier_cutoff: int, margin_nats: float) -> bool:
     """Whether some mixture (share,) that is not tolerated is likelier, by the margin, than all that are."""
     usual, misfit = -np.inf, False
     for index in range(len(mixtures)):
-        if index < n_tolerated:
+        if index < outlier_cutoff:
             usual = max(usual, mixtures[index])
         elif mixtures[index] > usual + margin_nats:
             misfit = True
@@ -147,7 +147,7 @@ def _log_narrowing(root: Any, window_rad: float) -> float:
 @helper
 def _climb(
     tables: LikelihoodTables,
-    spots: Spots,
+    lit: LitPixels,
     end: int,
     prior_photons: float,
     centre: Any,
@@ -168,7 +168,7 @@ def _climb(
         trial[axis] = turn[axis]
     for _ in range(MOST_NEWTON_STEPS):
         turn_by(trial, centre, r)
-        value = evaluate(tables, spots, end, prior_photons, r, gradient, fisher)
+        value = evaluate(tables, lit, end, prior_photons, r, gradient, fisher)
         value -= stiffness * (trial[0] ** 2 + trial[1] ** 2 + trial[2] ** 2) / 2
         if value < height:
             for axis in range(3):
@@ -229,7 +229,7 @@ def polish_and_merge(
     given: Candidates,
     window_rad: float,
     shares: Any,
-    n_tolerated: int,
+    outlier_cutoff: int,
     merged: Any,
     found: PosteriorFits,
 ) -> None:
@@ -240,25 +240,25 @@ def polish_and_merge(
     centres, log_chances, offsets, noise = given.centres, given.log_chances, given.offsets, given.noise
     n_parts, n_samples = 2 * centres.shape[1], noise.shape[1]
     room = np.max(starts[1:] - starts[:-1]) + 2 * LANES
-    spots = Spots(aligned_room(room * N_VALUES), np.empty((2, room), np.int32))
+    lit = LitPixels(aligned_room(room * N_VALUES), np.empty((2, room), np.int32))
     bases, roots, turns = np.empty((n_parts, 3, 3)), np.empty((n_parts, 3, 3)), np.empty((n_parts, 3))
     weights, work, sample = np.empty(n_parts), np.empty((3, 3, 3)), np.empty(3)
     peaks, climbed = np.empty((n_parts, 3, 3)), np.empty(n_parts)
     for pattern in range(len(starts) - 1):
         entries = slice(starts[pattern], starts[pattern + 1])
         good_end, end = collect(
-            tables, pixels[entries], counts[entries], given.backgrounds[pattern], given.profiles[pattern], spots
+            tables, pixels[entries], counts[entries], given.backgrounds[pattern], given.profiles[pattern], lit
         )
         heaviest = likeliest = -np.inf
         for part in range(n_parts):
-            log_chance, twin = log_chances[pattern, part // 2], part % 2
+            log_chance, half_turn_partner = log_chances[pattern, part // 2], part % 2
             weights[part] = climbed[part] = -np.inf
             if log_chance == np.inf:
                 continue
             for i in range(3):
-                turns[part, i] = turns[part - 1, i] if twin and tables.is_flat else 0.0
+                turns[part, i] = turns[part - 1, i] if half_turn_partner and tables.is_flat else 0.0
                 for j in range(3):
-                    bases[part, i, j] = centres[pattern, part // 2, i, j] * (-1 if twin and j < 2 else 1)
+                    bases[part, i, j] = centres[pattern, part // 2, i, j] * (-1 if half_turn_partner and j < 2 else 1)
             height = np.nan
             for other in range(part):
                 if np.isnan(height) and climbed[other] > -np.inf:
@@ -268,7 +268,7 @@ def polish_and_merge(
             is_new = np.isnan(height)
             if is_new:
                 height = _climb(
-                    tables, spots, good_end, given.prior_photons[pattern], bases[part], window_rad,
+                    tables, lit, good_end, given.prior_photons[pattern], bases[part], window_rad,
                     heaviest + log_chance, turns[part], roots[part], work,
                 )  # fmt: skip
             turn_by(turns[part], bases[part], peaks[part])
@@ -288,9 +288,9 @@ def polish_and_merge(
             weights[part] = np.exp(weights[part] - heaviest)
             mass += weights[part]
         cost, mixtures = orientation_cost(tables.cost, found.best[pattern])[0], found.mixtures[pattern]
-        featureless = mix(tables, spots, good_end, found.best[pattern], cost, shares, mixtures)
+        featureless = mix(tables, lit, good_end, found.best[pattern], cost, shares, mixtures)
         found.costs[pattern, 0], found.log_evidence[pattern] = cost, heaviest + np.log(mass) - featureless
-        found.misfit[pattern] = is_misfit(mixtures, n_tolerated, given.margins_nats[pattern])
+        found.misfit[pattern] = is_misfit(mixtures, outlier_cutoff, given.margins_nats[pattern])
 
         part, ahead = -1, offsets[pattern] * mass / n_samples
         for index in range(n_samples):
@@ -307,4 +307,4 @@ def polish_and_merge(
             turn_by(sample, bases[part], r)
             found.costs[pattern, 1 + index] = orientation_cost(tables.cost, r)[0]
             if given.weights[pattern] > 0 and not found.misfit[pattern]:
-                deposit(spots, end, r, given.weights[pattern] / n_samples, merged)
+                deposit(lit, end, r, given.weights[pattern] / n_samples, merged)

@@ -22,14 +22,14 @@ SIZE, CENTRE_X, CENTRE_Y, SCALE, FLUENCE, N_UNKNOWNS = range(3, 9)
 SIGNAL, ROUND, EVEN, IMAGE, RESIDUAL, N_TERMS = range(6)
 """Places in a ring's products: the signal, its round part, an even background, the background, and the residual."""
 
-PHOTONS, EXPECTED, UNWANTED, GAIN, ROUND_GAIN, EXCESS, FEATURES, SURE_EXCESS, MERGED_FLUENCE, N_TOTALS = range(10)
+PHOTONS, EXPECTED, BACKGROUND, LLG, ROUND_LLG, EXCESS, FEATURES, SURE_EXCESS, MERGED_FLUENCE, N_TOTALS = range(10)
 """Places in a pattern's totals over its good pixels: its counts, signal and background; the log-likelihoods of the
 model and of a droplet, over a featureless particle; the weighted squares of its residuals beyond their
 Poisson noise, and of the model's features; `PatternTable.excess_variance`; and the fluence that it was merged at.
 """
 
 
-class Slots(NamedTuple):
+class PixelsByRing(NamedTuple):
     """The pixels of one setup. Unless it says otherwise, an array is (slot,), float32, and 0 in the padding."""
 
     x: np.ndarray
@@ -152,7 +152,7 @@ def _slot_order(geometry: Geometry, setup: int) -> tuple[np.ndarray, np.ndarray,
     return pixels, np.arange(len(pixels)) + np.repeat(starts[:-1] - (np.cumsum(sizes) - sizes), sizes), starts
 
 
-def slots(geometry: Geometry, learnt: Geometry, setup: int) -> Slots:
+def pixels_by_ring(geometry: Geometry, learnt: Geometry, setup: int) -> PixelsByRing:
     """The pixels of one setup, with the profile and background of the `learnt` geometry."""
     detector, shells, (pixels, places, starts) = geometry.detector, learnt.shells, _slot_order(geometry, setup)
 
@@ -163,7 +163,7 @@ def slots(geometry: Geometry, learnt: Geometry, setup: int) -> Slots:
 
     slot_of, good = np.full(len(detector), -1, np.int32), laid_out(detector.mask == GOOD)
     slot_of[pixels] = places
-    return Slots(
+    return PixelsByRing(
         laid_out(detector.position_voxels[:, 0]),
         laid_out(detector.position_voxels[:, 1]),
         laid_out(detector.curvature),

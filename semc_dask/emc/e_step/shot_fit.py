@@ -20,25 +20,25 @@ from semc_dask.constants.effects import (
     TURN_RAD,
 )
 from semc_dask.constants.outliers import DROPLET_NATS, FITTED_SIGNAL_SHARE
-from semc_dask.data.pattern_table import BLANK, MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import BLANK, OUTLIER, USED, PatternTable
 from semc_dask.data.photons import WHOLE, Photons
 from semc_dask.emc.e_step import local_search, nominal, outliers, shot_arrays, shot_kernel, shot_sums
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.e_step.shot_arrays import (
+    BACKGROUND,
     CENTRE_X,
     CENTRE_Y,
     EXPECTED,
     FLUENCE,
-    GAIN,
+    LLG,
     N_TERMS,
     N_TOTALS,
     N_UNKNOWNS,
     PHOTONS,
-    ROUND_GAIN,
+    ROUND_LLG,
     SCALE,
     SIZE,
     SURE_EXCESS,
-    UNWANTED,
     ShotFits,
     Shots,
 )
@@ -62,7 +62,7 @@ class ShotModel:
     search: ShellModel
     """An earlier model, for the bandlimit and the annealing of the search."""
     effects: Effects
-    n_tolerated: int = outliers.NO_FLAGS
+    outlier_cutoff: int = outliers.NO_FLAGS
     """See outliers.py."""
     search_share: float = 1.0
     """The share of the patterns that are searched for again although they have a good fit to start from."""
@@ -127,7 +127,7 @@ def _search(
     Return `Shots.rotations` and `Shots.samples`; and, each (pattern,), the log-likelihood of a broad posterior or
     else NaN, and the grid points that the annealed posterior covers.
     """
-    count, fitted, failed = len(photons), last.spread_rad > 0, last.flag == MISFIT
+    count, fitted, failed = len(photons), last.spread_rad > 0, last.flag == OUTLIER
     (bases, samples), evidence, widths = np.zeros((2, count, 2, 3, 3)), np.full(count, np.nan), np.ones(count)
     bases[:, 0] = rotations.from_quaternions(last.quaternion.astype(float))
     sought = np.flatnonzero(is_sought)
@@ -141,22 +141,22 @@ def _search(
         return bases, samples, evidence, widths
 
     rows, tried = np.concatenate([sought, doubted]), np.concatenate([unknowns[sought, 0], unknowns[doubted, 1]])
-    copies = nominal.moved(learnt.shells.setup(setup), setup, photons.take(rows), _as_table(tried))
+    copies = nominal.undo_size_and_centre(learnt.shells.setup(setup), setup, photons.take(rows), _as_table(tried))
     searcher = replace(RingModel.of(model.on_rings, learnt, model.search), directions=model.effects.directions)
     found, first, second = (
         local_search.orient(searcher, learnt, setup, copies, rng, False),
         slice(len(sought)),
         slice(len(sought), None),
     )
-    best, drawn, gains, widths[sought] = (
+    best, drawn, llgs, widths[sought] = (
         found.fits.best[first],
         found.fits.samples[first],
         found.log_likelihood[first],
         found.widths[first],
     )
-    is_broad = (_angles_rad(drawn, best[:, None]).max(1) > BROAD_RAD) & (gains < PLACED_SHOT_NATS)
+    is_broad = (_angles_rad(drawn, best[:, None]).max(1) > BROAD_RAD) & (llgs < PLACED_SHOT_NATS)
     samples[sought[is_broad]] = drawn[is_broad, rng.integers(N_SAMPLES // 2) :: N_SAMPLES // 2]
-    evidence[sought[is_broad]] = gains[is_broad]
+    evidence[sought[is_broad]] = llgs[is_broad]
 
     # A pattern that has a fit goes on from it, and what the search found elsewhere is its rival.
     anew = ~fitted[sought] | is_broad
@@ -167,7 +167,8 @@ def _search(
     sure = doubted[found.log_likelihood[second] >= PLACED_SHOT_NATS]
     samples[sure], evidence[sure] = 0, np.nan
     if model.effects.centre_spread_voxels:
-        # A wrong centre passes for the curvature that tells twins apart, so only the fit of the centre can choose.
+        # A wrong centre passes for the curvature that tells half-turn partners apart, so only the fit of the centre
+        # can choose.
         alone = sought[~bases[sought, 1].any((1, 2))]
         bases[alone, 1], unknowns[alone, 1] = bases[alone, 0] * [-1, -1, 1], unknowns[alone, 0]
     bases[~np.isnan(evidence), 1] = 0
@@ -182,18 +183,22 @@ def _of_one_setup(
     unknowns = np.repeat(_starts(means, precisions, last)[:, None], 2, axis=1)
 
     by_shell, flat = shells.counts(photons), nominal.present_sums(shells, photons, shells.weight)
-    unwanted = unknowns[:, 0, SCALE, None] * nominal.present_sums(shells, photons, shells.of_background.weight)
-    signal = np.maximum((by_shell - unwanted).sum(1), 0)
-    blank = outliers.blank(signal, unwanted.sum(1), flat.sum(1)) & (model.n_tolerated != outliers.NO_FLAGS)
+    expected_background = unknowns[:, 0, SCALE, None] * nominal.present_sums(
+        shells, photons, shells.of_background.weight
+    )
+    signal = np.maximum((by_shell - expected_background).sum(1), 0)
+    blank = outliers.blank(signal, expected_background.sum(1), flat.sum(1)) & (
+        model.outlier_cutoff != outliers.NO_FLAGS
+    )
     # The faintest hits say most about the background, and the fit gives them no more weight than they deserve.
     blank &= signal <= FITTED_SIGNAL_SHARE * flat.sum(1)
 
-    settled = (last.spread_rad > 0) & (last.flag != MISFIT) & (last.log_likelihood > PLACED_SHOT_NATS)
+    settled = (last.spread_rad > 0) & (last.flag != OUTLIER) & (last.log_likelihood > PLACED_SHOT_NATS)
     is_sought = ~blank & ~(settled & (rng.random(count) >= model.search_share))
     bases, samples, evidence, widths = _search(model, learnt, setup, photons, last, is_sought, unknowns, rng)
     fluence_shape, given_fluence = precisions[FLUENCE], photons.table.given_fluence
-    due = flat.sum(1)[:, None] * np.exp(4 * unknowns[..., SIZE])
-    rough = (signal[:, None] + fluence_shape) / (due + fluence_shape / given_fluence[:, None])
+    predicted = flat.sum(1)[:, None] * np.exp(4 * unknowns[..., SIZE])
+    rough = (signal[:, None] + fluence_shape) / (predicted + fluence_shape / given_fluence[:, None])
     unknowns[..., FLUENCE] = np.log(rough)
     if fluence_shape < _FIXED_PRECISION:
         unknowns[settled, 0, FLUENCE] = np.log(last.fluence[settled] + 1e-6)
@@ -207,10 +212,13 @@ def _of_one_setup(
         precisions,
         samples,
         rng.normal(size=(count, N_UNKNOWNS)),
-        np.full(count, np.inf if model.n_tolerated == outliers.NO_FLAGS else model.droplet_nats),
+        np.full(count, np.inf if model.outlier_cutoff == outliers.NO_FLAGS else model.droplet_nats),
         weights * ~blank,
     )
-    slots, spheres = shot_arrays.slots(geometry, learnt, setup), shot_arrays.spheres(geometry, model.on_rings)
+    by_ring, spheres = (
+        shot_arrays.pixels_by_ring(geometry, learnt, setup),
+        shot_arrays.spheres(geometry, model.on_rings),
+    )
     shapes = [(3, 3), (N_UNKNOWNS,), (N_UNKNOWNS + 2, N_UNKNOWNS), (N_TOTALS,)]
     fits = ShotFits._make(
         [
@@ -220,17 +228,17 @@ def _of_one_setup(
         ]
     )
     on_chart = np.zeros((len(geometry.rings), *spheres.maps.shape[1:], 2), np.float32)
-    on_slots = np.zeros((2, len(slots.x)), np.float32)
+    on_slots = np.zeros((2, len(by_ring.x)), np.float32)
     missing = Photons.empty(count) if photons.missing is None else photons.missing
     shot_kernel.fit_and_merge(
-        slots, spheres, photons.arrays, missing.arrays, 1 / WHOLE, given, outliers.most_excess(model.n_tolerated),
+        by_ring, spheres, photons.arrays, missing.arrays, 1 / WHOLE, given, outliers.most_excess(model.outlier_cutoff),
         on_chart, on_slots, fits,
     )  # fmt: skip
 
-    flags = np.select([blank, fits.misfit], [BLANK, MISFIT], USED).astype(np.uint8)
+    flags = np.select([blank, fits.misfit], [BLANK, OUTLIER], USED).astype(np.uint8)
     kept, fluences = flags == USED, np.exp(fits.unknowns[:, FLUENCE])
     counts, expected, background, log_likelihood, excess = fits.totals.T[
-        [PHOTONS, EXPECTED, UNWANTED, GAIN, SURE_EXCESS]
+        [PHOTONS, EXPECTED, BACKGROUND, LLG, SURE_EXCESS]
     ]
     log_likelihood = np.where(np.isnan(evidence), log_likelihood, evidence)
     seen, exposure = shot_sums.on_spheres(on_chart, model.on_rings)
@@ -243,7 +251,7 @@ def _of_one_setup(
         photons=seen,
         exposure=exposure,
         fluence_moments=fluence.moments(counts[kept], (expected / (fluences + 1e-30))[kept], background[kept]),
-        votes=outliers.excess_votes(excess, np.minimum(signal, flat.sum(1)) * ~blank),
+        misfit_histogram=outliers.excess_histogram(excess, np.minimum(signal, flat.sum(1)) * ~blank),
         fits=_as_table(fits.unknowns).having(
             quaternion=rotations.to_quaternions(fits.rotation),
             fluence=np.where(blank, 0, fluences) if fluence_shape < _FIXED_PRECISION else given_fluence,
@@ -251,10 +259,10 @@ def _of_one_setup(
             spread_rad=shot_sums.turn_spread(fits.newton, precisions),
             flag=flags,
             excess_variance=excess,
-            is_droplet=(flags == MISFIT) & (fits.totals[:, ROUND_GAIN] > fits.totals[:, GAIN] + model.droplet_nats),
+            is_droplet=(flags == OUTLIER) & (fits.totals[:, ROUND_LLG] > fits.totals[:, LLG] + model.droplet_nats),
         ),
     )
-    on_pixels = np.where(slots.slot_of >= 0, on_slots[:, slots.slot_of], 0).astype(float)
+    on_pixels = np.where(by_ring.slot_of >= 0, on_slots[:, by_ring.slot_of], 0).astype(float)
     sharp = kept & np.isnan(evidence)
     if sharp.any():
         sharp &= excess <= np.quantile(excess[sharp], TEACHING_SHARE)
@@ -282,7 +290,7 @@ def with_missing_values(model: RingModel, geometry: Geometry, photons: Photons, 
         return local_search.e_step(model, geometry, photons, rng)
     n_missing = np.diff(photons.missing.starts)
     whole, lacking = np.flatnonzero(n_missing == 0), np.flatnonzero(n_missing)
-    shot_model = ShotModel(model.on_rings, model.coarse, Effects(), model.n_tolerated)
+    shot_model = ShotModel(model.on_rings, model.coarse, Effects(), model.outlier_cutoff)
     parts = [(lacking, e_step(shot_model, geometry, photons.take(lacking), None, rng).merged)]
     if len(whole):
         parts.append((whole, local_search.e_step(model, geometry, photons.take(whole), rng)))

@@ -20,17 +20,17 @@ from semc_dask.data.photons import entries
 from semc_dask.emc.e_step.polish import turn_by
 from semc_dask.emc.e_step.shot_arrays import (
     FLUENCE,
-    GAIN,
+    LLG,
     MERGED_FLUENCE,
     N_TERMS,
     N_UNKNOWNS,
-    ROUND_GAIN,
+    ROUND_LLG,
     SCALE,
     SIZE,
     SURE_EXCESS,
+    PixelsByRing,
     ShotFits,
     Shots,
-    Slots,
     Spheres,
     Work,
 )
@@ -107,7 +107,14 @@ def _moved(unknowns: Any, root: Any, whitened: Any, factor: float, out: Any) -> 
 
 @kernel
 def _climb(
-    slots: Slots, spheres: Spheres, work: Work, base: Any, unknowns: Any, means: Any, precisions: Any, newton: Any
+    by_ring: PixelsByRing,
+    spheres: Spheres,
+    work: Work,
+    base: Any,
+    unknowns: Any,
+    means: Any,
+    precisions: Any,
+    newton: Any,
 ) -> float:
     """Take `unknowns` to the peak of the posterior near the rotation `base`, and return its height."""
     r, root, trial_newton = np.empty((3, 3)), np.empty((N_UNKNOWNS, N_UNKNOWNS)), np.empty(newton.shape)
@@ -115,7 +122,7 @@ def _climb(
     height, gain, share = -np.inf, 0.0, 1.0
     for _ in range(MOST_SHOT_STEPS):
         turn_by(trial, base, r)
-        value = evaluate(slots, spheres, work, r, trial, trial_newton) + _log_prior(trial, means, precisions, slopes)
+        value = evaluate(by_ring, spheres, work, r, trial, trial_newton) + _log_prior(trial, means, precisions, slopes)
         value += _log_volume(trial_newton, precisions, slopes)
         if value < height:
             share /= 3
@@ -137,17 +144,17 @@ def _climb(
 
 
 @helper
-def _scatter(slots: Slots, arrays: Any, pattern: int, factor: float, target: Any) -> None:
+def _scatter(by_ring: PixelsByRing, arrays: Any, pattern: int, factor: float, target: Any) -> None:
     starts, pixels, counts = arrays
     for entry in entries(starts, pattern):
-        slot = slots.slot_of[np.uint32(pixels[entry])]
+        slot = by_ring.slot_of[np.uint32(pixels[entry])]
         if slot >= 0:
             target[np.uint32(slot)] += factor * counts[entry]
 
 
 @kernel
 def fit_and_merge(
-    slots: Slots,
+    by_ring: PixelsByRing,
     spheres: Spheres,
     photons: Any,
     missing: Any,
@@ -163,7 +170,7 @@ def fit_and_merge(
     `photons` and `missing` are the three arrays of a `Photons`. `merged` (ring, row, column, 2) gains residuals and
     exposure, and `on_slots` (2, slot) the sums of `Residuals.on_pixels`.
     """
-    n_slots, precisions = len(slots.x), given.prior_precisions
+    n_slots, precisions = len(by_ring.x), given.prior_precisions
     reals, wholes = aligned_room((N_TERMS + 7) * n_slots).reshape(-1, n_slots), np.zeros((2, n_slots), np.int32)
     work = Work(
         reals[0], reals[1], reals[2], reals[5:], reals[3], reals[4], wholes[0], wholes[1], aligned_room(BLOCK_ROOM)
@@ -177,20 +184,20 @@ def fit_and_merge(
         for at in range(0, n_slots, LANES):
             store(work.counts, at, splat(0.0))
             store(work.present, at, splat(1.0))
-        _scatter(slots, photons, pattern, 1.0, work.counts)
-        _scatter(slots, missing, pattern, -per_missing, work.present)
+        _scatter(by_ring, photons, pattern, 1.0, work.counts)
+        _scatter(by_ring, missing, pattern, -per_missing, work.present)
         for at in range(0, n_slots, LANES):
             # Rounding may leave a trace of a bin that is missing altogether.
             present = load(work.present, at)
             store(work.counts, at, if_less(present, 1e-2, 0.0, load(work.counts, at)))
             store(work.present, at, if_less(present, 1e-2, 0.0, present))
-            store(work.fitted, at, load(slots.good, at))
+            store(work.fitted, at, load(by_ring.good, at))
         bases, starts, means = given.rotations[pattern], given.unknowns[pattern], given.prior_means[pattern]
         n_starts, best, highest = 2 if _is_given(bases[1]) else 1, 0, -np.inf
         for start in range(n_starts):
-            keep_to_model(slots, spheres, work, starts[start])
+            keep_to_model(by_ring, spheres, work, starts[start])
         for start in range(n_starts):
-            height = _climb(slots, spheres, work, bases[start], starts[start], means, precisions, newtons[start])
+            height = _climb(by_ring, spheres, work, bases[start], starts[start], means, precisions, newtons[start])
             if height > highest:
                 best, highest = start, height
         unknowns, totals, broad = starts[best], found.totals[pattern], _is_given(given.samples[pattern, 0])
@@ -198,11 +205,11 @@ def fit_and_merge(
         _copy(unknowns, found.unknowns[pattern])
         _copy(newtons[best], found.newton[pattern])
 
-        predict(slots, spheres, work, found.rotation[pattern], unknowns, slots.good_end)
-        judge(slots, work, unknowns, spheres.droplets, totals)
-        totals[GAIN] += min(log_share(newtons[best]) + np.log(BROAD_PEAKS) * broad, 0.0)
-        totals[GAIN] -= precisions[SIZE] * (unknowns[SIZE] - means[SIZE]) ** 2 / 2
-        is_round = totals[ROUND_GAIN] > totals[GAIN] + given.margins_nats[pattern]
+        predict(by_ring, spheres, work, found.rotation[pattern], unknowns, by_ring.good_end)
+        judge(by_ring, work, unknowns, spheres.droplets, totals)
+        totals[LLG] += min(log_share(newtons[best]) + np.log(BROAD_PEAKS) * broad, 0.0)
+        totals[LLG] -= precisions[SIZE] * (unknowns[SIZE] - means[SIZE]) ** 2 / 2
+        is_round = totals[ROUND_LLG] > totals[LLG] + given.margins_nats[pattern]
         found.misfit[pattern] = is_round or totals[SURE_EXCESS] > most_excess
         if found.misfit[pattern] or given.weights[pattern] == 0:
             continue
@@ -212,9 +219,9 @@ def fit_and_merge(
             # The two samples lie opposite each other, so that their mean is the peak.
             _moved(unknowns, root, given.noise[pattern], 1.0 - 2 * index, sample)
             turn_by(sample, bases[best], r)
-            predict(slots, spheres, work, given.samples[pattern, index] if broad else r, sample, n_slots)
+            predict(by_ring, spheres, work, given.samples[pattern, index] if broad else r, sample, n_slots)
             totals[MERGED_FLUENCE] += 0.5 * merge(
-                slots, spheres, work, sample, precisions[FLUENCE], np.exp(means[FLUENCE]), 0.5,
+                by_ring, spheres, work, sample, precisions[FLUENCE], np.exp(means[FLUENCE]), 0.5,
                 given.weights[pattern], merged, on_slots, found.products[pattern],
             )  # fmt: skip
 

@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 
 from semc_dask.constants.shot_fit import SHOT_FLOOR
-from semc_dask.emc.e_step.shot_arrays import CENTRE_X, CENTRE_Y, FLUENCE, N_UNKNOWNS, SCALE, SIZE, Slots, Spheres, Work
+from semc_dask.emc.e_step.shot_arrays import (
+    CENTRE_X,
+    CENTRE_Y,
+    FLUENCE,
+    N_UNKNOWNS,
+    SCALE,
+    SIZE,
+    PixelsByRing,
+    Spheres,
+    Work,
+)
 from semc_dask.runtime.simd import (
     LANES,
     aligned_room,
@@ -42,10 +52,10 @@ BLOCK_ROOM = _FISHER + (N_UNKNOWNS + 1) * N_UNKNOWNS * LANES
 
 
 @helper
-def _scattering(slots: Slots, at: int, unknowns: Any) -> Any:
+def _scattering(by_ring: PixelsByRing, at: int, unknowns: Any) -> Any:
     """A vector of pixels about the shot's centre: qx, qy, qz, |q|, and the cosine of the scattering angle."""
-    x, y = load(slots.x, at) - unknowns[CENTRE_X], load(slots.y, at) - unknowns[CENTRE_Y]
-    curvature, square = load(slots.curvature, at), x * x + y * y + 1e-6
+    x, y = load(by_ring.x, at) - unknowns[CENTRE_X], load(by_ring.y, at) - unknowns[CENTRE_Y]
+    curvature, square = load(by_ring.curvature, at), x * x + y * y + 1e-6
     cosine = 1.0 / sqrt(1.0 + curvature * curvature * square)
     z = (0.0 - curvature) * square * cosine * cosine / (1.0 + cosine)
     return x * cosine, y * cosine, z, sqrt(square * cosine * cosine + z * z), cosine
@@ -67,11 +77,11 @@ def _put(work: Work, row: int, at: int, vector: Any) -> None:
 
 
 @helper
-def _locate(slots: Slots, spheres: Spheres, work: Work, r: Any, shot: Any, first: int, count: int) -> None:
+def _locate(by_ring: PixelsByRing, spheres: Spheres, work: Work, r: Any, shot: Any, first: int, count: int) -> None:
     """Note where a block of slots lies among the spheres and on their chart."""
     size, n_steps = np.exp(shot[SIZE]), spheres.maps.shape[1] - 1
     for at in range(0, count, LANES):
-        qx, qy, qz, radius, cosine = _scattering(slots, first + at, shot)
+        qx, qy, qz, radius, cosine = _scattering(by_ring, first + at, shot)
         inverse = 1.0 / radius
         _put(work, _UX, at, qx * inverse)
         _put(work, _UY, at, qy * inverse)
@@ -108,14 +118,17 @@ def _look_up(spheres: Spheres, work: Work, count: int) -> None:
 
 
 @helper
-def _slopes(slots: Slots, spheres: Spheres, work: Work, r: Any, shot: Any, first: int, count: int) -> Any:
+def _slopes(by_ring: PixelsByRing, spheres: Spheres, work: Work, r: Any, shot: Any, first: int, count: int) -> Any:
     """Note those of a block, and return a vector that adds up to its log-likelihood."""
     size, per_rad, value = np.exp(shot[SIZE]), 2 * (spheres.maps.shape[1] - 1) / np.pi, splat(0.0)
     brightness = np.exp(shot[FLUENCE]) * size**6
     for at in range(0, count, LANES):
         slot, model, least = first + at, _get(work, _MODEL, at), _get(work, _MEAN, at) * SHOT_FLOOR
         present, photons, fitted = load(work.present, slot), load(work.counts, slot), load(work.fitted, slot)
-        exposure, image = load(slots.correction, slot) * present * brightness, load(slots.background, slot) * present
+        exposure, image = (
+            load(by_ring.correction, slot) * present * brightness,
+            load(by_ring.background, slot) * present,
+        )
         signal = maximum(model, least) * exposure
         expected = signal + image * shot[SCALE] + 1e-12
         # Measured from a perfect fit, the terms stay small enough for float32 however bright the pattern.
@@ -136,7 +149,7 @@ def _slopes(slots: Slots, spheres: Spheres, work: Work, r: Any, shot: Any, first
         ay = (tx * r[0, 1] + ty * r[1, 1] + tz * r[2, 1]) * inverse
         az = (tx * r[0, 2] + ty * r[1, 2] + tz * r[2, 2]) * inverse
         ux, uy, uz = _get(work, _UX, at), _get(work, _UY, at), _get(work, _UZ, at)
-        by_qz = (outward * uz + ax * uy - ay * ux) * load(slots.curvature, first + at) * radius
+        by_qz = (outward * uz + ax * uy - ay * ux) * load(by_ring.curvature, first + at) * radius
         _put(work, 0, at, tx)
         _put(work, 1, at, ty)
         _put(work, 2, at, tz)
@@ -164,17 +177,17 @@ def _add_products(work: Work, count: int) -> None:
 
 
 @kernel
-def evaluate(slots: Slots, spheres: Spheres, work: Work, r: Any, unknowns: Any, newton: Any) -> float:
+def evaluate(by_ring: PixelsByRing, spheres: Spheres, work: Work, r: Any, unknowns: Any, newton: Any) -> float:
     """The log-likelihood, less that of a perfect fit. The Fisher matrix, the gradient and `unknowns` go to `newton`."""
     # Scalars in the precision of the vectors need no conversion inside the loop.
     r, shot, value = r.astype(np.float32), unknowns.astype(np.float32), splat(0.0)
     for place in range(_FISHER, BLOCK_ROOM, LANES):
         store(work.block, place, splat(0.0))
-    for first in range(0, slots.good_end, _BLOCK):
-        count = min(_BLOCK, slots.good_end - first)
-        _locate(slots, spheres, work, r, shot, first, count)
+    for first in range(0, by_ring.good_end, _BLOCK):
+        count = min(_BLOCK, by_ring.good_end - first)
+        _locate(by_ring, spheres, work, r, shot, first, count)
         _look_up(spheres, work, count)
-        value += _slopes(slots, spheres, work, r, shot, first, count)
+        value += _slopes(by_ring, spheres, work, r, shot, first, count)
         _add_products(work, count)
     for j in range(N_UNKNOWNS):
         for i in range(N_UNKNOWNS + 1):
@@ -184,37 +197,39 @@ def evaluate(slots: Slots, spheres: Spheres, work: Work, r: Any, unknowns: Any, 
 
 
 @kernel
-def predict(slots: Slots, spheres: Spheres, work: Work, r: Any, unknowns: Any, end: int) -> None:
+def predict(by_ring: PixelsByRing, spheres: Spheres, work: Work, r: Any, unknowns: Any, end: int) -> None:
     """Fill in the signal, its round part, and where it is merged, for the slots up to `end`."""
     r, shot, growth = r.astype(np.float32), unknowns.astype(np.float32), np.exp(6 * unknowns[SIZE])
     for first in range(0, end, _BLOCK):
         count = min(_BLOCK, end - first)
-        _locate(slots, spheres, work, r, shot, first, count)
+        _locate(by_ring, spheres, work, r, shot, first, count)
         for at in range(0, count, LANES):
             row, column = to_integers(_get(work, _ROW, at) + 0.5), to_integers(_get(work, _COLUMN, at) + 0.5)
             store(work.node, first + at, row * spheres.maps.shape[2] + column)
             store(work.quarter, first + at, to_integers(_get(work, _PLACE, at) * 4.0))
         _look_up(spheres, work, count)
         for at in range(0, count, LANES):
-            exposure = load(slots.correction, first + at) * load(work.present, first + at) * growth
+            exposure = load(by_ring.correction, first + at) * load(work.present, first + at) * growth
             store(work.signal, first + at, _get(work, _MODEL, at) * exposure)
             store(work.round, first + at, _get(work, _MEAN, at) * exposure)
 
 
-def predicted(slots: Slots, spheres: Spheres, r: np.ndarray, unknowns: np.ndarray, end: int) -> tuple[np.ndarray, ...]:
+def predicted(
+    by_ring: PixelsByRing, spheres: Spheres, r: np.ndarray, unknowns: np.ndarray, end: int
+) -> tuple[np.ndarray, ...]:
     """`predict` from outside a kernel, with no value missing: the signal, its round part, the node and the quarter."""
     ones, (reals, wholes) = np.ones(end, np.float32), (np.zeros((2, end), kind) for kind in (np.float32, np.int32))
     work = Work(ones, ones, ones, reals, reals[0], reals[1], wholes[0], wholes[1], aligned_room(BLOCK_ROOM))
-    predict(slots, spheres, work, np.ascontiguousarray(r), unknowns, int(end))
+    predict(by_ring, spheres, work, np.ascontiguousarray(r), unknowns, int(end))
     return work.signal, work.round, work.node, work.quarter
 
 
 @helper
-def keep_to_model(slots: Slots, spheres: Spheres, work: Work, unknowns: Any) -> None:
+def keep_to_model(by_ring: PixelsByRing, spheres: Spheres, work: Work, unknowns: Any) -> None:
     """Leave out of the fit the pixels that this size and centre take to radii where the model is unknown."""
     size = np.exp(unknowns[SIZE])
-    for at in range(0, slots.good_end, LANES):
-        store(work.quarter, at, to_integers(_place(spheres, _scattering(slots, at, unknowns)[3] * size) * 4.0))
-    for slot in range(slots.good_end):
+    for at in range(0, by_ring.good_end, LANES):
+        store(work.quarter, at, to_integers(_place(spheres, _scattering(by_ring, at, unknowns)[3] * size) * 4.0))
+    for slot in range(by_ring.good_end):
         if spheres.ring_of[np.uint32(work.quarter[slot])] < 0:
             work.fitted[slot] = 0

@@ -168,11 +168,11 @@ def _uneven_step(geometry: Geometry, beam: Beam, on_pixels: np.ndarray, level: n
         scatter = np.median(excess[own] ** 2 * curvatures[own]) / 0.455
         variance[own] = max(scatter, 1) / curvatures[own]
     for alone in (False, True):
-        say = (weights[:, :1] if alone else weights) / variance[nearest[:, : 1 if alone else None]]
-        near = nearest[:, : say.shape[1]]
-        mean = (say * excess[near]).sum(1) / say.sum(1)
+        weight = (weights[:, :1] if alone else weights) / variance[nearest[:, : 1 if alone else None]]
+        near = nearest[:, : weight.shape[1]]
+        mean = (weight * excess[near]).sum(1) / weight.sum(1)
         # A few photons more are no surprise where hardly any are expected.
-        noise = (say**2 * variance[near]).sum(1) / say.sum(1) ** 2 * (1 + np.maximum(mean, 0) / level / 3)
+        noise = (weight**2 * variance[near]).sum(1) / weight.sum(1) ** 2 * (1 + np.maximum(mean, 0) / level / 3)
         step = mean * np.sqrt(1 - PIXEL_SIGMAS**2 * noise / np.maximum(mean**2, PIXEL_SIGMAS**2 * noise * (1 + 1e-9)))
         steps[used], excess = steps[used] + step, excess - step
     return steps

@@ -258,9 +258,11 @@ class Fitter:
     def _featureless(self, prepared: Prepared, offsets: np.ndarray) -> Posterior:
         """A particle that has no features yet lies anywhere."""
         priors, detector = self._priors_of(prepared.particle, 1.0), self.geometry.detector
-        due = self._rings.sums(proposals.mean_pattern(prepared.particle.intensity, detector, detector.radius_voxels))
+        expected = self._rings.sums(
+            proposals.mean_pattern(prepared.particle.intensity, detector, detector.radius_voxels)
+        )
         starts = priors.means.copy()
-        starts[:, FLUENCE] = np.log(np.maximum(self._signal_by_ring.sum(1), 0.5) / (due.sum() + 1e-30))
+        starts[:, FLUENCE] = np.log(np.maximum(self._signal_by_ring.sum(1), 0.5) / (expected.sum() + 1e-30))
         centres = rotations.from_quaternions(
             np.random.default_rng(offsets.view(np.uint64)[0]).normal(size=(len(starts), 4))
         )

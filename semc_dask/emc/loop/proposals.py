@@ -15,7 +15,7 @@ from semc_dask.constants.loop import PROFILE_SCATTER
 from semc_dask.data.detector import GOOD, Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, add_harmonics
-from semc_dask.emc.e_step import nominal, pedestal, posterior
+from semc_dask.emc.e_step import isotropic_background, nominal, posterior
 from semc_dask.emc.e_step.folded import Folded
 from semc_dask.emc.e_step.grid_search import Expansion
 from semc_dask.model import beam_directions, fluence
@@ -138,14 +138,14 @@ class SearchRings:
         bright, scales = estimate_amounts(
             moments[:, 0, :, 0], flat[0, 0, :, 0], flat[1, 0, :, 0], given, self.model.scale_spread
         )
-        pedestals, grid_flat = pedestal.pedestals(rings), np.zeros_like(flat[0])
-        exposure = rings.exposure(n_orders) * (1 + pedestals[:, None]) / size**2
+        isotropic_levels, grid_flat = isotropic_background.levels(rings), np.zeros_like(flat[0])
+        exposure = rings.exposure(n_orders) * (1 + isotropic_levels[:, None]) / size**2
         grid_flat[:, : len(rings)] = exposure.real, -exposure.imag
         moments = moments + np.tensordot(
             np.stack([bright, scales], 1, dtype=np.float32), [grid_flat - flat[0], -flat[1]], 1
         )
-        # The grid's pedestal grows with the fluence, so it understates the noise of a faint pattern.
-        ratio = np.median(pedestals)
+        # The grid's isotropic background grows with the fluence, so it understates the noise of a faint pattern.
+        ratio = np.median(isotropic_levels)
         moments *= np.minimum((1 + ratio) / (1 + ratio * scales / bright), 1).astype(np.float32)[:, None, None, None]
         pairs = np.ascontiguousarray(moments.transpose(0, 3, 2, 1)).view(np.complex64)[..., 0]
         counts = np.maximum(moments[:, 0, :, 0].sum(1, dtype=float), 0)

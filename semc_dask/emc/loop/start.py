@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from semc_dask.constants.loop import FIRST_SCALE_SPREAD
-from semc_dask.constants.schedule import FAINT_BANDLIMIT, FAINT_STEPS, HALF_BATCH, START_BUDGET
+from semc_dask.constants.schedule import FAINT_BANDLIMIT, FAINT_STEPS, HALF_BATCH, START_ANNEALING_PHOTONS
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc.e_step import grid_search
@@ -42,7 +42,7 @@ class FoldedPool:
                     )
             if rows:
                 joined = Folded(*(np.concatenate([vars(part)[name] for part in folded]) for name in vars(folded[0])))
-                # The grid moves the mean fluence into the model, which would then shrink or grow beside its pedestal.
+                # The grid moves the mean fluence into the model, which would then shrink or grow beside its background.
                 flat_photons = search.rings.weights.sum() + search.rings.backgrounds.sum()
                 rings = search.rings.weighted(np.array(max(joined.counts.mean(), 1e-3) / flat_photons))
                 self.parts.append((rings, np.concatenate(rows), joined))
@@ -57,7 +57,7 @@ def _as_particle(shells: ShellModel, like: Particle, geometry: Geometry) -> Part
         excess_variance=float(scatter.EXCESSES[-1]),
         symmetry=shells.symmetry,
         search_bandlimit=shells.bandlimit,
-        annealing_photons=2 * shells.budget_photons,
+        annealing_photons=2 * shells.annealing_photons,
     )
 
 
@@ -68,7 +68,7 @@ def from_noise(
     # A scale that is free to vary widely would take some of each view's radial profile for background.
     model = replace(model, scale_spread=min(model.scale_spread, FIRST_SCALE_SPREAD))
     pool = FoldedPool(model, geometry, like, photons, top)
-    blank = replace(like, search_bandlimit=1, annealing_photons=START_BUDGET, symmetry=groups.NONE)
+    blank = replace(like, search_bandlimit=1, annealing_photons=START_ANNEALING_PHOTONS, symmetry=groups.NONE)
     state = Refining.start(next(iter(pool.searches.values())).on_shells(blank), top, like.symmetry)
     state = replace(state, model=shell.first_guess(widened(state.model, state.next_bandlimit, rng), rng))
     n_batch = min(int(HALF_BATCH * batch_size(geometry.mean_photons)), len(photons))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from semc_dask.data.pattern_table import BLANK as BLANK_FLAG
-from semc_dask.data.pattern_table import MISFIT, USED, PatternTable
+from semc_dask.data.pattern_table import OUTLIER as OUTLIER_FLAG
+from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc.loop import scatter
 from semc_dask.emc.loop.evidence import Fitter, Posterior, Prepared, log_sum, turn
 from semc_dask.model.components import (
@@ -70,7 +71,7 @@ def tabulate(found: dict[int, Posterior], joint: np.ndarray, scatter_nats: np.nd
     count, n_particles = len(joint), len(scatter_nats)
     likeliest, nearest = joint.argmax(1), joint[:, :n_particles].argmax(1)
     component = np.where(likeliest < n_particles, likeliest, likeliest - joint.shape[1])
-    matrices, unknowns, spread, gain = np.zeros((count, 3, 3)), np.zeros((count, N_UNKNOWNS)), *np.zeros((2, count))
+    matrices, unknowns, spread, llg = np.zeros((count, 3, 3)), np.zeros((count, N_UNKNOWNS)), *np.zeros((2, count))
     for number in range(n_particles):
         own, (centres, peaks, slopes) = nearest == number, found[number].best
         matrices[own], unknowns[own], spread[own] = (
@@ -78,20 +79,20 @@ def tabulate(found: dict[int, Posterior], joint: np.ndarray, scatter_nats: np.nd
             peaks[own],
             _spread_rad(slopes[own]),
         )
-        gain[own] = (found[number].pose_nats - scatter_nats[number, :, scatter.AS_ROUND])[own]
+        llg[own] = (found[number].pose_nats - scatter_nats[number, :, scatter.AS_ROUND])[own]
     if BLANK in found:
         unknowns[component == BLANK, SCALE] = found[BLANK].best[1][component == BLANK, SCALE]
     return PatternTable(
         count,
         component=component,
         log_evidence=log_sum(joint),
-        flag=np.select([component >= 0, component == BLANK], [USED, BLANK_FLAG], MISFIT),
+        flag=np.select([component >= 0, component == BLANK], [USED, BLANK_FLAG], OUTLIER_FLAG),
         is_droplet=component == DROPLET,
         quaternion=rotations.to_quaternions(matrices),
         fluence=np.exp(unknowns[:, FLUENCE]) * (component != BLANK),
         size=np.exp(unknowns[:, SIZE]),
         centre_voxels=unknowns[:, CENTRE],
         background_scale=np.exp(unknowns[:, SCALE]),
-        log_likelihood=gain,
+        log_likelihood=llg,
         spread_rad=spread,
     )

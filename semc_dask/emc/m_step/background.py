@@ -85,7 +85,9 @@ def _projected(products: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 
 def _along_valley(sums: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The best factors (6,) on the parts of `_valley`, and the two amounts' spreads, from their `_projected` sums."""
+    """The best factors (6,) on the `_degenerate_directions`, and the two amounts' spreads, from their
+    `_projected` sums.
+    """
     from scipy.optimize import minimize
 
     first, of_amount = np.array([1, 1, 0, 0, 1, 1, *np.log(spreads)]), np.eye(2)[[0, 0, 0, 1, 1, 1, 1]]
@@ -128,11 +130,11 @@ def _beyond_chance(nats: float, n_rings: int) -> float:
     return float(nats - n_rings / 2 - np.sqrt(2 * n_rings))
 
 
-def suspicion(products: np.ndarray, amounts: np.ndarray, means: np.ndarray, levels: np.ndarray) -> float:
+def score_test(products: np.ndarray, amounts: np.ndarray, means: np.ndarray, levels: np.ndarray) -> float:
     """A quick look: the nats that a change in each ring's background would gain, beyond chance, with all else held."""
     # A fluence that its prior has drawn towards the mean would leave faint shots short of photons, as a floor does.
-    seen, due, unwanted = products[:, :, [4, 0, 3], 1].sum(1).T
-    amounts = np.stack([(seen - amounts[:, 1] * unwanted) / np.maximum(due, 1e-30), amounts[:, 1]], axis=1)
+    seen, expected, background = products[:, :, [4, 0, 3], 1].sum(1).T
+    amounts = np.stack([(seen - amounts[:, 1] * background) / np.maximum(expected, 1e-30), amounts[:, 1]], axis=1)
     matrix, vector = _ring_sums(_terms(products, means), amounts, np.zeros((len(amounts), 2, 2)))
     now = np.tile(_AS_IT_IS, (len(levels), 1))
     slopes, units = vector - np.einsum("rij,rj->ri", matrix, now), _units(levels)
@@ -152,7 +154,7 @@ class _Mixture(NamedTuple):
     log_likelihood: float = 0.0
 
 
-def _valley(now: _Mixture, means: np.ndarray, before: np.ndarray, is_free: bool) -> np.ndarray:
+def _degenerate_directions(now: _Mixture, means: np.ndarray, before: np.ndarray, is_free: bool) -> np.ndarray:
     """Seven parts (ring, term, part), of which the fluence multiplies three and the scale four.
 
     They are the speckles, the round signal, a signal with the background's profile, a background with the signal's,
@@ -172,7 +174,9 @@ def _climbed(products: np.ndarray, means: np.ndarray, before: np.ndarray, now: _
     for turn in range(BACKGROUND_STEPS + 1 if is_free else 3):
         contrast, signal, background, uneven, spreads, _ = now
         if turn:
-            along, spreads = _along_valley(_projected(products, _valley(now, means, before, is_free)), spreads)
+            along, spreads = _along_valley(
+                _projected(products, _degenerate_directions(now, means, before, is_free)), spreads
+            )
             contrast, uneven = contrast * along[0], uneven * along[5]
             signal, background = (along[1:5].reshape(2, 2) @ [signal * means, background]) / [means, means**0]
         columns = contrast, signal - contrast, background - before, uneven, (1 - uneven) * before

@@ -54,7 +54,7 @@ def _background(
 
     if (
         effects.background is None
-        and background.suspicion(residuals.products, residuals.amounts, means, levels) < SURE_NATS
+        and background.score_test(residuals.products, residuals.amounts, means, levels) < SURE_NATS
     ):
         scaled = background.poisson_scaled(steps, correction * levels[rings.ring_of])
         streaks, nats = first_estimates.uneven_part(scaled, precisions, rings)

@@ -44,8 +44,8 @@ def learn_variance(design: np.ndarray, data: list[np.ndarray]) -> np.ndarray:
         inverse = np.linalg.inv(gram * variance[:, None, :] + np.eye(design.shape[2]))
         # At the maximum, the power seen along each basis function is the power due there.
         seen = np.maximum(((inverse @ projected) * inverse).sum(2) * variance, 0)
-        due = np.maximum((inverse * gram).sum(2) * variance * n_columns[:, None], 0)
-        variance *= (seen.sum(step % 2, keepdims=True) + 1) / (due.sum(step % 2, keepdims=True) + 1)
+        expected = np.maximum((inverse * gram).sum(2) * variance * n_columns[:, None], 0)
+        variance *= (seen.sum(step % 2, keepdims=True) + 1) / (expected.sum(step % 2, keepdims=True) + 1)
     return variance
 
 

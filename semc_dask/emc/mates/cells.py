@@ -70,7 +70,7 @@ def residual_sums(
     learnt = (
         geometry if background is None else replace(geometry, shells=replace(geometry.shells, background=background))
     )
-    slots_of = cache(partial(shot_arrays.slots, geometry, learnt))
+    by_ring_of = cache(partial(shot_arrays.pixels_by_ring, geometry, learnt))
     scales = (photons.table if background is None else fits).background_scale
 
     nodes = harmonics.chart(on_rings.shape[-1], spheres.maps.shape[1] - 1).directions().reshape(3, -1)
@@ -83,19 +83,22 @@ def residual_sums(
     matrices, unknowns = from_quaternions(fits.quaternion.astype(float)), np.zeros((len(fits), N_UNKNOWNS))
     unknowns[:, SIZE], unknowns[:, [CENTRE_X, CENTRE_Y]] = np.log(fits.size), fits.centre_voxels
     for number, setup in enumerate(photons.table.setup.tolist()):
-        pattern, slots = photons.view(number, number + 1), slots_of(setup)
-        end = min(slots.ring_starts[n_rings], slots.good_end)
-        signal, round_signal, node, quarter = predicted(slots, spheres, matrices[number], unknowns[number], end)
-        on_slots = np.zeros((2, len(slots.x) + 1), np.float32)
-        on_slots[:, slots.slot_of] = pattern.powder(len(detector)), 1 - pattern.missing_shares(len(detector))
+        pattern, by_ring = photons.view(number, number + 1), by_ring_of(setup)
+        end = min(by_ring.ring_starts[n_rings], by_ring.good_end)
+        signal, round_signal, node, quarter = predicted(by_ring, spheres, matrices[number], unknowns[number], end)
+        on_slots = np.zeros((2, len(by_ring.x) + 1), np.float32)
+        on_slots[:, by_ring.slot_of] = pattern.powder(len(detector)), 1 - pattern.missing_shares(len(detector))
         counts, present = on_slots[:, :end]
-        present = present * (present > 1e-2) * slots.good[:end] * is_reached[quarter]
-        unwanted = slots.background[:end] * scales[number] * present
-        counts, signal = counts * (present > 0) - unwanted, np.maximum(signal, SHOT_FLOOR * round_signal) * present
+        present = present * (present > 1e-2) * by_ring.good[:end] * is_reached[quarter]
+        expected_background = by_ring.background[:end] * scales[number] * present
+        counts, signal = (
+            counts * (present > 0) - expected_background,
+            np.maximum(signal, SHOT_FLOOR * round_signal) * present,
+        )
         fluence = max(counts.sum(), 0) / (signal.sum() + 1e-30)
         signal, round_signal = fluence * signal, fluence * round_signal * present
         change = np.sqrt(signal * round_signal)
-        weight = change / (signal + unwanted + (MODEL_ERROR * round_signal) ** 2 + 1e-30)
+        weight = change / (signal + expected_background + (MODEL_ERROR * round_signal) ** 2 + 1e-30)
         cell = (ring_of * is_reached)[quarter] * shape[1] + nearest[node]
         sums = [np.bincount(cell, weight * each, shape[0] * shape[1]) for each in (counts - signal, change)]
         yield np.array(sums, np.float32).reshape(2, *shape)

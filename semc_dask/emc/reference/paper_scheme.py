@@ -130,7 +130,7 @@ def climb(
         if done >= max(settings.min_iterations, 2) and abs(likelihood / likelihoods[-2] - 1) <= settings.tolerance:
             break
     relative = (coefficients[None] / data.level).astype(np.complex64)
-    signal = harmonics.energies(relative)[0, 2:].sum() * data.level * len(data.directions)
+    signal = harmonics.angular_power(relative)[0, 2:].sum() * data.level * len(data.directions)
     return PaperFit(relative, tuple(likelihoods), tuple(informations), float(signal))
 
 

@@ -52,7 +52,7 @@ def steered(model: ShellModel, width: float, target: float, mean_photons: float)
     factor = 4.0 if width > 20 * target else float(np.clip((width / target) ** 0.35, 0.7, 2))
     # A budget above the brightest patterns does nothing, and would take long to come down from.
     brightest = mean_photons * (1 + 3 / np.sqrt(model.fluence_shape)) + 3 * np.sqrt(mean_photons) + 1
-    return replace(model, budget_photons=float(min(model.budget_photons * factor, brightest)))
+    return replace(model, annealing_photons=float(min(model.annealing_photons * factor, brightest)))
 
 
 def widened(model: ShellModel, bandlimit: int, rng: np.random.Generator) -> ShellModel:
@@ -69,7 +69,7 @@ def converge(model: ShellModel, stage: Stage, e_step: EStep) -> tuple[ShellModel
     """Iterate until a round moves the model no farther than the noise of its batches does."""
     least_budget, lowered_to = 0.0, 0.0
     for _ in range(stage.most_rounds):
-        path, budget = [contrast(model.coefficients)], model.budget_photons
+        path, budget = [contrast(model.coefficients)], model.annealing_photons
         for _ in range(ROUND):
             sums = e_step(model, stage.n_patterns)
             model = replace(model, coefficients=on_shells.m_step(model, sums))
@@ -77,14 +77,14 @@ def converge(model: ShellModel, stage: Stage, e_step: EStep) -> tuple[ShellModel
             if lowered_to and sums.width > 2 * stage.width:
                 least_budget, lowered_to = max(least_budget, 1.5 * lowered_to), 0.0
             model = steered(model, sums.width, stage.width, sums.n_photons / sums.n_patterns)
-            model = replace(model, budget_photons=max(model.budget_photons, least_budget))
+            model = replace(model, annealing_photons=max(model.annealing_photons, least_budget))
             if sums.width < stage.width:
-                lowered_to = model.budget_photons
+                lowered_to = model.annealing_photons
             path.append(contrast(model.coefficients))
         # Weighting by photons gives every shell the same noise.
         photons = harmonics.means(sums.exposure)
-        size, drift = (harmonics.energies(part).sum(1) @ photons for part in (path[-1], path[-1] - path[0]))
-        step = harmonics.energies(np.diff(path, axis=0)).sum(2).mean(0) @ photons
-        if drift <= max(NOISE_ONLY * step, STILL * size) and abs(np.log(model.budget_photons / budget)) < 0.2:
+        size, drift = (harmonics.angular_power(part).sum(1) @ photons for part in (path[-1], path[-1] - path[0]))
+        step = harmonics.angular_power(np.diff(path, axis=0)).sum(2).mean(0) @ photons
+        if drift <= max(NOISE_ONLY * step, STILL * size) and abs(np.log(model.annealing_photons / budget)) < 0.2:
             break
     return model, sums

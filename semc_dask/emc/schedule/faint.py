@@ -78,8 +78,8 @@ def from_coarse(
     def iterated(model: ShellModel, n_steps: int) -> ShellModel:
         return iterate_with_momentum(model, n_steps, batch_patterns, n_patterns, e_step)[0]
 
-    energies, top = weights @ harmonics.energies(contrast(model.coefficients)), model.bandlimit
-    held = [rung for rung in JOINT_WIDTHS if energies[: (rung + 1) // 2].sum() >= COARSE_SHARE * energies.sum()]
+    power, top = weights @ harmonics.angular_power(contrast(model.coefficients)), model.bandlimit
+    held = [rung for rung in JOINT_WIDTHS if power[: (rung + 1) // 2].sum() >= COARSE_SHARE * power.sum()]
     model = iterated(widened(model, lowest := min([*held, top]), rng), FAINT_STEPS)
     if model.symmetry == groups.NONE:
         branches = model, replace(model, coefficients=other_branch(model.coefficients, weights))

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from semc_dask.constants.schedule import HALF_BATCH, START_BUDGET
+from semc_dask.constants.schedule import HALF_BATCH, START_ANNEALING_PHOTONS
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import nominal
@@ -29,16 +29,18 @@ from semc_dask.sphere import harmonics
 def nominal_copies(geometry: Geometry, photons: Photons, shots: PatternTable) -> Photons:
     """The nominal copies on the thin rings, in the order of `photons`."""
     rings, setups = replace(geometry.rings, weight=geometry.shells.weight), photons.by_setup()
-    parts = [nominal.moved(rings.setup(setup), setup, part, shots.take(rows)) for setup, rows, part in setups]
+    parts = [
+        nominal.undo_size_and_centre(rings.setup(setup), setup, part, shots.take(rows)) for setup, rows, part in setups
+    ]
     return Photons.joined(parts).take(np.argsort(np.concatenate([rows for _, rows, _ in setups])))
 
 
 def with_background(geometry: Geometry, background: np.ndarray | None, photons: Photons) -> Geometry:
     """With this background, and the radial profile that these patterns have above it."""
-    unwanted = None if background is None else background * photons.table.background_scale.mean()
+    expected_background = None if background is None else background * photons.table.background_scale.mean()
     detector = geometry.detector
     seen = np.bincount(photons.table.setup, minlength=detector.setups.max() + 1)[detector.setups]
-    weight = survey.expected_pattern(detector, photons.powder(len(detector)) / np.maximum(seen, 1), unwanted)
+    weight = survey.expected_pattern(detector, photons.powder(len(detector)) / np.maximum(seen, 1), expected_background)
     return replace(geometry, shells=replace(geometry.shells, weight=weight, background=background))
 
 
@@ -80,7 +82,7 @@ def fresh_start(
     own = with_background(geometry, background, copies)
 
     noise = ShellModel(
-        harmonics.flat(len(own.shells), 1), own.shell_bandlimits, model.search.fluence_shape, START_BUDGET
+        harmonics.flat(len(own.shells), 1), own.shell_bandlimits, model.search.fluence_shape, START_ANNEALING_PHOTONS
     )
     state = Refining.start(noise, top, model.search.symmetry)
     while not state.done:

@@ -17,13 +17,19 @@ from semc_dask.constants.effects import (
     STRONG_SHARE,
 )
 from semc_dask.constants.outliers import DROPLET_NATS, EARLY_DROPLET_NATS, EXCESS_LIMITS
-from semc_dask.constants.schedule import FEW_MISFITS, LEAST_PATTERNS, MOST_FULL_PASSES, SETTLED_CHANGE, SHEDDING
+from semc_dask.constants.schedule import (
+    FEW_MISFITS,
+    LEAST_PATTERNS,
+    MOST_FULL_PASSES,
+    OUTLIER_FRACTION_RISE,
+    SETTLED_CHANGE,
+)
 from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.shot_fit import ShotModel
 from semc_dask.emc.m_step import effects as effects_step
 from semc_dask.emc.m_step import radial_basis
-from semc_dask.emc.schedule.sharpening import Estimate, change, needs_more_degrees
+from semc_dask.emc.schedule.local_refinement import Estimate, change, needs_more_degrees
 from semc_dask.emc.sums import ShotSums
 from semc_dask.model import beam_directions, fluence
 from semc_dask.model.effects import BACKGROUND, DIRECTIONS, SIZE, Effects, background_share, sphere_means
@@ -55,7 +61,9 @@ class Learning:
         """From a result without these effects, or from one that has them and is to be polished."""
         on_rings, merged = estimate.intensity.at(geometry.rings.radius_voxels), estimate.merged
         if estimate.effects.present:
-            model = ShotModel(on_rings, estimate.search, effects, outliers.tolerated(merged.votes), SEARCH_SHARE)
+            model = ShotModel(
+                on_rings, estimate.search, effects, outliers.tolerated(merged.misfit_histogram), SEARCH_SHARE
+            )
             return cls(model, merged.fits, n_full_passes=1, misfit_share=merged.misfit_share)
         # What was found without the effects is no start for a fit with them.
         return cls(ShotModel(on_rings, estimate.search, effects, len(EXCESS_LIMITS)), PatternTable(len(merged.fits)))
@@ -106,8 +114,8 @@ class Learner:
         """Fit the shots in a sample of the rows, or in all, and update the intensity and the effects."""
         model, geometry, rows = state.model, self.geometry, np.arange(len(state.fits)) if sample is None else sample
         sums = self.on_rows(model, rows, state.fits.take(rows))
-        if is_outvoted := sums.merged.is_outvoted:
-            sums = self.on_rows(replace(model, n_tolerated=outliers.NO_FLAGS), rows, state.fits.take(rows))
+        if most_patterns_rejected := sums.merged.most_patterns_rejected:
+            sums = self.on_rows(replace(model, outlier_cutoff=outliers.NO_FLAGS), rows, state.fits.take(rows))
         merged, search = sums.merged, model.search
         means = sphere_means(geometry, model.on_rings, geometry.rings.radius_voxels)
         has_background = model.effects.background is not None or geometry.shells.background is not None
@@ -124,10 +132,10 @@ class Learner:
         on_rings, good = _in_gauge(intensity, update, geometry, merged.mean_fluence), geometry.good_rings.weights > 0
         moved = change(model.on_rings[good], on_rings[good]) + _moved(model.effects, update.effects, geometry)
         growing = intensity.bandlimit < self.most_bandlimit and needs_more_degrees(on_rings)
-        shedding = merged.misfit_share > SHEDDING * state.misfit_share + FEW_MISFITS
+        outlier_fraction_rising = merged.misfit_share > OUTLIER_FRACTION_RISE * state.misfit_share + FEW_MISFITS
         n_full_passes, result = state.n_full_passes + (sample is None), None
         # The first pass over all patterns has fitted most of them to a model of the few in the sample.
-        settled = moved < SETTLED_CHANGE and not (growing or shedding) and n_full_passes > 1
+        settled = moved < SETTLED_CHANGE and not (growing or outlier_fraction_rising) and n_full_passes > 1
         if sample is None and (settled or n_full_passes >= MOST_FULL_PASSES):
             result = Estimate(
                 intensity,
@@ -135,7 +143,7 @@ class Learner:
                 search,
                 replace(model.effects, directions=update.effects.directions),
                 moved < SETTLED_CHANGE,
-                is_outvoted,
+                most_patterns_rejected,
             )
 
         fits = merged.fits.having(
@@ -146,7 +154,7 @@ class Learner:
             harmonics.resized(on_rings, min(intensity.bandlimit + 8 * growing, self.most_bandlimit)),
             search,
             update.effects,
-            outliers.tolerated(merged.votes),
+            outliers.tolerated(merged.misfit_histogram),
             SEARCH_SHARE if moved < 2 * LEARNT_CHANGE else 1.0,
         )
         return Learning(model, state.fits.updated(rows, fits), moved, n_full_passes, merged.misfit_share, result)
@@ -154,7 +162,7 @@ class Learner:
     def _afresh(self, state: Learning, sample: np.ndarray, afresh: Afresh, is_trapped: bool) -> Learning:
         """The state after starting from noise, unless that leads back to where it was."""
         for attempt in range(MOST_FRESH_STARTS):
-            before, most = state.fits.take(sample), outliers.most_excess(state.model.n_tolerated)
+            before, most = state.fits.take(sample), outliers.most_excess(state.model.outlier_cutoff)
             rows = sample[(before.flag == USED) & (before.excess_variance <= most)]
             if len(rows) < LEAST_PATTERNS:
                 break

@@ -8,7 +8,7 @@ from semc_dask.constants.schedule import (
     FAINT_BANDLIMIT,
     JOINT_WIDTHS,
     LEAST_SEARCH_BANDLIMIT,
-    START_BUDGET,
+    START_ANNEALING_PHOTONS,
     UNPLACED_NATS,
 )
 from semc_dask.emc import symmetry
@@ -31,7 +31,7 @@ class Refining:
     """The bandlimits still to come."""
     symmetry: str
     """What the model is to have in the end."""
-    support: float | None = None
+    self_rotation_cc: float | None = None
     """How well the model had it before it was imposed; see `symmetry.Axes`."""
 
     @classmethod
@@ -55,23 +55,23 @@ def imposed(model: ShellModel, group: str) -> tuple[ShellModel, float]:
     """The model turned into a group's frame and averaged over it, and how well it agreed with the group."""
     axes = symmetry.find_axes(model.coefficients, group)
     coefficients = groups.symmetrised(rotated(model.coefficients, axes.matrix), group)
-    return replace(model, coefficients=coefficients, symmetry=group), axes.support
+    return replace(model, coefficients=coefficients, symmetry=group), axes.self_rotation_cc
 
 
 def climb(state: Refining, n_patterns: int, on_batch: EStep, rng: np.random.Generator) -> Refining:
     """One rung, on batches of `n_patterns`. After the last, the symmetry is imposed and that rung climbed again."""
     if not state.rungs:
-        model, support = imposed(state.model, state.symmetry)
-        state = Refining(model, (model.bandlimit,), state.symmetry, support)
+        model, self_rotation_cc = imposed(state.model, state.symmetry)
+        state = Refining(model, (model.bandlimit,), state.symmetry, self_rotation_cc)
     bandlimit = state.rungs[0]
     width = next(width for rung, width in JOINT_WIDTHS.items() if rung >= bandlimit)
     # The optimum is chosen on the cheap early rungs, and the passes off the grid finish what the late ones leave.
     stage = Stage(bandlimit, width * softening(n_patterns), n_patterns, 15 if bandlimit <= 15 else 2)
     model, sums = converge(widened(state.model, bandlimit, rng), stage, on_batch)
-    energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
+    power = harmonics.means(sums.exposure) @ harmonics.angular_power(contrast(model.coefficients))
     # Annealing lowers the gain of bright patterns too, but leaves their posteriors no wider than it is told to.
     is_faint = sums.log_likelihood < UNPLACED_NATS * sums.n_patterns and sums.width > 2 * stage.width
-    enough = bandlimit >= (FAINT_BANDLIMIT if is_faint else LEAST_SEARCH_BANDLIMIT) and top_share(energies) < 0.05
+    enough = bandlimit >= (FAINT_BANDLIMIT if is_faint else LEAST_SEARCH_BANDLIMIT) and top_share(power) < 0.05
     return replace(state, model=model, rungs=() if enough else state.rungs[1:])
 
 
@@ -79,7 +79,9 @@ def searcher(model: ShellModel) -> ShellModel:
     """A model that was never refined, made fit to search all orientations with."""
     bandlimit = min(model.bandlimit, LEAST_SEARCH_BANDLIMIT)
     return replace(
-        model, coefficients=harmonics.resized(model.coefficients, bandlimit), budget_photons=5 * START_BUDGET
+        model,
+        coefficients=harmonics.resized(model.coefficients, bandlimit),
+        annealing_photons=5 * START_ANNEALING_PHOTONS,
     )
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from semc_dask.constants.schedule import POOL_BATCHES, START_BUDGET
+from semc_dask.constants.schedule import POOL_BATCHES, START_ANNEALING_PHOTONS
 from semc_dask.constants.shells import (
     EARLY_ROUNDS,
     ENOUGH_TOP_SHARE,
@@ -19,9 +19,9 @@ from semc_dask.data.photons import Photons
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.grid_search import Pool
 from semc_dask.emc.e_step.local_search import RingModel
-from semc_dask.emc.schedule import sharpening
+from semc_dask.emc.schedule import local_refinement
 from semc_dask.emc.schedule.annealing import Stage, converge, ladder, widened
-from semc_dask.emc.schedule.sharpening import Estimate, Sharpening
+from semc_dask.emc.schedule.local_refinement import Estimate, LocalRefinement
 from semc_dask.emc.sums import Merged
 from semc_dask.model.contrast import contrast, top_share
 from semc_dask.model.shell_model import ShellModel
@@ -53,7 +53,7 @@ class ShellFit:
     n_steps: int = 0
     log_likelihood: float = 0.0
     """In nats per pattern, less that of a featureless shell. On the grid it is annealed."""
-    off_grid: Sharpening | None = None
+    off_grid: LocalRefinement | None = None
     """Where its passes off the grid stand, if it has come to them."""
 
     @classmethod
@@ -62,7 +62,7 @@ class ShellFit:
         top = min(aim.most_bandlimit, int(shell.shell_bandlimits[-1]))
         rungs = ladder(tuple(RUNGS), top if aim.is_result else min(top, HANDOVER_BANDLIMIT))
         flat = harmonics.flat(len(shell.span), 1)
-        return cls(ShellModel(flat, shell.shell_bandlimits, fluence_shape, START_BUDGET), tuple(rungs))
+        return cls(ShellModel(flat, shell.shell_bandlimits, fluence_shape, START_ANNEALING_PHOTONS), tuple(rungs))
 
     @property
     def done(self) -> bool:
@@ -78,7 +78,7 @@ class ShellFit:
 def first_guess(model: ShellModel, rng: np.random.Generator) -> ShellModel:
     """The model with random features that are the same on all its spheres, and equally strong in each degree."""
     noise = harmonics.random_coefficients(1, model.bandlimit, rng)
-    noise *= (START_CONTRAST * harmonics.ROOT_4PI / np.sqrt(harmonics.energies(noise)))[:, :, None]
+    noise *= (START_CONTRAST * harmonics.ROOT_4PI / np.sqrt(harmonics.angular_power(noise)))[:, :, None]
     noise[:, 0] = 0
     return replace(model, coefficients=model.coefficients + noise)
 
@@ -93,29 +93,29 @@ def climb(fit: ShellFit, shell: ThickShell, aim: Aim, photons: Photons, rng: np.
     stage = Stage(bandlimit, width, aim.batch_patterns, rounds)
     model = widened(fit.model, bandlimit, rng)
     model, sums = converge(model if fit.n_steps else first_guess(model, rng), stage, on_batch)
-    energies = harmonics.means(sums.exposure) @ harmonics.energies(contrast(model.coefficients))
-    is_enough = bandlimit >= LAST_ANNEALED_BANDLIMIT and top_share(energies) < ENOUGH_TOP_SHARE
+    power = harmonics.means(sums.exposure) @ harmonics.angular_power(contrast(model.coefficients))
+    is_enough = bandlimit >= LAST_ANNEALED_BANDLIMIT and top_share(power) < ENOUGH_TOP_SHARE
     rungs = () if is_enough else fit.rungs[1:]
     off_grid = None
     if aim.is_result and not rungs:
         final_bandlimit = min(shell.bandlimit(aim.n_passed_in_all), aim.most_bandlimit)
-        off_grid = Sharpening.start(model, shell, final_bandlimit, aim.batch_patterns)
+        off_grid = LocalRefinement.start(model, shell, final_bandlimit, aim.batch_patterns)
     return ShellFit(model, rungs, fit.n_steps + 1, sums.log_likelihood / sums.n_patterns, off_grid)
 
 
 def ring_model(fit: ShellFit, shell: ThickShell) -> RingModel:
     """What its next pass off the grid orients by."""
     assert fit.off_grid
-    return RingModel.of(fit.off_grid.on_rings, shell, fit.off_grid.search, fit.off_grid.n_tolerated)
+    return RingModel.of(fit.off_grid.on_rings, shell, fit.off_grid.search, fit.off_grid.outlier_cutoff)
 
 
 def after_pass(fit: ShellFit, shell: ThickShell, aim: Aim, merged: Merged) -> ShellFit:
     """Fit the intensity to the patterns that a pass off the grid has merged."""
     fit, state = replace(fit, n_steps=fit.n_steps + 1), fit.off_grid
     assert state
-    if merged.n_patterns <= merged.misfit_share * len(merged.fits) and state.n_tolerated != outliers.NO_FLAGS:
+    if merged.n_patterns <= merged.misfit_share * len(merged.fits) and state.outlier_cutoff != outliers.NO_FLAGS:
         # A model that most patterns do not fit is no judge of them, so the pass is done again.
-        return replace(fit, off_grid=replace(state, n_tolerated=outliers.NO_FLAGS))
-    state, intensity = sharpening.one_pass(state, shell, aim.n_patterns, aim.most_bandlimit, lambda *_: merged)
+        return replace(fit, off_grid=replace(state, outlier_cutoff=outliers.NO_FLAGS))
+    state, intensity = local_refinement.one_pass(state, shell, aim.n_patterns, aim.most_bandlimit, lambda *_: merged)
     model = replace(state.search, coefficients=shell.on_shells(intensity.at(shell.rings.radius_voxels)))
     return replace(fit, model=model, log_likelihood=merged.log_likelihood / max(merged.n_patterns, 1), off_grid=state)

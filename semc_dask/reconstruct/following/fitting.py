@@ -12,7 +12,7 @@ from semc_dask.data.pattern_table import LEFT_OUT, PatternTable
 from semc_dask.emc.e_step import shot_fit
 from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.emc.e_step.shot_fit import ShotModel
-from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.emc.sums import Merged, ShotSums
 from semc_dask.reconstruct.class_trials import fit_to_class
 from semc_dask.reconstruct.context import Run
@@ -32,7 +32,7 @@ def _merge(store: Store, model: ShotModel, numbers: np.ndarray, seed: int, last:
         return fit_shots(store, model, numbers, seed, last).merged
     photons, plain = (
         store.patterns(numbers),
-        RingModel.of(model.on_rings, store.geometry, model.search, model.n_tolerated),
+        RingModel.of(model.on_rings, store.geometry, model.search, model.outlier_cutoff),
     )
     merged = shot_fit.with_missing_values(plain, store.geometry, photons, np.random.default_rng(seed))
     # These rows may have been fitted with effects before.
@@ -77,12 +77,12 @@ class Fitter:
     def merged(self, state: State, store: Store, model: ShotModel, numbers: np.ndarray) -> Merged | None:
         """The sums of some patterns, or None if there are none."""
         total = None
-        for own, part in state.stretches(numbers):
+        for own, part in state.by_calibration(numbers):
             sums = self._passes(store, part).over(
                 "merge", _merge, own.applied(model), part, None, state.fits.take(part)
             )
             # A file with its own effects has its own tolerance of outliers, and no say in the model's.
-            sums = replace(sums, votes=sums.votes * (own.effects is None))
+            sums = replace(sums, misfit_histogram=sums.misfit_histogram * (own.effects is None))
             total = total + sums if total else sums
         return total
 
@@ -93,7 +93,7 @@ class Fitter:
             table, store = PatternTable(len(numbers)), self.view(kind)
             for half in range(2):
                 model = kind.halves[half ^ crosswise].shot_model(store)
-                for own, part in state.stretches(self.of_half(numbers, half)):
+                for own, part in state.by_calibration(self.of_half(numbers, half)):
                     fits = self.likelihoods(store, own.applied(model), part)
                     table = table.updated(np.searchsorted(numbers, part), fits)
             tables.append(table)
@@ -113,8 +113,8 @@ class Fitter:
         parts = []
         for half, own in zip(kind.halves[::-1], store.halves(), strict=True):
             model = half.shot_model(store)
-            for effects, part in state.stretches(self.sample(TRIAL_PHOTONS, TRIAL_PATTERNS, own)):
-                tolerant = replace(effects.applied(model), n_tolerated=TRIAL_TOLERATED)
+            for effects, part in state.by_calibration(self.sample(TRIAL_PHOTONS, TRIAL_PATTERNS, own)):
+                tolerant = replace(effects.applied(model), outlier_cutoff=TRIAL_TOLERATED)
                 parts.append(self.shots(store, tolerant, part).residuals)
         estimate = self.estimates(state, kind, store)[0]
         return tested(reduce(operator.add, parts), estimate, store.geometry, self.settings.without)

@@ -26,16 +26,16 @@ from semc_dask.sphere.rotations import rotated
 def _kind(each: Class) -> Kind:
     found, estimate, subset = each.found, each.found.whole.estimate, each.store.subset
     assert subset
-    n_tolerated = outliers.tolerated(estimate.merged.votes)
+    outlier_cutoff = outliers.tolerated(estimate.merged.misfit_histogram)
     return Kind(
-        tuple(Half(own, estimate.search, estimate.effects, n_tolerated, own.bandlimit) for own in found.halves),
+        tuple(Half(own, estimate.search, estimate.effects, outlier_cutoff, own.bandlimit) for own in found.halves),
         np.frombuffer(subset.expected, np.float32),
         subset.fringe_voxels,
         subset.count_moments,
         each.store.geometry.rings.radius_voxels,
         found.fit,
         found.whole.shells,
-        found.whole.support,
+        found.whole.self_rotation_cc,
         tuple(found.traces.values()),
         each.resembles,
         each.reference,

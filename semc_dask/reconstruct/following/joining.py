@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from semc_dask.analysis import halves
-from semc_dask.emc.schedule import sharpening
+from semc_dask.emc.schedule import local_refinement
 from semc_dask.model.effects import Effects, learnt_geometry
 from semc_dask.reconstruct.classes import Class, Mixture
 from semc_dask.reconstruct.following.fitting import Fitter
 from semc_dask.reconstruct.following.state import Kind, State
 from semc_dask.reconstruct.following.update import updated
-from semc_dask.reconstruct.halves import CheckedSolution, reconstruct, side_by_side
+from semc_dask.reconstruct.halves import CheckedSolution, InitialReconstruction, reconstruct, side_by_side
 from semc_dask.reconstruct.steps import PARTS, Reconstruction, Solution
 from semc_dask.store.reading import Store
 
@@ -21,11 +21,14 @@ def _joined(fitter: Fitter, state: State, kind: Kind, store: Store) -> Class:
     learnt = learnt_geometry(geometry, first.intensity.at(geometry.rings.radius_voxels), first.effects)
     matrix = halves.rotation_onto(second.intensity, first.intensity, learnt)
     second = replace(second, intensity=second.intensity.turned(matrix), merged=second.merged.turned(matrix))
-    estimate = sharpening.joined(first, second, geometry)
+    estimate = local_refinement.joined(first, second, geometry)
     fits = estimate.merged.fits.take(np.argsort(np.concatenate([half.numbers() for half in store.halves()])))
     scores = halves.scores(first.intensity, second.intensity, learnt, store.n_passed // 2, fits.usual_log_likelihood)
     whole = Solution(
-        replace(estimate, merged=replace(estimate.merged, fits=fits)), kind.shells, kind.support, np.zeros((0, 4))
+        replace(estimate, merged=replace(estimate.merged, fits=fits)),
+        kind.shells,
+        kind.self_rotation_cc,
+        np.zeros((0, 4)),
     )
     traces = {PARTS[half]: trace for half, trace in enumerate(kind.traces)}
     found = CheckedSolution(whole, (first.intensity, second.intensity), scores, traces, 0, True, kind.fit)
@@ -54,11 +57,13 @@ def _polished(fitter: Fitter, state: State, kind: Kind, store: Store) -> Class:
     def work(half: Store) -> Solution:
         steps, number = Reconstruction(run, half, settings), half.half or 0
         estimate = steps.polished(estimates[number])
-        return Solution(estimate, kind.shells, kind.support, np.concatenate([kind.traces[number], steps.trace]))
+        return Solution(
+            estimate, kind.shells, kind.self_rotation_cc, np.concatenate([kind.traces[number], steps.trace])
+        )
 
     fit, pair = fitter.tested(state, kind, store), side_by_side(work, store.halves(), fitter.at_once)
-    look = pair, fit if fit.lacking else replace(fit, effects=Effects())
-    return Class(store, reconstruct(run, store, settings, fitter.at_once, look), kind.resembles, kind.reference)
+    initial = InitialReconstruction(pair, fit if fit.lacking else replace(fit, effects=Effects()))
+    return Class(store, reconstruct(run, store, settings, fitter.at_once, initial), kind.resembles, kind.reference)
 
 
 def finished(fitter: Fitter, state: State) -> Mixture:

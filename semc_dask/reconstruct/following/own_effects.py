@@ -41,7 +41,7 @@ def _probed(fitter: Fitter, state: State, first: int, numbers: np.ndarray) -> St
     if state.traits is not None and not drift.has_drifted(state.traits, traits):
         return state
     state, common = replace(state, traits=traits), state.kinds[0].halves[0].shot_model(store)
-    before = model = replace(state.stretches(numbers)[-1][0].applied(common), n_tolerated=TRIAL_TOLERATED)
+    before = model = replace(state.by_calibration(numbers)[-1][0].applied(common), outlier_cutoff=TRIAL_TOLERATED)
     means = sphere_means(geometry, model.on_rings, geometry.rings.radius_voxels)
 
     def learnt(sums: ShotSums, held: Effects, turned_off: frozenset[str]) -> Effects:
@@ -58,7 +58,7 @@ def _probed(fitter: Fitter, state: State, first: int, numbers: np.ndarray) -> St
         model = OwnEffects(first, found, TRIAL_TOLERATED).applied(common)
         sums = fitter.shots(store, model, numbers, sums.merged.fits)
         found = learnt(sums, model.effects, without | {SIZE})
-    own = OwnEffects(first, found, outliers.tolerated(sums.merged.votes))
+    own = OwnEffects(first, found, outliers.tolerated(sums.merged.misfit_histogram))
     if not _differ(common.effects, found, geometry, len(numbers)):
         own = OwnEffects(first, None)
     old, new = (fitter.likelihoods(store, each, numbers) for each in (before, own.applied(common)))

@@ -30,7 +30,7 @@ class Half:
     intensity: Intensity
     search: ShellModel
     effects: Effects
-    n_tolerated: int
+    outlier_cutoff: int
     bandlimit: int
     """Of the sweep that is under way."""
     sums: Merged | None = None
@@ -47,7 +47,7 @@ class Half:
     def shot_model(self, store: Store) -> ShotModel:
         """What its patterns are fitted to."""
         on_rings = harmonics.resized(self.intensity.at(store.geometry.rings.radius_voxels), self.bandlimit)
-        return ShotModel(on_rings, self.searcher(store), self.effects, self.n_tolerated, SEARCH_SHARE)
+        return ShotModel(on_rings, self.searcher(store), self.effects, self.outlier_cutoff, SEARCH_SHARE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Kind:
     """(ring,): the radii that the sums belong to."""
     fit: Fit | None
     shells: AlignedShells | None
-    support: float | None
+    self_rotation_cc: float | None
     traces: tuple[np.ndarray, ...]
     """Of the start that it came from, for each half."""
     resembles: tuple[int, float] | None = None
@@ -82,14 +82,14 @@ class OwnEffects:
     first: int
     effects: Effects | None
     """None where the model's hold again."""
-    n_tolerated: int = 0
+    outlier_cutoff: int = 0
 
     def applied(self, model: ShotModel) -> ShotModel:
         """A model with these in place of its own."""
         if not (own := self.effects):
             return model
         effects = replace(own, size_spread=model.effects.size_spread, directions=model.effects.directions)
-        return replace(model, effects=effects, n_tolerated=self.n_tolerated)
+        return replace(model, effects=effects, outlier_cutoff=self.outlier_cutoff)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ class State:
         """That of each class, in a revision of the store that has as many patterns as this state."""
         return [kind.store(whole, self.labels == number) for number, kind in enumerate(self.kinds)]
 
-    def stretches(self, numbers: np.ndarray) -> list[tuple[OwnEffects, np.ndarray]]:
+    def by_calibration(self, numbers: np.ndarray) -> list[tuple[OwnEffects, np.ndarray]]:
         """Rising pattern numbers, in runs that each have the same effects."""
         every = (OwnEffects(0, None), *self.own)
         parts = np.split(numbers, np.searchsorted(numbers, [each.first for each in self.own]))

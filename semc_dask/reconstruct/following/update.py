@@ -7,12 +7,12 @@ import numpy as np
 from semc_dask.constants.following import MOST_SPARE_DEGREES, REVISITED_PATTERNS, REVISITS, STRANGE_SHARE
 from semc_dask.constants.schedule import LEAST_PATTERNS, SEARCH_WIDTH
 from semc_dask.data.detector import Detector
-from semc_dask.data.pattern_table import MISFIT, PatternTable
+from semc_dask.data.pattern_table import OUTLIER, PatternTable
 from semc_dask.emc.classes import assignment
 from semc_dask.emc.e_step import outliers
 from semc_dask.emc.m_step import radial_basis
 from semc_dask.emc.schedule.annealing import steered
-from semc_dask.emc.schedule.sharpening import needs_more_degrees
+from semc_dask.emc.schedule.local_refinement import needs_more_degrees
 from semc_dask.emc.sums import Merged
 from semc_dask.model import fluence
 from semc_dask.model.effects import Effects, sphere_means
@@ -95,9 +95,9 @@ def _after_sweep(half: Half, sums: Merged, geometry: Geometry, most_bandlimit: i
         half.bandlimit + 8 * needs_more_degrees(half.intensity.at(radii)), geometry.bandlimit(2 * sums.n_patterns)
     )
     most = min(most_bandlimit, int(geometry.bandlimits(radii[-1:])[0]) + MOST_SPARE_DEGREES)
-    n_tolerated = outliers.tolerated(sums.votes) if sums.votes.any() else half.n_tolerated
+    outlier_cutoff = outliers.tolerated(sums.misfit_histogram) if sums.misfit_histogram.any() else half.outlier_cutoff
     return replace(
-        half, search=search, bandlimit=max(min(wanted, most), half.bandlimit), n_tolerated=n_tolerated, swept=None
+        half, search=search, bandlimit=max(min(wanted, most), half.bandlimit), outlier_cutoff=outlier_cutoff, swept=None
     )
 
 
@@ -188,7 +188,7 @@ def updated(fitter: Fitter, state: State, file_of: np.ndarray | None = None, in_
     for number in range(len(state.kinds)):
         state = _kind(fitter, state, number, new, left[:budget], len(left) <= budget)
 
-    misfits = state.fits.flag[in_use] == MISFIT
+    misfits = state.fits.flag[in_use] == OUTLIER
     if len(misfits) > len(arrivals) >= LEAST_PATTERNS:
         before, now = (part.mean() for part in np.split(misfits, [-len(arrivals)]))
         state = replace(state, is_suspect=state.is_suspect or bool(now > before + STRANGE_SHARE))

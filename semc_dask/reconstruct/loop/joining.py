@@ -8,7 +8,7 @@ from semc_dask.analysis import halves
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop import iteration, m_step, proposals, scatter
 from semc_dask.emc.loop.iteration import Fitted
-from semc_dask.emc.schedule.sharpening import Estimate
+from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.emc.sums import Merged
 from semc_dask.model import fluence
 from semc_dask.model.effects import Effects

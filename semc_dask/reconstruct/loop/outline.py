@@ -10,7 +10,7 @@ from semc_dask.emc.loop import iteration
 from semc_dask.emc.loop.iteration import Fitted
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.emc.loop.sums import Sums
-from semc_dask.emc.schedule.sharpening import needs_more_degrees
+from semc_dask.emc.schedule.local_refinement import needs_more_degrees
 from semc_dask.model.components import Model
 from semc_dask.reconstruct.classes import Mixture
 from semc_dask.reconstruct.context import Run

@@ -23,7 +23,7 @@ _KEPT_SECONDS = 60
 """A reader may still be at work on an earlier update. They are kept so long, within those limits on their number."""
 
 
-class Shelf:
+class AtomicOutput:
     """The results in an output folder whose lock this process holds."""
 
     def __init__(self, output: Path) -> None:

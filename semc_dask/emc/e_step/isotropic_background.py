@@ -1,7 +1,7 @@
 """A background that is fixed to the detector, in an iteration that needs rings to shift as a whole.
 
-Each pattern loses the ring harmonics of its background and gains a pedestal of the same mean size,
-which is flat round each ring and grows with its fluence. The model carries that pedestal while it
+Each pattern loses the ring harmonics of its background and gains an isotropic one of the same mean size,
+which is flat round each ring and grows with its fluence. The model carries that background while it
 orients and back-projects. Off the grid, polish.py uses the exact likelihood instead.
 """
 
@@ -11,7 +11,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 
 
-def pedestals(rings: Rings) -> np.ndarray:
+def levels(rings: Rings) -> np.ndarray:
     """The background over the signal of a featureless particle, for each ring (ring,), float32."""
     return (rings.backgrounds / np.maximum(rings.weights, 1e-30)).astype(np.float32)
 
@@ -28,9 +28,9 @@ def rough_fluences(rings: Rings, photons: Photons, counts: np.ndarray, fluence_s
 
 
 def flatten(moments: np.ndarray, rings: Rings, photons: Photons, fluence_shape: float) -> None:
-    """Replace the background by the pedestal in the patterns' harmonics (pattern, 2, ring, order)."""
+    """Replace the background by the isotropic one in the patterns' harmonics (pattern, 2, ring, order)."""
     own, n_orders = moments[: len(photons)], moments.shape[3]
     fluences = rough_fluences(rings, photons, own[:, 0, :, 0].sum(1), fluence_shape)
-    pair = np.stack([pedestals(rings)[:, None] * rings.exposure(n_orders), -rings.of_background.exposure(n_orders)])
+    pair = np.stack([levels(rings)[:, None] * rings.exposure(n_orders), -rings.of_background.exposure(n_orders)])
     amounts = np.stack([fluences, photons.table.background_scale], axis=1).astype(np.float32)
     own += np.tensordot(amounts, np.stack([pair.real, -pair.imag], axis=1), 1)

@@ -1,4 +1,4 @@
-"""The course of a run that follows its files: when to start, to update, and to try a fresh start on the side."""
+"""A reconstruction that follows its files: when to start, to update, and to try a fresh start on the side."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -79,7 +79,7 @@ class _Trial:
             self.outcome.set_exception(error)
 
 
-class Course:
+class LiveReconstruction:
     """Holds the state, and saves it after each update. The steps in between are short, and are not saved."""
 
     def __init__(

@@ -13,9 +13,9 @@ from semc_dask.constants.schedule import (
     MANY_PHOTONS,
     MOMENTUM,
     MOST_FULL_PASSES,
+    OUTLIER_FRACTION_RISE,
     SEARCH_WIDTH,
     SETTLED_CHANGE,
-    SHEDDING,
     SLOW_WIDTH,
     UNPLACED_NATS,
 )
@@ -48,12 +48,12 @@ class Estimate:
     """Those that the pass used."""
     is_settled: bool = True
     """False if the passes ended at their limit, while they still changed the model."""
-    is_outvoted: bool = False
+    most_patterns_rejected: bool = False
     """Whether most patterns did not fit, so that all were used."""
 
 
 @dataclass(frozen=True, eq=False)
-class Sharpening:
+class LocalRefinement:
     """The state between two passes."""
 
     on_rings: np.ndarray
@@ -64,7 +64,7 @@ class Sharpening:
     n_patterns: int
     """In the next pass."""
     n_passes: int = 0
-    n_tolerated: int = outliers.NO_FLAGS
+    outlier_cutoff: int = outliers.NO_FLAGS
     misfit_share: float = 0.0
     """In the last pass."""
     changes: tuple[float, ...] = ()
@@ -74,26 +74,26 @@ class Sharpening:
     """Where the iterations of faint.py stand."""
 
     @classmethod
-    def start(cls, search: ShellModel, geometry: Geometry, bandlimit: int, batch_patterns: int) -> "Sharpening":
+    def start(cls, search: ShellModel, geometry: Geometry, bandlimit: int, batch_patterns: int) -> "LocalRefinement":
         """From the shells that refinement left, with its size of batch."""
         on_rings = geometry.from_shells(search.coefficients).at(geometry.rings.radius_voxels)
         on_rings = harmonics.resized(on_rings, bandlimit)
         # The search wants narrower posteriors than the iterations did.
-        search = replace(search, budget_photons=2 * search.budget_photons)
+        search = replace(search, annealing_photons=2 * search.annealing_photons)
         return cls(on_rings, on_rings, search, 3 * batch_patterns // 2)
 
     @classmethod
-    def after(cls, estimate: Estimate, geometry: Geometry) -> "Sharpening":
+    def after(cls, estimate: Estimate, geometry: Geometry) -> "LocalRefinement":
         """To go on from a result with passes over all patterns."""
         on_rings, merged = estimate.intensity.at(geometry.rings.radius_voxels), estimate.merged
-        tolerated = outliers.tolerated(merged.votes)
+        tolerated = outliers.tolerated(merged.misfit_histogram)
         first = cls(on_rings, on_rings, estimate.search, len(merged.fits), 1, tolerated, merged.misfit_share)
         is_due = _needs_momentum(merged) and merged.n_patterns >= LEAST_JOINED_FAINT_PATTERNS
         return replace(first, momentum=LAST_FEW if is_due else NOT_NEEDED)
 
-    def hastened(self, search: ShellModel, geometry: Geometry) -> "Sharpening":
+    def after_momentum(self, search: ShellModel, geometry: Geometry) -> "LocalRefinement":
         """With the shells that the iterations of faint.py have left."""
-        on_rings = Sharpening.start(search, geometry, self.on_rings.shape[-1], 0).on_rings
+        on_rings = LocalRefinement.start(search, geometry, self.on_rings.shape[-1], 0).on_rings
         return replace(self, on_rings=on_rings, last_fit=on_rings, search=search, momentum=DONE, changes=())
 
     @property
@@ -113,37 +113,37 @@ def _needs_momentum(merged: Merged) -> bool:
 def change(before: np.ndarray, after: np.ndarray) -> float:
     """About one less the correlation of two models (ring, degree, order), averaged over the rings."""
     a, b = contrast(before), contrast(after)
-    size = np.maximum(harmonics.energies(b).sum(1), FAINT_CONTRAST)
-    return float(np.mean(harmonics.energies(a - b).sum(1) / size) / 2)
+    size = np.maximum(harmonics.angular_power(b).sum(1), FAINT_CONTRAST)
+    return float(np.mean(harmonics.angular_power(a - b).sum(1) / size) / 2)
 
 
 def needs_more_degrees(on_rings: np.ndarray) -> bool:
     """Whether the filter, which removes what is only noise, has left much in the two highest degrees."""
-    energies = harmonics.energies(contrast(on_rings))
-    return bool(np.quantile(energies[:, -2:].sum(1) / np.maximum(energies.sum(1), FAINT_CONTRAST), 0.9) > 0.004)
+    power = harmonics.angular_power(contrast(on_rings))
+    return bool(np.quantile(power[:, -2:].sum(1) / np.maximum(power.sum(1), FAINT_CONTRAST), 0.9) > 0.004)
 
 
 def one_pass(
-    state: Sharpening,
+    state: LocalRefinement,
     geometry: Geometry,
     n_patterns: int,
     most_bandlimit: int,
     on_batch: Callable[[RingModel, int, bool], Merged],
-) -> tuple[Sharpening, Intensity]:
+) -> tuple[LocalRefinement, Intensity]:
     """Merge a batch of the `n_patterns` and fit the intensity. Return what comes next, and that intensity.
 
     `on_batch` takes a model, a number of patterns, and whether to pass over those that were screened out.
     """
     count = state.batch(n_patterns)
-    is_sharp = state.search.budget_photons < geometry.mean_photons
-    model = RingModel.of(state.on_rings, geometry, state.search, state.n_tolerated)
+    is_sharp = state.search.annealing_photons < geometry.mean_photons
+    model = RingModel.of(state.on_rings, geometry, state.search, state.outlier_cutoff)
     model = replace(
         model,
         is_sparing=is_sharp and (count < n_patterns or count > MANY_PATTERNS or geometry.mean_photons > MANY_PHOTONS),
     )
     merged = on_batch(model, count, not state.n_passes)
-    if is_outvoted := merged.is_outvoted:
-        merged = on_batch(replace(model, n_tolerated=outliers.NO_FLAGS), count, False)
+    if most_patterns_rejected := merged.most_patterns_rejected:
+        merged = on_batch(replace(model, outlier_cutoff=outliers.NO_FLAGS), count, False)
     intensity = radial_basis.m_step(geometry, state.on_rings, merged, state.search.symmetry)
     on_rings = fit = intensity.at(geometry.rings.radius_voxels)
     search = steered(state.search, merged.width, SEARCH_WIDTH * softening(count), geometry.mean_photons)
@@ -153,13 +153,15 @@ def one_pass(
     # What the filter leaves of the first small batch's noise is no call for more degrees.
     growing = bandlimit < most_bandlimit and (state.n_passes > 0 or count == n_patterns) and needs_more_degrees(fit)
 
-    shedding = merged.misfit_share > SHEDDING * state.misfit_share + max(FEW_MISFITS, 1.5 / count)
+    outlier_fraction_rising = merged.misfit_share > OUTLIER_FRACTION_RISE * state.misfit_share + max(
+        FEW_MISFITS, 1.5 / count
+    )
 
     oriented = geometry.good_rings.sums(geometry.good_rings.weight) > 0
     moved, next_count = change(state.on_rings[oriented], fit[oriented]), count * (8 if state.n_passes else 4)
     if state.n_passes and is_sharp and moved < SETTLED_CHANGE:
         # The next model would differ by several times less, so a larger batch could not orient the patterns better.
-        next_count = count if growing or shedding else n_patterns
+        next_count = count if growing or outlier_fraction_rising else n_patterns
     if count == n_patterns:
         changes = (*changes, moved)
         # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
@@ -169,22 +171,24 @@ def one_pass(
         at_noise = has_arrived or (len(changes) > 2 and changes[-1] > 0.9 * changes[-2])
         # The first pass is without the patterns that were screened out, and learns what a misfit is.
         settled = (
-            (changes[-1] * slowness < SETTLED_CHANGE or at_noise) and not (growing or shedding) and state.n_passes > 0
+            (changes[-1] * slowness < SETTLED_CHANGE or at_noise)
+            and not (growing or outlier_fraction_rising)
+            and state.n_passes > 0
         )
         if settled or len(changes) == MOST_FULL_PASSES:
             result = Estimate(
-                intensity, merged, search, Effects(), settled or changes[-1] < SETTLED_CHANGE, is_outvoted
+                intensity, merged, search, Effects(), settled or changes[-1] < SETTLED_CHANGE, most_patterns_rejected
             )
         elif slowness > 2 and len(changes) > 1:
             on_rings = fit + MOMENTUM * (fit - state.last_fit)
     bandlimit = min(bandlimit + 8 * growing, most_bandlimit)
-    state = Sharpening(
+    state = LocalRefinement(
         harmonics.resized(on_rings, bandlimit),
         harmonics.resized(fit, bandlimit),
         search,
         next_count,
         state.n_passes + 1,
-        outliers.tolerated(merged.votes),
+        outliers.tolerated(merged.misfit_histogram),
         merged.misfit_share,
         changes,
         result,
@@ -202,5 +206,8 @@ def joined(first: Estimate, second: Estimate, geometry: Geometry) -> Estimate:
     effects = Effects.mean(first.effects, second.effects)
     least = None if effects.background is None else harmonics.means(guess) * merged.mean_fluence
     intensity = radial_basis.m_step(geometry, guess, merged, first.search.symmetry, least)
-    is_settled, is_outvoted = first.is_settled and second.is_settled, first.is_outvoted or second.is_outvoted
-    return Estimate(intensity, merged, first.search, effects, is_settled, is_outvoted)
+    is_settled, most_patterns_rejected = (
+        first.is_settled and second.is_settled,
+        first.most_patterns_rejected or second.most_patterns_rejected,
+    )
+    return Estimate(intensity, merged, first.search, effects, is_settled, most_patterns_rejected)
