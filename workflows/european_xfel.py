@@ -20,15 +20,15 @@ import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.photons import Photons
+from semc_dask.formats.arrays.frames import Frames
+from semc_dask.formats.arrays.masks import read_mask
 from semc_dask.formats.crystfel.geom_file import read_geom
 from semc_dask.formats.crystfel.geom_panels import geom_placement
 from semc_dask.formats.dragonfly.project import write_project
-from semc_dask.formats.frames import Frames
-from semc_dask.formats.masks import read_mask
-from semc_dask.formats.metadata import Metadata
+from semc_dask.formats.files.provenance import Provenance
+from semc_dask.formats.geometry.metadata import Metadata
+from semc_dask.formats.geometry.placement import build_detector
 from semc_dask.formats.options import EV_ANGSTROM
-from semc_dask.formats.placement import build_detector
-from semc_dask.formats.provenance import Provenance
 from semc_dask.preprocess.binning import coarsened
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment

@@ -22,9 +22,9 @@ from measuring import Case, run_semc
 
 from semc_dask.formats.dragonfly.photon_file import write_photons
 from semc_dask.formats.dragonfly.project import write_project
-from semc_dask.formats.opening import open_source
+from semc_dask.formats.files.provenance import Provenance
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.patterns.opening import open_source
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 

@@ -21,9 +21,9 @@ from semc_dask.constants.classes import (
 from semc_dask.data.source import Source
 from semc_dask.emc.classes import averages
 from semc_dask.errors import InputError
-from semc_dask.formats import averages_file
-from semc_dask.formats.averages_file import Averages
 from semc_dask.formats.options import InputOptions
+from semc_dask.formats.patterns import averages_file
+from semc_dask.formats.patterns.averages_file import Averages
 from semc_dask.report import averages_page
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.file_sets import replacing_together

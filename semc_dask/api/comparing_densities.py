@@ -10,7 +10,7 @@ import numpy as np
 from semc_dask.checks import check_between
 from semc_dask.constants.phasing import FSC_THRESHOLD
 from semc_dask.errors import InputError
-from semc_dask.formats.structure_file import read_structure
+from semc_dask.formats.structures.structure_file import read_structure
 from semc_dask.formats.volumes.densities import as_density, voxel_of
 from semc_dask.formats.volumes.density_files import map_names
 from semc_dask.formats.volumes.kinds import guess_kind

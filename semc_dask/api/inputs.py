@@ -8,9 +8,9 @@ from semc_dask.api.geometry_checks import checked
 from semc_dask.checks import flag
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats.opening import open_source
+from semc_dask.formats.files.provenance import Provenance, missing
 from semc_dask.formats.options import InputOptions, given
-from semc_dask.formats.provenance import Provenance, missing
+from semc_dask.formats.patterns.opening import open_source
 from semc_dask.runtime.progress import log
 from semc_dask.store import layout
 from semc_dask.store.reading import Store

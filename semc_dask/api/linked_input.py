@@ -8,7 +8,7 @@ from semc_dask.api.folder import STORE
 from semc_dask.api.inputs import open_input
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats import dependencies
+from semc_dask.formats.files import dependencies
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.volumes.result_file import read_result
 from semc_dask.store import layout

@@ -11,7 +11,7 @@ from semc_dask.checks import check_between
 from semc_dask.constants.phasing import STEPS_PER_FRINGE
 from semc_dask.data.detector import Detector
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import open_hdf5, reading
+from semc_dask.formats.files.hdf5 import open_hdf5, reading
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.densities import as_support, voxel_of
 from semc_dask.formats.volumes.foreign_intensity import read_foreign_intensity

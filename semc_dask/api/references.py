@@ -10,7 +10,7 @@ import numpy as np
 from semc_dask.api.comparing_densities import is_structure
 from semc_dask.constants.classes import REFERENCE_BANDLIMIT
 from semc_dask.errors import InputError
-from semc_dask.formats.structure_file import read_structure
+from semc_dask.formats.structures.structure_file import read_structure
 from semc_dask.formats.volumes.densities import as_density, voxel_of
 from semc_dask.formats.volumes.kinds import guess_kind, has_real_space_voxel, is_compact
 from semc_dask.formats.volumes.opening import open_volume

@@ -17,7 +17,7 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _report(options: Namespace) -> str:
-    from semc_dask.formats.hdf5 import reading
+    from semc_dask.formats.files.hdf5 import reading
     from semc_dask.formats.volumes import result_file
     from semc_dask.report import page
     from semc_dask.runtime.files import check_name, replacing

@@ -14,10 +14,10 @@ import numpy as np
 
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats import dependencies
-from semc_dask.formats.opening import open_source
+from semc_dask.formats.files import dependencies
+from semc_dask.formats.files.provenance import Provenance
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.patterns.opening import open_source
 from semc_dask.runtime.progress import log, logged_failure
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import writing

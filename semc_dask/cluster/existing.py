@@ -19,7 +19,7 @@ from semc_dask.cluster.cluster_monitor import ClusterState, monitored
 from semc_dask.cluster.dashboard import page
 from semc_dask.cluster.local import Connect, Landmark
 from semc_dask.errors import InputError
-from semc_dask.formats.text import read_text
+from semc_dask.formats.files.text import read_text
 from semc_dask.runtime.paths import parse_path
 from semc_dask.runtime.progress import counted, log
 

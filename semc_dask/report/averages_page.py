@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from semc_dask.formats.averages_file import Averages
+from semc_dask.formats.patterns.averages_file import Averages
 from semc_dask.report import colours, svg
 from semc_dask.report.axis import Axis, Units
 from semc_dask.report.page import template

@@ -7,11 +7,11 @@ import numpy as np
 
 from semc_dask.data.detector import GOOD, IGNORED, Detector
 from semc_dask.errors import InputError
+from semc_dask.formats.arrays.masks import read_mask
+from semc_dask.formats.arrays.values import read_amounts
 from semc_dask.formats.dragonfly.detector_file import read_detector
-from semc_dask.formats.limits import LEAST_GOOD_PIXELS
-from semc_dask.formats.masks import read_mask
-from semc_dask.formats.structure_file import FIRST_ASSEMBLY, read_structure
-from semc_dask.formats.values import read_amounts
+from semc_dask.formats.files.limits import LEAST_GOOD_PIXELS
+from semc_dask.formats.structures.structure_file import FIRST_ASSEMBLY, read_structure
 from semc_dask.simulate.molecule import Molecule
 from semc_dask.simulate.particles import SHAPES, Particle, built_in
 from semc_dask.simulate.patterns import MOST_FRINGES, Admixture, Experiment, ring_detector, square_detector

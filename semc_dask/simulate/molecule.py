@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from semc_dask.formats.structure_file import Atoms
+from semc_dask.formats.structures.structure_file import Atoms
 
 _ATOM_ANGSTROM = 3.0
 _OVERSAMPLING = 2

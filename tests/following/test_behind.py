@@ -12,8 +12,8 @@ import pytest
 import semc_dask
 from semc_dask.api.following import intake as intakes
 from semc_dask.api.following.intake import Intake
-from semc_dask.formats import arrivals
 from semc_dask.formats.options import InputOptions
+from semc_dask.formats.patterns import arrivals
 from semc_dask.store.growing import GrowingStore
 from semc_dask.store.reading import Store
 from tests.following.test_intake import frames, holds, impatient, intake_of, target  # noqa: F401  Some are fixtures.

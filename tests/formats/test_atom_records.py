@@ -9,7 +9,7 @@ import pytest
 
 from semc_dask.cli.main import main
 from semc_dask.errors import InputError
-from semc_dask.formats.structure_file import FIRST_ASSEMBLY
+from semc_dask.formats.structures.structure_file import FIRST_ASSEMBLY
 from tests.formats import test_structures
 from tests.formats.test_structures import ATOMS, as_mmcif, assert_made_of, atom_lines, biomt, models, moved, mtrix
 

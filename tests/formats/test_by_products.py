@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from semc_dask import InputError, InputOptions
-from semc_dask.formats.arrivals import arrivals
-from semc_dask.formats.by_products import NoPatternsError
-from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.files.provenance import Provenance
+from semc_dask.formats.patterns.arrivals import arrivals
+from semc_dask.formats.patterns.by_products import NoPatternsError
 from tests.containers import hdf5_detector, recording, save
 from tests.formats.facility import EDGE, FLAGS, RADIUS, cxi, frames, geom, read
 

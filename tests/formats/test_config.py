@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from semc_dask import InputError
 from semc_dask.formats.dragonfly.config import read_config
-from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.files.provenance import Provenance
 
 CLEAN = """[parameters]
 lambda = 6.2

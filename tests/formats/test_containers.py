@@ -14,8 +14,8 @@ from semc_dask import InputOptions, import_patterns, info
 from semc_dask.api.inputs import open_input
 from semc_dask.cli.main import main
 from semc_dask.formats.dragonfly.blacklist import read_blacklist, write_blacklist
-from semc_dask.formats.opening import open_source
-from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.files.provenance import Provenance
+from semc_dask.formats.patterns.opening import open_source
 from tests import containers as c
 from tests.containers import CONTAINERS, load, recording, save
 

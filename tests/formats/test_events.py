@@ -7,7 +7,7 @@ import pytest
 import semc_dask
 from semc_dask import InputError
 from semc_dask.formats.dragonfly.lists import read_list
-from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.files.provenance import Provenance
 from tests.containers import binary, config, save
 from tests.formats.facility import DETECTOR, EDGE, FLAGS, corner, cxi, frames, geom, read
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semc_dask import InputError
-from semc_dask.formats import storage
+from semc_dask.formats.files import storage
 from tests.containers import hdf5_detector, load, ragged, recording, save
 from tests.formats.facility import DETECTOR, FLAGS, cxi, frames, geom, read
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from semc_dask.errors import InputError
-from semc_dask.formats.structure_file import FIRST_ASSEMBLY, read_structure
+from semc_dask.formats.structures.structure_file import FIRST_ASSEMBLY, read_structure
 
 ATOMS = np.random.default_rng(0).uniform(0, 6, (12, 3)).round(3) + np.array([20, 5, -30])
 OPERATORS = {"1": (np.eye(3), np.zeros(3))} | {

@@ -7,11 +7,11 @@ import pytest
 import semc_dask
 from semc_dask.cli.main import main
 from semc_dask.errors import InputError
-from semc_dask.formats.arrivals import arrivals
 from semc_dask.formats.dragonfly.blacklist import write_blacklist
 from semc_dask.formats.dragonfly.project import write_project
+from semc_dask.formats.files.provenance import Provenance
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.patterns.arrivals import arrivals
 from semc_dask.store.growing import GrowingStore
 from semc_dask.store.reading import Store
 

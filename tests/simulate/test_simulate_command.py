@@ -15,7 +15,7 @@ from semc_dask.cli.main import main
 from semc_dask.cluster.local import local_client
 from semc_dask.formats.dragonfly.detector_file import read_detector, write_detector
 from semc_dask.formats.dragonfly.photon_file import open_photons
-from semc_dask.formats.structure_file import FIRST_ASSEMBLY, read_structure
+from semc_dask.formats.structures.structure_file import FIRST_ASSEMBLY, read_structure
 from semc_dask.simulate import beamline
 from semc_dask.simulate.molecule import Molecule
 from semc_dask.simulate.patterns import Experiment, ring_detector

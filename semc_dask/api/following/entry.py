@@ -21,9 +21,9 @@ from semc_dask.api.outputs import ALL_NAMES
 from semc_dask.api.reference_files import ReferenceFiles
 from semc_dask.api.run import cluster_options
 from semc_dask.errors import InputError
-from semc_dask.formats.arrivals import arrivals, is_pattern
+from semc_dask.formats.files.provenance import Provenance
 from semc_dask.formats.options import FILE_FIELDS, InputOptions, given, masks_of
-from semc_dask.formats.provenance import Provenance
+from semc_dask.formats.patterns.arrivals import arrivals, is_pattern
 from semc_dask.formats.volumes.density_files import read_summary
 from semc_dask.formats.volumes.result_file import Result
 from semc_dask.monitor.board import FILES, watching

@@ -10,12 +10,12 @@ from semc_dask.api.geometry_checks import checked
 from semc_dask.api.importing import import_source
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats import dependencies
-from semc_dask.formats.arrivals import Arrival, Stamp, arrivals
-from semc_dask.formats.by_products import NoPatternsError
+from semc_dask.formats.files import dependencies
+from semc_dask.formats.files.provenance import Provenance
+from semc_dask.formats.files.symlinks import diagnose_link
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.provenance import Provenance
-from semc_dask.formats.symlinks import diagnose_link
+from semc_dask.formats.patterns.arrivals import Arrival, Stamp, arrivals
+from semc_dask.formats.patterns.by_products import NoPatternsError
 from semc_dask.runtime.progress import counted, log
 from semc_dask.store import layout
 from semc_dask.store.growing import Change, GrowingStore

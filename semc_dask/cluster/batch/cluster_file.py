@@ -16,7 +16,7 @@ from semc_dask.cluster.batch import as_typed
 from semc_dask.cluster.batch.systems import SYSTEMS
 from semc_dask.cluster.memory import THREADS_PER_PROCESS
 from semc_dask.errors import InputError
-from semc_dask.formats.text import nearest, read_text
+from semc_dask.formats.files.text import nearest, read_text
 from semc_dask.runtime.paths import parse_path
 
 _EXAMPLE = "See the files in deploy/ for examples"

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from semc_dask.errors import InputError
+from semc_dask.formats.arrays.frames import Frames
 from semc_dask.formats.dragonfly.photon_file import PhotonFile
-from semc_dask.formats.frames import Frames
 
 _EVENT = re.compile(r"""(?:[\s,]+["']?([^\s"']*?//(?:[-+.\d][^\s"']*)?)["']?|(//\d[/\d]*))$""")
 

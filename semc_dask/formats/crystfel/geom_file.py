@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.limits import MOST_PANELS, check_pixels
-from semc_dask.formats.provenance import Provenance
-from semc_dask.formats.text import content_lines, nearest, number, unknown_key, unquoted
+from semc_dask.formats.files.limits import MOST_PANELS, check_pixels
+from semc_dask.formats.files.provenance import Provenance
+from semc_dask.formats.files.text import content_lines, nearest, number, unknown_key, unquoted
 
 _RANGES = ("min_fs", "max_fs", "min_ss", "max_ss")
 _OLD_NAMES = {

@@ -10,13 +10,13 @@ import numpy as np
 
 from semc_dask.data.losses import FILLER, SATURATED
 from semc_dask.errors import InputError
+from semc_dask.formats.arrays.frames import Flags, Frames, check_order, companion, squeezed, value_flags
+from semc_dask.formats.arrays.masks import Test, check_inverted, fails_bits, mask_flags, other_bits, warn_of_bits
+from semc_dask.formats.arrays.values import read_array
 from semc_dask.formats.crystfel.geom_file import Geom, Keys
 from semc_dask.formats.crystfel.geom_panels import own_panel
-from semc_dask.formats.frames import Flags, Frames, check_order, companion, squeezed, value_flags
-from semc_dask.formats.masks import Test, check_inverted, fails_bits, mask_flags, other_bits, warn_of_bits
+from semc_dask.formats.files.provenance import Provenance, missing, resolve_name
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.provenance import Provenance, missing, resolve_name
-from semc_dask.formats.values import read_array
 
 _TESTS: dict[str, tuple[Callable[[np.ndarray, float], np.ndarray], int]] = {
     "flag_lessthan": (operator.lt, FILLER),

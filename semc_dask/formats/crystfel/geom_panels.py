@@ -8,12 +8,12 @@ import numpy as np
 
 from semc_dask.errors import InputError
 from semc_dask.formats.crystfel.geom_file import Geom, Keys
-from semc_dask.formats.limits import POSSIBLE_WAVELENGTH_ANGSTROM
-from semc_dask.formats.metadata import JOULE_EV, Metadata
+from semc_dask.formats.files.limits import POSSIBLE_WAVELENGTH_ANGSTROM
+from semc_dask.formats.files.provenance import Provenance
+from semc_dask.formats.files.text import number
+from semc_dask.formats.geometry.metadata import JOULE_EV, Metadata
+from semc_dask.formats.geometry.placement import Panel, Placement
 from semc_dask.formats.options import EV_ANGSTROM
-from semc_dask.formats.placement import Panel, Placement
-from semc_dask.formats.provenance import Provenance
-from semc_dask.formats.text import number
 
 # For each key, the factors of its units. The first is the unit of a bare number, and the last that of a dataset.
 _METRES = {"m": 1, "mm": 1e-3}

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.numbering import LengthError
-from semc_dask.formats.text import content_lines
+from semc_dask.formats.arrays.numbering import LengthError
+from semc_dask.formats.files.text import content_lines
 
 _MOST_BYTES = 1 << 29
 _FORM = "Write one line for each pattern, 1 to leave it out and 0 to keep it; it is not a list of pattern numbers"

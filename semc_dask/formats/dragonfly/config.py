@@ -9,9 +9,9 @@ from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly import parameters
 from semc_dask.formats.dragonfly.ini import Ini
 from semc_dask.formats.dragonfly.lists import Entry, read_list
+from semc_dask.formats.files.provenance import Provenance, missing, resolve_name
+from semc_dask.formats.files.text import nearest, unknown_key
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.provenance import Provenance, missing, resolve_name
-from semc_dask.formats.text import nearest, unknown_key
 
 _OLD_SYMMETRIES = {"sym_icosahedral": "I", "sym_octahedral": "O", "sym_cubic": "O"}
 _READ = (

@@ -9,10 +9,10 @@ import numpy as np
 
 from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY, Detector, real_type
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import dataset, open_hdf5, reading
-from semc_dask.formats.limits import LEAST_GOOD_PIXELS, MOST_PIXELS, RADIUS_RANGE_VOXELS, check_pixels
-from semc_dask.formats.storage import numbers
-from semc_dask.formats.text import head_text, read_text, uncommented
+from semc_dask.formats.files.hdf5 import dataset, open_hdf5, reading
+from semc_dask.formats.files.limits import LEAST_GOOD_PIXELS, MOST_PIXELS, RADIUS_RANGE_VOXELS, check_pixels
+from semc_dask.formats.files.storage import numbers
+from semc_dask.formats.files.text import head_text, read_text, uncommented
 
 _FIELDS = ("qx", "qy", "qz", "corr", "mask")
 _KIND = "a Dragonfly detector file"

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from semc_dask.errors import InputError
-from semc_dask.formats.limits import MOST_REFERENCES
-from semc_dask.formats.text import content_lines, number, unquoted
+from semc_dask.formats.files.limits import MOST_REFERENCES
+from semc_dask.formats.files.text import content_lines, number, unquoted
 
 _SWITCH = {"1": True, "true": True, "yes": True, "on": True, "0": False, "false": False, "no": False, "off": False}
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from semc_dask.errors import InputError
 from semc_dask.formats.crystfel.events import Event, split_event
-from semc_dask.formats.provenance import Provenance, missing, resolve_name
-from semc_dask.formats.text import content_lines, unquoted
+from semc_dask.formats.files.provenance import Provenance, missing, resolve_name
+from semc_dask.formats.files.text import content_lines, unquoted
 
 _MOST_BYTES = 1 << 29
 """A list may have a line for each of millions of frames."""

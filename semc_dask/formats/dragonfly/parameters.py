@@ -6,10 +6,10 @@ from typing import Any
 
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.ini import Ini
-from semc_dask.formats.limits import check_pixels
+from semc_dask.formats.files.limits import check_pixels
+from semc_dask.formats.files.provenance import Provenance, missing, resolve_name
+from semc_dask.formats.files.text import number
 from semc_dask.formats.options import POLARIZATIONS, InputOptions, given
-from semc_dask.formats.provenance import Provenance, missing, resolve_name
-from semc_dask.formats.text import number
 
 KEYS = {
     "parameters": ("detd", "lambda", "detsize", "pixsize", "stoprad", "polarization", "ewald_rad"),

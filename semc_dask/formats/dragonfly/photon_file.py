@@ -17,10 +17,10 @@ import numpy as np
 
 from semc_dask.data.photons import Photons, offsets
 from semc_dask.errors import InputError
-from semc_dask.formats.frames import Frames, raw_frames
-from semc_dask.formats.hdf5 import REWRITE, dataset, open_hdf5, reading
-from semc_dask.formats.limits import MOST_PATTERNS, MOST_PIXELS, check_patterns, check_pixels
-from semc_dask.formats.storage import Storage, StoredArray, check_written, numbers
+from semc_dask.formats.arrays.frames import Frames, raw_frames
+from semc_dask.formats.files.hdf5 import REWRITE, dataset, open_hdf5, reading
+from semc_dask.formats.files.limits import MOST_PATTERNS, MOST_PIXELS, check_patterns, check_pixels
+from semc_dask.formats.files.storage import Storage, StoredArray, check_written, numbers
 
 _HEADER_BYTES = 1024
 _MOST_BLANKS = 10_000

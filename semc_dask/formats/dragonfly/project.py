@@ -8,7 +8,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
 from semc_dask.formats.dragonfly.detector_file import write_detector
 from semc_dask.formats.dragonfly.photon_file import write_photons
-from semc_dask.formats.hdf5 import open_hdf5
+from semc_dask.formats.files.hdf5 import open_hdf5
 
 CONFIG, LIST = "config.ini", "photons.txt"
 _PHOTONS, _DETECTOR, _BACKGROUND = "photons.emc", "detector.h5", "background.h5"

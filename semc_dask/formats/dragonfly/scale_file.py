@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.values import read_array
+from semc_dask.formats.arrays.values import read_array
 
 _LEAST_SHARE = 1e-6
 """Of the mean. Less is a stand-in for 0, or the mean is that of a stand-in for infinity."""

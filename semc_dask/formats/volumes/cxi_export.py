@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from semc_dask.formats.hdf5 import open_hdf5
+from semc_dask.formats.files.hdf5 import open_hdf5
 from semc_dask.formats.volumes.density_files import map_paths
 from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.formats.volumes.result_file import Result

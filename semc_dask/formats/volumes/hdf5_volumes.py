@@ -9,10 +9,10 @@ import h5py
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import arrays, dataset, member, open_hdf5
-from semc_dask.formats.metadata import JOULE_EV
+from semc_dask.formats.files.hdf5 import arrays, dataset, member, open_hdf5
+from semc_dask.formats.files.storage import numbers, whole
+from semc_dask.formats.geometry.metadata import JOULE_EV
 from semc_dask.formats.options import EV_ANGSTROM
-from semc_dask.formats.storage import numbers, whole
 from semc_dask.formats.volumes.named_arrays import USUAL_NAMES, read_named
 from semc_dask.formats.volumes.volume import (
     DENSITY,

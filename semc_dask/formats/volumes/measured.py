@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.masks import is_bad
+from semc_dask.formats.arrays.masks import is_bad
 from semc_dask.formats.volumes.friedel import rough_centre, subsample
 from semc_dask.formats.volumes.volume import WEIGHTS, Volume
 

@@ -13,7 +13,7 @@ import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import REWRITE
+from semc_dask.formats.files.hdf5 import REWRITE
 from semc_dask.formats.volumes.volume import DENSITY, INTENSITY, Request, Volume, streamed
 
 HEADER_BYTES = 1024

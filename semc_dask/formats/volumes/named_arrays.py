@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from semc_dask.errors import InputError
-from semc_dask.formats.masks import named_polarity
+from semc_dask.formats.arrays.masks import named_polarity
 from semc_dask.formats.volumes.volume import DENSITY, GIVE, INTENSITY, MASK, SUPPORT, Request, Stored, Volume
 
 _INTENSITIES = ("intens", "intensity", "intensities", "iobs")

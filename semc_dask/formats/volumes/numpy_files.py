@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import REWRITE
+from semc_dask.formats.files.hdf5 import REWRITE
 from semc_dask.formats.volumes.named_arrays import read_named
 from semc_dask.formats.volumes.volume import GIVE, Request, Stored, Volume, check_size, streamed
 

@@ -13,7 +13,7 @@ import h5py
 from numpy.lib.format import MAGIC_PREFIX
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import REWRITE, reading
+from semc_dask.formats.files.hdf5 import REWRITE, reading
 from semc_dask.formats.volumes.hdf5_volumes import read_hdf5
 from semc_dask.formats.volumes.mrc_reading import HEADER_BYTES, is_mrc, read_mrc
 from semc_dask.formats.volumes.numpy_files import npy_array, read_npz, read_raw

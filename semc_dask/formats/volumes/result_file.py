@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from semc_dask.checks import check_version, check_whole
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import open_hdf5, reading
+from semc_dask.formats.files.hdf5 import open_hdf5, reading
 from semc_dask.formats.volumes import density_files
 from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.model.cube import assemble

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.data.detector import Detector
-from semc_dask.formats.hdf5 import open_hdf5
+from semc_dask.formats.files.hdf5 import open_hdf5
 from semc_dask.version import VERSION
 
 _FORMAT, _FORMAT_VERSION = "semc-dask truth", 2

@@ -13,7 +13,7 @@ import numpy as np
 
 from semc_dask.checks import check_between
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import REWRITE
+from semc_dask.formats.files.hdf5 import REWRITE
 
 DENSITY, INTENSITY = "density", "intensity"
 """The two kinds of volume: one in real space, and one in reciprocal space."""

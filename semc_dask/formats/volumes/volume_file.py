@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from semc_dask.errors import InputError
-from semc_dask.formats.hdf5 import reading
+from semc_dask.formats.files.hdf5 import reading
 from semc_dask.formats.volumes.friedel import Centred, find_centre
 from semc_dask.formats.volumes.hdf5_volumes import fullest_mode
 from semc_dask.formats.volumes.kinds import LEAST_FRIEDEL_CORRELATION, guess_kind, is_compact

@@ -1,0 +1,1 @@
+"""Atomic structures in PDB and mmCIF files."""
