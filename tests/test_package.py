@@ -32,6 +32,8 @@ LAYERS = [
     ["cli"],
 ]
 HOMES = {"zarr": ["store"], "dask": ["cluster", "api"], "distributed": ["cluster", "monitor", "api"]}
+KNOWN_CIRCLES = {"emc/e_step", "emc/m_step", "emc/schedule", "reconstruct/following"}
+"""The only sub-folders that still import the folder that imports them. None may be added."""
 SEMC = [sys.executable, "-m", "semc_dask"]
 
 
@@ -52,6 +54,47 @@ def test_imports_point_only_down_and_dask_and_zarr_stay_in_their_folders():
             if name[0] == "semc_dask" and name[1:] and name[1] in level and name[1] != folder:
                 assert level[name[1]] < level[folder], (folder, name)
             assert folder in HOMES.get(name[0], [folder]), (folder, name)
+
+
+def imported_files(path):
+    """The package's files that a module imports, whether at its top or inside a function."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+            for alias in node.names:
+                target = ROOT.joinpath(*start, *alias.name.split("."))
+                for each in (target, target.parent):
+                    if found := [file for file in (each / "__init__.py", each.with_suffix(".py")) if file.exists()]:
+                        yield found[0]
+                        break
+
+
+def circles_in(folder, imported):
+    """The sub-folders that a folder's own modules import, and that import those back, directly or through others."""
+
+    def part(path):
+        return folder if path.parent == folder else folder / path.relative_to(folder).parts[0]
+
+    def reached_from(start):
+        found = {start}
+        while new := {end for begin, end in edges if begin in found} - found:
+            found |= new
+        return found
+
+    inside = [path for path in imported if folder in path.parents]
+    edges = {(part(path), part(target)) for path in inside for target in imported[path] if folder in target.parents}
+    return {sub for sub in reached_from(folder) - {folder} if folder in reached_from(sub)}
+
+
+def test_no_folder_imports_a_sub_folder_that_imports_it_back():
+    package = ROOT / "semc_dask"
+    imported = {path: set(imported_files(path)) for path in package.rglob("*.py")}
+    # The two entrances stand above all the folders, so nothing may import them.
+    for entrance in (package / "__init__.py", package / "__main__.py"):
+        del imported[entrance]
+        assert not [path for path in imported if entrance in imported[path]]
+    found = {sub for folder in {path.parent for path in imported} for sub in circles_in(folder, imported)}
+    assert {sub.relative_to(package).as_posix() for sub in found} == KNOWN_CIRCLES
 
 
 def test_the_public_interface():

@@ -6,7 +6,6 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-import semc_dask
 from semc_dask.checks import flag
 from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
@@ -69,19 +68,23 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _import(options: Namespace) -> str:
+    from semc_dask.api.importing import import_patterns
+
     reading = input_options(options)
-    store = semc_dask.import_patterns(options.input, options.output, options=reading, overwrite=options.overwrite)
+    store = import_patterns(options.input, options.output, options=reading, overwrite=options.overwrite)
     return f"Store: {store}"
 
 
 def _info(options: Namespace) -> str:
+    from semc_dask.api.describing import info
+
     source, plot = options.input, options.plot
     if source is None:
         if plot is None or plot.suffix.lower() == ".png":
             raise InputError("INPUT", "is missing", "Give a config, a file of patterns or a store")
         # In `semc info --plot config.ini`, the flag has taken the input for its own.
         source, plot = plot, _PICTURE
-    found = semc_dask.info(source, options=input_options(options), plot=plot)
+    found = info(source, options=input_options(options), plot=plot)
     if options.json:
         return json.dumps(asdict(found), indent=2)
     q_range = f"{found.q_min_voxels:.1f} to {found.q_max_voxels:.1f} voxels"

@@ -14,7 +14,6 @@ from distributed.utils import LoopRunner, silence_logging_cmgr
 from distributed.versions import VersionMismatchWarning
 
 from semc_dask.cluster import worker
-from semc_dask.cluster.batch import endings
 from semc_dask.cluster.cluster_monitor import ClusterState, monitored
 from semc_dask.cluster.dashboard import page
 from semc_dask.cluster.local import Connect, Landmark
@@ -81,9 +80,9 @@ class _WorkerCheck:
 
     def _refuse(self, who: str, found: object) -> None:
         if isinstance(found, Exception):
-            raise InputError(self._address, f"{who} cannot run semc-dask ({found})", endings.SAME_CODE)
+            raise InputError(self._address, f"{who} cannot run semc-dask ({found})", worker.SAME_CODE)
         if found:
-            raise InputError(self._address, f"{who} {found}", endings.remedy_for(str(found)))
+            raise InputError(self._address, f"{who} {found}", worker.remedy_for(str(found)))
 
     def check_scheduler(self) -> None:
         """It unpickles the tasks, so it needs the code, though not the store."""

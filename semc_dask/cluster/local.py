@@ -10,9 +10,8 @@ import dask
 from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Worker
 
 from semc_dask.checks import check_whole
-from semc_dask.cluster import limits
+from semc_dask.cluster import dashboard_server, limits
 from semc_dask.cluster.addresses import LOOPBACK, name_threads_by_loopback
-from semc_dask.cluster.dashboard import server
 from semc_dask.cluster.memory import GIB, THREADS_PER_PROCESS, local_bytes
 from semc_dask.runtime.progress import counted, log
 from semc_dask.store import layout
@@ -93,7 +92,10 @@ def _cluster(n_cores: int) -> SpecCluster:
         }
         for index in range(n_processes)
     }
-    scheduler = {"cls": Scheduler, "options": {**options, "port": 0, "dashboard_address": server.free_address()}}
+    scheduler = {
+        "cls": Scheduler,
+        "options": {**options, "port": 0, "dashboard_address": dashboard_server.free_address()},
+    }
     return SpecCluster(workers, scheduler, security=options.get("security"), silence_logs=logging.CRITICAL)
 
 
@@ -112,7 +114,7 @@ def local_client(n_cores: int | None) -> Iterator[Client]:
     n_cores = n_cores or limits.usable_cores()
     with dask.config.set(_SETTINGS), _cluster(n_cores) as cluster, Client(cluster, set_as_default=False) as client:
         send_at_once(client, cluster)
-        server.offer(client, cluster.scheduler, counted(n_cores, "core"))
+        dashboard_server.offer(client, cluster.scheduler, counted(n_cores, "core"))
         yield client
 
 

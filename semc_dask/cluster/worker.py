@@ -21,6 +21,8 @@ RETIRING, UNFIT = "semc: retiring before the wall time", "semc: unfit:"
 NO_CERTIFICATE, OTHER_CODE, NO_STORE = "cannot read the certificate", "has another semc-dask", "cannot use the store"
 TOPIC = "semc"
 """Of the events that carry a worker's messages to the driver."""
+SHARED = "on a file system that the compute nodes share"
+SAME_CODE = "Install the same semc-dask for the workers, or let them use the driver's Python"
 
 _PACKAGE = Path(__file__).parents[1]
 _kept: list[object] = []
@@ -55,6 +57,15 @@ def unfitness(store: str | None, data: str, code: str) -> str | None:
     except (InputError, OSError) as error:
         return f"{NO_STORE} {store} ({error.cause if isinstance(error, InputError) else error.strerror})"
     return None
+
+
+def remedy_for(cause: str) -> str:
+    """For what `unfitness` found."""
+    if cause.startswith(OTHER_CODE):
+        return SAME_CODE
+    if cause.startswith(NO_STORE):
+        return f"Put the store, or the output folder that holds it, {SHARED}"
+    return f"Put the output folder, or 'shared-temp-directory' if that is set, {SHARED}"
 
 
 @click.command()

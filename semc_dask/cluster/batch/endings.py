@@ -10,8 +10,6 @@ from semc_dask.cluster import worker
 from semc_dask.cluster.batch.systems import Entry
 from semc_dask.runtime.progress import plain
 
-SHARED = "on a file system that the compute nodes share"
-SAME_CODE = "Install the same semc-dask for the workers, or let them use the driver's Python"
 NETWORK = (
     "Set 'interface' to a network that this host and the nodes share, such as ib0, "
     "or run the driver as a job too (deploy/driver.sbatch)"
@@ -37,15 +35,6 @@ def log_text(log: Path) -> str | None:
             return plain(file.read().decode(errors="replace"))
     except OSError:
         return None
-
-
-def remedy_for(unfitness: str) -> str:
-    """For what `worker.unfitness` found."""
-    if unfitness.startswith(worker.OTHER_CODE):
-        return SAME_CODE
-    if unfitness.startswith(worker.NO_STORE):
-        return f"Put the store, or the output folder that holds it, {SHARED}"
-    return f"Put the output folder, or 'shared-temp-directory' if that is set, {SHARED}"
 
 
 def _never_starting(reason: str) -> Ending:
@@ -75,7 +64,7 @@ def explain(log: Path, entry: Entry | None, joined: bool, scheduler: str) -> End
     if text is None and state == "CANCELLED":
         return Ending("was cancelled in the queue", _ASK)
     if text is None:
-        return Ending(f"ended without writing {log}", f"Unless somebody cancelled it, put that folder {SHARED}")
+        return Ending(f"ended without writing {log}", f"Unless somebody cancelled it, put that folder {worker.SHARED}")
     if state == "OUT_OF_MEMORY" or re.search("oom.kill|TERM_MEMLIMIT|MemoryError", text):
         return Ending("ran out of memory", "Raise 'memory'; --dry-run gives an estimate")
     if worker.RETIRING in text:
@@ -83,7 +72,7 @@ def explain(log: Path, entry: Entry | None, joined: bool, scheduler: str) -> End
     if state == "TIMEOUT" or re.search("DUE TO TIME LIMIT|TERM_RUNLIMIT", text):
         return Ending("reached its wall time", "Raise 'walltime'")
     if unfit := re.search(f"^{worker.UNFIT} (.*)", text, re.MULTILINE):
-        return Ending(unfit[1], remedy_for(unfit[1]))
+        return Ending(unfit[1], worker.remedy_for(unfit[1]))
     if state in ("CANCELLED", "PREEMPTED") or re.search(r"\*\*\* JOB .* CANCELLED", text):
         return Ending("was cancelled", _ASK)
     if joined:
@@ -91,7 +80,7 @@ def explain(log: Path, entry: Entry | None, joined: bool, scheduler: str) -> End
     if re.search("Timed out trying to connect|Timed out starting worker|start timed out|failed to start in", text):
         return Ending(f"could not reach the scheduler at {scheduler}", NETWORK)
     if match := re.search("No module named .*|.*python[\\d.]*: (No such file|(command )?not found).*", text):
-        remedy = f"Install semc-dask {SHARED}, or set 'python' or 'job-script-prologue'"
+        remedy = f"Install semc-dask {worker.SHARED}, or set 'python' or 'job-script-prologue'"
         return Ending(f"could not start Python with semc-dask ({match[0].strip()})", remedy)
     lines = [line.strip() for line in text.splitlines() if line.strip() and not line.startswith("semc: ")]
     last = next((line for line in reversed(lines) if re.match(r"[\w.]*Error\b", line)), lines[-1] if lines else "")

@@ -15,6 +15,7 @@ import dask
 import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
+from semc_dask.cluster import dashboard_server, worker
 from semc_dask.cluster.addresses import LOOPBACK, ReachableScheduler
 from semc_dask.cluster.batch import endings, job_record, sbatch_variables, systems
 from semc_dask.cluster.batch.cluster_file import Recipe
@@ -22,7 +23,6 @@ from semc_dask.cluster.batch.job_pool import JobPool, WorkerRegistry
 from semc_dask.cluster.batch.job_record import Record
 from semc_dask.cluster.batch.job_script import JobSettings, make_job
 from semc_dask.cluster.cluster_monitor import monitored
-from semc_dask.cluster.dashboard import server
 from semc_dask.cluster.local import WORKER_SETTINGS, Connect, Landmark, send_at_once
 from semc_dask.errors import InputError
 from semc_dask.runtime.paths import parse_path
@@ -54,7 +54,7 @@ def _scheduler_options(recipe: Recipe) -> dict[str, Any]:
         raise recipe.refusal(f"this host has no network interface '{options['interface']}'", remedy)
     # To Dask a bare port means every network, which would show a dashboard without a login to everybody.
     host, _, port = str(options.get("dashboard_address", "")).rpartition(":")
-    address = f"{host or LOOPBACK}:{port}" if port else server.free_address()
+    address = f"{host or LOOPBACK}:{port}" if port else dashboard_server.free_address()
     return {"port": 0, **options, "protocol": protocol, "dashboard": False, "dashboard_address": address}
 
 
@@ -102,7 +102,7 @@ def _prepare(job_settings: JobSettings, record: Record, security: Security | Non
                 parts = security.get_tls_config_for_role("worker")
                 file.write(parts["cert"] + parts["key"])
     except OSError as error:
-        remedy = f"Choose a folder that you may write to, that has room, and that is {endings.SHARED}"
+        remedy = f"Choose a folder that you may write to, that has room, and that is {worker.SHARED}"
         raise InputError(
             error.filename or job_settings.logs, f"cannot be written ({error.strerror})", remedy
         ) from error
@@ -153,7 +153,9 @@ def submitting(recipe: Recipe, n_jobs: int) -> Connect:
             stack.callback(client.close)
             send_at_once(client, cluster)
             cores = recipe.settings["cores"]
-            server.offer(client, scheduler, f"{counted(n_jobs, 'job')} of {counted(cores, 'core')}", remote=True)
+            dashboard_server.offer(
+                client, scheduler, f"{counted(n_jobs, 'job')} of {counted(cores, 'core')}", remote=True
+            )
 
             address = str(scheduler.contact_address or scheduler.address)
             address = f"{options['protocol']}://{address.rpartition('://')[2]}"

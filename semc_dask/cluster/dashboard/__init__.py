@@ -1,1 +1,1 @@
-"""Dask's dashboard, and our page in it."""
+"""Our page in Dask's dashboard."""
