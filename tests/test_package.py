@@ -32,8 +32,6 @@ LAYERS = [
     ["cli"],
 ]
 HOMES = {"zarr": ["store"], "dask": ["cluster", "api"], "distributed": ["cluster", "monitor", "api"]}
-KNOWN_CIRCLES = {"emc/e_step", "emc/m_step", "emc/schedule", "reconstruct/following"}
-"""The only sub-folders that still import the folder that imports them. None may be added."""
 SEMC = [sys.executable, "-m", "semc_dask"]
 
 
@@ -94,7 +92,7 @@ def test_no_folder_imports_a_sub_folder_that_imports_it_back():
         del imported[entrance]
         assert not [path for path in imported if entrance in imported[path]]
     found = {sub for folder in {path.parent for path in imported} for sub in circles_in(folder, imported)}
-    assert {sub.relative_to(package).as_posix() for sub in found} == KNOWN_CIRCLES
+    assert not found
 
 
 def test_the_public_interface():
@@ -214,4 +212,4 @@ def test_a_terminal_gets_bars_and_a_log_gets_plain_lines(project, result, tmp_pa
             pass  # Linux reports the end of a terminal's output so.
     os.close(reader)
     assert run.returncode == 0
-    assert "━".encode() in shown and b"Sharpen" in shown
+    assert "━".encode() in shown and b"Merge" in shown

@@ -116,7 +116,7 @@ def run_semc(
     steps = {name.capitalize(): value for name, value in summary["timings_seconds"].items()}
     steps["Write"] = float(re.findall(r"^Write +([\d.]+) s\b", text, re.MULTILINE)[0])
     steps = {"Start and exit": seconds - sum(steps.values()), **steps}
-    for name in ("Shells", "Align", "Refine", "Sharpen"):
+    for name in ("Shells", "Align", "Refine", "Merge"):
         if found := re.findall(rf"^{name} +([\d.]+) s +half", text, re.MULTILINE):
             steps[f"{name}, in each half"] = sum(map(float, found)) / 2
     return Run(seconds, gibibytes, agreement.mean_correlation, agreement.r_factor, steps, summary)

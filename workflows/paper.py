@@ -26,8 +26,8 @@ from semc_dask.errors import InputError
 from semc_dask.formats.volumes.volume_file import read_volume
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.paper_shells import shell_graph
 from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.unrefined.paper_shells import shell_graph
 from semc_dask.simulate import beamline
 from semc_dask.simulate.patterns import Experiment
 from semc_dask.simulate.setup import Setup

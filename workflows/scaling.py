@@ -20,7 +20,7 @@ from semc_dask.api.reference_files import ReferenceFiles
 from semc_dask.api.run import carry_out
 from semc_dask.cluster import local
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.sums import Merged
+from semc_dask.emc.loop.sums import Sums
 from semc_dask.monitor import status_file
 from semc_dask.reconstruct import passes
 from semc_dask.reconstruct.settings import Settings
@@ -33,7 +33,7 @@ DISK_BYTES_PER_SECOND = 2e9
 """Assumed, for a parallel file system."""
 LINK_BYTES_PER_SECOND, LINK_SECONDS = 1e9 / 8, 1e-3
 """Assumed, for each worker and for the driver."""
-_ROW_BYTES = 29
+_ROW_BYTES = 84
 """What a pass finds of a pattern."""
 
 
@@ -66,9 +66,10 @@ class MergeCounter(WorkerPlugin):
         self._worker, self.n_patterns = worker, 0
 
     def transition(self, key: Any, start: str, finish: str, **_: object) -> None:
-        if (start, finish) == ("executing", "memory") and isinstance(sums := self._worker.data[key], Merged):
+        if (start, finish) == ("executing", "memory") and isinstance(sums := self._worker.data[key], Sums):
             self.n_patterns += len(sums.fits) * _group(key).startswith("merge")
-            self.latest = sums
+            if sums.particles:
+                self.latest = sums.particles[0]
 
     @staticmethod
     def totals(dask_worker: Any) -> tuple[int, int]:
@@ -135,7 +136,7 @@ def measure(config: Path, folder: Path, n_tail: int = N_TAIL) -> Measured:
         tasks=tasks,
         steps=steps,
         n_merged=n_merged,
-        batches=[row["patterns"] for row in iterations if row["stage"] != "Refine"],
+        batches=[row["patterns"] for row in iterations if row["stage"] == "Merge"],
         sum_bytes=sum_bytes,
         file_bytes=_size(config.parent),
         store=store,
@@ -156,7 +157,7 @@ class Costs:
     def pass_seconds(self, n_patterns: int, n_cores: int, n_sets: int = 1) -> float:
         """Of a pass over each of `n_sets` sets of so many patterns, side by side."""
         most = min(passes._MOST_CHUNK, 3 * self.store.header.block_patterns)
-        few = passes.chunks(np.arange(min(n_patterns, 32 * most)), passes._SHARP_CHUNK, most, 2 // n_sets)
+        few = passes.chunks(np.arange(min(n_patterns, 32 * most)), passes._LEAST_CHUNK, most, 2 // n_sets)
         n_chunks = max(len(few), math.ceil(n_patterns / most))
         per_task = chunks_per_task(n_chunks, n_cores)
         per_branch = math.ceil(n_chunks / FAN_IN / per_task)
@@ -177,17 +178,18 @@ def modelled(m: Measured, driver_per_task: float, n_patterns: int, n_cores: int)
     importing = max(math.ceil(n_groups / n_cores) * copying * scale / n_groups, n_groups * driver_per_task)
     shells = tasks.of("fit_shell") + tasks.of("read_shell")
     costs = Costs(sum(tasks.of("merge")) / m.n_merged, driver_per_task, m.sum_bytes, m.store)
-    fitting = (m.steps["Sharpen"] - sum(tasks.of("merge"))) / len(m.batches)
-    # A half's batches grow as they did in the real run, and then on to a fifth of its patterns and to all.
-    counts = [*sorted({count for count in m.batches if count < m.n_patterns / 4}), n_patterns // 10, n_patterns // 2]
+    merging = costs.seconds_per_pattern * sum(m.batches)
+    fitting = max(m.steps["Merge"] - merging, 0) / len(m.batches)
+    # A half's batches grow as they did in the real run, and then on to a quarter of its patterns and to all.
+    counts = [*sorted({count for count in m.batches if count < m.n_patterns / 4}), n_patterns // 8, n_patterns // 2]
     moved = scale * (m.file_bytes + _size(m.store.path) * (1 + 2 * sum(counts) / n_patterns))
-    last = sum(m.steps[name] for name in ("Compare", "Join", "Assemble", "Write"))
+    last = sum(m.steps[name] for name in ("Join", "Assemble", "Write"))
     return {
         "Import": m.steps["Import"] - copying + importing,
         "Shells": max(4 * max(shells), len(shells) * driver_per_task),
-        "Align, Refine and Test": (m.steps["Align"] + m.steps["Refine"] + m.steps["Test"]) / 2,
-        "Sharpen": sum(costs.pass_seconds(count, n_cores, 2) + fitting for count in counts),
-        "Compare, Assemble and Write": last + m.tail * n_patterns,
+        "Survey, Align, Refine and Search": sum(m.steps[name] for name in ("Survey", "Align", "Refine", "Search")) / 2,
+        "Merge": sum(costs.pass_seconds(count, n_cores, 2) + fitting for count in counts),
+        "Join, Assemble and Write": last + m.tail * n_patterns,
         "Reading and writing files": moved / DISK_BYTES_PER_SECOND,
     }
 

@@ -28,11 +28,11 @@ from semc_dask.cluster.batch import submitting
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import send_at_once
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.sums import Merged
+from semc_dask.emc.loop.sums import ParticleSums, Sums
 from semc_dask.monitor.state import State
 from semc_dask.reconstruct.checkpoints import Checkpoints
 from semc_dask.reconstruct.context import Run
-from semc_dask.reconstruct.passes import Passes
+from semc_dask.reconstruct.passes import Saving, sum_over
 from semc_dask.runtime.process_settings import tune_for_tasks
 from semc_dask.runtime.progress import step
 from semc_dask.store.reading import Store
@@ -87,12 +87,14 @@ class Pass:
         ]
 
 
-def _wait(_store: Store, model: tuple[np.ndarray, float], numbers: np.ndarray, _seed: int) -> Merged:
-    (on_rings, seconds_per_pattern), count = model, len(numbers)
+def _wait(_store: Store, model: tuple[np.ndarray, float], numbers: np.ndarray, _seed: int) -> Sums:
+    (on_rings, seconds_per_pattern), count, small = model, len(numbers), np.ones(1)
     time.sleep(seconds_per_pattern * count)
-    columns = {name: np.ones(count) for name in ("fluence", "log_likelihood", "spread_rad", "flag")}
-    fits = PatternTable(count, quaternion=np.ones((count, 4)), **columns)
-    return Merged(count, 1, 1, 1, 1, on_rings.copy(), on_rings.copy(), np.ones(3), np.ones(3), fits)
+    names = "fluence log_likelihood spread_rad flag component probability log_evidence is_droplet size background_scale"
+    columns = {name: np.ones(count) for name in names.split()}
+    fits = PatternTable(count, quaternion=np.ones((count, 4)), centre_voxels=np.ones((count, 2)), **columns)
+    particle = ParticleSums(on_rings.copy(), on_rings.copy(), small, small, small, small)
+    return Sums(fits, np.ones((count, 5), np.float32), (particle,), small, small, None)
 
 
 def _serve(address: str, n_workers: int, security: Security, folder: Path) -> None:
@@ -146,7 +148,7 @@ def _one_pass(
     client: Client, store: Store, on_rings: np.ndarray, n_patterns: int, seconds_per_pattern: float, folder: Path
 ) -> Pass:
     """The store lends its block size, and `on_rings` (ring, degree, order) the size of the model and of the sums."""
-    passes = Passes(Run(DaskExecutor(client), State(), Checkpoints(folder, {})), store, "all", "waiting", 0)
+    run, rng = Run(DaskExecutor(client), State(), Checkpoints(folder, {})), np.random.default_rng(0)
     scheduler, written, write = client.cluster.scheduler, [], TCP.write
 
     to_workers = {stream.comm for stream in scheduler.stream_comms.values()}
@@ -159,12 +161,13 @@ def _one_pass(
     began, began_cpu, n_before = time.perf_counter(), time.process_time(), scheduler.n_tasks
     # The pieces that a long pass saves are the file system's affair.
     with mock.patch.object(TCP, "write", counted_write), mock.patch.object(Checkpoints, "save"), step("Wait") as shown:
-        merged = passes.over("merge", _wait, (on_rings, seconds_per_pattern), np.arange(n_patterns), shown)
+        model, saving = (on_rings, seconds_per_pattern), Saving("waiting-", shown)
+        sums = sum_over(run, store, "merge", _wait, model, np.arange(n_patterns), rng, saving=saving)
     seconds, cpu_seconds = time.perf_counter() - began, time.process_time() - began_cpu
-    assert merged.n_patterns == len(merged.fits) == n_patterns
+    assert len(sums.fits) == n_patterns
     sent = client.run(_sent).values()
-    copies, sums = ([each[is_model] for each in sent] for is_model in (True, False))
-    return Pass(len(sent), seconds, scheduler.n_tasks - n_before, cpu_seconds, sum(written), copies, sums)
+    copies, totals = ([each[is_model] for each in sent] for is_model in (True, False))
+    return Pass(len(sent), seconds, scheduler.n_tasks - n_before, cpu_seconds, sum(written), copies, totals)
 
 
 def checked(measured: scaling.Measured, n_workers: int, seconds: float, folder: Path) -> Pass:

@@ -24,16 +24,3 @@ def aligned(moving: Intensity, fixed: Intensity, geometry: Geometry) -> tuple[np
     """The rotation (3, 3) that turns one intensity onto another, and their correlation then."""
     matrix = halves.rotation_onto(moving, fixed, geometry)
     return matrix, correlation(moving.turned(matrix), fixed, geometry)
-
-
-def resized_to(moving: Intensity, fixed: Intensity, geometry: Geometry) -> Intensity:
-    """The intensity of the same particle, at the size at which its radial profile best matches another's."""
-    radii = geometry.shells.radius_voxels
-
-    def log_profile(intensity: Intensity, size: float) -> np.ndarray:
-        means = harmonics.means(intensity.coefficients)
-        return np.interp(radii * size, intensity.radius_voxels, np.log(np.maximum(means, 1e-9 * means.max())))
-
-    inside = (radii * _SIZES[0] >= radii[0]) & (radii * _SIZES[-1] <= radii[-1]) | (len(radii) < 8)
-    misfits = [np.var((log_profile(moving, size) - log_profile(fixed, 1))[inside]) for size in _SIZES]
-    return Intensity(moving.radius_voxels / _SIZES[np.argmin(misfits)], moving.coefficients)

@@ -52,6 +52,8 @@ def next_step(summary: dict[str, Any], fringe_voxels: float, n_patterns: int, ra
         text = f"More patterns will lower the noise, but reach no further. The mean CC½ is {mean_cc_half(summary):.3f}."
     elif summary["limited_by"] == "bandlimit":
         text = "The bandlimit ends the resolution, so more patterns will not improve it. Raise --max-bandlimit."
+    elif not summary.get("shows_particle", True):
+        text = "The patterns show no particle, so more of the same would not help."
     else:
         if radius and not are_too_few(summary):
             target = min(NEXT_STEP * radius, summary["edge_voxels"])

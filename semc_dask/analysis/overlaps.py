@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from semc_dask.emc.align import Chain
+from semc_dask.emc.shells.align import Chain
 
 
 def described(chain: Chain) -> dict[str, Any]:

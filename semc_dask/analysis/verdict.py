@@ -8,24 +8,29 @@ import numpy as np
 from semc_dask.analysis import orientations, overlaps, sufficiency
 from semc_dask.analysis.fit import Fit
 from semc_dask.analysis.halves import HalfScores, by_direction
-from semc_dask.constants.schedule import MOST_FULL_PASSES
+from semc_dask.analysis.minima import measure_filling
+from semc_dask.constants.loop import MOST_FULL_PASSES, SURE_SIGMAS
+from semc_dask.constants.schedule import UNPLACED_NATS
 from semc_dask.constants.verdict import (
     ANISOTROPIC,
     CC_HALF_THRESHOLD,
     CUT_OFF_SHARE,
     FAINT_CONTRAST,
     FAR_TOO_FEW,
+    FILLED_MINIMA,
     LEAST_FAINT_NATS,
     MANY_MISFITS,
+    MISPLACED_NATS,
     MOST_EXCESS,
     NOISE_EXCESS,
     PLACED_NATS,
+    SPECKLE_NATS,
     SUPPORTED_SYMMETRY,
     UNEVEN,
 )
 from semc_dask.data.pattern_table import USED, PatternTable
 from semc_dask.emc import symmetry
-from semc_dask.emc.align import Chain
+from semc_dask.emc.shells.align import Chain
 from semc_dask.model.contrast import contrast, top_share
 from semc_dask.model.effects import BACKGROUND, CENTRE, DIRECTIONS, SIZE
 from semc_dask.model.geometry import Geometry
@@ -66,7 +71,6 @@ class Evidence:
     fit: Fit | None = None
     turned_off: frozenset[str] = frozenset()
     is_settled: bool = True
-    most_patterns_rejected: bool = False
     halves: tuple[Intensity, ...] = ()
     """In the frame of the volume."""
 
@@ -117,7 +121,20 @@ def _directional(evidence: Evidence, summary: dict[str, Any]) -> dict[str, Any] 
     }
 
 
-def _of_fit(evidence: Evidence) -> list[str]:
+def _allowed_excess(evidence: Evidence) -> float:
+    """What the test of fit may find in a volume that is right, but noisy."""
+    noise = 1 - evidence.scores.cc_noise_limit if evidence.scores else 0
+    return MOST_EXCESS + NOISE_EXCESS * noise + MISPLACED_NATS / max(evidence.fits.usual_log_likelihood, 0.1)
+
+
+def _shows_particle(evidence: Evidence, is_resolved: bool) -> bool:
+    """False if the volume has no speckles, and the patterns hold none that it lacks."""
+    if is_resolved or not (fit := evidence.fit) or not evidence.scores:
+        return True
+    return evidence.fits.usual_log_likelihood > SPECKLE_NATS or fit.excess > SURE_SIGMAS * fit.error
+
+
+def _of_fit(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
     """Mistakes that both halves share, and that their agreement cannot show."""
     fit, found = evidence.fit, []
     for name in sorted(fit.lacking if fit else ()):
@@ -125,17 +142,20 @@ def _of_fit(evidence: Evidence) -> list[str]:
         if name in evidence.turned_off or not evidence.is_refined:
             cause = f"Leave out {f'--without {name}' if evidence.is_refined else '--no-refine'}, and it will be learnt."
         found.append(f"{_LACKING[name]}, which the model lacks and which spoils both halves alike. {cause}")
-    noise = 1 - evidence.scores.cc_noise_limit if evidence.scores else 0
-    if fit and not found and fit.excess > MOST_EXCESS + NOISE_EXCESS * noise + 3 * fit.error:
+    if fit and not found and fit.excess > _allowed_excess(evidence) + SURE_SIGMAS * fit.error:
         found.append(
             f"The patterns scatter about the volume by more than their Poisson noise, by {fit.excess:.0%} of the "
             "variance of its features. The particles may differ in shape, or the geometry or the gain may be wrong."
         )
-    if evidence.most_patterns_rejected:
-        found.append(
-            "Most patterns do not fit the volume, so none was kept out of it. The sample may hold several kinds of "
-            "particle, or mostly junk."
-        )
+    # Patterns that cannot be placed blur the volume, which fills its minima by itself.
+    if evidence.scores and not found and evidence.fits.usual_log_likelihood > UNPLACED_NATS:
+        level, radius = measure_filling(evidence.intensity, evidence.scores, evidence.geometry)
+        if level > FILLED_MINIMA:
+            found.append(
+                f"The minima between the speckles are filled to {level:.0%} of the mean at {_reach(radius, summary)}. "
+                "A round background that grows with the fluence cannot be told from the particle, and may be in the "
+                "volume. Measure it on frames without a hit, and give it with --background."
+            )
     if not evidence.is_settled:
         found.append(
             f"The volume was still changing after {MOST_FULL_PASSES} passes over all patterns, where the passes end. "
@@ -146,6 +166,8 @@ def _of_fit(evidence: Evidence) -> list[str]:
 
 def are_too_few(summary: dict[str, Any]) -> bool:
     """Whether the number of patterns alone casts doubt on the volume."""
+    if not summary.get("shows_particle", True):
+        return False
     share = 1 if summary["verdict"] == "unresolved" and summary["limited_by"] == "photons" else FAR_TOO_FEW
     return summary["limited_by"] != "edge" and summary["patterns"]["used"] < share * summary["patterns_needed"]
 
@@ -154,6 +176,11 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
     scores, counts, found = evidence.scores, summary["patterns"], []
     if not scores:
         found.append(evidence.why_unchecked)
+    elif not summary["shows_particle"]:
+        found.append(
+            "Nothing was resolved: the patterns show no particle. Round each ring they vary by no more than their "
+            "Poisson noise, as a background or a round droplet does. Check the hit finding and the sample."
+        )
     elif summary["resolution_voxels"] is None and summary["limited_by"] == "bandlimit":
         found.append("Nothing was resolved: the bandlimit cuts off even the inner shells. Raise --max-bandlimit.")
     elif summary["resolution_voxels"] is None:
@@ -193,7 +220,9 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
         )
     if scores and evidence.from_start_model:
         found.append("Both halves began from the start model, so CC1/2 cannot show errors that came from it.")
-    if evidence.self_rotation_cc is not None and evidence.self_rotation_cc < SUPPORTED_SYMMETRY:
+    # A first model may be too rough to show a true symmetry. Patterns that then fit it have the last word.
+    is_unsupported = evidence.self_rotation_cc is not None and evidence.self_rotation_cc < SUPPORTED_SYMMETRY
+    if is_unsupported and not (evidence.fit and evidence.fit.excess + evidence.fit.error < _allowed_excess(evidence)):
         found.append(
             f"The data do not support the symmetry {evidence.symmetry}: before it was imposed, the model correlated "
             f"with a turned copy of itself by only {evidence.self_rotation_cc:.2f}. "
@@ -213,7 +242,7 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
             "preferred orientation, and some directions are then known less well than others."
         )
     if summary["verdict"] != "unresolved":
-        found += _of_fit(evidence)
+        found += _of_fit(evidence, summary)
     # Droplets are known for what they are.
     n_outliers = counts["misfit"] - counts["droplet"]
     if n_outliers > MANY_MISFITS * (counts["used"] + n_outliers):
@@ -227,6 +256,8 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
 def _headline(summary: dict[str, Any]) -> str:
     if summary["verdict"] == "unchecked":
         return "This volume was not checked, so its resolution is unknown."
+    if not summary["shows_particle"]:
+        return "Nothing was resolved. These patterns show no particle."
     if summary["verdict"] == "unresolved":
         return "Nothing was resolved. Do not trust the features of this volume."
     # Past the edge only the corners have pixels, which orient no pattern.
@@ -251,6 +282,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
         "resolution_angstrom": 1 / (radius * voxel) if radius and voxel else None,
         "resolution_voxels": radius,
         "limited_by": limit,
+        "shows_particle": _shows_particle(evidence, bool(radius)),
         "cc_half_threshold": CC_HALF_THRESHOLD,
         "voxel_per_angstrom": voxel,
         "edge_voxels": evidence.geometry.detector.range_voxels()[1],

@@ -23,7 +23,6 @@ from semc_dask.cluster.distributed_import import DistributedImport, Origin
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.limits import usable_cores
 from semc_dask.cluster.local import ClusterOptions, Connect, Landmark, locally
-from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
@@ -31,11 +30,15 @@ from semc_dask.formats.volumes.result_file import Result, load_result
 from semc_dask.monitor.board import FILES, Board, watching
 from semc_dask.reconstruct.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
-from semc_dask.reconstruct.class_trials import with_members
-from semc_dask.reconstruct.classes import reconstruct_classes
 from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.loop.moves import References
+from semc_dask.reconstruct.loop.outline import reconstruct
+from semc_dask.reconstruct.mixture import Mixture
 from semc_dask.reconstruct.outcome import conclude
+from semc_dask.reconstruct.selection import select_patterns
 from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.unrefined.paper import reconstruct_as_printed
+from semc_dask.reconstruct.unrefined.thick_shells import reconstruct_unrefined
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.compiling_ahead import compiling_ahead
 from semc_dask.runtime.paths import parse_path
@@ -63,19 +66,14 @@ def _check_scheme(store: Store, settings: Settings) -> None:
     }
     if settings.paper and (found := [name for name, given in unknown.items() if given]):
         raise InputError("--scheme paper", f"knows nothing of {' or '.join(found)}", "Use the default scheme")
-    if settings.loop:
-        lacking = {
-            "--no-refine": not settings.refine,
-            "--no-halves": not settings.halves,
-            "--shells": settings.n_shells is not None,
-            "--reference": bool(settings.references),
-            "a start model": "start" in header.optional_nodes,
-            f"fewer than {2 * LEAST_PATTERNS} patterns": store.n_passed < 2 * LEAST_PATTERNS,
-        }
-        if found := [name for name, given in lacking.items() if given]:
-            raise InputError("--scheme loop", f"does not take {' or '.join(found)}", "Use the default scheme")
     if not settings.refine and "start" in header.optional_nodes:
         log.warning("The start model is not used, since independent shells begin from their own noise")
+
+
+def _reconstruct(run: Run, store: Store, settings: Settings, at_once: bool, references: References) -> Mixture:
+    if settings.refine:
+        return reconstruct(run, store, settings, at_once, references)
+    return (reconstruct_as_printed if settings.paper else reconstruct_unrefined)(run, store, settings, at_once)
 
 
 class _LateRun(ExitStack):
@@ -225,18 +223,13 @@ def carry_out(
                     spread = partial(late.spread, origin) if where.remote else None
                     store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
             if kept is not None:
-                store = with_members(store, kept, store.table.screened_out[kept])
+                store = select_patterns(store, kept)
             _check_scheme(store, settings)
             volumes = [(str(each.path), each.intensity(store)) for each in known]
             run = late.started(store.path)
             late.push(partial(_discard_on_damage, run.checkpoints))
             with _timed(timings, "reconstruct"):
-                if settings.loop:
-                    from semc_dask.reconstruct.loop.outline import reconstruct_by_loop
-
-                    found = reconstruct_by_loop(run, store, settings, where.n_cores != 1)
-                else:
-                    found = reconstruct_classes(run, store, settings, where.n_cores != 1, volumes)
+                found = _reconstruct(run, store, settings, where.n_cores != 1, volumes)
             with _timed(timings, "assemble"):
                 outcome = conclude(run.executor, store, settings, found)
             about = {"input": str(source), "settings": settings.stored(), "timings_seconds": timings}

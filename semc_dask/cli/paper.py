@@ -30,9 +30,9 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     group.add_argument(
         "--scheme",
-        choices=("fast", "loop", "paper"),
+        choices=("fast", "paper"),
         default="fast",
-        help="'loop' learns all flaws in one likelihood; the flags below need 'paper' (default: fast)",
+        help="the flags below need 'paper' (default: fast)",
     )
     for name, (kind, metavar, text) in _FLAGS.items():
         default = getattr(PaperSettings, name)

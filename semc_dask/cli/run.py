@@ -1,7 +1,6 @@
 """`semc run`."""
 
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 
 from semc_dask.cli import cluster, inputs, paper, phase
@@ -74,7 +73,6 @@ def _run(options: Namespace) -> str:
         options.without or (),
         options.classes,
     )
-    settings = replace(settings, loop=options.scheme == "loop")
     if options.idle is not None and not options.follow:
         raise InputError("--idle", "was given without --follow", "Add that, or leave this out")
     if options.follow and options.keep is not None:

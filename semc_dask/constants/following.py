@@ -23,12 +23,10 @@ REVISITED_PATTERNS = (500, 10_000)
 orientation comes from a model of much less than half of the patterns that there now are.
 """
 
-MOST_SPARE_DEGREES = 16
-"""The bandlimit rises no further than this above what the fringes call for. Noise alone could raise it without end."""
-
-START_PHOTONS = 40_000_000
-START_PATTERNS = (10_000, 60_000)
-"""A fresh start takes a sample of so many photons, within these limits. More would not lead to another optimum."""
+START_SAMPLES, CONTEST_SAMPLES = 16, 0.5
+"""A fresh start is fitted to at most so many of the search's samples in each half, which brings it as close to its end
+as the present model is. The two are then compared on the second number.
+"""
 
 FRESH_GROWTH = 1.0
 HURRIED_GROWTH = 0.2
@@ -39,15 +37,6 @@ The second figure holds once new patterns fit the model badly.
 STRANGE_SHARE = 0.1
 """They do so if the misfits' share among them is higher by this than it was."""
 
-CONTEST_PHOTONS = 1_500_000
-CONTEST_PATTERNS = (600, 4000)
-CONTEST_SIGMAS = 2.0
-MOST_CONTEST_NATS = 20.0
-"""A fresh model is compared with the present one on so many patterns, and wins if it is ahead by so many standard
-errors. A tie leaves the present one, so that the result does not jump for nothing. No pattern counts for more than
-the last figure, or a few bright strays would decide.
-"""
-
 DRIFT_BANDS = 6
 DRIFT_SIGMAS = 4.0
 """A file is looked at closely only if one of its means in so many bands of q has moved by so many standard errors.
@@ -55,11 +44,8 @@ Chance does that to one file in some hundreds.
 """
 
 PROBE_PATTERNS = (100, 300)
-OWN_PASSES = 4
-OWN_NATS = 0.5
 """A file is tested for a centre and a background of its own if it brings the first number of patterns, and on no more
-than the second. It keeps them if, after so many passes, they gain this much for each pattern. Chance gains under half
-of that.
+than the second.
 """
 
 NEXT_STEP = 1.1

@@ -21,8 +21,13 @@ FIRST_OUTLIER_SHARE, LEAST_SHARE = 0.01, 1e-3
 FIRST_SCALE_SPREAD, MOST_SCALE_SPREAD = 0.25, 0.4
 """A background follows the pulse energy. A scale that varied more would be standing in for something else."""
 
-UNEVEN_PRIOR = 0.8
-"""The directions get a learnt prior below this evenness. Above it, the prior would only amplify their noise."""
+MOST_SIZE_SPREAD = 0.15
+"""A wider spread would wipe out the third fringe. It would be standing in for double hits or a second particle."""
+
+UNEVEN_PRIOR, CROWDED_EVENNESS = 0.95, 0.8
+"""The directions get a learnt prior below the first evenness. Above it, the prior would only amplify their noise. Below
+the second they are uneven enough to make up for errors in the intensity.
+"""
 
 PIXEL_SIGMAS = 4.0
 """A pixel that stands this far out of its ring is background. Of ten thousand, chance puts less than one there."""
@@ -44,13 +49,26 @@ POOL_SAMPLES = 3
 GROWTH = 4
 """A model from a quarter of the patterns orients the rest about as well as one from all."""
 
+FIT_PATTERNS = 400
+"""The test of fit looks at so many patterns, which give its figure to under a hundredth."""
+
+PLACED_NATS, SEARCHED_SHARE = 25.0, 0.25
+"""A pattern that gains more has one peak that outweighs all other orientations, and later passes only follow that peak.
+This share of those, the ones that gain least for their photons, are searched for again all the same.
+"""
+
+FREE_PATTERNS = 200
+"""A reference's intensity is held until it draws so many patterns. Fewer would give a volume that loses them again."""
+
 # What decides the path of a run.
 
 ALIGNED_STEPS = 0.3
 """Steps that are only noise have a cosine between -0.5 and 0. Those beyond that range by this much are still moving."""
 
-SETTLED_SHARE = 0.002
-"""A stage ends when the steps to come would change the likelihood by less of what the features gain."""
+SETTLED_SHARE, STEADY_BACKGROUND = 0.002, 0.01
+"""A stage ends when the steps to come would change the likelihood by less of what the features gain, and its last step
+moved less of the photons into or out of the background.
+"""
 
 TRIAL_ITERATIONS, MOST_ITERATIONS, MOST_FULL_PASSES = 3, 14, 6
 """A move is first judged once its priors have had time to form. The other two bound the cost of a slow stage."""
@@ -70,5 +88,23 @@ MOST_STARTS = 4
 CROWDED_SHARE = 0.7
 """Noise alone makes thinning drop a fifth of the patterns. If it drops more, a thinned start is tried too."""
 
+UNEXPLAINED_SHARE = 0.04
+"""A sample's own noise leaves up to so much of the features unexplained. More may be a second particle, and so may
+outliers that are a larger share of the patterns. A class that leaves four times as much is no one particle, and a
+background that explains less is not kept.
+"""
+
+TWO_STATES_NATS = 0.025
+"""Residuals that fall into two groups by so much for each pattern are worth a split. One group gives about 0."""
+
 DOUBLE_BRIGHTNESS = 1.4
-"""Midway, in the logarithm, between one particle and two."""
+"""Midway, in the logarithm, between one particle and two. The radial profile of two differs by less from one's."""
+
+DROPLET_SPREAD = 0.12
+"""Droplets vary in size by more than this share. Round patterns that do not may show a nearly round particle."""
+
+PLAIN_BACKGROUND_NATS = 0.5
+"""A background that gains less with a featureless particle may be only the play of its features. It is learnt later."""
+
+SAME_EFFECT = 1.5
+"""A real effect comes out the same in both halves to within this factor."""

@@ -17,9 +17,6 @@ MODEL_ERROR = 0.02
 minima from outweighing the rest.
 """
 
-MISFIT_SIGMAS = 2.0
-"""Wrong mates are not looked for if the test of fit finds an excess of less than so many standard errors."""
-
 GLANCE_PATTERNS = 64
 LEAST_EXCESS_NATS = 4.0
 """So many patterns show whether anything is left to explain. With less than this to a pattern, about the logarithm of

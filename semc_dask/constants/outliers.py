@@ -40,25 +40,9 @@ SURE_SIGNAL_SHARE = 0.25
 never one.
 """
 
-FITTED_SIGNAL_SHARE = 0.08
-"""Where shots are fitted one by one, none with more than this share is a blank."""
-
 CROWD_RATIO = 1.5
 CROWD_SIGMAS = 3.0
 """A view is over-populated with so many times the usual number of patterns, and so much Poisson noise on top."""
 
-EXCESS_LIMITS = (0.06, 0.08, 0.11, 0.15, 0.2, 0.3, 0.45, 0.7, 1.1)
-"""Where shots are fitted one by one, a pattern is junk if its excess variance passes the limit that lies at about three
-times the usual one. Double hits have 0.2 or more, and the model's own errors stay below the first.
-"""
-
 DROPLET_DIAMETERS = (0.15, 2.5)
-DROPLET_NATS = 3.0
-"""Droplets of these diameters, over the particle's, are tried. One must be likelier than the particle by so much, which
-pays for the choice of its size.
-"""
-
-EARLY_DROPLET_NATS = -5.0
-"""Before a fresh start every doubt counts against a pattern: droplets would take over a view and keep it, and the faint
-hits that go with them are not missed.
-"""
+"""A shell that is itself the result tries droplets of these diameters, over the particle's."""

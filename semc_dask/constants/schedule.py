@@ -71,11 +71,7 @@ MOST_RETRIES = 2
 """A half that a third start does not mend differs for another reason than its start."""
 
 CLOSE_HALVES = 0.97
-VERY_CLOSE_HALVES = 0.99
-FAINT_NATS = 50.0
-"""Halves that agree so well already orient the patterns as the joined volume would. Faint patterns need the second
-figure.
-"""
+"""Halves that agree so well already orient the patterns as the joined volume would."""
 
 UNPLACED_NATS = 8.0
 """Patterns that gain less than this over a featureless particle fit many orientations, so EM crawls."""

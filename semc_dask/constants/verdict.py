@@ -55,9 +55,18 @@ given.
 
 MOST_EXCESS = 0.05
 NOISE_EXCESS = 4.0
+MISPLACED_NATS = 0.6
 """In the test of fit, counts may scatter beyond their Poisson noise by this share of the features' variance, plus this
-many times the share that is noise in a half's volume. Sound runs stay below 0.03.
+many times the share that is noise in a half's volume. Faint patterns are often fitted at a wrong orientation, which
+adds up to the third figure over the nats that they gain. Sound runs of bright patterns stay below 0.03.
 """
+
+SPECKLE_NATS = 0.5
+"""Patterns that gain less from the volume's features, and scatter no more than their noise, show no particle."""
+
+SHARP_CC_HALF = 0.9
+FILLED_MINIMA = 0.25
+"""Where the halves agree so well, their noise and its filter leave the minima below half of the second figure."""
 
 CONE_RAD = 0.25
 ANISOTROPIC = 0.7

@@ -56,14 +56,17 @@ class PatternTable:
     centre_voxels = Column(np.float32, (0, 0))
     """(pattern, 2): how far the beam was from where the geometry has it, along qx and qy."""
 
-    excess_variance = Column(np.float32, 0)
-    """How far the counts scatter about the fit, surely beyond their Poisson noise, over the squared mean."""
-
     is_droplet = Column(bool, False)
     """Whether it is an outlier because a uniform ball explains it."""
 
+    beam = Column(np.int32, 0)
+    """Under which of a model's beams it was recorded; see model/components.py."""
     component = Column(np.int16, 0)
     """What it most likely shows; see model/components.py."""
+    probability = Column(np.float32, 0)
+    """That of its likeliest component."""
+    weight = Column(np.float32, 1)
+    """How much it counts. It is less than 1 in a crowd of like views."""
     log_evidence = Column(np.float64, 0)
     """The log of its likelihood under the whole model, but for the factorials of its counts."""
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from semc_dask.constants.sampling import MARGIN_VOXELS
 from semc_dask.data.detector import MERGE_ONLY
-from semc_dask.emc.sums import Merged
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity, from_shells
 from semc_dask.sphere import groups, harmonics
@@ -12,15 +11,16 @@ from semc_dask.sphere import groups, harmonics
 _BANDLIMIT = 15
 
 
-def coverage(geometry: Geometry, merged: Merged, radii: np.ndarray, symmetry: str) -> Intensity:
+def coverage(geometry: Geometry, exposure: np.ndarray, n_patterns: int, radii: np.ndarray, symmetry: str) -> Intensity:
     """The pixels that fell in each voxel, weighted by correction and fluence, and smoothed.
 
-    It is kept at `radii`, and assembles to 0 at radii that no pixel reaches and in directions that
+    It comes from the `exposure` (ring, degree, order) of so many patterns. It is kept at `radii`, and
+    assembles to 0 at radii that no pixel reaches and in directions that
     next to no pattern crossed.
     """
     detector = geometry.detector
-    bandlimit = min(_BANDLIMIT, merged.exposure.shape[-1])
-    angular = groups.symmetrised(harmonics.resized(merged.exposure, bandlimit), symmetry).copy()
+    bandlimit = min(_BANDLIMIT, exposure.shape[-1])
+    angular = groups.symmetrised(harmonics.resized(exposure, bandlimit), symmetry).copy()
     angular /= np.maximum(harmonics.means(angular), 1e-30)[:, None, None]
     angular *= np.exp(-3 * (harmonics.degrees(bandlimit) / bandlimit) ** 2)[:, None]
     angular[:, 0, 0] *= 0.98
@@ -30,5 +30,5 @@ def coverage(geometry: Geometry, merged: Merged, radii: np.ndarray, symmetry: st
     reach = 1.05 * max(MARGIN_VOXELS, detector.pitch_voxels, radii[1] - radii[0])
     tent = np.maximum(1 - abs(radii[:, None] - (edges[1:] + edges[:-1]) / 2) / reach, 0) / reach
     # Each pixel also measures the voxel opposite.
-    density = 2 * merged.n_patterns * tent @ weights / (4 * np.pi * (radii**2 + reach**2 / 6))
+    density = 2 * n_patterns * tent @ weights / (4 * np.pi * (radii**2 + reach**2 / 6))
     return from_shells(angular, geometry.rings.radius_voxels, radii, density)

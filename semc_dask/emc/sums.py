@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from semc_dask.constants.effects import BACKGROUND_PATTERNS
 from semc_dask.data.pattern_table import OUTLIER, PatternTable
 from semc_dask.sphere import harmonics, rotations
 
@@ -97,42 +96,3 @@ def in_order(parts: list[tuple[np.ndarray, Merged]]) -> Merged:
     """The sum over groups of patterns, each given with their numbers, and with its fits in the order of those."""
     merged = reduce(operator.add, (part for _, part in parts))
     return replace(merged, fits=merged.fits.take(np.argsort(np.concatenate([numbers for numbers, _ in parts]))))
-
-
-@dataclass(frozen=True, eq=False)
-class Residuals:
-    """What the inliers of a chunk say about the effects, whether or not those are in the model. They add up."""
-
-    priors: np.ndarray
-    """(unknown, width, 4): from `priors.sums`, for the size and the centre's two parts."""
-    products: np.ndarray
-    """(pattern, ring, 5, 4), float32, of the first few thousand patterns: sums over the pixels, each over its variance.
-
-    They are of two of these, at unit fluence and scale: the signal, its round part, an even background, the
-    background's image, and the counts.
-    """
-    amounts: np.ndarray
-    """(pattern, 2): the fluence and the relative scale that those patterns were given."""
-    on_pixels: np.ndarray
-    """(2, pixel): the slope and the curvature for the background of each pixel by itself."""
-    scatter: np.ndarray
-    """(3,): squared residuals beyond their Poisson noise, the variance of that, and the model's squared features."""
-
-    def __add__(self, other: "Residuals") -> "Residuals":
-        products, amounts = (
-            np.concatenate([own, more[: BACKGROUND_PATTERNS - len(own)]])
-            for own, more in ((self.products, other.products), (self.amounts, other.amounts))
-        )
-        on_pixels, scatter = self.on_pixels + other.on_pixels, self.scatter + other.scatter
-        return Residuals(self.priors + other.priors, products, amounts, on_pixels, scatter)
-
-
-@dataclass(frozen=True, eq=False)
-class ShotSums:
-    """All that the fit of each shot hands on."""
-
-    merged: Merged
-    residuals: Residuals
-
-    def __add__(self, other: "ShotSums") -> "ShotSums":
-        return ShotSums(self.merged + other.merged, self.residuals + other.residuals)

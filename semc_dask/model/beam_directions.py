@@ -3,6 +3,7 @@
 import numpy as np
 
 from semc_dask.constants.effects import DIRECTION_BANDLIMIT, DIRECTION_BLUR_RAD, LEAST_DENSITY, MOST_DIRECTIONS
+from semc_dask.constants.outliers import CROWD_RATIO
 from semc_dask.sphere import groups, harmonics
 from semc_dask.sphere.rotations import from_quaternions
 
@@ -22,12 +23,17 @@ def of(quaternions: np.ndarray) -> np.ndarray:
     return from_quaternions(quaternions.astype(float))[:, :, 2]
 
 
+def noise_variance(n_patterns: int, symmetry: str) -> float:
+    """By how much the density of so many even views varies over the sphere, by chance."""
+    return float((groups.n_invariants(symmetry, DIRECTION_BANDLIMIT) * _BLUR**2)[1:].sum() / n_patterns)
+
+
 def density(beams: np.ndarray, symmetry: str) -> tuple[np.ndarray, float]:
     """Its coefficients (degree, order) from beams (pattern, 3), and the share of the sphere that it fills in effect."""
     beams = beams[:: len(beams) // MOST_DIRECTIONS + 1]
     plain = 4 * np.pi * _harmonics(beams).conj().mean(0) * _BLUR[:, None]
     coefficients = groups.symmetrised(plain[None].astype(np.complex64), symmetry)
-    noise = (groups.n_invariants(symmetry, DIRECTION_BANDLIMIT) * _BLUR**2)[1:].sum() / len(beams)
+    noise = noise_variance(len(beams), symmetry)
     return coefficients[0], float(1 / max(harmonics.angular_power(coefficients).sum() / (4 * np.pi) - noise, 1))
 
 
@@ -40,14 +46,26 @@ def at(coefficients: np.ndarray, beams: np.ndarray) -> np.ndarray:
     )
 
 
-def even_share(coefficients: np.ndarray) -> float:
-    """The share of the particles that lie at random: the level that the density has on most of the sphere."""
+def _quantile(coefficients: np.ndarray, share: float, by_patterns: bool) -> float:
+    """The density below which this share of the sphere lies, or else this share of the patterns."""
     mesh = harmonics.quadrature(DIRECTION_BANDLIMIT)
     values = mesh.synthesise(coefficients[None])[0]
-    order, areas = np.argsort(values, axis=None), np.broadcast_to(mesh.areas, values.shape).ravel()
-    return float(np.clip(values.ravel()[order[np.searchsorted(np.cumsum(areas[order]), 0.4 * areas.sum())]], 0, 1))
+    weights = mesh.areas * (np.maximum(values, 0) if by_patterns else np.ones(values.shape))
+    return float(np.quantile(values.ravel(), share, weights=weights.ravel(), method="inverted_cdf"))
 
 
-def thinning(coefficients: np.ndarray, beams: np.ndarray, least_level: float) -> np.ndarray:
-    """Weights (beam,) that cut the crowded views down to twice the even level, or to `least_level` if that is more."""
-    return np.minimum(max(2 * even_share(coefficients), least_level) / at(coefficients, beams), 1)
+def even_share(coefficients: np.ndarray) -> float:
+    """The share of the particles that lie at random: the level that the density has on most of the sphere."""
+    return float(np.clip(_quantile(coefficients, 0.4, by_patterns=False), 0, 1))
+
+
+def thinning(coefficients: np.ndarray, beams: np.ndarray) -> np.ndarray:
+    """Weights (beam,) that cut the crowded views down to about the even level, as the M-step's filter expects.
+
+    A crowd that is denser than the usual pattern's loses still more. It may be outliers that have taught the model
+    their own speckles.
+    """
+    own, usual = at(coefficients, beams), _quantile(coefficients, 0.5, by_patterns=True)
+    return np.minimum(max(CROWD_RATIO * even_share(coefficients), 1) / own, 1) * np.minimum(
+        max(usual, CROWD_RATIO) / own, 1
+    )

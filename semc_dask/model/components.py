@@ -8,8 +8,11 @@ from typing import Self
 
 import numpy as np
 
+from semc_dask.constants.loop import CROWDED_EVENNESS
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import groups
+from semc_dask.sphere.harmonics import angular_power
+from semc_dask.sphere.rotations import rotated
 
 TURN, SIZE, CENTRE, FLUENCE, SCALE = slice(0, 3), 3, slice(4, 6), 6, 7
 N_UNKNOWNS = 8
@@ -40,6 +43,27 @@ class Particle:
     search_bandlimit: int = 1
     annealing_photons: float = 30.0
     """The grid on which orientations are proposed, and the photons to which a pattern is softened there."""
+    self_rotation_cc: float | None = None
+    """How well it had its symmetry before that was imposed; see `symmetry.Axes`."""
+    reference: str | None = None
+    """The file of the known particle that it began as, or that it was found to be."""
+    is_held: bool = False
+    """Whether its intensity is still that reference's, for want of patterns."""
+
+    def turned(self, matrix: np.ndarray) -> Self:
+        """Turned by a rotation (3, 3)."""
+        directions = None if self.directions is None else rotated(self.directions, matrix)
+        return replace(self, intensity=self.intensity.turned(matrix), directions=directions)
+
+    @property
+    def evenness(self) -> float:
+        """The share of the sphere that its views fill in effect."""
+        return 1.0 if self.directions is None else float(4 * np.pi / angular_power(self.directions[None]).sum())
+
+    @property
+    def has_slack(self) -> bool:
+        """Whether sizes or a crowd of like views can make up for errors in the intensity."""
+        return bool(self.size_spread) or self.evenness < CROWDED_EVENNESS
 
     @property
     def has_features(self) -> bool:
@@ -56,6 +80,8 @@ class Beam:
     centre_voxels: tuple[float, float] = (0.0, 0.0)
     """The mean offset of the beam along qx and qy."""
     setup: int = 0
+    first_pattern: int = 0
+    """It holds for the patterns of its setup from this number on, until the next beam takes over."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +90,7 @@ class Model:
 
     particles: tuple[Particle, ...]
     beams: tuple[Beam, ...]
-    """A pattern's is the one that its column `file` names."""
+    """Those of one setup are in the order of their first patterns."""
     centre_spread_voxels: float = 0.0
     """The standard deviation of the beam's offset from shot to shot, along each axis."""
     scale_spread: float = 0.0
@@ -77,6 +103,13 @@ class Model:
     def with_particle(self, number: int, particle: Particle) -> Self:
         """With one particle replaced."""
         return replace(self, particles=(*self.particles[:number], particle, *self.particles[number + 1 :]))
+
+    def beams_of(self, numbers: np.ndarray, setups: np.ndarray) -> np.ndarray:
+        """The beams (pattern,) of the patterns that have these numbers and setups (pattern,)."""
+        found = np.full(len(numbers), -1, np.int32)
+        for number, beam in enumerate(self.beams):
+            found[(setups == beam.setup) & ((numbers >= beam.first_pattern) | (found < 0))] = number
+        return found
 
     @property
     def shares(self) -> np.ndarray:

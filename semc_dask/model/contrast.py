@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from semc_dask.constants.verdict import FAINT_CONTRAST
 from semc_dask.sphere import harmonics
 
 
@@ -21,3 +22,12 @@ def features(coefficients: np.ndarray, bandlimit: int) -> np.ndarray:
 def top_share(power: np.ndarray) -> np.ndarray:
     """The share of an angular power (..., degree) that lies in its highest quarter."""
     return power[..., -max(1, power.shape[-1] // 4) :].sum(-1) / (power.sum(-1) + 1e-30)
+
+
+def needs_more_degrees(on_rings: np.ndarray) -> bool:
+    """Whether the filter, which removes what is only noise, has left much in the two highest degrees.
+
+    The intensity is (ring, degree, order).
+    """
+    power = harmonics.angular_power(contrast(on_rings))
+    return bool(np.quantile(power[:, -2:].sum(1) / np.maximum(power.sum(1), FAINT_CONTRAST), 0.9) > 0.004)

@@ -68,21 +68,6 @@ class Intensity:
         return result
 
 
-def resampled(coefficients: np.ndarray, from_voxels: np.ndarray, to_voxels: np.ndarray) -> np.ndarray:
-    """Coefficients (radius, degree, order) at other radii, by the cubic through the four nearest, however spaced."""
-    count = min(4, len(from_voxels))
-    nodes = np.clip(np.searchsorted(from_voxels, to_voxels) - 2, 0, len(from_voxels) - count)[:, None] + range(count)
-    # A cubic soon runs wild beyond its nodes, and across a masked annulus.
-    step = float(np.median(np.diff(from_voxels))) if count > 1 else 0.0
-    nearest = from_voxels[abs(to_voxels[:, None] - from_voxels).argmin(1)]
-    at, weights = np.clip(to_voxels, nearest - step, nearest + step), np.zeros((len(to_voxels), len(from_voxels)))
-    for node in nodes.T:
-        others = from_voxels[nodes[nodes != node[:, None]].reshape(len(node), -1)]
-        weights[np.arange(len(node)), node] = ((at[:, None] - others) / (from_voxels[node, None] - others)).prod(1)
-    pairs = np.ascontiguousarray(coefficients, np.complex64).view(np.float32)
-    return np.tensordot(weights.astype(np.float32), pairs, 1).view(np.complex64)
-
-
 def from_shells(
     coefficients: np.ndarray, shell_radii: np.ndarray, radius_voxels: np.ndarray, profile: np.ndarray
 ) -> Intensity:

@@ -17,10 +17,6 @@ class Gaussian(NamedTuple):
     means: np.ndarray
     """(unknown,)."""
     width: float
-    mean_nats: float
-    """What the likelihood gains by the means."""
-    width_nats: float
-    """What it gains by the width."""
 
 
 def sums(values: np.ndarray, precisions: np.ndarray) -> np.ndarray:
@@ -34,9 +30,5 @@ def fitted(totals: np.ndarray) -> Gaussian:
     """From `sums` (unknown, width, 4)."""
     weights, firsts, seconds, logs = np.moveaxis(totals, -1, 0)
     means = firsts / (weights + 1e-30)
-    by_means = (firsts * means).sum(0) / 2
-    likelihoods = by_means - (seconds + logs).sum(0) / 2
-    best = int(likelihoods.argmax())
-    return Gaussian(
-        means[:, best], float(WIDTHS[best]), float(by_means[best]), float(likelihoods[best] - likelihoods[0])
-    )
+    best = int(((firsts * means - seconds - logs).sum(0)).argmax())
+    return Gaussian(means[:, best], float(WIDTHS[best]))

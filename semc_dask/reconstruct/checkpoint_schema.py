@@ -11,26 +11,27 @@ import numpy as np
 
 from semc_dask.analysis.fit import Fit
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.align import AlignedShells, Chain, Link
-from semc_dask.emc.e_step.shot_fit import ShotModel
-from semc_dask.emc.schedule.learning import Learning
+from semc_dask.emc.loop.held_out import Candidate
+from semc_dask.emc.loop.iteration import Iterating
+from semc_dask.emc.loop.sums import BackgroundSums, ParticleSums, Sums
 from semc_dask.emc.schedule.local_refinement import Estimate, LocalRefinement
-from semc_dask.emc.schedule.refinement import Refining
 from semc_dask.emc.schedule.shell import ShellFit
-from semc_dask.emc.sums import Merged, Residuals, ShotSums
-from semc_dask.model.effects import Effects
+from semc_dask.emc.shells.align import AlignedShells, Chain, Link
+from semc_dask.emc.sums import Merged
+from semc_dask.model.components import Beam, Model, Particle
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
-from semc_dask.reconstruct.following.state import Half, Kind, OwnEffects, State
+from semc_dask.reconstruct.live_state import Half, State
+from semc_dask.reconstruct.mixture import History, Move
 
 
 class _Record(NamedTuple):
     kind: type
-    fields: dict[str, str]
-    """From the stored name to the attribute."""
+    fields: dict[str, str | None]
+    """From the stored name to the attribute, or to None for a field that is no longer read."""
 
 
-def _record(kind: type, same: str, **renamed: str) -> _Record:
+def _record(kind: type, same: str, **renamed: str | None) -> _Record:
     """`same` lists the stored names that the attributes still have."""
     return _Record(kind, {name: name for name in same.split()} | renamed)
 
@@ -42,15 +43,13 @@ _SCHEMA = {
     "Chain": _record(Chain, "range_voxels nats retries links"),
     "Link": _record(Link, "matrix correlation radius_voxels correlations is_ambiguous"),
     "ShellFit": _record(ShellFit, "model rungs n_steps log_likelihood off_grid"),
-    "Effects": _record(
-        Effects, "size_spread centre_voxels centre_spread_voxels background background_spread directions"
-    ),
-    "Learning": _record(Learning, "model fits moved n_full_passes misfit_share result"),
     "Fits": _record(
         PatternTable,
-        "fluence log_likelihood spread_rad size centre_voxels background_scale excess_variance is_droplet",
+        "fluence log_likelihood spread_rad size centre_voxels background_scale is_droplet "
+        "component probability weight log_evidence",
         quaternions="quaternion",
         flags="flag",
+        excess_variance=None,
     ),
     "Intensity": _record(Intensity, "radius_voxels coefficients"),
     "Merged": _record(
@@ -64,29 +63,50 @@ _SCHEMA = {
         budget_photons="annealing_photons",
         steadiness="fluence_shape",
     ),
-    "Refining": _record(Refining, "model rungs symmetry", support="self_rotation_cc"),
-    "Residuals": _record(Residuals, "priors products amounts on_pixels scatter"),
-    "Sharp": _record(Estimate, "intensity merged search effects is_settled", is_outvoted="most_patterns_rejected"),
-    "ShotModel": _record(ShotModel, "on_rings search effects search_share droplet_nats", n_tolerated="outlier_cutoff"),
-    "ShotSums": _record(ShotSums, "merged residuals"),
+    "Sharp": _record(Estimate, "intensity merged search is_settled", effects=None, is_outvoted=None),
     "Sharpening": _record(
         LocalRefinement,
-        "on_rings last_fit search n_patterns n_passes misfit_share changes result momentum",
+        "on_rings last_fit search n_patterns n_passes misfit_share changes result",
         n_tolerated="outlier_cutoff",
+        momentum=None,
     ),
-    "Test": _record(Fit, "excess error lacking effects"),
-    "FollowedHalf": _record(Half, "intensity search effects bandlimit sums swept", n_tolerated="outlier_cutoff"),
-    "FollowedClass": _record(
-        Kind,
-        "halves expected fringe_voxels count_moments ring_voxels fit shells traces resembles reference",
-        support="self_rotation_cc",
+    "Particle": _record(
+        Particle,
+        "intensity share log_fluence fluence_spread size_spread excess_variance directions symmetry search_bandlimit "
+        "annealing_photons self_rotation_cc reference is_held",
     ),
-    "OwnEffects": _record(OwnEffects, "first effects", n_tolerated="outlier_cutoff"),
-    "Following": _record(
-        State, "kinds labels chances fits own sweep n_tried n_changed is_suspect is_sound unseen traits"
+    "Beam": _record(Beam, "background centre_voxels setup first_pattern"),
+    "Components": _record(Model, "particles beams centre_spread_voxels scale_spread outlier_shares fixed"),
+    "ParticleSums": _record(ParticleSums, "photons exposure fluence size search scatter"),
+    "BackgroundSums": _record(BackgroundSums, "matrix of_signal on_pixels"),
+    "Sums": _record(Sums, "fits probabilities particles centre scale background"),
+    "Iterating": _record(Iterating, "model tried before last sums count is_settled trace"),
+    "Candidate": _record(Candidate, "half model held_out fits trace"),
+    "Fit": _record(Fit, "excess error lacking"),
+    "Move": _record(Move, "move half gain_nats error_nats seconds outcome"),
+    "History": _record(History, "shells moves n_retries lacking leader is_independent from_start_model leaves_misfit"),
+    "LiveHalf": _record(Half, "model trace merged swept"),
+    "Live": _record(
+        State, "halves history in_use probabilities fits sweep n_tried n_changed is_suspect is_sound traits"
     ),
 }
 _STORED_NAMES = {record.kind: name for name, record in _SCHEMA.items()}
+_RETIRED = frozenset(
+    [
+        "Effects",
+        "FollowedClass",
+        "FollowedHalf",
+        "Following",
+        "Learning",
+        "OwnEffects",
+        "Refining",
+        "Residuals",
+        "ShotModel",
+        "ShotSums",
+        "Test",
+    ]
+)
+"""What only earlier releases stored. Each is read as a dictionary of its fields, for released.py."""
 
 
 def packed(value: Any, arrays: dict[str, Any]) -> Any:
@@ -121,8 +141,11 @@ def unpacked(value: Any, arrays: dict[str, Any]) -> Any:
         return arrays[value["array"]][()]
     if "names" in value:
         return frozenset(value["names"])
+    stored = {key: unpacked(part, arrays) for key, part in value["fields"].items()}
+    if value["class"] in _RETIRED:
+        return stored
     record = _SCHEMA[value["class"]]
-    held = {record.fields[key]: unpacked(part, arrays) for key, part in value["fields"].items()}
+    held = {attribute: part for key, part in stored.items() if (attribute := record.fields[key])}
     return (
         PatternTable(len(next(iter(held.values()), ())), **held) if record.kind is PatternTable else record.kind(**held)
     )

@@ -12,7 +12,6 @@ import time
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
-from copy import copy
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -61,7 +60,6 @@ class Checkpoints:
 
     def __init__(self, output: Path, run: dict[str, Any], name: str = FOLDER) -> None:
         self._folder, self._open, self._lock = output / name, True, threading.Lock()
-        self._root, self._prefix = self, ""
         found = described_run(self._folder)
         self._durable_from = time.monotonic() + _YOUNG_SECONDS * (found != run)
         if found == run:
@@ -72,12 +70,6 @@ class Checkpoints:
             raise InputError(self._folder, "holds files that are not semc's checkpoints", remedy)
         self._empty()
         self._describe(run)
-
-    def within(self, prefix: str) -> "Checkpoints":
-        """The same checkpoints, with this before every name. They close when these do."""
-        inner = copy(self)
-        inner._prefix += prefix
-        return inner
 
     def _describe(self, run: dict[str, Any]) -> None:
         with replacing(self._folder / _RUN, durable=True) as path:
@@ -105,18 +97,18 @@ class Checkpoints:
 
     def check_open(self) -> None:
         """End the calling thread's work if the run is over."""
-        if not self._root._open:
+        if not self._open:
             raise Stopped
 
     def load(self, name: str) -> Any:
         """What was saved under this name, or None."""
-        return self._read(self._folder / f"{self._prefix}{name}.npz", whole=True)
+        return self._read(self._folder / f"{name}.npz", whole=True)
 
     def save(self, name: str, value: object, part: str, place: str) -> None:
         """Replace a checkpoint in one step. `place` tells the user how far this `part` of the patterns has come."""
         arrays: dict[str, Any] = {}
         contents = json.dumps({"value": packed(value, arrays), "place": [part, place]})
-        target, durable = self._folder / f"{self._prefix}{name}.npz", time.monotonic() >= self._durable_from
+        target, durable = self._folder / f"{name}.npz", time.monotonic() >= self._durable_from
         with self._lock:
             self.check_open()
             with replacing(target, durable) as path, path.open("wb") as file:
@@ -130,7 +122,7 @@ class Checkpoints:
 
     def drop(self, prefix: str) -> None:
         """Delete those whose names start so."""
-        for path in self._folder.glob(f"{self._prefix}{prefix}*.npz"):
+        for path in self._folder.glob(f"{prefix}*.npz"):
             path.unlink(missing_ok=True)
 
     def close(self) -> None:
@@ -164,7 +156,7 @@ class Unsaved(Checkpoints):
     """For steps that are simply done again after an end. Closing it still stops their threads."""
 
     def __init__(self) -> None:
-        self._open, self._lock, self._root, self._prefix = True, threading.Lock(), self, ""
+        self._open, self._lock = True, threading.Lock()
 
     def load(self, name: str) -> Any:
         """Nothing was saved."""

@@ -1,6 +1,6 @@
 """From a finished reconstruction to all that its output files hold."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from importlib.metadata import PackageNotFoundError, version
 from platform import python_version
 from typing import Any
@@ -19,10 +19,10 @@ from semc_dask.model.cube import assemble
 from semc_dask.model.effects import CENTRE, learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.classes import Class, Mixture
 from semc_dask.reconstruct.executor import Executor
+from semc_dask.reconstruct.halves import PARTS
+from semc_dask.reconstruct.mixture import UNSTABLE, Class, Mixture
 from semc_dask.reconstruct.settings import Settings
-from semc_dask.reconstruct.steps import PARTS
 from semc_dask.runtime.progress import step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.sphere import groups
@@ -69,9 +69,11 @@ def _examples(store: Store, fits: PatternTable, background: np.ndarray | None) -
     }
 
 
-def _summary(each: Class, settings: Settings, fits: PatternTable, geometry: Geometry) -> dict[str, Any]:
-    store, found, doubts = each.store, each.found, [*each.store.header.input_doubts, *each.doubts]
-    if CENTRE in found.whole.estimate.effects.present:
+def _summary(
+    each: Class, mixture: Mixture, settings: Settings, fits: PatternTable, geometry: Geometry
+) -> dict[str, Any]:
+    store, history, doubts = each.store, mixture.history, [*each.store.header.input_doubts, *each.doubts]
+    if CENTRE in each.effects.present:
         # The volume allows for it, and the test of fit has the last word.
         doubts = [doubt for doubt in doubts if not doubt.startswith(WRONG_CENTRE)]
     if each.reference:
@@ -87,52 +89,51 @@ def _summary(each: Class, settings: Settings, fits: PatternTable, geometry: Geom
     summary = verdict.summarise(
         verdict.Evidence(
             geometry=geometry,
-            fit=found.fit,
-            halves=found.halves,
+            fit=each.fit,
+            halves=each.halves,
             turned_off=settings.without,
-            is_settled=found.whole.estimate.is_settled,
-            most_patterns_rejected=found.whole.estimate.most_patterns_rejected,
-            intensity=found.whole.estimate.intensity,
+            is_settled=each.is_settled,
+            intensity=each.intensity,
             fits=fits,
-            scores=found.scores,
+            scores=each.scores,
             why_unchecked=why_unchecked,
             most_bandlimit=settings.max_bandlimit,
             symmetry=settings.symmetry or groups.NONE,
-            self_rotation_cc=found.whole.self_rotation_cc,
-            from_start_model=found.whole.shells is None and not settings.loop,
-            is_sum_of_halves=found.is_sum_of_halves,
+            self_rotation_cc=each.self_rotation_cc,
+            from_start_model=history.from_start_model,
+            is_sum_of_halves=each.is_sum_of_halves,
             is_refined=settings.refine,
-            chain=found.whole.shells.chain if found.whole.shells else None,
+            chain=history.shells.chain if history.shells else None,
             doubts=tuple(doubts),
             voxel_per_angstrom=voxel,
         )
     )
     summary["warnings"] += header.warnings
     versions = {"semc-dask": VERSION, "python": python_version(), **{name: _version(name) for name in _LIBRARIES}}
-    return summary | {"voxel_factor": header.voxel_factor, "retries": found.n_retries, "versions": versions}
+    return summary | {"voxel_factor": header.voxel_factor, "retries": history.n_retries, "versions": versions}
 
 
-def _of_one_class(executor: Executor, each: Class, settings: Settings) -> Outcome:
+def _of_one_class(executor: Executor, each: Class, mixture: Mixture, settings: Settings) -> Outcome:
     """Assemble the volumes, and judge them meanwhile."""
-    store, found = each.store, each.found
-    geometry, estimate, shells = store.geometry, found.whole.estimate, found.whole.shells
-    if not (np.isfinite(estimate.intensity.coefficients).all() and 0.05 < estimate.merged.mean_fluence < 20):
-        cause = "gives no stable volume, as when a few pixels or patterns outweigh all the rest"
-        raise InputError(store.path, cause, "Mask hot pixels, and check that the data are photon counts")
+    store, geometry, shells = each.store, each.store.geometry, mixture.history.shells
+    if not np.isfinite(each.intensity.coefficients).all():
+        raise InputError(store.path, *UNSTABLE)
     with step("Assemble") as progress:
-        size, radii = geometry.detector.cube_size, estimate.intensity.radius_voxels
+        size, radii = geometry.detector.cube_size, each.intensity.radius_voxels
         fields = [
-            coverage(geometry, estimate.merged, radii, estimate.search.symmetry),
-            estimate.intensity,
-            *found.halves,
+            coverage(geometry, each.exposure, max(int(np.sum(each.fits.flag == USED)), 1), radii, each.symmetry),
+            each.intensity,
+            *each.halves,
         ]
         futures = executor.map(_assemble, [(field, size) for field in fields], "assemble")
-        fits = store.table.updated(store.numbers(), estimate.merged.fits)
-        on_rings = estimate.intensity.at(geometry.rings.radius_voxels)
-        learnt = learnt_geometry(geometry, on_rings, estimate.effects)
-        pixel, correction = beam_centre.in_pixels(store, estimate.effects)
-        summary = _summary(each, settings, fits, learnt)
-        summary["effects"] = effects.summary(estimate.effects, on_rings, geometry, pixel)
+        # The results give the particle's size, which a droplet does not have.
+        sizes = np.where(each.fits.is_droplet, 1, each.fits.size)
+        fits = store.table.updated(store.numbers(), each.fits.having(size=sizes))
+        on_rings = each.intensity.at(geometry.rings.radius_voxels)
+        learnt = learnt_geometry(geometry, on_rings, each.effects)
+        pixel, correction = beam_centre.in_pixels(store, each.effects)
+        summary = _summary(each, mixture, settings, fits, learnt)
+        summary["effects"] = effects.summary(each.effects, on_rings, geometry, pixel)
         summary["beam_centre"] = correction
         examples = _examples(store, fits, learnt.shells.background)
         weights, volume, *half_volumes = (np.require(cube, requirements="W") for cube in executor.gather(futures))
@@ -142,17 +143,17 @@ def _of_one_class(executor: Executor, each: Class, settings: Settings) -> Outcom
         progress.advance(1, f"{size} x {size} x {size} voxels")
 
     arrays = {f"examples/{name}": values for name, values in examples.items()}
-    arrays |= effects.arrays(estimate.effects, fits, geometry.detector, pixel)
+    arrays |= effects.arrays(each.effects, fits, geometry.detector, pixel)
     arrays["shells/radius_voxels"] = geometry.shells.radius_voxels
     if shells:
         arrays |= {"shells/bandlimit": shells.bandlimits, "shells/alignment": shells.correlations}
     if shells and shells.chain:
         arrays["shells/radius_voxels"] = shells.chain.range_voxels.mean(1)
-    for part, trace in (found.traces | {PARTS[None]: found.whole.trace}).items():
+    for part, trace in ({PARTS[None]: np.zeros((0, 4))} | mixture.traces).items():
         arrays[f"convergence/{part.replace(' ', '_').lower()}"] = trace
-    if found.halves:
+    if each.halves:
         arrays["patterns/half"] = fits.half
-    return Outcome(estimate.intensity, volume, weights, found.halves, tuple(half_volumes), fits, summary, arrays)
+    return Outcome(each.intensity, volume, weights, each.halves, tuple(half_volumes), fits, summary, arrays)
 
 
 def _entry(outcome: Outcome, each: Class, n_used: int) -> dict[str, Any]:
@@ -197,11 +198,15 @@ def _warnings(mixture: Mixture, settings: Settings) -> list[str]:
 
 def conclude(executor: Executor, store: Store, settings: Settings, mixture: Mixture) -> Outcome:
     """The outcome of class 0, with the patterns of all classes, and the other classes' outcomes."""
-    outcomes = [_of_one_class(executor, each, settings) for each in mixture.classes]
+    outcomes = [_of_one_class(executor, each, mixture, settings) for each in mixture.classes]
     fits, arrays = _joined(store, mixture, outcomes)
     counts = np.bincount(fits.flag, minlength=4).tolist()
     entries = [_entry(outcome, each, counts[USED]) for outcome, each in zip(outcomes, mixture.classes, strict=True)]
-    summary: dict[str, Any] = outcomes[0].summary | {"classes": entries} | mixture.findings
+    summary: dict[str, Any] = (
+        outcomes[0].summary
+        | {"classes": entries}
+        | {"moves": [asdict(move) for move in mixture.history.moves], "files": mixture.files}
+    )
     if mixture.probabilities is not None:
         summary["patterns"] = summary["patterns"] | dict(
             zip(("used", "left_out", "blank", "misfit"), counts, strict=True)

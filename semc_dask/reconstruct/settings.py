@@ -64,8 +64,6 @@ class Settings:
     """How many classes, unless that is left to the data."""
     references: tuple[str, ...] = ()
     """The digests of the known particles."""
-    loop: bool = False
-    """Whether the one loop of `reconstruct/loop/` does the work."""
 
     @classmethod
     def checked(
@@ -124,7 +122,6 @@ class Settings:
             **({"without": sorted(self.without)} if self.without else {}),
             **({} if self.n_classes is None else {"classes": self.n_classes}),
             **({"references": list(self.references)} if self.references else {}),
-            **({"scheme": "loop"} if self.loop else {}),
         }
 
     def with_references(self, digests: Iterable[str]) -> "Settings":

@@ -1,21 +1,27 @@
 """Thick, overlapping shells: choosing them, running their graphs side by side, and the reduction that joins them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from semc_dask.constants.schedule import HALF_BATCH
 from semc_dask.constants.shells import JUDGING_PHOTONS, MOST_SHELL_RETRIES
+from semc_dask.data.detector import GOOD
 from semc_dask.data.photons import Photons
-from semc_dask.emc import align, blend
-from semc_dask.emc.align import AlignedShells, Chain, Link
 from semc_dask.emc.m_step import radial_basis
+from semc_dask.emc.schedule.annealing import batch_size
 from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.emc.schedule.shell import Aim, ShellFit
+from semc_dask.emc.shells import align, blend
+from semc_dask.emc.shells.align import AlignedShells, Chain, Link
 from semc_dask.errors import InputError
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import information
 from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.halves import PARTS, checkpoint_name, draw_seed
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.shell_graph import ShellGraph, ShellJob
 from semc_dask.runtime.progress import Step, counted, log, step
@@ -57,19 +63,20 @@ def _wider(span: range, neighbours: list[range]) -> range:
 class Shells:
     """The independent shells of one reconstruction."""
 
-    def __init__(self, run: Run, store: Store, settings: Settings, batch_patterns: int, part: str, name: str) -> None:
+    def __init__(self, run: Run, store: Store, settings: Settings, attempt: int = 0) -> None:
+        """Each `attempt` on the same patterns has another random start."""
         if (settings.n_shells or 1) > (most := information.most_shells(store.geometry)):
             cause = f"{settings.n_shells} overlapping shells do not fit on this detector"
             raise InputError("--shells", cause, f"Give {most} or fewer, or leave it out")
-        self._run, self._store, self._settings, self._part = run, store, settings, part
-        self.checkpoints = f"{name}-thick-"
-        """How the names of the single shells' checkpoints begin."""
+        self._run, self._store, self._part, self._name = run, store, PARTS[store.half], checkpoint_name(store, attempt)
+        self._settings = replace(settings, seed=draw_seed(store, settings, attempt))
+        n_batch = int(batch_size(store.geometry.mean_photons) * (1 if store.half is None else HALF_BATCH))
         n_passed = replace(store, half=None).n_passed
-        self._aim = Aim(settings.max_bandlimit, batch_patterns, store.n_patterns, n_passed, not settings.refine)
+        self._aim = Aim(settings.max_bandlimit, n_batch, store.n_patterns, n_passed, not settings.refine)
 
     def _finished(self, jobs: list[ShellJob], progress: Step) -> list[ShellGraph]:
         """Grow each graph until its shell is done. The first failure is raised at once."""
-        graphs = [ShellGraph(self._run, job, self.checkpoints, self._part) for job in jobs]
+        graphs = [ShellGraph(self._run, job, f"{self._name}-thick-", self._part) for job in jobs]
         pending = {graph.grow(): graph for graph in reversed(graphs) if not graph.fit.done}
         while pending:
             for future, fit in next(self._run.executor.as_completed(pending)):
@@ -139,7 +146,7 @@ class Shells:
         coarse = harmonics.resized(aligned.coefficients, max(part.search.bandlimit for part in parts))
         return Estimate(intensity, merged, ShellModel(coarse, geometry.shell_bandlimits, fluence_shape, budget))
 
-    def reconstructed(self) -> tuple[AlignedShells, Estimate | None]:
+    def _reconstruct(self) -> tuple[AlignedShells, Estimate | None]:
         """The shells in one frame and, unless joint passes are to follow, the intensity that they give."""
         run, store, settings, aim = self._run, self._store, self._settings, self._aim
         with step("Shells", part=self._part) as progress:
@@ -158,3 +165,18 @@ class Shells:
             progress.advance(progress.total or 1, f"neighbours correlate by {found}" if found else "not needed")
         run.board.aligned(self._part, chain.correlations)
         return aligned, estimate
+
+    def _remember(self, name: str, compute: Callable[[], Any]) -> Any:
+        found = self._run.checkpoints.remember(f"{self._name}-{name}", compute, self._part, "Shells and Align")
+        self._run.checkpoints.drop(f"{self._name}-thick-")
+        return found
+
+    def align(self) -> AlignedShells:
+        """The shells in one frame, as far as joint passes need them. They come from the checkpoint if it has them."""
+        aligned = self._remember("shells", lambda: self._reconstruct()[0])
+        self._run.board.model(self._part, self._store.geometry.from_shells(aligned.coefficients, GOOD))
+        return aligned
+
+    def merge(self) -> tuple[AlignedShells, Estimate]:
+        """The same when no joint passes follow, and the intensity that they give."""
+        return self._remember("merged-shells", self._reconstruct)

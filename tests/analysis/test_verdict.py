@@ -10,9 +10,8 @@ from semc_dask.analysis import halves, verdict
 from semc_dask.analysis.fit import Fit
 from semc_dask.analysis.halves import HalfScores
 from semc_dask.data.pattern_table import OUTLIER, USED, PatternTable
-from semc_dask.emc.align import Chain, Link
-from semc_dask.model.effects import Effects
-from semc_dask.model.intensity import Intensity, resampled
+from semc_dask.emc.shells.align import Chain, Link
+from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
 
 RADII, COUNT = np.arange(3.0, 23), 600
@@ -22,7 +21,7 @@ RADII, COUNT = np.arange(3.0, 23), 600
 def sound(simulation, geometry, model):
     """Evidence that gives no warning. The halves agree out to the detector's corners."""
     radii = geometry.sphere_radii()
-    intensity = Intensity(radii, resampled(model.on_rings, geometry.rings.radius_voxels, radii))
+    intensity = Intensity(radii, Intensity(geometry.rings.radius_voxels, model.on_rings).at(radii))
     return verdict.Evidence(
         geometry=geometry,
         intensity=intensity,
@@ -53,7 +52,7 @@ def chain(correlation, is_ambiguous=False):
 
 
 def fit(*lacking, excess=0.01, error=0.002):
-    return Fit(excess, error, frozenset(lacking), Effects())
+    return Fit(excess, error, frozenset(lacking))
 
 
 def one_view(evidence):
@@ -78,10 +77,22 @@ def cut_off(evidence):
     return {"intensity": replace(evidence.intensity, coefficients=coefficients), "most_bandlimit": 3}
 
 
+def with_floor(evidence):
+    coefficients = evidence.intensity.coefficients.copy()
+    coefficients[:, 0, 0] *= 2
+    return {"intensity": replace(evidence.intensity, coefficients=coefficients)}
+
+
+def without_speckles(evidence):
+    fits = evidence.fits.having(log_likelihood=np.full(COUNT, 0.1))
+    return {"scores": scores(0.1), "fits": fits.take(np.arange(20)), "fit": fit(excess=2, error=3)}
+
+
 WARNINGS = [
     ("unchecked", "There were no halves", lambda _: {"scores": None}),
     ("unresolved", "Raise --max-bandlimit", cut_off),
     ("unresolved", "do not agree", lambda _: {"scores": scores(0.1), "fit": fit("size")}),
+    ("unresolved", "show no particle", without_speckles),
     ("doubtful", "only aligned", lambda _: {"is_refined": False, "chain": None}),
     ("doubtful", "wrong optimum", lambda _: {"is_sum_of_halves": False, "scores": scores(agreement=0.7)}),
     ("doubtful", "They are noisy", lambda _: {"is_sum_of_halves": False, "scores": scores(0.7, 0.7, 0.7)}),
@@ -89,7 +100,11 @@ WARNINGS = [
     ("doubtful", "several different turns", lambda _: {"is_refined": False, "chain": chain(0.99, True)}),
     ("doubtful", "too faint", lambda e: {"fits": e.fits.having(log_likelihood=np.ones(COUNT))}),
     ("doubtful", "start model", lambda _: {"from_start_model": True}),
-    ("doubtful", "do not support the symmetry C2", lambda _: {"symmetry": "C2", "self_rotation_cc": 0.3}),
+    (
+        "doubtful",
+        "support the symmetry C2",
+        lambda _: {"symmetry": "C2", "self_rotation_cc": 0.3, "fit": fit(error=0.1)},
+    ),
     ("doubtful", "depends on the direction", lambda e: {"fits": one_view(e), "halves": apart_along_z(e)}),
     ("doubtful", "--without size", lambda _: {"fit": fit("size", excess=0.5), "turned_off": frozenset({"size"})}),
     ("doubtful", "beam centre", lambda _: {"fit": fit("centre")}),
@@ -97,7 +112,7 @@ WARNINGS = [
     ("doubtful", "preferred orientation", lambda _: {"fit": fit("directions")}),
     ("doubtful", "Leave out --no-refine", lambda _: {"fit": fit("size"), "is_refined": False}),
     ("doubtful", "more than their Poisson noise, by 40%", lambda _: {"fit": fit(excess=0.4)}),
-    ("doubtful", "Most patterns do not fit", lambda _: {"most_patterns_rejected": True}),
+    ("doubtful", "round background", with_floor),
     ("doubtful", "still changing", lambda _: {"is_settled": False}),
     ("doubtful", "200 patterns do not fit", lambda e: {"fits": misfits(e, False)}),
     ("doubtful", "The gain looks wrong", lambda _: {"doubts": ("The gain looks wrong",)}),
@@ -114,6 +129,14 @@ def test_each_flaw_gives_its_own_warning_and_no_sure_headline(sound, word, words
     json.dumps(summary, allow_nan=False)
 
 
+def test_more_patterns_are_advised_only_if_they_show_a_particle(sound):
+    empty = replace(sound, **without_speckles(sound))
+    for evidence, is_advised in (empty, False), (replace(empty, fit=fit(excess=20, error=3)), True):
+        summary = verdict.summarise(evidence)
+        assert summary["shows_particle"] == ("too few" in " ".join([summary["headline"], *summary["warnings"]]))
+        assert summary["shows_particle"] == is_advised
+
+
 def test_an_unchecked_volume_is_still_warned_of_uneven_views(sound):
     warnings = verdict.summarise(replace(sound, scores=None, halves=(), fits=one_view(sound)))["warnings"]
     assert len(warnings) == 2 and "uneven" in warnings[1]
@@ -126,10 +149,21 @@ def test_an_unchecked_volume_is_still_warned_of_uneven_views(sound):
         lambda _: {"chain": chain(0.2)},
         lambda _: {"fit": fit(excess=0.4, error=0.2)},
         lambda _: {"symmetry": "C2", "self_rotation_cc": 0.9},
+        lambda _: {"symmetry": "C2", "self_rotation_cc": 0.3},
+        lambda e: {"fit": fit(excess=0.15), "fits": e.fits.having(log_likelihood=np.full(COUNT, 3))},
         lambda e: {"fits": misfits(e, True)},
         lambda e: {"fits": one_view(e)},
     ],
-    ids=["nothing", "shells that were mended", "an unsure excess", "a supported symmetry", "droplets", "even halves"],
+    ids=[
+        "nothing",
+        "shells that were mended",
+        "an unsure excess",
+        "a supported symmetry",
+        "a symmetry that the patterns fit",
+        "the excess of faint patterns",
+        "droplets",
+        "even halves",
+    ],
 )
 def test_what_does_no_harm_gives_no_warning(sound, changes):
     summary = verdict.summarise(replace(sound, **changes(sound)))

@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc import align, blend
-from semc_dask.emc.align import Chain, Link
+from semc_dask.emc.shells import align, blend
+from semc_dask.emc.shells.align import Chain, Link
 from semc_dask.emc.sums import Merged
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity

@@ -8,16 +8,20 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 from scipy.special import gammaln, logsumexp
 
+from semc_dask.analysis.fit import measure_excess
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import WHOLE, Photons
-from semc_dask.emc.loop import iteration, likelihood, m_step, pixel_lists, scatter
+from semc_dask.emc.classes.residuals import find_residuals
+from semc_dask.emc.e_step.missing_values import fill_missing
+from semc_dask.emc.loop import gaussians, iteration, m_step, peaks, pixel_lists, rendering, scatter
 from semc_dask.emc.loop.e_step import e_step
 from semc_dask.emc.loop.evidence import prepare
+from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.model import components, forward
 from semc_dask.model.components import CENTRE, FLUENCE, N_UNKNOWNS, SCALE, SIZE, Beam, Model, Particle
 from semc_dask.model.intensity import Intensity
-from semc_dask.runtime.simd import LANES, aligned_room, kernel, load, store
+from semc_dask.runtime.simd import LANES, kernel, load, store
 from semc_dask.simulate import shots as kinds
 from semc_dask.simulate.patterns import square_detector
 from semc_dask.simulate.shots import Variation
@@ -61,9 +65,11 @@ def dense(photons, n_pixels):
 
 @kernel
 def evaluate(spheres, points, entries, missing, r, unknowns, slopes):
-    end, background = pixel_lists.fill(points, entries, missing, 0)
-    notes = aligned_room(points.values.shape[1] * likelihood.N_NOTES)
-    return likelihood.evaluate(spheres, points, end, background, r, unknowns, notes, slopes)
+    work = peaks.allocate(points)
+    work.rotation[:], work.trial[:N_UNKNOWNS] = r, unknowns
+    value = peaks.log_likelihood(spheres, points, pixel_lists.fill(points, entries, missing, 0), np.nan, work)
+    slopes[:] = work.slopes[0]
+    return value
 
 
 @pytest.mark.parametrize("share_missing", [0, 0.2])
@@ -89,8 +95,8 @@ def test_the_kernel_has_the_value_and_the_slopes_of_the_forward_model(
         return forward.log_likelihood(counts, expected, measured) + gammaln(counts[measured] + 1).sum()
 
     at, slopes = np.array([0, 0, 0, 0.02, 0.2, -0.3, 0.1, -0.2]), np.zeros((N_UNKNOWNS + 1, N_UNKNOWNS))
-    points = pixel_lists.list_for_fit(detector, 0, geometry.fringe_voxels, image, 2 * len(detector))
-    assert 0 < points.n_lattice < points.n_shared < measured.sum()
+    points = pixel_lists.lists_for_fit(detector, 0, geometry.fringe_voxels, image, 2 * len(detector))[0]
+    assert 0 < points.n_shared < measured.sum()
     entries, missing = Photons.from_dense(counts[None]).arrays, Photons.from_dense(WHOLE * lacking[None]).arrays
     value = evaluate(prepare(known, geometry)[0].spheres, points, entries, missing, rotation.as_matrix(), at, slopes)
     # The posterior itself is 4 nats wide, and one standard deviation in each slope.
@@ -103,7 +109,7 @@ def test_the_kernel_has_the_value_and_the_slopes_of_the_forward_model(
 @pytest.mark.parametrize("steepness", [0.5, 3])
 def test_the_lattices_sum_a_steep_intensity_as_the_pixels_do(steepness):
     detector = square_detector(101, 300, 5)
-    points, fringe = pixel_lists.list_for_fit(detector, 0, 7.0, np.zeros(len(detector)), 0), 7.0
+    points, fringe = pixel_lists.lists_for_fit(detector, 0, 7.0, np.zeros(len(detector)), 0)[0], 7.0
 
     def intensity(x, y):
         return np.exp(-steepness * np.hypot(x, y) / fringe) * (1.2 + np.cos(2 * np.pi * (0.6 * x + 0.5 * y) / fringe))
@@ -209,9 +215,13 @@ def test_the_priors_and_each_beams_own_background_are_learnt_from_nothing(simula
         recorded(bright, 400, variation=replace(VARIATION, centre_voxels=centre), background=background)[1]
         for centre, background in truths
     ]
-    photons = replace(Photons.joined(parts), rows=PatternTable(800, file=np.arange(800) // 400))
+    photons = replace(Photons.joined(parts), rows=PatternTable(800, beam=np.arange(800) // 400))
     first, stage = replace(known, beams=known.beams * 2, scale_spread=0.2), replace(MERGE, most_iterations=14)
-    fitted = iteration.iterate(first, geometry, stage, lambda model, _: e_step(model, geometry, stage, photons, rng))
+    fitted = iteration.Iterating.begin(first, stage)
+    while not fitted.is_done(stage):
+        fitted = iteration.advance(
+            fitted, geometry, stage, lambda model, last: e_step(model, geometry, stage, photons, rng, last)
+        )
     assert fitted.is_settled
     assert fitted.model.particles[0].size_spread == pytest.approx(0.05, abs=0.01)
     assert fitted.model.centre_spread_voxels == pytest.approx(0.3, abs=0.06)
@@ -220,3 +230,95 @@ def test_the_priors_and_each_beams_own_background_are_learnt_from_nothing(simula
         np.testing.assert_allclose(beam.centre_voxels, centre, atol=0.07)
         assert beam.background.sum() == pytest.approx(background.sum(), abs=0.15 * image.sum())
         assert beam.background[streak].mean() > 2 * beam.background[~streak].mean()
+
+
+def test_given_fluences_are_held(simulation, geometry, known, rng):
+    steady = known.with_particle(0, replace(known.particles[0], log_fluence=0.0, fluence_spread=0.0))
+    photons = replace(simulation.photons.view(0, 100), rows=PatternTable(100, given_fluence=simulation.fluence[:100]))
+    sums = e_step(steady, geometry, MERGE, photons, rng)
+    np.testing.assert_allclose(sums.fits.fluence, simulation.fluence[:100], rtol=1e-5)
+    assert sums.particles[0].fluence[1] == pytest.approx(100)
+
+
+def test_a_fit_from_the_last_pose_finds_the_peak_that_the_search_found(simulation, geometry, known, rng):
+    photons = recorded(simulation.experiment, 60, mean_photons=6000)[1]
+    searched = e_step(model := scaled(known, 10), geometry, JUDGE, photons, rng).fits
+    again = e_step(model, geometry, JUDGE, photons, rng, searched).fits
+    first, second = (Rotation.from_quat(each.quaternion, scalar_first=True) for each in (searched, again))
+    assert np.quantile((first * second.inv()).magnitude() / searched.spread_rad, 0.9) < 1
+    assert abs(np.median(again.log_evidence - searched.log_evidence)) < 2
+
+
+def with_gaps(frames, lost):
+    return replace(Photons.from_dense(frames * ~lost), missing=Photons.from_dense(WHOLE * lost))
+
+
+def test_missing_values_are_neither_dark_nor_exposed(simulation, geometry, known):
+    """Every second pattern lacks a third of the detector, on both sides, so that Friedel's law cannot fill it in."""
+    frames = dense(simulation.photons.view(0, 300), len(geometry.detector))
+    lost = np.outer(np.arange(300) % 2 == 1, abs(np.sin(geometry.detector.azimuth_rad)) < 0.5)
+    whole, lacking, dark = (
+        e_step(known, geometry, MERGE, photons, np.random.default_rng(0))
+        for photons in (Photons.from_dense(frames), with_gaps(frames, lost), Photons.from_dense(frames * ~lost))
+    )
+    true = simulation.fluence[1:300:2]
+    assert np.median(lacking.fits.fluence[1::2] / true) == pytest.approx(1, abs=0.05)
+    assert np.median(dark.fits.fluence[1::2] / true) < 0.85
+    inner = abs(m_step.sphere_radii(geometry) - 9) < 5
+    exposures = [harmonics.means(each.particles[0].exposure)[inner] for each in (lacking, whole)]
+    assert exposures[0].sum() / exposures[1].sum() == pytest.approx(5 / 6, abs=0.03)
+    photons = [harmonics.means(each.particles[0].photons)[inner] for each in (lacking, whole)]
+    np.testing.assert_allclose(np.divide(*photons) / np.divide(*exposures), 1, atol=0.08)
+
+
+def test_the_search_sees_a_featureless_particle_where_values_are_missing(geometry, rng):
+    shells, fluences = geometry.shells, np.array([10, 30, 0, 20])
+    frames, lost = rng.poisson(np.outer(fluences, shells.weight)), rng.random((4, len(shells.weight))) < 0.4
+    lost[3] = False
+    filled = fill_missing(shells, with_gaps(frames, lost))
+    found = dense(filled, frames.shape[1])
+    assert filled.missing is None
+    np.testing.assert_array_equal(found[~lost], frames[~lost])
+    np.testing.assert_allclose(found * lost, np.outer(fluences, shells.weight) * lost, rtol=0.05, atol=1)
+    np.testing.assert_allclose((found * lost).sum(1), fluences * (lost @ shells.weight), rtol=0.05, atol=1)
+
+
+def test_rendered_patterns_are_those_of_the_forward_model(simulation, geometry, known):
+    shots, detector = recorded(simulation.experiment, 5, variation=VARIATION)[0], geometry.detector
+    pixels = np.flatnonzero(detector.mask == 0)
+    fits = PatternTable(5, quaternion=shots.quaternion, size=shots.size, centre_voxels=shots.centre_voxels)
+    found = rendering.render(prepare(known, geometry)[0].spheres, detector, pixels, fits)[:, rendering.SIGNAL]
+    plain = forward.expected_photons(bead_sum(simulation.experiment), detector, shots, None)[:, pixels]
+    assert abs(found * (shots.fluence * shots.size**6)[:, None] - plain).sum() < 0.02 * plain.sum()
+
+
+def test_the_test_of_fit_finds_nothing_in_the_true_model_and_the_misfit_of_a_wandering_beam(
+    simulation, geometry, known, rng
+):
+    def excess(variation):
+        photons = recorded(simulation.experiment, 200, mean_photons=6000, variation=variation)[1]
+        fits = e_step(model, geometry, JUDGE, photons, rng).fits
+        found = find_residuals(prepare(model, geometry)[0], photons, fits)
+        return measure_excess(found.excess, found.features).excess
+
+    model = scaled(known, 10)
+    assert abs(excess(Variation())) < 0.01 and excess(Variation(centre_spread_voxels=0.8)) > 0.03
+
+
+def test_a_model_beats_another_only_surely_and_by_enough(known, rng):
+    def candidate(gain, noise):
+        evidence = base + gain + noise * rng.normal(size=400)
+        return Candidate(0, known, PatternTable(400, log_evidence=evidence, log_likelihood=np.full(400, 100.0)))
+
+    base = rng.normal(0, 300, 400)
+    holder = candidate(0, 0)
+    assert candidate(2, 4).gain_over(holder) == pytest.approx((2, 0.2), abs=0.5)
+    assert [candidate(*each).beats(holder, 0.005) for each in ((2, 4), (2, 400), (0.2, 0.1))] == [True, False, False]
+
+
+def test_the_variance_of_one_unknown_is_that_of_the_inverse(rng):
+    roots, precisions = rng.normal(size=(5, N_UNKNOWNS, N_UNKNOWNS)), rng.random(N_UNKNOWNS)
+    slopes, variances = np.zeros((5, N_UNKNOWNS + 1, N_UNKNOWNS)), np.zeros(5)
+    slopes[:, :-1] = roots @ roots.swapaxes(1, 2)
+    gaussians.find_variances(slopes, precisions, SIZE, variances)
+    np.testing.assert_allclose(variances, np.linalg.inv(slopes[:, :-1] + np.diag(precisions))[:, SIZE, SIZE], rtol=1e-3)

@@ -28,8 +28,8 @@ from semc_dask.monitor.board import Board
 from semc_dask.preprocess import survey
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import InlineExecutor
-from semc_dask.reconstruct.paper_shells import reconstruct_thin_shells
 from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.unrefined.paper_shells import reconstruct_thin_shells
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, ring_detector, square_detector
 from semc_dask.sphere import harmonics, maps

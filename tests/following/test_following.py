@@ -170,7 +170,6 @@ def test_a_file_may_have_its_own_centre_and_background(facility, simulation, tmp
 
 
 @pytest.mark.slow
-@pytest.mark.lengthy
 def test_classes_keep_their_numbers_when_the_smaller_overtakes(facility, simulation, tmp_path, rng):
     def mixed(*counts):
         photons = Photons.joined([each.record(count, rng)[0] for each, count in zip(kinds, counts, strict=True)])

@@ -9,7 +9,7 @@ from scipy.stats import norm, poisson
 
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.model import forward, priors
-from semc_dask.model.intensity import resampled
+from semc_dask.model.intensity import Intensity
 from semc_dask.simulate.patterns import square_detector
 
 
@@ -51,25 +51,23 @@ def test_a_prior_is_told_from_the_noise_of_its_estimates(rng):
     def likelihood(means, width):
         return norm.logpdf(values, np.array(means)[:, None], np.hypot(width, noise)).sum()
 
-    best, sharp_means = likelihood(found.means, found.width), np.average(values, 1, noise**-2)
-    assert found.mean_nats == pytest.approx(best - likelihood([0, 0], found.width))
-    assert found.width_nats == pytest.approx(best - likelihood(sharp_means, 0))
+    others = [likelihood(found.means, width) for width in priors.WIDTHS]
+    others += [likelihood(found.means + step, found.width) for step in 1e-3 * np.vstack([np.eye(2), -np.eye(2)])]
+    assert likelihood(found.means, found.width) == pytest.approx(max(others), abs=0.01)
 
 
 @pytest.mark.parametrize("count", [0, 3000])
-def test_noise_alone_gains_next_to_nothing(rng, count):
+def test_noise_alone_gives_next_to_no_width(rng, count):
     found = priors.fitted(priors.sums(rng.normal(0, 0.1, count), np.full(count, 100.0))[None])
-    assert found.width < 0.03 and found.width_nats < 3 and found.mean_nats < 5
+    assert found.width < 0.03 and abs(found.means[0]) < 0.01
 
 
-def test_resampling_is_exact_for_a_cubic_and_stays_tame_beyond_the_radii(rng):
-    radii, weights = np.cumsum(rng.uniform(0.8, 1.2, 9)), rng.normal(size=(4, 2, 3)) * (1 + 2j)
+def test_reading_between_spheres_is_exact_for_a_cubic_and_stays_tame_beyond_them(rng):
+    radii, weights = np.linspace(1, 9, 9), rng.normal(size=(4, 2, 3)) * (1 + 2j)
 
     def cubic(at):
         return np.tensordot(np.vander(at / 5, 4), weights, 1)
 
-    inside = rng.uniform(radii[0], radii[-1], 20)
-    np.testing.assert_allclose(resampled(cubic(radii), radii, inside), cubic(inside), atol=1e-4)
-    far, farther = resampled(cubic(radii), radii, np.array([20.0, 2000]))
-    np.testing.assert_array_equal(far, farther)
-    np.testing.assert_allclose(resampled(cubic(radii[:1]), radii[:1], inside), cubic(radii[[0] * 20]), atol=1e-6)
+    intensity, inside = Intensity(radii, cubic(radii)), rng.uniform(radii[0], radii[-1], 20)
+    np.testing.assert_allclose(intensity.at(inside), cubic(inside), atol=1e-4)
+    np.testing.assert_array_equal(*intensity.at(np.array([20.0, 2000])))

@@ -61,7 +61,7 @@ def test_a_finished_run_leaves_its_whole_story(result, status):
     assert all(entry["finished"] for entry in found["steps"])
     for half in (found["parts"]["half A"], found["parts"]["half B"]):
         assert len(half["shells"]) == len(half["alignment"]) > 1
-        assert half["refinement"][-1]["stage"] == "Sharpen"
+        assert half["refinement"][-1]["stage"] == "Merge"
     assert status(folder).startswith("Finished after")
     lines = (folder / "run.log").read_text().splitlines()
     assert all(re.fullmatch(r"\d{4}-\d\d-\d\dT[\d:]{8}[+-]\d\d:\d\d  [^\x00-\x1f]+", line) for line in lines)
@@ -216,9 +216,9 @@ def test_the_page_follows_a_run_in_chromium(browser, tmp_path, intensity, monkey
         np.testing.assert_array_equal(image[..., 3] == 0, np.isnan(values))
         assert np.corrcoef(image[..., :3].sum(-1)[values > 0], values[values > 0])[0, 1] > 0.9
 
-        with step("Sharpen", 2):
-            board.iterated("all", "Sharpen", 31, 3000, 120.0)
-            until(lambda: "all: Sharpen, iteration 1, bandlimit 31" in text("latest") and "Sharpen" in text("steps"))
+        with step("Merge", 2):
+            board.iterated("all", "Merge", 31, 3000, 120.0)
+            until(lambda: "all: Merge, iteration 1, bandlimit 31" in text("latest") and "Merge" in text("steps"))
         assert "iteration 1001" in browser.find_element(By.ID, "likelihood").get_attribute("textContent")
         assert not browser.get_log("browser")
 

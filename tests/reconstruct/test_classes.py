@@ -2,11 +2,13 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import h5py
 import mrcfile
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import semc_dask
 from semc_dask.analysis.compare import compare
@@ -16,18 +18,14 @@ from semc_dask.data.photons import Photons
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.formats.volumes.volume_file import read_volume
 from semc_dask.monitor.state import State
-from semc_dask.reconstruct import classes
 from semc_dask.reconstruct.checkpoints import Checkpoints, Stopped
-from semc_dask.reconstruct.class_splits import class_from_outliers
-from semc_dask.reconstruct.class_trials import ClassSearch, with_members
-from semc_dask.reconstruct.classes import reconstruct_classes
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import InlineExecutor
+from semc_dask.reconstruct.loop import outline
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.simulate.particles import Particle, built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
-from semc_dask.store import reading
 from semc_dask.store.reading import Store
 
 DETECTOR, RADII = square_detector(35, 60, 2.5), np.arange(4.0, 16)
@@ -124,42 +122,23 @@ def test_a_further_class_is_exported_compared_and_flipped(two_states, tmp_path, 
 
 @pytest.mark.slow
 def test_a_class_that_only_one_half_finds_is_dropped(tmp_path, monkeypatch):
-    config, _, truth = mixed(tmp_path / "data", [built_in(), built_in("cube"), built_in("wheel")], (500, 130, 70))
+    def astray(run, store, *arguments, fit_all=outline.fit_all):
+        """Half B ends with a smaller class that is twisted from shell to shell."""
+        found = fit_all(run, store, *arguments)
+        number = int(np.argmin([each.share for each in found.model.particles]))
+        particle = found.model.particles[number]
+        turns = Rotation.from_rotvec(np.outer(particle.intensity.radius_voxels * store.half, [1, 0, 0])).as_matrix()
+        twisted = np.array([particle.intensity.turned(turn).coefficients[row] for row, turn in enumerate(turns)])
+        particle = replace(particle, intensity=replace(particle.intensity, coefficients=twisted))
+        return found._replace(model=found.model.with_particle(number, particle))
 
-    def as_two_kinds(trials, _):
-        return [trials.finished(*trials.begun(np.flatnonzero(members))) for members in (truth == 0, truth > 0)], None
-
-    # In the second class, half A has only cubes and half B has none.
-    halves = np.where(truth, truth - 1, np.arange(len(truth)) % 2).astype(np.int8)
-    monkeypatch.setattr(reading, "_dealt", lambda *_: halves)
-    monkeypatch.setattr(classes, "search", as_two_kinds)
+    config, _, truth = mixed(tmp_path / "data", [built_in(), built_in("cube")], (900, 400))
+    monkeypatch.setattr(outline, "fit_all", astray)
     result = semc_dask.run(config, tmp_path / "out", phase=False, workers=1)
-    assert [each["verdict"] for each in result.summary()["classes"]] == ["resolved"]
+    assert len(result.summary()["classes"]) == 1
     assert any("their halves did not agree" in each for each in result.summary()["warnings"])
     assert (result.flags()[truth == 1] == 3).all() and (result.classes()[truth == 1] == -1).all()
     assert np.mean(result.classes()[truth == 0] == 0) > 0.9
-
-
-@pytest.mark.slow
-def test_the_outliers_of_a_class_become_a_class_if_they_are_a_particle(tmp_path):
-    config, _, truth = mixed(tmp_path / "data", [built_in(), built_in("cube")], (800, 120))
-    store = Store.open(semc_dask.import_patterns(config, tmp_path / "p.zarr"))
-    (tmp_path / "checkpoints").mkdir()
-    run = Run(InlineExecutor(), State(), Checkpoints(tmp_path, {"a": 1}))
-    with one_blas_thread:
-        trials = ClassSearch(run, store, Settings.checked(0, None, True, False, None, None), False)
-        parent = trials.begun(store.numbers())[0]
-        same, found = class_from_outliers(trials, parent, True)
-        assert same is parent and np.mean(truth[found.store.numbers()]) > 0.85
-        assert class_from_outliers(trials, found, True) == []
-
-
-def test_a_class_that_lies_in_one_half_of_the_store_gets_halves_of_its_own(stored):
-    store = Store.open(stored)
-    numbers = store.halves()[0].numbers()[:200]
-    assert [half.n_patterns for half in with_members(store, numbers, None).halves()] == [100, 100]
-    numbers = store.numbers()[:200]
-    assert (with_members(store, numbers, None).table.half == store.table.half)[numbers].all()
 
 
 @pytest.mark.slow
@@ -174,18 +153,18 @@ def test_a_rare_kind_is_found_and_a_stopped_search_resumes_to_the_same_bits(tmp_
             board.model = lambda *_: any((tmp_path / name / "checkpoints").glob(stop_at)) and checkpoints.close()
         with one_blas_thread:
             run = Run(InlineExecutor(pickled=True), board, checkpoints)
-            return reconstruct_classes(run, store, Settings.checked(0, None, True, True, None, None), False)
+            return outline.reconstruct(run, store, Settings.checked(0, None, True, True, None, None), False)
 
     whole = solved("whole")
     assert len(whole.classes) == 2 and whole.classes[1].resembles is None
     assert np.mean(whole.probabilities.argmax(1) == truth) > 0.98
-    for stop_at in ("trial1-*", "class0-start-half-b-*"):
+    for stop_at in ("search-0-3.*", "half-a-0-all-merge*"):
         with pytest.raises(Stopped):
             solved("stopped", stop_at)
     resumed = solved("stopped")
     np.testing.assert_array_equal(resumed.probabilities, whole.probabilities)
     for pair in zip(resumed.classes, whole.classes, strict=True):
-        np.testing.assert_array_equal(*(each.found.whole.estimate.intensity.coefficients for each in pair))
+        np.testing.assert_array_equal(*(each.intensity.coefficients for each in pair))
 
 
 @pytest.mark.slow

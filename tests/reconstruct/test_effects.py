@@ -112,15 +112,15 @@ def test_the_command_ends_with_a_centre_that_takes_the_offset_away(simulated, le
 
 @pytest.mark.slow
 @pytest.mark.parametrize("effect", ["background", "directions"])
-def test_a_run_that_is_stopped_after_each_checkpoint_of_learning_gives_the_same_bits(
+def test_a_run_that_is_stopped_after_each_checkpoint_gives_the_same_bits(
     simulated, learnt, tmp_path, monkeypatch, effect
 ):
     whole, save, places, result = learnt(effect), Checkpoints.save, [], None
 
     def save_and_stop(self, name, value, part, place):
         save(self, name, value, part, place)
-        if place.startswith("Learn"):
-            places.append((part, place))
+        if place.startswith(("Search", "Merge")):
+            places.append((name, place))
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Checkpoints, "save", save_and_stop)

@@ -91,12 +91,13 @@ def test_files_are_not_followed_with_given_factors(project):
 
 
 def test_a_run_holds_to_the_factors_whether_they_are_right_or_wrong(simulation, tmp_path, rng):
-    correlations = []
+    found = []
     for name, factors in (("right", simulation.fluence), ("wrong", rng.permutation(simulation.fluence))):
         config = write_project(tmp_path / name, simulation.experiment.detector, 2.0, [simulation.photons])
         with_scales(config, 70 * factors)
         result = semc_dask.run(config, tmp_path / name / "out", workers=1, phase=False)
         np.testing.assert_allclose(result.fluences(), factors / factors.mean(), rtol=1e-6)
-        correlations.append(simulation.agreement(result.volume()).mean_correlation)
-    assert correlations[0] > 0.985
-    assert correlations[1] < correlations[0] - 0.01
+        found.append((simulation.agreement(result.volume()), result.summary()["verdict"]))
+    (right, right_verdict), (wrong, _) = found
+    assert right.mean_correlation > 0.985 and right_verdict == "resolved"
+    assert wrong.r_factor > 2 * right.r_factor

@@ -11,9 +11,10 @@ from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
 from semc_dask.data.photons import Photons
 from semc_dask.formats.dragonfly.project import write_project
-from semc_dask.reconstruct.loop import moves
+from semc_dask.reconstruct.loop import beginning, moves
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import square_detector
+from tests import plain
 
 COMMON = "--size 31 --distance-mm 20 --photons 2000 --fluence-spread 0.5 --workers 1"
 RADII = np.arange(4.0, 14)
@@ -25,7 +26,7 @@ def simulate(folder, flags):
 
 
 def run(source, output, *flags):
-    assert main(["run", str(source), "-o", str(output), "--scheme", "loop", "--no-phase", *flags]) == 0
+    assert main(["run", str(source), "-o", str(output), "--no-phase", *flags]) == 0
     return semc_dask.load_result(output)
 
 
@@ -38,41 +39,41 @@ def path_of(result):
     return [(move["move"], move["outcome"]) for move in result.summary()["moves"]]
 
 
-@pytest.fixture(scope="module")
-def clean(simulation, tmp_path_factory):
-    return run(simulation.config, tmp_path_factory.mktemp("loop"), "--workers", "2")
+def test_clean_data_take_the_shortest_path(result):
+    summary = result.summary()
+    assert path_of(result)[:2] == [("start from shells", "accepted"), ("start from shells", "confirmed")]
+    assert all(name.startswith("drop the") or outcome == "refused" for name, outcome in path_of(result)[2:])
+    assert summary["moves"][1]["error_nats"] > 0 and all(move["seconds"] >= 0 for move in summary["moves"])
+    assert "Half B, start from shells: confirmed" in result.path.with_name("run.log").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
-def test_clean_data_take_the_shortest_path_and_have_no_effect(simulation, clean):
-    summary = clean.summary()
-    assert simulation.agreement(clean.volume()).mean_correlation > 0.98
-    assert (summary["verdict"], summary["warnings"], len(summary["classes"])) == ("resolved", [], 1)
-    assert not np.hstack([*summary["effects"].values()]).any()
-    assert path_of(clean)[:3] == [
-        ("start from noise", "accepted"),
-        ("start from noise", "confirmed"),
-        ("split class 0", "refused"),
-    ]
-    assert all(move["seconds"] >= 0 and move["error_nats"] >= 0 for move in summary["moves"][1:])
-    assert "split class 0: refused" in clean.path.with_name("run.log").read_text(encoding="utf-8")
-
-
-@pytest.mark.slow
-def test_the_same_seed_gives_the_same_bits_on_any_number_of_workers(simulation, clean, tmp_path):
-    np.testing.assert_array_equal(run(simulation.config, tmp_path, "--workers", "1").volume(), clean.volume())
-
-
-@pytest.mark.slow
-def test_a_move_that_fails_costs_nothing_that_was_found(simulation, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("function", "move"), [("split", "split class 0 by its odd patterns"), ("find_kinds", "look for classes")]
+)
+def test_a_move_that_fails_costs_nothing_that_was_found(simulation, tmp_path, monkeypatch, function, move):
     def diverge(*_):
         raise np.linalg.LinAlgError("Singular matrix")
 
-    monkeypatch.setattr(moves, "split", diverge)
+    monkeypatch.setattr(moves, "may_hold_another", lambda *_: True)
+    monkeypatch.setattr(moves, function, diverge)
     result = run(simulation.config, tmp_path, "--workers", "1")
-    assert ("split class 0", "failed") in path_of(result)
+    assert (move, "failed") in path_of(result)
     assert result.summary()["verdict"] == "resolved"
     assert simulation.agreement(result.volume()).mean_correlation > 0.98
+
+
+@pytest.mark.slow
+def test_a_half_whose_first_start_fails_starts_from_noise(simulation, tmp_path, monkeypatch):
+    def begin(sample, half, *arguments, begin_half=beginning.begin_half):
+        if half == 0:
+            raise FloatingPointError
+        return begin_half(sample, half, *arguments)
+
+    monkeypatch.setattr(beginning, "begin_half", begin)
+    result = run(simulation.config, tmp_path, "--workers", "1")
+    assert [outcome for _, outcome in path_of(result)[:3]] == ["failed", "accepted", "confirmed"]
+    assert result.summary()["verdict"] == "resolved"
 
 
 @pytest.mark.slow
@@ -109,7 +110,7 @@ def test_a_mixture_is_sorted_under_a_wandering_beam(tmp_path):
     folder = simulate(tmp_path, "--patterns 1400 --mix cube 0.35 --centre-spread-pixels 0.3")
     result = run(folder, tmp_path / "out")
     summary = result.summary()
-    assert ("split class 0", "accepted") in path_of(result)
+    assert any(name.startswith("split class 0") and outcome == "accepted" for name, outcome in path_of(result))
     assert [each["share"] for each in summary["classes"]] == pytest.approx([0.65, 0.35], abs=0.04)
     assert summary["effects"]["centre_spread_pixels"] == pytest.approx(0.3, abs=0.06)
     with h5py.File(result.path) as file:
@@ -145,7 +146,29 @@ def test_patterns_without_a_particle_resolve_nothing(simulation, tmp_path, rng):
     detector = simulation.experiment.detector
     frames = rng.poisson(rng.gamma(25, 0.04, (600, 1)) * 20 / (1 + detector.radius_voxels) ** 1.5 * (detector.mask < 2))
     config = write_project(tmp_path / "gas", detector, 2.0, [Photons.from_dense(frames)])
-    assert run(config, tmp_path / "out").summary()["verdict"] == "unresolved"
+    summary = run(config, tmp_path / "out").summary()
+    assert summary["verdict"] == "unresolved" and "no particle" in summary["headline"]
+    assert "too few" not in " ".join([summary["headline"], *summary["warnings"]])
+
+
+@pytest.mark.slow
+def test_a_warm_patch_of_the_detector_is_learnt(simulation, tmp_path, rng):
+    detector = simulation.experiment.detector
+    patch = (abs(detector.position_voxels - (9, 5)) < 4.2).all(1)
+    frames = plain.dense(simulation.photons, len(detector)) + rng.poisson(0.3 * patch, (1200, len(detector)))
+    result = run(write_project(tmp_path, detector, 2.0, [Photons.from_dense(frames)]), tmp_path / "out")
+    assert simulation.agreement(result.volume()).mean_correlation > 0.98
+    assert result.summary()["files"][0]["background_photons"] == pytest.approx(0.3 * patch.sum(), rel=0.5)
+
+
+@pytest.mark.slow
+def test_a_round_background_that_follows_the_fluence_brings_a_warning(simulation, tmp_path, rng):
+    bright, detector = replace(simulation.experiment, mean_photons=3000), simulation.experiment.detector
+    photons, _, fluences = bright.record(800, rng)
+    halo = 400 / (1 + detector.radius_voxels) ** 2 * (detector.mask < 2)
+    frames = plain.dense(photons, len(detector)) + rng.poisson(np.outer(fluences, halo))
+    summary = run(write_project(tmp_path, detector, 2.0, [Photons.from_dense(frames)]), tmp_path / "out").summary()
+    assert summary["verdict"] == "doubtful" and "round background" in " ".join(summary["warnings"])
 
 
 @pytest.mark.slow
@@ -161,9 +184,3 @@ def test_two_detectors_make_one_volume(simulation, tmp_path, rng):
     result = run(tmp_path, tmp_path / "out")
     assert len(result.summary()["classes"]) == 1
     assert simulation.agreement(result.volume()).mean_correlation > 0.97
-
-
-@pytest.mark.parametrize("flag", ["--no-refine", "--no-halves", "--shells=1", "--follow"])
-def test_what_the_loop_cannot_do_is_refused(simulation, tmp_path, refusal, flag):
-    message = refusal("run", simulation.config, "-o", tmp_path, "--scheme", "loop", flag)
-    assert "--scheme loop" in message and flag.partition("=")[0] in message

@@ -12,6 +12,7 @@ import semc_dask
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct import passes
 from semc_dask.reconstruct.checkpoints import Checkpoints
+from semc_dask.reconstruct.loop import outline
 from semc_dask.reconstruct.sum_tree import SumTree
 from semc_dask.sphere.harmonics import random_coefficients
 from tests.commands import driver
@@ -60,7 +61,7 @@ def test_a_checkpoint_comes_back_as_it_was_or_not_at_all(tmp_path, rng, caplog):
 @pytest.mark.slow
 def test_a_run_that_is_killed_at_stage_after_stage_reaches_the_same_result(simulation, result, tmp_path, refusal):
     arguments, places = (simulation.config, "-o", tmp_path, "--workers", 1), []
-    for sign in ("patterns.zarr", "checkpoints/half-a-0-refine.npz", "checkpoints/half-b-0-sharpen.npz"):
+    for sign in ("patterns.zarr", "checkpoints/search-1-1.npz", "checkpoints/half-b-0-all-merge.npz"):
         with driver(*arguments) as run:
             while not (tmp_path / sign).exists():
                 assert run.process.poll() is None
@@ -70,8 +71,8 @@ def test_a_run_that_is_killed_at_stage_after_stage_reaches_the_same_result(simul
     assert "checkpoints of another run" in refusal("run", *arguments, "--seed", 1)
     with driver(*arguments[:3]) as run:
         assert run.end() == 0
-    assert "half A after Refine, bandlimit" in places[-1]
-    assert re.search(r"Resuming from the checkpoint: half A after Sharpen, pass \d; half B after Sharpen", run.said)
+    assert "half A after Refine" in places[-1]
+    assert re.search(r"Resuming from the checkpoint: .*half A after Merge, pass \d; half B after Merge", run.said)
     assert not re.search("^(Import|Shells)", run.said, re.MULTILINE)
     assert_same(tmp_path, result)
 
@@ -127,7 +128,8 @@ def test_a_pass_that_was_cut_otherwise_is_done_again(stored, tmp_path, monkeypat
     whole = semc_dask.run(stored, tmp_path / "whole", **settings)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(passes, "_MOST_CHUNK", 100)
+        fit_all = outline.fit_all
+        patch.setattr(outline, "fit_all", lambda *given: patch.setattr(passes, "_MOST_CHUNK", 100) or fit_all(*given))
         patch.setattr(Checkpoints, "save", save_and_stop_at("of a pass"))
         semc_dask.run(stored, tmp_path / "out", **settings)
     np.testing.assert_array_equal(semc_dask.run(stored, tmp_path / "out", **settings).volume(), whole.volume())

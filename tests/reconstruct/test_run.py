@@ -14,7 +14,6 @@ from semc_dask.analysis.compare import compare
 from semc_dask.api import outputs
 from semc_dask.cli.main import main
 from semc_dask.data.photons import Photons
-from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
@@ -22,7 +21,7 @@ from semc_dask.monitor.state import State
 from semc_dask.reconstruct.checkpoints import Checkpoints
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import InlineExecutor
-from semc_dask.reconstruct.halves import reconstruct
+from semc_dask.reconstruct.loop.outline import reconstruct
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.simulate.particles import built_in
@@ -96,7 +95,7 @@ def test_tasks_that_run_inline_and_pickled_give_the_very_same_result(result, sto
     settings = Settings.checked(0, None, True, True, None, None)
     with one_blas_thread:
         found = reconstruct(run, Store.open(stored), settings, at_once=False)
-    np.testing.assert_array_equal(found.whole.estimate.intensity.coefficients, result.harmonics()[1])
+    np.testing.assert_array_equal(found.classes[0].intensity.coefficients, result.harmonics()[1])
 
 
 @pytest.mark.slow
@@ -193,7 +192,6 @@ def test_a_small_particle_on_a_fine_detector_has_no_unmeasured_shell(tmp_path):
 
 def test_a_diverged_model_is_never_written(project, tmp_path, refusal, monkeypatch):
     monkeypatch.setattr(Geometry, "from_shells", lambda *_: Intensity(np.arange(4.0), np.nan * flat(4, 3)))
-    monkeypatch.setattr(RingModel, "of", lambda on_rings, _, search, __: RingModel(flat(len(on_rings), 3), search))
     assert "no stable volume" in refusal("run", project, "-o", tmp_path, "--scheme", "paper", "--max-bandlimit", 3)
     assert not (tmp_path / "intensity.h5").exists()
 

@@ -16,12 +16,12 @@ from semc_dask.model.thick_shell import thick_shell
 from semc_dask.monitor.state import State
 from semc_dask.reconstruct import shell_graph
 from semc_dask.reconstruct.checkpoints import Checkpoints
-from semc_dask.reconstruct.classes import Class, Mixture
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import InlineExecutor
-from semc_dask.reconstruct.halves import reconstruct
+from semc_dask.reconstruct.loop.outline import reconstruct
 from semc_dask.reconstruct.outcome import conclude
 from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.unrefined.thick_shells import reconstruct_unrefined
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.simulate.particles import built_in
 from semc_dask.sphere import harmonics
@@ -41,14 +41,14 @@ def store(simulation, tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr("semc_dask.reconstruct.steps.batch_size", lambda _: 300)
+    monkeypatch.setattr("semc_dask.reconstruct.shells.batch_size", lambda _: 300)
 
 
 def solve(store, settings, folder, executor=None):
     run = Run(executor or InlineExecutor(), State(), Checkpoints(folder, {"a": 1}))
     with one_blas_thread:
-        found = reconstruct(run, store, settings, at_once=False)
-        return conclude(InlineExecutor(), store, settings, Mixture((Class(store, found),)))
+        found = (reconstruct if settings.refine else reconstruct_unrefined)(run, store, settings, at_once=False)
+        return conclude(InlineExecutor(), store, settings, found)
 
 
 def dependencies(dask_scheduler):

@@ -14,7 +14,8 @@ from semc_dask.analysis.halves import HalfScores
 from semc_dask.data.photons import Photons
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.steps import Reconstruction
+from semc_dask.reconstruct.loop import outline
+from semc_dask.reconstruct.loop.sample import Sample
 from semc_dask.sphere import harmonics
 from semc_dask.store.reading import Store
 from tests import plain
@@ -119,61 +120,44 @@ def test_too_few_patterns_are_used_whole_and_it_is_said(project, tmp_path):
     assert "too few patterns to split" in summary["warnings"][0]
 
 
-@pytest.mark.parametrize(
-    ("n_wrong", "lead", "verdict", "n_retries"), [(1, 1, "resolved", 1), (3, 1, "doubtful", 2), (1, 2, "resolved", 2)]
-)
+@pytest.mark.parametrize("n_wrong", [1, 3])
 @pytest.mark.slow
-def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypatch, n_wrong, lead, verdict, n_retries):
-    """A wrong optimum is played by a volume that is twisted from shell to shell, and fits a little worse.
+def test_a_half_in_a_wrong_optimum_is_tried_again(simulation, tmp_path, monkeypatch, n_wrong):
+    """A wrong optimum is played by a volume that is twisted from shell to shell."""
+    refine, tries = Sample.refine, []
 
-    With a `lead`, that half's patterns gain more from any volume, so that the other half is suspected first.
-    """
-    original, attempts = Reconstruction.refined, []
-
-    def refined(self, model=None):
-        found = original(self, model)
-        merged, factor = found.estimate.merged, lead if self._store.half == 1 else 1
-        merged = replace(merged, fits=merged.fits.having(log_likelihood=factor * merged.fits.log_likelihood))
-        return replace(found, estimate=replace(found.estimate, merged=merged))
-
-    def astray(self, model=None):
-        if self._store.half != 1:
-            return refined(self, model)
-        attempts.append(self._settings.seed)
-        found = refined(self) if len(attempts) == 1 or len(attempts) > n_wrong else astray.first
-        if len(attempts) > n_wrong:
+    def astray(self, half, *arguments):
+        found = refine(self, half, *arguments)
+        if half == 0 or len(arguments) > 1 or len(tries) == n_wrong:
             return found
-        astray.first, right, merged = found, found.estimate.intensity, found.estimate.merged
-        turns = Rotation.from_rotvec(np.outer(right.radius_voxels / 10, [1, 0, 0])).as_matrix()
-        twisted = np.array([right.turned(turn).coefficients[index] for index, turn in enumerate(turns)])
-        merged = replace(merged, fits=merged.fits.having(log_likelihood=0.7 * merged.fits.log_likelihood))
-        return replace(
-            found, estimate=replace(found.estimate, intensity=replace(right, coefficients=twisted), merged=merged)
-        )
+        tries.append(particle := found.model.particles[0])
+        turns = Rotation.from_rotvec(np.outer(particle.intensity.radius_voxels / 5, [1, 0, 0])).as_matrix()
+        twisted = np.array([particle.intensity.turned(turn).coefficients[index] for index, turn in enumerate(turns)])
+        particle = replace(particle, intensity=replace(particle.intensity, coefficients=twisted))
+        return self.judge(half, found.model.with_particle(0, particle))
 
-    monkeypatch.setattr(Reconstruction, "refined", astray)
-    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons.take(np.arange(400))])
-    result = semc_dask.run(config, tmp_path / "out", phase=False)
-    assert (result.summary()["verdict"], result.summary()["retries"]) == (verdict, n_retries)
-    assert len(set(attempts)) == len(attempts)
+    monkeypatch.setattr(Sample, "refine", astray)
+    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons.take(np.arange(600))])
+    result = semc_dask.run(config, tmp_path / "out", phase=False, workers=1)
+    starts = [move["outcome"] for move in result.summary()["moves"] if move["move"].startswith("start")]
+    assert starts == ["accepted", *["refused"] * n_wrong, "confirmed"]
+    assert (result.summary()["verdict"], result.summary()["retries"]) == ("resolved", n_wrong)
     assert simulation.agreement(result.volume()).mean_correlation > 0.98
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("weak", [0, 1])
-def test_what_is_amiss_in_either_half_reaches_the_verdict(simulation, tmp_path, monkeypatch, weak):
-    """The halves are only joined, so no later pass can speak for them."""
-    refined = Reconstruction.refined
+def test_a_half_that_was_still_changing_reaches_the_verdict(simulation, tmp_path, monkeypatch, weak):
+    def unsettled(run, store, *arguments, fit_all=outline.fit_all):
+        return fit_all(run, store, *arguments)._replace(is_settled=store.half != weak)
 
-    def flawed(self, model=None):
-        found, is_weak = refined(self, model), self._store.half == weak
-        estimate = replace(found.estimate, most_patterns_rejected=is_weak, is_settled=not is_weak)
-        return replace(found, estimate=estimate, self_rotation_cc=0.3 if is_weak else 0.9)
-
-    monkeypatch.setattr(Reconstruction, "refined", flawed)
-    monkeypatch.setattr(Reconstruction, "polished", lambda _, estimate: estimate)
-    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons.view(0, 400)])
+    monkeypatch.setattr(outline, "fit_all", unsettled)
+    config = write_project(tmp_path, simulation.experiment.detector, 2.0, [simulation.photons.view(0, 600)])
     summary = semc_dask.run(config, tmp_path / "out", phase=False, workers=1).summary()
-    assert (summary["verdict"], summary["symmetry"]["support"]) == ("doubtful", 0.3)
-    for words in ("do not support the symmetry", "Most patterns do not fit", "still changing"):
-        assert words in " ".join(summary["warnings"])
+    assert summary["verdict"] == "doubtful" and "still changing" in " ".join(summary["warnings"])
+
+
+@pytest.mark.slow
+def test_a_false_symmetry_is_doubted(stored, tmp_path):
+    summary = semc_dask.run(stored, tmp_path, symmetry="D3", phase=False, workers=1).summary()
+    assert summary["verdict"] != "resolved" and "do not support the symmetry D3" in " ".join(summary["warnings"])

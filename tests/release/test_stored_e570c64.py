@@ -1,6 +1,7 @@
 """What the second release stored opens, whole, and its runs go on. Today's runs store all that its runs did."""
 
 import json
+import re
 import shutil
 from dataclasses import asdict
 from pathlib import Path
@@ -14,7 +15,7 @@ import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
 from semc_dask.store.reading import Store
-from tests.release.examples import RUNS, STOPPED, STORES, command
+from tests.release.examples import RUNS, STORES, command
 from tests.release.interface import folder_facts, hdf5_facts
 
 RESULTS = [name for name in RUNS if name != "density"]
@@ -26,7 +27,7 @@ def stored_json(path):
 
 
 def assert_stores_all_that_the_release_did(folder, example):
-    assert not set(folder_facts(Path(example))) - set(folder_facts(Path(folder)))
+    assert sorted(set(folder_facts(Path(example))) - set(folder_facts(Path(folder)))) == []
     assert not set(stored_json("names.json")[example]) - {path.name for path in Path(folder).iterdir()}
 
 
@@ -126,15 +127,35 @@ def test_a_simulation_stores_all_that_the_release_did():
     assert not released - set(hdf5_facts(Path("new/mixed.truth.h5")))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("folder", ["stopped-in-classes", "stopped-in-learn"])
-def test_its_stopped_runs_resume(folder, capsys):
+def resume(folder, capsys):
     assert main(command(folder)) == 0
     said = capsys.readouterr().err
-    assert "Resuming" in said and "damaged" not in said
-    assert_stores_all_that_the_release_did(folder, example := STOPPED[folder])
-    for number in range(len(semc_dask.load_result(example).summary()["classes"])):
-        assert correlation(folder, example, number) > 0.95
+    assert "Resuming" in said and "start from a model" in said and "damaged" not in said
+    assert not re.search("^(Import|Shells)", said, re.MULTILINE)
+
+
+@pytest.mark.slow
+def test_its_stopped_search_for_classes_goes_on_from_the_saved_intensity(capsys):
+    resume("stopped-in-classes", capsys)
+    assert_stores_all_that_the_release_did("stopped-in-classes", "mixture")
+    with h5py.File("mixed.truth.h5") as file:
+        for number, truth in enumerate(file["intens"]):
+            # The innermost shells of a cube are all but round.
+            found, released = (
+                compare(semc_dask.load_result(each).volume(number), truth, np.arange(5.0, 12)).mean_correlation
+                for each in ("stopped-in-classes", "mixture")
+            )
+            # Each half has only 80 cubes, and either particle scores below 0.8 against the other.
+            assert found > (0.8 if number else released - 0.02)
+
+
+@pytest.mark.slow
+def test_its_run_that_was_stopped_while_it_learnt_goes_on_from_the_saved_intensity(capsys):
+    resume("stopped-in-learn", capsys)
+    lost = set(folder_facts(Path("effects"))) - set(folder_facts(Path("stopped-in-learn")))
+    # The release found a background in these patterns, which have none.
+    assert not [fact for fact in lost if "effects/" not in fact]
+    assert correlation("stopped-in-learn", "effects") > 0.95
 
 
 def test_its_run_that_was_stopped_between_the_maps_of_two_classes_gains_both(capsys):

@@ -65,7 +65,12 @@ def test_its_stopped_runs_resume(release, capsys, folder, place):
     assert main(["run", "patterns.zarr", "-o", folder, "--max-bandlimit", "7"]) == 0
     said = capsys.readouterr().err
     assert place in said and "damaged" not in said
-    assert correlation(*(semc_dask.load_result(name).volume() for name in (folder, "finished"))) > 0.98
+    assert "start from a model" in said
+    with h5py.File("patterns.truth.h5") as file:
+        found, released = (
+            correlation(semc_dask.load_result(name).volume(), file["intens"][0]) for name in (folder, "finished")
+        )
+    assert found > released - 0.01
 
 
 def test_a_fault_in_the_program_is_not_called_a_damaged_checkpoint(release, monkeypatch):

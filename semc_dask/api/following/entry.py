@@ -54,8 +54,6 @@ def _check(request: Request) -> None:
     if not (settings.refine and settings.halves):
         remedy = "Leave out --no-refine, --no-halves and --scheme paper"
         raise InputError("--follow", "needs the joint passes and both halves", remedy)
-    if settings.loop:
-        raise InputError("--scheme loop", "does not take --follow", "Use the default scheme")
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
     if layout.is_store(source):

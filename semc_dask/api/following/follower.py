@@ -175,7 +175,7 @@ class Follower(ExitStack):
         if not live.stores_in_use:
             memory.release(had_trial or entry["update"] % _COLLECTING_UPDATES == 1)
         if not is_last:
-            live.try_afresh(store)
+            live.try_afresh(growing)
             if request.phase:
                 self._phasing.offer(load_result(request.output), store.n_patterns)
         return True

@@ -13,7 +13,7 @@ from semc_dask.constants.classes import AVERAGE_BUDGETS, AVERAGE_FLOOR, AVERAGE_
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc.classes import invariants
-from semc_dask.emc.e_step import nominal
+from semc_dask.emc.e_step.missing_values import fill_missing
 
 _SLAB_VALUES = 1 << 20
 
@@ -39,7 +39,7 @@ def e_step(averages: np.ndarray, shares: np.ndarray, rings: Rings, photons: Phot
     plain, logs = (fft.rfft(each.astype(np.float32))[..., :n_orders].T.conj() for each in (averages, np.log(averages)))
     for setup, rows, part in photons.by_setup():
         own = rings.setup(setup)
-        exposure, part = np.ascontiguousarray(own.exposure(n_orders).T), nominal.filled(own, part)
+        exposure, part = np.ascontiguousarray(own.exposure(n_orders).T), fill_missing(own, part)
         expected = np.maximum(fft.irfft(np.einsum("ns,nsk->kn", exposure, plain), n_angles), 1e-30)
         for first in range(0, len(part), step):
             moments = own.harmonics(part.view(first, first + step), n_orders)[..., :n_orders]
@@ -82,7 +82,7 @@ def learnt(
         apart = np.minimum(apart, ((points - points[seed]) ** 2).sum(1) + 1e-9)
         one = photons.take(np.array([seed]))
         own = rings.setup(int(one.table.setup[0]))
-        cosines, sines = own.harmonics(nominal.filled(own, one), n_orders)[0, ..., :n_orders]
+        cosines, sines = own.harmonics(fill_missing(own, one), n_orders)[0, ..., :n_orders]
         starts.append([cosines - 1j * sines, own.exposure(n_orders) * counts[seed] / (own.weights.sum() + 1e-30)])
     averages, shares = m_step(np.swapaxes(starts, 0, 1), rings, bandlimits), np.full(n_classes, 1 / n_classes)
     for budget in np.geomspace(*AVERAGE_BUDGETS, AVERAGE_STEPS):

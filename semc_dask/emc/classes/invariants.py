@@ -14,11 +14,12 @@ from semc_dask.constants.classes import (
     LEAST_SHARE,
     N_GROUPS,
     ROUND_GROUP,
+    WEAK_LINK,
 )
 from semc_dask.constants.outliers import DIM_SHARE
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step import nominal
+from semc_dask.emc.e_step.missing_values import fill_missing
 
 _N_ORDERS = 16
 _ORDER_BANDS = ([2], [4, 6], [8, 10, 12, 14])
@@ -34,7 +35,7 @@ def features(shells: Rings, photons: Photons) -> tuple[np.ndarray, np.ndarray]:
     profiles, contrasts = np.zeros((len(photons), n_bands)), np.zeros((len(photons), n_bands * len(_ORDER_BANDS)))
     for setup, rows, part in photons.by_setup():
         rings = shells.setup(setup)
-        moments = rings.harmonics(nominal.filled(rings, part), _N_ORDERS)[..., :_N_ORDERS]
+        moments = rings.harmonics(fill_missing(rings, part), _N_ORDERS)[..., :_N_ORDERS]
         counts, exposure = moments[:, 0, :, 0].astype(float), rings.exposure(_N_ORDERS)
         # What the gaps do to a featureless pattern is taken out.
         even = counts[..., None] * (exposure.conj() / np.maximum(exposure[:, :1].real, 1e-30))
@@ -76,11 +77,6 @@ def _sharpness(profiles: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
     return (np.split(contrasts, len(_ORDER_BANDS), 1)[1] ** 2 / (profiles + 1e-9)).sum(1) / (profiles.sum(1) + 1e-9)
 
 
-def are_speckled(shells: Rings, photons: Photons) -> np.ndarray:
-    """Which patterns (pattern,) are too far from round to be droplets."""
-    return _sharpness(*features(shells, photons)) > 2 * ROUND_GROUP
-
-
 def _is_junk(labels: np.ndarray, profiles: np.ndarray, contrasts: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """Which groups (group,) are blanks, droplets or double hits. None may be empty."""
     members = labels == np.arange(labels.max() + 1)[:, None]
@@ -93,11 +89,8 @@ def _is_junk(labels: np.ndarray, profiles: np.ndarray, contrasts: np.ndarray, si
     return is_junk | is_double.any(1)
 
 
-def kinds(shells: Rings, photons: Photons, weak_link: float | None, rng: np.random.Generator) -> list[np.ndarray]:
-    """The rows of each set of patterns that may be a kind of particle, the largest first. Plain junk is in none.
-
-    Groups that overlap by more than `weak_link` are joined. With None, all are joined but for the weakest link.
-    """
+def kinds(shells: Rings, photons: Photons, rng: np.random.Generator) -> list[np.ndarray]:
+    """The rows of each set of patterns that may be a kind of particle, the largest first. Plain junk is in none."""
     signal = photons.totals(shells.ring_of >= 0)
     if shells.background is not None:
         per_setup = np.bincount(shells.detector.setups, shells.background * (shells.ring_of >= 0))
@@ -113,14 +106,9 @@ def kinds(shells: Rings, photons: Photons, weak_link: float | None, rng: np.rand
     sizes, groups = weights.sum(1), weights.argmax(0)
     if len(weights) < 2:
         return [lit]
-    overlaps = np.triu(weights @ weights.T / np.minimum(sizes[:, None], sizes), 1)
-    overlaps = overlaps + overlaps.T
-    found: list[np.ndarray] = []
-    for link in [weak_link] if weak_link else np.unique(overlaps):
-        is_joined = np.linalg.matrix_power((overlaps > link) | np.eye(len(sizes), dtype=bool), len(sizes))
-        labels = np.unique(is_joined.argmax(0), return_inverse=True)[1][groups]
-        parts = [lit[labels == each] for each in np.flatnonzero(~_is_junk(labels, profiles, contrasts, signal))]
-        found = [rows for rows in parts if len(rows) >= max(LEAST_SHARE * len(photons), LEAST_MEMBERS)]
-        if len(found) > 1:
-            break
+    overlaps = weights @ weights.T / np.minimum(sizes[:, None], sizes)
+    is_joined = np.linalg.matrix_power((overlaps > WEAK_LINK) | np.eye(len(sizes), dtype=bool), len(sizes))
+    labels = np.unique(is_joined.argmax(0), return_inverse=True)[1][groups]
+    parts = [lit[labels == each] for each in np.flatnonzero(~_is_junk(labels, profiles, contrasts, signal))]
+    found = [rows for rows in parts if len(rows) >= max(LEAST_SHARE * len(photons), LEAST_MEMBERS)]
     return sorted(found, key=len, reverse=True)

@@ -13,9 +13,10 @@ import numpy as np
 from semc_dask.constants.e_step import CUTOFF, FLOOR
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step import isotropic_background, nominal, posterior
+from semc_dask.emc.e_step import isotropic_background, posterior
 from semc_dask.emc.e_step.folded import Folded, slab_size
 from semc_dask.emc.e_step.grid import OrientationGrid, orientation_grid
+from semc_dask.emc.e_step.missing_values import fill_missing
 from semc_dask.emc.sums import GridSums
 from semc_dask.model import fluence
 from semc_dask.model.shell_model import ShellModel
@@ -108,7 +109,7 @@ class Pool:
         self._n_patterns, self._parts = len(photons), []
         for setup, rows, part in photons.by_setup():
             own = rings.setup(setup)
-            self._parts.append((own, rows, Folded.of(own, nominal.filled(own, part), bandlimit, fluence_shape)))
+            self._parts.append((own, rows, Folded.of(own, fill_missing(own, part), bandlimit, fluence_shape)))
 
     def e_step(self, model: ShellModel, cutoff: float = CUTOFF) -> GridSums:
         """The sums of all its patterns."""

@@ -16,7 +16,6 @@ from semc_dask.constants.outliers import (
     CROWD_RATIO,
     CROWD_SIGMAS,
     DROPLET_DIAMETERS,
-    EXCESS_LIMITS,
     FEW_PHOTONS,
     MARGIN_NATS,
     SCREENED_MARGIN_NATS,
@@ -69,16 +68,6 @@ def tolerated(misfit_histogram: np.ndarray) -> int:
     """
     usual = int(np.searchsorted(np.cumsum(misfit_histogram), USUAL_QUANTILE * misfit_histogram.sum()))
     return usual + 2 if usual else 1
-
-
-def excess_histogram(excess_variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The histogram (share,) for `tolerated` from patterns (pattern,) that were fitted one by one."""
-    return np.bincount(np.searchsorted(EXCESS_LIMITS[: len(SHARES) - 1], 2 * excess_variance), weights, len(SHARES))
-
-
-def most_excess(outlier_cutoff: int) -> float:
-    """The excess variance that such a pattern may have."""
-    return EXCESS_LIMITS[outlier_cutoff - 1] if outlier_cutoff <= len(EXCESS_LIMITS) else np.inf
 
 
 def crowd_weights(views: np.ndarray, neighbours: np.ndarray) -> np.ndarray:

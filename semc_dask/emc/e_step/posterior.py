@@ -424,5 +424,5 @@ def draw_beside_top(
         for pattern in range(first, min(first + BLOCK, len(widths))):
             points[pattern, 0], rest = _take_top(work, pattern - first)
             chances[pattern, 0] = 1
-            if rest > np.exp(-cutoff):
+            if points.shape[1] > 1 and rest > np.exp(-cutoff):
                 _draw_one(work, pattern - first, offsets[pattern], points[pattern, 1:], chances[pattern, 1:])

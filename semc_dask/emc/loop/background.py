@@ -6,6 +6,7 @@ independently. EM crawls along such a valley, so Newton's step is taken in all o
 
     for each particle and ring    the signal S becomes S (1 + alpha) + mean(S) beta
     for each beam                 the background B becomes B (1 + rho) + the envelope x a slow function of the radius
+    for each particle             the prior of log F widens, since a larger B leaves the other photons to vary more
 
 Each pattern's F and b are eliminated from the normal equations, which are then sums over the patterns.
 What is not round, such as a streak or a warm patch, stands out of each pixel's own residuals.
@@ -13,6 +14,7 @@ What is not round, such as a streak or a warm patch, stands out of each pixel's 
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,31 +25,37 @@ from semc_dask.data.rings import Rings, ring_numbers
 from semc_dask.emc.loop import proposals
 from semc_dask.emc.loop.merging import N_TERMS, ROUND_SIGNAL, SIGNAL, SMOOTH, STRAY
 from semc_dask.emc.loop.sums import BackgroundSums
-from semc_dask.model import effects
 from semc_dask.model.components import FLUENCE, SCALE, Beam, Model
 from semc_dask.model.geometry import Geometry
 
 _MOST_BANDS = 64
 _KNOT_RATIO = 1.2
 """Of the radii of neighbouring knots. A power law is followed to a few per cent."""
+_LEAST_KNOT_BANDS = 2
 _STEP_WIDTH = 0.5
 """A step is damped as by a prior this wide, relative to the mean pattern, and so is 0 where the data are mute."""
+
+
+def _band_width(geometry: Geometry) -> float:
+    detector = geometry.detector
+    return max(
+        detector.pitch_voxels, geometry.fringe_voxels / 6, np.ptp(detector.range_voxels(MERGE_ONLY)) / _MOST_BANDS
+    )
 
 
 @lru_cache(maxsize=4)
 def bands(geometry: Geometry) -> np.ndarray:
     """The ring (pixel,), int32, on which the round parts are compared. Pixels that are not in use get ring 0."""
-    detector = geometry.detector
-    width = max(
-        detector.pitch_voxels, geometry.fringe_voxels / 6, np.ptp(detector.range_voxels(MERGE_ONLY)) / _MOST_BANDS
-    )
-    return np.maximum(ring_numbers(detector, width, MERGE_ONLY), 0)
+    return np.maximum(ring_numbers(geometry.detector, _band_width(geometry), MERGE_ONLY), 0)
 
 
 def count_parameters(model: Model, band_of: np.ndarray) -> int:
-    """The alphas and betas of each particle come first, then each beam's change on each ring and its rho."""
+    """The alphas and betas of each particle come first, then each beam's change on each ring and its rho.
+
+    The last are the logarithms of the widths of the fluences' priors.
+    """
     n_bands = int(band_of.max()) + 1
-    return 2 * n_bands * len(model.particles) + (n_bands + 1) * len(model.beams)
+    return (2 * n_bands + 1) * len(model.particles) + (n_bands + 1) * len(model.beams)
 
 
 def add_patterns(
@@ -58,8 +66,9 @@ def add_patterns(
     on_bands: np.ndarray,
     away: np.ndarray,
     precisions: np.ndarray,
+    is_particle: bool,
 ) -> None:
-    """Add `DetectorSums.on_bands` of some patterns to the sums.
+    """Add `DetectorSums.on_bands` of some patterns to the sums. Blanks count with a particle, but have their own prior.
 
     `away` (pattern, unknown) is how far their unknowns lay from the means of priors with these precisions (unknown,).
     """
@@ -95,6 +104,13 @@ def add_patterns(
     first = 2 * n_bands * len(model.particles) + (n_bands + 1) * beam
     places = np.r_[2 * n_bands * particle : 2 * n_bands * (particle + 1), first : first + n_bands + 1]
     sums.matrix[np.ix_([*places, -1], places)] += own
+    if is_particle and model.particles[particle].fluence_spread:
+        # A wider prior draws each fluence less towards the mean.
+        pulls, width = stiffness[0] * away[:, FLUENCE], sums.matrix.shape[1] - len(model.particles) + particle
+        sums.matrix[width, places] += (by_width := pulls @ response[:, 0])
+        sums.matrix[places, width] += by_width
+        sums.matrix[width, width] += pulls**2 @ (1 / stiffness[0] - covariance[:, 0, 0])
+        sums.matrix[-1, width] += pulls @ away[:, FLUENCE] - count
 
 
 @lru_cache(maxsize=4)
@@ -113,12 +129,14 @@ def envelope(geometry: Geometry) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def _hats(detector: Detector) -> np.ndarray:
+def _hats(geometry: Geometry) -> np.ndarray:
     """(pixel, knot): functions of the radius that are 1 at their own knot and 0 at the next."""
-    inner, outer = detector.range_voxels(MERGE_ONLY)
-    inner = max(inner, min(2 * detector.pitch_voxels, outer / 4))
-    count = 2 + int(np.log(outer / inner) / np.log(_KNOT_RATIO))
-    places = np.log(np.clip(detector.radius_voxels, inner, outer) / inner) / np.log(outer / inner) * (count - 1)
+    inner, outer = geometry.detector.range_voxels(MERGE_ONLY)
+    # Between knots that lay closer than the rings can tell apart, the background would zigzag.
+    first = max(inner, _LEAST_KNOT_BANDS * _band_width(geometry) / (_KNOT_RATIO - 1))
+    logs = np.log1p((np.clip(geometry.detector.radius_voxels, inner, outer) - inner) / first)
+    count = 2 + int(logs.max() / np.log(_KNOT_RATIO))
+    places = logs / (logs.max() + 1e-30) * (count - 1)
     return np.maximum(1 - abs(places[:, None] - np.arange(count)), 0)
 
 
@@ -182,9 +200,14 @@ def _parameters(beam: Beam, geometry: Geometry, rings: Rings) -> tuple[np.ndarra
     """What a beam's background may gain: on its pixels (pixel, parameter), in its sums (ring + 1, parameter), and the
     least of each (parameter,) that keeps it positive. The last parameter scales what is not round in it.
     """
-    detector, shape, hats = geometry.detector, envelope(geometry), _hats(geometry.detector)
+    detector, shape, hats = geometry.detector, envelope(geometry), _hats(geometry)
     hats = hats * ((detector.setups == beam.setup) & (detector.mask < IGNORED))[:, None]
-    level = np.maximum(np.linalg.solve(hats.T @ hats + 1e-9 * np.eye(len(hats.T)), (beam.background / shape) @ hats), 0)
+    level = np.maximum(
+        np.linalg.solve(
+            hats.T @ hats + 1e-9 * np.eye(len(hats.T)), (beam.background / np.maximum(shape, 1e-30)) @ hats
+        ),
+        0,
+    )
     on_rings = np.stack([rings.sums(hat * shape) for hat in hats.T], axis=1) / (
         rings.setup(beam.setup).weights[:, None] + 1e-30
     )
@@ -193,13 +216,33 @@ def _parameters(beam: Beam, geometry: Geometry, rings: Rings) -> tuple[np.ndarra
     return on_pixels, in_sums, np.append(-level, -1)
 
 
-def m_step(
-    model: Model, geometry: Geometry, sums: BackgroundSums, is_centred: np.ndarray
-) -> tuple[tuple[Beam, ...], np.ndarray, np.ndarray]:
-    """The beams with their next backgrounds, the rings' radii, and the alphas and betas (particle, 2, ring).
+def _without_widths(matrix: np.ndarray, n_particles: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The curvatures and the slopes of the other parameters if the widths follow them, and how far those fall back."""
+    count = matrix.shape[1] - n_particles
+    response = matrix[count:-1, :count] / (np.diag(matrix[count:-1, count:]) + 1 / _STEP_WIDTH**2)[:, None]
+    reduced = matrix[:, :count] - matrix[:, count:] @ response
+    return reduced[:count], reduced[-1], response
 
-    Those two leave out what the intensity's own M-step does, which holds every F and b fixed.
-    Single pixels change only in the beams that are centred, as `is_centred` (beam,) says.
+
+class Step(NamedTuple):
+    """The beams with their next backgrounds, and how the particles make room for those.
+
+    That leaves out what the particles' own M-step does, which holds every F and b fixed.
+    """
+
+    beams: tuple[Beam, ...]
+    radius_voxels: np.ndarray
+    """(ring,)."""
+    of_rings: np.ndarray
+    """(particle, 2, ring): the alphas and the betas."""
+    of_widths: np.ndarray
+    """(particle,): in the logarithm of the width of the fluence's prior."""
+
+
+def m_step(model: Model, geometry: Geometry, sums: BackgroundSums, is_centred: np.ndarray, is_told: bool) -> Step:
+    """Single pixels change only in the beams that are centred, as `is_centred` (beam,) says.
+
+    The round part changes only if it `is_told` from the particle by a fluence that varies more than the model errs.
     """
     from scipy.linalg import block_diag
 
@@ -207,14 +250,15 @@ def m_step(
     rings = Rings(detector, np.where(detector.mask < IGNORED, bands(geometry), -1), envelope(geometry))
     on_pixels, in_sums, least = zip(*(_parameters(beam, geometry, rings) for beam in model.beams), strict=True)
     basis, n_signal = block_diag(*in_sums), 2 * len(rings) * len(model.particles)
-    curvature, slopes = sums.matrix[:-1], sums.matrix[-1]
+    curvature, slopes, of_widths = _without_widths(sums.matrix, len(model.particles))
     cross = curvature[:n_signal, n_signal:] @ basis
     of_signal = curvature[:n_signal, :n_signal] + np.eye(n_signal) / _STEP_WIDTH**2
+    of_signal += np.diag(np.repeat([1e9 * each.is_held for each in model.particles], 2 * len(rings)))
     response = np.linalg.solve(of_signal, cross)
     reduced = basis.T @ curvature[n_signal:, n_signal:] @ basis - cross.T @ response
     reduced = (reduced + reduced.T) / 2 + np.eye(len(reduced)) / _STEP_WIDTH**2
-    steps, is_free = np.zeros(len(reduced)), effects.BACKGROUND not in model.fixed
-    if is_free:
+    steps = np.zeros(len(reduced))
+    if is_told:
         steps = _bounded_step(
             reduced, basis.T @ slopes[n_signal:] - response.T @ slopes[:n_signal], np.concatenate(least)
         )
@@ -222,12 +266,13 @@ def m_step(
     beams, signal = [], proposals.mean_pattern(model.particles[0].intensity, detector, detector.radius_voxels)
     for number, (beam, step) in enumerate(zip(model.beams, steps.reshape(len(model.beams), -1), strict=True)):
         image = beam.background + on_pixels[number] @ step
-        if is_free and is_centred[number]:
+        if is_centred[number]:
             image += _uneven_step(geometry, beam, sums.on_pixels[number], signal + beam.background + 1e-30)
         beams.append(replace(beam, background=np.maximum(image, 0)))
     together = (np.linalg.solve(of_signal, slopes[:n_signal]) - response @ steps).reshape(len(model.particles), 2, -1)
+    of_widths = -of_widths @ np.concatenate([together.ravel(), basis @ steps])
     alone = np.linalg.solve(sums.of_signal[:, :, :2] + np.eye(2) / _STEP_WIDTH**2, sums.of_signal[:, :, 2, :, None])
     steps, photons = together - alone[..., 0].swapaxes(1, 2), sums.of_signal[:, :, 0, 0]
     # The overall scale is left to the fluences' prior.
     steps[:, 0] -= ((steps.sum(1) * photons).sum(1) / (photons.sum(1) + 1e-30))[:, None]
-    return tuple(beams), rings.radius_voxels, steps
+    return Step(tuple(beams), rings.radius_voxels, steps, of_widths.clip(-_STEP_WIDTH, _STEP_WIDTH))

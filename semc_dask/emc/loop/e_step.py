@@ -1,16 +1,18 @@
 """The E-step: weigh every component for each pattern, draw one of them and some poses, and sum what those say."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from semc_dask.constants.effects import LEAST_BLUR_FRINGES
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
-from semc_dask.emc.loop import background, pixel_lists, proposals, scatter
-from semc_dask.emc.loop.evidence import Fitter, Posterior, log_sum, prepare, turn
+from semc_dask.emc.loop import background, gaussians, pixel_lists, proposals, scatter
+from semc_dask.emc.loop.evidence import HELD, Fitter, Posterior, prepare, turn
 from semc_dask.emc.loop.merging import N_TERMS, DetectorSums, Poses, merge
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.emc.loop.sums import BackgroundSums, ParticleSums, Sums
-from semc_dask.emc.loop.weighing import tabulate, weigh
+from semc_dask.emc.loop.weighing import tabulate, weigh, weigh_again
 from semc_dask.model import beam_directions, effects, priors
 from semc_dask.model.components import (
     BLANK,
@@ -20,16 +22,13 @@ from semc_dask.model.components import (
     SCALE,
     SIZE,
     TURN,
+    Beam,
     Model,
 )
 from semc_dask.model.geometry import Geometry
 from semc_dask.sphere import harmonics
 
-
-def _precision(slopes: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-    """Of a posterior (..., unknown, unknown). A little is added, since it was summed in single precision."""
-    fisher = slopes[..., :N_UNKNOWNS, :]
-    return fisher * (1 + 1e-5 * np.eye(N_UNKNOWNS)) + np.diag(precisions)
+_PATTERNS_PER_DEGREE = 4
 
 
 def _sample(found: Posterior, rows: np.ndarray, n_samples: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -39,10 +38,11 @@ def _sample(found: Posterior, rows: np.ndarray, n_samples: int, rng: np.random.G
     parts = rng.permuted((marks[:, :, None] > chances[:, None]).sum(2), axis=1)
     at = rows[:, None], parts
     # Samples come in opposite pairs, so that their mean is the peak.
-    noise = rng.normal(size=(len(rows), (n_samples + 1) // 2, N_UNKNOWNS, 1)).repeat(2, 1)[:, :n_samples]
+    noise = rng.normal(size=(len(rows), (n_samples + 1) // 2, N_UNKNOWNS)).repeat(2, 1)[:, :n_samples].copy()
     noise[:, 1::2] *= -1
-    roots = np.linalg.cholesky(_precision(found.peaks.slopes[at], found.priors.precisions))
-    unknowns = found.peaks.unknowns[at] + np.linalg.solve(roots.swapaxes(-1, -2), noise)[..., 0]
+    slopes, precisions = found.peaks.slopes[at], found.priors.precisions
+    gaussians.colour_noise(slopes.reshape(-1, *slopes.shape[2:]), precisions, noise.reshape(-1, N_UNKNOWNS))
+    unknowns = found.peaks.unknowns[at] + noise * (precisions < HELD / 2)
     return parts, turn(found.centres[at], unknowns[..., TURN]), unknowns
 
 
@@ -51,36 +51,56 @@ def _measure(found: Posterior, rows: np.ndarray, parts: np.ndarray, unknown: int
 
     No measurement counts as more exact than `least`, since a bright pattern also measures the model's own errors.
     """
-    peaks, slopes, precisions = (
-        found.peaks.unknowns[rows, parts],
-        found.peaks.slopes[rows, parts],
-        found.priors.precisions,
-    )
-    others = np.where(np.arange(N_UNKNOWNS) == unknown, 1e-3, precisions)
+    peaks, slopes, variance = found.peaks.unknowns[rows, parts], found.peaks.slopes[rows, parts], np.zeros(len(rows))
+    others = np.where(np.arange(N_UNKNOWNS) == unknown, 1e-3, found.priors.precisions)
+    gaussians.find_variances(slopes, others, unknown, variance)
     # At a peak, the other unknowns' slopes are balanced by their priors.
-    variance = np.linalg.inv(_precision(slopes, others))[:, unknown, unknown]
     estimates = peaks[:, unknown] - found.priors.means[rows, unknown] + variance * slopes[:, N_UNKNOWNS, unknown]
     return priors.sums(estimates, 1 / (variance + least**2))
+
+
+def _with_weights(model: Model, fits: PatternTable) -> PatternTable:
+    """With the weight that each pattern would have in a merge."""
+    weights = np.ones(len(fits))
+    for number, particle in enumerate(model.particles):
+        if particle.directions is not None and (is_own := fits.component == number).any():
+            weights[is_own] = beam_directions.thinning(particle.directions, beam_directions.of(fits.quaternion[is_own]))
+    return fits.having(weight=weights)
+
+
+def _some(photons: Photons, rows: np.ndarray) -> Photons:
+    return photons if len(rows) == len(photons) else photons.take(rows)
+
+
+def _by_group(
+    keys: np.ndarray, fit: Callable[[int, np.ndarray], tuple[PatternTable, np.ndarray]]
+) -> tuple[PatternTable, np.ndarray]:
+    """Fit the rows of each key (pattern,) together, and put their tables and probabilities back in order."""
+    groups = {key: np.flatnonzero(keys == key) for key in np.unique(keys).tolist()}
+    tables, probabilities = zip(*(fit(key, rows) for key, rows in groups.items()), strict=True)
+    order = np.argsort(np.concatenate(list(groups.values())))
+    return PatternTable.joined(tables).take(order), np.concatenate(probabilities)[order]
 
 
 class _Accumulator:
     """The sums of a chunk, while its beams are worked through."""
 
-    def __init__(self, model: Model, geometry: Geometry, stage: Stage, rng: np.random.Generator) -> None:
+    def __init__(
+        self, model: Model, geometry: Geometry, stage: Stage, n_patterns: int, rng: np.random.Generator
+    ) -> None:
         self._model, self._geometry, self._stage, self._rng = model, geometry, stage, rng
+        self._n_patterns = n_patterns
         self._prepared, n_particles = prepare(model, geometry), len(model.particles)
         self._charts = [
             np.zeros((*each.spheres.maps.shape, 2), np.float32) for each in self._prepared if stage.n_samples
         ]
         by_width = len(priors.WIDTHS), 4
-        self._fluence, self._search = np.zeros((n_particles, 5)), np.zeros((n_particles, 2))
+        self._fluence, self._search = np.zeros((n_particles, 5)), np.zeros((n_particles, 3))
         self._scatter = np.zeros((n_particles, len(scatter.EXCESSES)))
         self._size, self._scale = np.zeros((n_particles, *by_width)), np.zeros(by_width)
         self._centre, self._bands = np.zeros((len(model.beams), 2, *by_width)), background.bands(geometry)
         self._background = None
-        if stage.n_samples and (
-            effects.BACKGROUND not in model.fixed or any(beam.background.any() for beam in model.beams)
-        ):
+        if stage.n_samples and effects.BACKGROUND not in model.fixed:
             count = background.count_parameters(model, self._bands)
             self._background = BackgroundSums(
                 np.zeros((count + 1, count)),
@@ -88,36 +108,52 @@ class _Accumulator:
                 np.zeros((len(model.beams), len(geometry.detector), 2)),
             )
 
-    def add(self, number: int, photons: Photons) -> tuple[PatternTable, np.ndarray]:
-        """Fit and merge patterns of one beam. Return their table and their probabilities (pattern, component)."""
-        fitter = Fitter(self._model, self._geometry, self._model.beams[number], photons)
-        offsets, lots = self._rng.random((2, len(photons)))
-        found, joint, nats = weigh(fitter, self._prepared, self._stage.n_draws, offsets)
-        probabilities = np.exp(joint - log_sum(joint)[:, None])
-        if self._stage.n_samples:
-            drawn = (lots[:, None] * probabilities.sum(1, keepdims=True) > probabilities.cumsum(1)).sum(1)
-            lists = self._lists(fitter)
-            for component in [*range(len(self._prepared)), *[BLANK] * (BLANK in found and bool(self._background))]:
-                if len(rows := np.flatnonzero(drawn == component % joint.shape[1])):
-                    self._merge(fitter, number, lists, component, found[component], rows)
-                    if component >= 0:
-                        self._scatter[component] += nats[component, rows, : scatter.AS_OUTLIER].sum(0)
-        return tabulate(found, joint, nats), probabilities.astype(np.float32)
+    def add(self, number: int, photons: Photons, last: PatternTable | None) -> tuple[PatternTable, np.ndarray]:
+        """Fit and merge patterns of one beam. Return their table and their probabilities (pattern, component).
 
-    def _lists(self, fitter: Fitter) -> list[pixel_lists.PixelList]:
-        detector, beam = self._geometry.detector, fitter.beam
-        signal = proposals.mean_pattern(self._model.particles[0].intensity, detector, detector.radius_voxels)
-        # Every sample of the pixels has to be used about equally often.
-        n_lists = 2 ** int(np.log2(np.clip(len(fitter.photons) / 8, 1, pixel_lists.N_PHASES)))
-        expected, n_own = signal + beam.background, fitter.most_entries
+        Those whose `last` component is a particle go on from their last pose, and the others are searched for.
+        """
+        beam, geometry = self._model.beams[number], self._geometry
+        n_own = int(
+            np.max(np.diff(photons.starts) + (0 if photons.missing is None else np.diff(photons.missing.starts)))
+        )
+        for_fit = pixel_lists.lists_for_fit(
+            geometry.detector, beam.setup, geometry.fringe_voxels, beam.background, n_own
+        )
+        for_merge = self._lists(beam, len(photons), n_own) if self._stage.n_samples else []
+
+        def add_group(placed: int, rows: np.ndarray) -> tuple[PatternTable, np.ndarray]:
+            fitter = Fitter(self._model, geometry, beam, _some(photons, rows), for_fit)
+            offsets, lots = self._rng.random((2, len(rows)))
+            if last is not None and placed >= 0:
+                weighed = weigh_again(fitter, self._prepared, last.take(rows))
+            else:
+                weighed = weigh(fitter, self._prepared, self._stage.n_draws, offsets)
+            fits = tabulate(weighed) if for_merge else _with_weights(self._model, tabulate(weighed))
+            probabilities = np.exp(weighed.log_joint - fits.log_evidence[:, None])
+            drawn = (lots[:, None] * probabilities.sum(1, keepdims=True) > probabilities.cumsum(1)).sum(1)
+            for component, found in weighed.posteriors.items():
+                is_merged = for_merge and (component >= 0 or (component == BLANK and self._background))
+                if is_merged and len(own := np.flatnonzero(drawn == component % probabilities.shape[1])):
+                    self._merge(fitter, number, for_merge, component, found, own)
+                    if component >= 0:
+                        self._scatter[component] += weighed.scatter_nats[component][own, : scatter.AS_OUTLIER].sum(0)
+            return fits, probabilities.astype(np.float32)
+
+        return _by_group(np.full(len(photons), -1) if last is None else np.maximum(last.component, -1), add_group)
+
+    def _lists(self, beam: Beam, n_patterns: int, n_own: int) -> list[pixel_lists.PixelList]:
+        detector = self._geometry.detector
+        particles, radii = self._model.particles, detector.radius_voxels
+        signal = np.max([proposals.mean_pattern(each.intensity, detector, radii) for each in particles], 0)
+        # Every sample of the pixels has to be used about equally often, and together they must leave no holes in a
+        # sphere. The photons that fell into one would have no exposure to weigh against.
+        n_fewest = self._n_patterns * self._model.shares[: len(particles)].min()
+        most = min(n_patterns / 8, n_fewest / (_PATTERNS_PER_DEGREE * particles[0].intensity.bandlimit))
+        n_lists = 2 ** int(np.log2(np.clip(most, 1, pixel_lists.N_PHASES)))
+        bands = self._bands, background.envelope(self._geometry)
         return pixel_lists.lists_for_merge(
-            detector,
-            beam.setup,
-            expected,
-            beam.background,
-            (self._bands, background.envelope(self._geometry)),
-            n_own,
-            n_lists,
+            detector, beam.setup, signal + beam.background, beam.background, bands, n_own, n_lists
         )
 
     def _merge(
@@ -133,7 +169,7 @@ class _Accumulator:
         parts, matrices, unknowns = _sample(found, rows, n_samples, self._rng)
         weights, directions = np.full(len(rows), (component >= 0) / n_samples), self._model.particles[number].directions
         if directions is not None:
-            weights *= beam_directions.thinning(directions, matrices[:, 0, :, 2], 1.0)
+            weights *= beam_directions.thinning(directions, matrices[:, 0, :, 2])
         shape = self._bands.max() + 1, N_TERMS + 1, N_TERMS
         on_bands = np.zeros((len(rows) * bool(self._background), *shape), np.float32)
         on_pixels = self._background.on_pixels[beam] if self._background else np.zeros((0, 2))
@@ -150,9 +186,10 @@ class _Accumulator:
         if self._background:
             away = unknowns[:, 0] - found.priors.means[rows]
             background.add_patterns(
-                self._background, self._model, number, beam, on_bands, away, found.priors.precisions
+                self._background, self._model, number, beam, on_bands, away, found.priors.precisions, component >= 0
             )
-        self._scale += _measure(found, rows, parts[:, 0], SCALE, 0.02)
+        if self._model.beams[beam].background.any():
+            self._scale += _measure(found, rows, parts[:, 0], SCALE, 0.02)
         if component >= 0:
             self._note_priors(beam, number, found, rows, parts[:, 0], unknowns, fitter.photons)
 
@@ -167,16 +204,18 @@ class _Accumulator:
         photons: Photons,
     ) -> None:
         blur = LEAST_BLUR_FRINGES * self._geometry.fringe_voxels
-        self._size[number] += _measure(found, rows, parts, SIZE, blur / self._geometry.detector.range_voxels()[1])
-        for axis in range(2):
+        if effects.SIZE not in self._model.fixed:
+            self._size[number] += _measure(found, rows, parts, SIZE, blur / self._geometry.detector.range_voxels()[1])
+        for axis in range(2 * (effects.CENTRE not in self._model.fixed)):
             self._centre[beam, axis] += _measure(found, rows, parts, CENTRE.start + axis, blur)
         relative = unknowns[..., FLUENCE] - np.log(photons.table.given_fluence[rows, None] + 1e-9)
         self._fluence[number] += [
             len(rows),
             *(part.mean(1).sum() for part in (np.exp(relative), relative, relative**2, unknowns[..., SIZE])),
         ]
-        signal = found.peaks.slopes[rows, parts, FLUENCE, FLUENCE]
-        self._search[number] += signal.sum(), signal @ np.log(found.widths[rows])
+        if found.widths.any():
+            signal = found.peaks.slopes[rows, parts, FLUENCE, FLUENCE]
+            self._search[number] += len(rows), signal.sum(), signal @ np.log(found.widths[rows])
 
     def finish(self, fits: PatternTable, probabilities: np.ndarray) -> Sums:
         """With the table and the probabilities of all the beams' patterns."""
@@ -185,26 +224,39 @@ class _Accumulator:
             residual, exposure = chart[..., 0], chart[..., 1]
             # The floor is no part of the model that the M-step corrects.
             residual = residual + exposure * (prepared.spheres.maps - prepared.unfloored)
-            mesh = harmonics.chart(prepared.particle.intensity.bandlimit, chart.shape[1] - 1)
-            sums = mesh.project(residual), mesh.project(exposure)
-            particles.append(
-                ParticleSums(
-                    *sums, self._fluence[number], self._size[number], self._search[number], self._scatter[number]
-                )
+            intensity = prepared.particle.intensity
+            mesh, exact = (
+                harmonics.chart(intensity.bandlimit, chart.shape[1] - 1),
+                harmonics.quadrature(intensity.bandlimit),
             )
+            exposure = mesh.project(exposure)
+            # Only the residuals went to the nearest nodes of the chart, so the model itself is not blurred by that.
+            expected = exact.analyse(exact.synthesise(exposure) * exact.synthesise(intensity.coefficients))
+            own = self._fluence[number], self._size[number], self._search[number], self._scatter[number]
+            particles.append(ParticleSums(mesh.project(residual) + expected, exposure, *own))
         return Sums(fits, probabilities, tuple(particles), self._centre, self._scale, self._background)
 
 
-def e_step(model: Model, geometry: Geometry, stage: Stage, photons: Photons, rng: np.random.Generator) -> Sums:
-    """The sums of a chunk of patterns, whose column `file` names their beams."""
+def e_step(
+    model: Model,
+    geometry: Geometry,
+    stage: Stage,
+    photons: Photons,
+    rng: np.random.Generator,
+    last: PatternTable | None = None,
+) -> Sums:
+    """The sums of a chunk of patterns, whose column `beam` names their beams.
+
+    A pattern whose `last` component is a particle is not searched for again, but goes on from its pose there.
+    """
     tables = [each.intensity.coefficients for each in model.particles]
     tables += [np.append(beam.background, beam.centre_voxels) for beam in model.beams]
     # The kernels index their tables unchecked.
     if not all(np.isfinite(table).all() for table in tables):
         raise FloatingPointError("the model is not finite")
-    accumulator, beams = _Accumulator(model, geometry, stage, rng), photons.table.file
-    groups = [np.flatnonzero(beams == beam) for beam in np.unique(beams)]
-    parts = [accumulator.add(beams[rows[0]], photons if len(groups) == 1 else photons.take(rows)) for rows in groups]
-    order = np.argsort(np.concatenate(groups))
-    fits = PatternTable.joined([table for table, _ in parts]).take(order)
-    return accumulator.finish(fits, np.concatenate([chances for _, chances in parts])[order])
+    accumulator = _Accumulator(model, geometry, stage, len(photons), rng)
+
+    def add(beam: int, rows: np.ndarray) -> tuple[PatternTable, np.ndarray]:
+        return accumulator.add(beam, _some(photons, rows), None if last is None else last.take(rows))
+
+    return accumulator.finish(*_by_group(photons.table.beam, add))

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import product
 
 import numpy as np
 
 from semc_dask.constants.e_step import WINDOW
 from semc_dask.constants.loop import BLANK_FLUENCE, FLOOR, SEARCH_FRINGES, SIZE_STEP_FRINGES
 from semc_dask.data.detector import GOOD
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
+from semc_dask.emc.e_step.grid import orientation_grid
 from semc_dask.emc.e_step.grid_search import Expansion
 from semc_dask.emc.loop import pixel_lists, proposals, scatter
 from semc_dask.emc.loop.likelihood import Spheres
@@ -25,6 +28,8 @@ _LEAST_STEPS = 40
 """On a coarser chart, errors in the interpolated slopes would pull bright patterns off their peaks."""
 _MEAN_SQUARE_STEP = 5 / 6
 """Of a chart, over the square of its step in latitude. Its steps in longitude shrink towards the pole."""
+_LEANING = 0.75
+"""A size is searched at if the fit has come within so many steps of it."""
 _DROPLET_LOG_SIZES = np.linspace(-1.6, 0.8, 61)
 """Over the surveyed diameter. A droplet's size has a prior about as wide as this, and its brightness a wider one."""
 
@@ -33,7 +38,7 @@ def _round(means: np.ndarray, radius_voxels: np.ndarray, size_power: float) -> S
     means = means.astype(np.float32)
     maps = np.ascontiguousarray(np.broadcast_to(means[:, None, None], (len(means), 2, 5)))
     return Spheres(
-        maps, means, float(radius_voxels[0]), float(1 / (radius_voxels[1] - radius_voxels[0])), size_power, 1.0
+        maps, means, float(radius_voxels[0]), float(1 / (radius_voxels[1] - radius_voxels[0])), size_power, True
     )
 
 
@@ -77,7 +82,7 @@ class Prepared:
     def spheres(self) -> Spheres:
         """With its features."""
         return self.round._replace(
-            maps=np.maximum(self.unfloored, FLOOR * self.round.means[:, None, None]), round_share=0.0
+            maps=np.maximum(self.unfloored, FLOOR * self.round.means[:, None, None]), is_round=False
         )
 
     @cached_property
@@ -121,7 +126,7 @@ class Posterior:
     log_chances: np.ndarray
     """(pattern, part): as in `Proposals`."""
     widths: np.ndarray
-    """(pattern,): the grid points that each annealed posterior covered on the grid, or 1."""
+    """(pattern,): the grid points that each annealed posterior covered; 1 for a round body, and 0 with no search."""
 
     @cached_property
     def log_evidence(self) -> np.ndarray:
@@ -152,6 +157,13 @@ class Posterior:
         return self.centres[at], self.peaks.unknowns[at], self.peaks.slopes[at]
 
 
+def _with_half_turns(centres: np.ndarray, starts: np.ndarray, log_chances: np.ndarray) -> Proposals:
+    """Each rotation (pattern, draw, 3, 3) and then its half turn about the beam, from `starts` (pattern, unknown)."""
+    centres = centres.repeat(2, 1)
+    centres[:, 1::2, :, :2] *= -1
+    return Proposals(centres, starts[:, None].repeat(centres.shape[1], 1), log_chances.repeat(2, 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Fitter:
     """Fits components to patterns of one beam."""
@@ -160,23 +172,13 @@ class Fitter:
     geometry: Geometry
     beam: Beam
     photons: Photons
+    lists: tuple[pixel_lists.PixelList, pixel_lists.PixelList]
+    """From `lists_for_fit`."""
 
     @cached_property
     def missing(self) -> Photons:
         """What each pattern lacks."""
         return Photons.empty(len(self.photons)) if self.photons.missing is None else self.photons.missing
-
-    @cached_property
-    def most_entries(self) -> int:
-        """Of any one pattern."""
-        return int((np.diff(self.photons.starts) + np.diff(self.missing.starts)).max())
-
-    @cached_property
-    def _points(self) -> pixel_lists.PixelList:
-        detector, beam = self.geometry.detector, self.beam
-        return pixel_lists.list_for_fit(
-            detector, beam.setup, self.geometry.fringe_voxels, beam.background, self.most_entries
-        )
 
     def _priors(self, window_rad: float, size: tuple[float, float], fluence: tuple[np.ndarray, float]) -> Priors:
         """`size` and `fluence` are the mean and the width of their logarithms."""
@@ -192,17 +194,19 @@ class Fitter:
 
     def _fit(self, spheres: Spheres, given: Proposals, priors: Priors, to_beat: np.ndarray) -> Posterior:
         count, n_parts = given.log_chances.shape
-        shapes = (), (N_UNKNOWNS,), (N_UNKNOWNS + 1, N_UNKNOWNS)
+        shapes = (), (N_UNKNOWNS,), (N_UNKNOWNS + 1, N_UNKNOWNS), ()
         peaks = Peaks._make(np.zeros((count, n_parts, *shape)) for shape in shapes)
-        starts = np.where(priors.precisions < HELD / 2, given.unknowns, priors.means[:, None])
+        is_held = priors.precisions > HELD / 2
+        starts = np.where(is_held, priors.means[:, None], given.unknowns)
         given = Proposals._make(map(np.ascontiguousarray, given._replace(unknowns=starts)))
-        fit_peaks(spheres, self._points, self.photons.arrays, self.missing.arrays, given, priors, to_beat, peaks)
+        fit_peaks(spheres, self.lists[0], self.photons.arrays, self.missing.arrays, given, priors, to_beat, peaks)
+        peaks.unknowns[..., is_held] = starts[..., is_held]
         return Posterior(spheres, given.rotations, peaks, priors, given.log_chances, np.ones(count))
 
     def _fit_once(
         self, spheres: Spheres, centres: np.ndarray, starts: np.ndarray, priors: Priors, to_beat: np.ndarray
     ) -> Posterior:
-        given = Proposals(centres[:, None], starts[:, None], np.zeros((len(starts), 1)), np.zeros(1, bool))
+        given = Proposals(centres[:, None], starts[:, None], np.zeros((len(starts), 1)))
         return self._fit(spheres, given, priors, to_beat)
 
     def _at_size(
@@ -218,11 +222,7 @@ class Fitter:
             np.log(bright) - 6 * log_size,
             np.log(scales + 1e-9),
         )
-        centres = centres.repeat(2, 1)
-        centres[:, 1::2, :, :2] *= -1
-        given = Proposals(
-            centres, starts[:, None].repeat(2 * n_draws, 1), log_chances.repeat(2, 1), np.tile([False, True], n_draws)
-        )
+        given = _with_half_turns(centres, starts, log_chances)
         return replace(self._fit(prepared.spheres, given, priors, to_beat), widths=widths)
 
     def particle(self, prepared: Prepared, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray) -> Posterior:
@@ -231,23 +231,40 @@ class Fitter:
         if not particle.has_features:
             return self._featureless(prepared, offsets)
         step = SIZE_STEP_FRINGES / min(SEARCH_FRINGES, detector.range_voxels()[1] / fringe)
-        best = self._at_size(prepared, 0.0, n_draws, offsets, to_beat)
-        for log_size in np.outer(np.arange(1, round(2 * particle.size_spread / step) + 1), (step, -step)).ravel():
-            to_beat = np.maximum(to_beat, best.log_evidence)
-            other = self._at_size(prepared, log_size, n_draws, offsets, to_beat)
-            better = other.log_evidence > best.log_evidence
+        best, n_steps = self._at_size(prepared, 0.0, n_draws, offsets, to_beat), round(2 * particle.size_spread / step)
+        for level, sign in product(range(1, n_steps + 1), (1, -1)):
+            # A fit at a wrong orientation still leans towards the right size, since the radial profile does.
+            if not len(rows := np.flatnonzero(sign * best.best[1][:, SIZE] > (level - _LEANING) * step)):
+                continue
+            some, held = replace(self, photons=self.photons.take(rows)), best.log_evidence[rows]
+            other = some._at_size(
+                prepared, sign * level * step, n_draws, offsets[rows], np.maximum(to_beat[rows], held)
+            )
+            better = other.log_evidence > held
             for kept, new in zip(best.arrays, other.arrays, strict=True):
-                kept[better] = new[better]
+                kept[rows[better]] = new[better]
             best = replace(best)
         return best
+
+    def refit(self, prepared: Prepared, last: PatternTable) -> Posterior:
+        """Go on from each pattern's last pose, with no search."""
+        particle, count = prepared.particle, len(last)
+        grid = orientation_grid(particle.search_bandlimit, particle.symmetry)
+        priors = self._priors_of(particle, WINDOW * grid.spacing_rad)
+        starts = priors.means.copy()
+        starts[:, CENTRE] = last.centre_voxels
+        starts[:, [SIZE, FLUENCE, SCALE]] = np.log(np.stack([last.size, last.fluence, last.background_scale], 1) + 1e-9)
+        centres = rotations.from_quaternions(last.quaternion.astype(float))[:, None]
+        given = _with_half_turns(centres, starts, np.full((count, 1), np.log(2 * grid.size)))
+        return replace(self._fit(prepared.spheres, given, priors, np.full(count, -np.inf)), widths=np.zeros(count))
 
     @cached_property
     def _rings(self) -> Rings:
         """The shells, roughly about the beam."""
         detector, shells = self.geometry.detector, self.geometry.shells
-        radii, middles = proposals.about_centre(detector, self.beam.centre_voxels)[0], shells.radius_voxels
+        radii = proposals.about_centre(detector, self.beam.centre_voxels)[0]
         used = (shells.ring_of >= 0) & (detector.setups == self.beam.setup)
-        numbers = np.where(used, np.searchsorted((middles[1:] + middles[:-1]) / 2, radii), -1).astype(np.int32)
+        numbers = np.where(used, np.searchsorted(proposals.shell_edges(self.geometry), radii), -1).astype(np.int32)
         return Rings(detector, numbers, detector.correction, self.beam.background)
 
     @cached_property
@@ -271,9 +288,11 @@ class Fitter:
     def compare(self, single: Posterior) -> np.ndarray:
         """What `scatter.compare` finds (pattern, column) at the likeliest pose, with all that a double hit gains."""
         (centres, unknowns, _), nats = single.best, np.zeros((len(self.photons), scatter.AS_ROUND + 1))
-        points, entries = self._points, (self.photons.arrays, self.missing.arrays)
+        points, entries = self.lists[1], (self.photons.arrays, self.missing.arrays)
         inner = np.zeros((2, len(nats), min(points.n_shared - points.n_lattice, scatter.MOST_INNER_POINTS)), np.float32)
-        scatter.compare(single.spheres, points, *entries, turn(centres, unknowns[:, TURN]), unknowns, nats, inner)
+        totals = single.peaks.totals[np.arange(len(nats)), single.peaks.log_weights.argmax(1)]
+        pose = turn(centres, unknowns[:, TURN]), unknowns, totals
+        scatter.compare(single.spheres, points, *entries, *pose, nats, inner)
         if self.model.shares[DOUBLE] and inner.size:
             places = points.values[:2, points.n_lattice : points.n_lattice + inner.shape[2]].T - self.beam.centre_voxels
             away, precision = unknowns[:, FLUENCE] - single.priors.means[:, FLUENCE], single.priors.precisions[FLUENCE]

@@ -9,17 +9,35 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.constants.loop import ALIGNED_STEPS, MOMENTUM, SETTLED_SHARE
+from semc_dask.constants.loop import (
+    ALIGNED_STEPS,
+    MOMENTUM,
+    PLACED_NATS,
+    SEARCHED_SHARE,
+    SETTLED_SHARE,
+    STEADY_BACKGROUND,
+)
+from semc_dask.constants.schedule import UNPLACED_NATS
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop import background
 from semc_dask.emc.loop.m_step import keep_positive, m_step
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.emc.loop.sums import Sums
-from semc_dask.model.components import Model, Particle
+from semc_dask.model import effects
+from semc_dask.model.components import OUTLIER, Model, Particle
+from semc_dask.model.contrast import needs_more_degrees
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
 
-EStep = Callable[[Model, Stage], Sums]
+EStep = Callable[[Model, PatternTable | None], Sums]
+"""Takes a model, and the last fits of the patterns as `e_step` does, to their sums."""
+Trace = tuple[tuple[float, ...], ...]
+"""For each iteration: its stage as in STAGES, its bandlimit, its patterns, and their usual log-likelihood."""
+STAGES = {"Refine": 0, "Merge": 1, "Orient": 2, "Search": 3, "Mates": 4}
+"""The numbers by which results hold the stages."""
+_MORE_DEGREES = 16
+_SURE = 0.99
 _BAND_STARTS = (1, 4)
 """The rows that part the degrees into the mean, those up to 6, and the rest. The slow changes lie in the first two, as
 when a background leaves the volume or a stretched particle relaxes, and the noise of the third would hide them.
@@ -27,16 +45,44 @@ when a background leaves the volume or a stretched particle relaxes, and the noi
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
-    """A model, and the last iteration that led to it."""
+class Iterating:
+    """The loop between two iterations."""
 
     model: Model
+    """What the last M-step made, or else the first model."""
     tried: Model
-    """The one that the E-step was given."""
-    sums: Sums
-    before: Model
-    """What the M-step before made, or else the first model."""
-    is_settled: bool
+    """The same with momentum, for the next E-step."""
+    before: Model | None = None
+    """The one before `model`, if the step from there says something of the next."""
+    last: PatternTable | None = None
+    """The fits from which the patterns go on, as in `e_step`."""
+    sums: Sums | None = None
+    """Of the last E-step."""
+    count: int = 0
+    """The iterations on these patterns."""
+    is_settled: bool = False
+    trace: Trace = ()
+
+    @classmethod
+    def begin(
+        cls, model: Model, stage: Stage, before: Model | None = None, last: PatternTable | None = None
+    ) -> "Iterating":
+        """Before the first iteration of a stage."""
+        return cls(model, resize(model, stage.bandlimit), before, last)
+
+    def for_other_patterns(self) -> "Iterating":
+        """The same model, before the first iteration on another set."""
+        tried = resize(self.model, self.tried.particles[0].intensity.bandlimit)
+        return Iterating(self.model, tried, self.before, trace=self.trace)
+
+    def is_done(self, stage: Stage) -> bool:
+        """Whether the model has settled, or has had as many iterations as the stage allows."""
+        return self.is_settled or self.count >= stage.most_iterations
+
+    @property
+    def fits(self) -> PatternTable | None:
+        """Those of the last E-step."""
+        return self.sums.fits if self.sums else None
 
 
 def _with_coefficients(particle: Particle, coefficients: np.ndarray) -> Particle:
@@ -95,23 +141,57 @@ def _nats_to_come(nats: np.ndarray, cosines: np.ndarray) -> float:
     return float(nats @ series)
 
 
-def iterate(model: Model, geometry: Geometry, stage: Stage, e_step: EStep, before: Model | None = None) -> Fitted:
-    """Iterate until the model has settled, or as often as the stage allows. It came from the model `before`, if any."""
-    tried = resize(model, stage.bandlimit)
-    for count in range(1, stage.most_iterations + 1):
-        sums = e_step(tried, stage)
-        found = m_step(tried, geometry, sums)
-        steps = _step(model, found, geometry, sums)
-        cosines = np.array(
-            list(map(_cosine, steps, _step(before, model, geometry, sums))) if before else [0.0] * len(steps)
-        )
-        nats = np.array([np.linalg.norm(step) ** 2 / 2 / len(sums.fits) for step in steps])
-        enough = SETTLED_SHARE * max(sums.fits.usual_log_likelihood, 1.0)
-        fitted = Fitted(found, tried, sums, model, bool(before and _nats_to_come(nats, cosines) < enough))
-        if fitted.is_settled:
-            break
-        # Half a step back ends an oscillation.
-        tried = _push(found, model, geometry, np.maximum(MOMENTUM * cosines, -0.5))
-        # A first step mostly puts right what the stage before could not do, and says nothing of the next.
-        before, model = model if before or count > 1 else None, found
-    return fitted
+def _guess_nats_to_come(nats: np.ndarray, model: Model, fits: PatternTable, count: int) -> float:
+    """The same after the first or the second step on some patterns, with none before it that says anything.
+
+    EM crawls where a background, sizes or a crowd of like views can make up for the intensity, and where many
+    patterns are hardly placed. Otherwise a step leaves about a third of its length to come, and so a tenth of its nats.
+    """
+    is_slow = effects.BACKGROUND not in model.fixed or any(each.has_slack for each in model.particles)
+    if not is_slow and fits.usual_log_likelihood < UNPLACED_NATS / 2:
+        # Momentum on the grid has done more for such broad posteriors than a few samples of them can.
+        return 0.0
+    if not is_slow and fits.usual_log_likelihood > 3 * PLACED_NATS:
+        return float(nats.sum() / 10)
+    return _nats_to_come(nats, np.array([MOMENTUM, MOMENTUM, 0])) if count > 1 else np.inf
+
+
+def keep_placed(fits: PatternTable) -> PatternTable:
+    """The same fits as a `last` table in which only the patterns that are surely placed belong to a particle.
+
+    Those that gain least for their photons are the likeliest to be at a wrong peak, and are searched for again too.
+    """
+    is_placed = (fits.component >= 0) & (fits.probability > _SURE) & (fits.log_likelihood > PLACED_NATS)
+    if is_placed.any():
+        gains = fits.log_likelihood / (fits.fluence * fits.size**4 + 1e-9)
+        is_placed &= gains > np.quantile(gains[is_placed], SEARCHED_SHARE)
+    return fits.having(component=np.where(is_placed, fits.component, OUTLIER))
+
+
+def advance(state: Iterating, geometry: Geometry, stage: Stage, e_step: EStep) -> Iterating:
+    """One E-step and one M-step."""
+    model, before, count = state.model, state.before, state.count + 1
+    sums = e_step(state.tried, state.last)
+    found, fits = m_step(state.tried, geometry, sums), sums.fits
+    steps, bandlimit = _step(model, found, geometry, sums), state.tried.particles[0].intensity.bandlimit
+    cosines = np.array(
+        list(map(_cosine, steps, _step(before, model, geometry, sums))) if before else [0.0] * len(steps)
+    )
+    nats = np.array([np.linalg.norm(step) ** 2 / 2 / len(fits) for step in steps])
+    to_come = _nats_to_come(nats, cosines) if before else _guess_nats_to_come(nats, found, fits, count)
+    is_settled = to_come < SETTLED_SHARE * max(fits.usual_log_likelihood, 1.0)
+    # A background gains little until it is nearly right, so its own steps have to be small too.
+    moves = [abs((new.background - old.background).sum()) for new, old in zip(found.beams, model.beams, strict=True)]
+    is_steady = bool(max(moves) < STEADY_BACKGROUND * (geometry.mean_photons + geometry.shells.backgrounds.sum()))
+    is_settled &= is_steady
+    # Half a step back ends an oscillation.
+    tried = _push(found, model, geometry, np.maximum(MOMENTUM * cosines, -0.5))
+    on_rings = (each.intensity.at(geometry.shells.radius_voxels) for each in found.particles)
+    if bandlimit < stage.most_bandlimit and any(map(needs_more_degrees, on_rings)):
+        tried = resize(tried, min(bandlimit + _MORE_DEGREES, stage.most_bandlimit))
+        is_settled &= count == stage.most_iterations
+    # A peak that was found under another background may be the wrong one.
+    last = fits if not stage.n_searches else keep_placed(fits) if count >= stage.n_searches and is_steady else None
+    trace = *state.trace, (STAGES[stage.name], bandlimit, len(fits), fits.usual_log_likelihood)
+    # A first step mostly puts right what the stage before could not do, and says nothing of the next.
+    return Iterating(found, tried, model if before or count > 1 else None, last, sums, count, is_settled, trace)

@@ -27,12 +27,14 @@ from semc_dask.runtime.simd import (
 from semc_dask.sphere.chart import bilinear, on_chart, torque
 
 _CENTRE_X, _CENTRE_Y = SIZE + 1, SIZE + 2
-_UX, _UY, _UZ, _Q, _COSINE, _NX, _NY, _NZ, _OFF_AXIS, ROW, COLUMN, SPHERE = range(12)
-VALUE, MEAN, _BY_ROW, _BY_COLUMN, _BY_SPHERE = range(12, 17)
+_UX, _UY, _UZ, _Q, _COSINE, NX, NY, NZ, _OFF_AXIS, ROW, COLUMN, SPHERE = range(12)
+VALUE, MEAN, _BY_ROW, _BY_COLUMN, BY_SPHERE = range(12, 17)
 N_NOTES = 17
 """What is noted of each point: its direction and |q| on the detector and in the model, and the model there."""
 _CURVE = N_UNKNOWNS
 """The slopes of a point's expected photons take the place of the first notes, and this is K / mu² after them."""
+Span = tuple[int, int]
+"""The first of some points and one past the last, both whole numbers of vectors."""
 
 
 class Spheres(NamedTuple):
@@ -47,8 +49,8 @@ class Spheres(NamedTuple):
     """The radius of the first sphere, and the spheres to a voxel."""
     size_power: float
     """The power of the size with which the brightness grows."""
-    round_share: float
-    """The share of each sphere that is replaced by its mean."""
+    is_round: bool
+    """Whether only the means are read."""
 
 
 @helper
@@ -70,10 +72,11 @@ def given(points: PixelList, row: int, at: int) -> Any:
 
 
 @helper
-def _place(spheres: Spheres, points: PixelList, end: int, unknowns: Any, notes: Any) -> None:
+def place(spheres: Spheres, points: PixelList, span: Span, unknowns: Any, notes: Any) -> None:
+    """Note each point's direction on the detector, and between which spheres it lies."""
     stretch, first = np.exp(unknowns[SIZE]) * spheres.per_voxel, spheres.first_voxels * spheres.per_voxel
     centre_x, centre_y, last = unknowns[_CENTRE_X], unknowns[_CENTRE_Y], len(spheres.means) - 1.001
-    for at in range(0, end, LANES):
+    for at in range(span[0], span[1], LANES):
         x, y, curvature = given(points, X, at) - centre_x, given(points, Y, at) - centre_y, given(points, CURVATURE, at)
         bend = curvature * (x * x + y * y)
         cosine = 1.0 / sqrt(1.0 + curvature * bend)
@@ -89,50 +92,58 @@ def _place(spheres: Spheres, points: PixelList, end: int, unknowns: Any, notes: 
 
 
 @helper
-def _read_maps(spheres: Spheres, end: int, r: Any, notes: Any) -> None:
-    turn = (r[0, 0], r[0, 1], r[0, 2]), (r[1, 0], r[1, 1], r[1, 2]), (r[2, 0], r[2, 1], r[2, 2])
-    maps, rest = spheres.maps, 1 - spheres.round_share
-    area = maps.shape[1] * maps.shape[2]
-    for at in range(0, end, LANES):
-        x, y, z = read(notes, _UX, at), read(notes, _UY, at), read(notes, _UZ, at)
-        x, y, z, off_axis, row, column = on_chart(turn, x, y, z, maps.shape[1] - 1)
-        write(notes, _NX, at, x)
-        write(notes, _NY, at, y)
-        write(notes, _NZ, at, z)
-        write(notes, _OFF_AXIS, at, off_axis)
-        write(notes, ROW, at, row)
-        write(notes, COLUMN, at, column)
-    for at in range(0, end, LANES):
-        sphere, row, column = read(notes, SPHERE, at), read(notes, ROW, at), read(notes, COLUMN, at)
-        outward, start = sphere - floor(sphere), to_integers(sphere) * area
-        inner, outer = bilinear(maps, start, row, column), bilinear(maps, start + area, row, column)
-        write(notes, VALUE, at, (inner[0] + (outer[0] - inner[0]) * outward) * rest)
-        write(notes, _BY_ROW, at, (inner[1] + (outer[1] - inner[1]) * outward) * rest)
-        write(notes, _BY_COLUMN, at, (inner[2] + (outer[2] - inner[2]) * outward) * rest)
-        write(notes, _BY_SPHERE, at, (outer[0] - inner[0]) * rest)
-
-
-@helper
-def look_up(spheres: Spheres, points: PixelList, end: int, r: Any, unknowns: Any, notes: Any, with_means: bool) -> None:
-    """Note where each point falls at the rotation r (3, 3), and the intensity there.
+def read_maps(spheres: Spheres, span: Span, r: Any, notes: Any) -> None:
+    """Note where each placed point falls at the rotation r (3, 3), and the intensity there with its slopes.
 
     The CPU overlaps the turns of several short loops far better than those of one long one.
     """
-    _place(spheres, points, end, unknowns, notes)
-    if spheres.round_share < 1:
-        _read_maps(spheres, end, r, notes)
-    else:
-        for at in range(0, end, LANES):
-            for note in (_NX, _NY, _NZ, _OFF_AXIS, ROW, COLUMN, VALUE, _BY_ROW, _BY_COLUMN, _BY_SPHERE):
+    turn = (r[0, 0], r[0, 1], r[0, 2]), (r[1, 0], r[1, 1], r[1, 2]), (r[2, 0], r[2, 1], r[2, 2])
+    maps = spheres.maps
+    area = maps.shape[1] * maps.shape[2]
+    for at in range(span[0], span[1], LANES):
+        x, y, z = read(notes, _UX, at), read(notes, _UY, at), read(notes, _UZ, at)
+        x, y, z, off_axis, row, column = on_chart(turn, x, y, z, maps.shape[1] - 1)
+        write(notes, NX, at, x)
+        write(notes, NY, at, y)
+        write(notes, NZ, at, z)
+        write(notes, _OFF_AXIS, at, off_axis)
+        write(notes, ROW, at, row)
+        write(notes, COLUMN, at, column)
+    for at in range(span[0], span[1], LANES):
+        sphere, row, column = read(notes, SPHERE, at), read(notes, ROW, at), read(notes, COLUMN, at)
+        outward, start = sphere - floor(sphere), to_integers(sphere) * area
+        inner, outer = bilinear(maps, start, row, column), bilinear(maps, start + area, row, column)
+        write(notes, VALUE, at, inner[0] + (outer[0] - inner[0]) * outward)
+        write(notes, _BY_ROW, at, inner[1] + (outer[1] - inner[1]) * outward)
+        write(notes, _BY_COLUMN, at, inner[2] + (outer[2] - inner[2]) * outward)
+        write(notes, BY_SPHERE, at, outer[0] - inner[0])
+
+
+@helper
+def read_means(spheres: Spheres, span: Span, notes: Any) -> None:
+    """Note the mean of each placed point's sphere. For round spheres that is also the intensity."""
+    for at in range(span[0], span[1], LANES):
+        sphere = read(notes, SPHERE, at)
+        below, above = gather_pairs(spheres.means, to_integers(sphere))
+        mean = below + (above - below) * (sphere - floor(sphere))
+        write(notes, MEAN, at, mean)
+        if spheres.is_round:
+            write(notes, VALUE, at, mean)
+            write(notes, BY_SPHERE, at, above - below)
+            for note in (NX, NY, NZ, _OFF_AXIS, ROW, COLUMN, _BY_ROW, _BY_COLUMN):
                 write(notes, note, at, splat(0.0))
-    if with_means or spheres.round_share:
-        for at in range(0, end, LANES):
-            sphere = read(notes, SPHERE, at)
-            below, above = gather_pairs(spheres.means, to_integers(sphere))
-            mean = below + (above - below) * (sphere - floor(sphere))
-            write(notes, MEAN, at, mean)
-            write(notes, VALUE, at, read(notes, VALUE, at) + mean * spheres.round_share)
-            write(notes, _BY_SPHERE, at, read(notes, _BY_SPHERE, at) + (above - below) * spheres.round_share)
+
+
+@helper
+def look_up(
+    spheres: Spheres, points: PixelList, span: Span, r: Any, unknowns: Any, notes: Any, with_means: bool
+) -> None:
+    """Note where some points fall at the rotation r (3, 3), and the intensity there."""
+    place(spheres, points, span, unknowns, notes)
+    if not spheres.is_round:
+        read_maps(spheres, span, r, notes)
+    if with_means or spheres.is_round:
+        read_means(spheres, span, notes)
 
 
 @helper
@@ -161,29 +172,27 @@ def _sum_products(notes: Any, first: int, end: int, fisher: Any) -> None:
 
 
 @helper
-def evaluate(
-    spheres: Spheres, points: PixelList, end: int, background: float, r: Any, unknowns: Any, notes: Any, slopes: Any
-) -> float:
-    """The log-likelihood of the pattern in `points`, but for the factorials of its counts.
+def evaluate(spheres: Spheres, points: PixelList, span: Span, r: Any, unknowns: Any, notes: Any, slopes: Any) -> float:
+    """What some points add to the log-likelihood: count x log(expected photons), less weight x expected signal.
 
-    `background` is the sum over its pixels. `slopes` (unknown + 1, unknown) gets Fisher's matrix and then the gradient.
+    `slopes` (unknown + 1, unknown) gets their part of Fisher's matrix and then that of the gradient.
     """
-    look_up(spheres, points, end, r, unknowns, notes, False)
+    look_up(spheres, points, span, r, unknowns, notes, False)
     bright, scale = brightness(spheres, unknowns), np.exp(unknowns[SCALE])
     per_rad, stretch = 2 * (spheres.maps.shape[1] - 1) / np.pi, np.exp(unknowns[SIZE]) * spheres.per_voxel
     value = g0 = g1 = g2 = g3 = g4 = g5 = g6 = g7 = splat(0.0)
-    for at in range(0, end, LANES):
+    for at in range(span[0], span[1], LANES):
         lit = given(points, CORRECTION, at) * bright
         signal, stray = read(notes, VALUE, at) * lit, given(points, BACKGROUND, at) * scale
         count, weight, expected = given(points, COUNT, at), given(points, WEIGHT, at), maximum(signal + stray, 1e-15)
         inverse = 1.0 / expected
         value += count * log(expected) - weight * signal
         tx, ty, tz = torque(
-            read(notes, _NX, at), read(notes, _NY, at), read(notes, _NZ, at), read(notes, _OFF_AXIS, at),
+            read(notes, NX, at), read(notes, NY, at), read(notes, NZ, at), read(notes, _OFF_AXIS, at),
             read(notes, _BY_ROW, at) * lit * per_rad, read(notes, _BY_COLUMN, at) * lit * per_rad,
         )  # fmt: skip
         ux, uy, uz, q = read(notes, _UX, at), read(notes, _UY, at), read(notes, _UZ, at), read(notes, _Q, at)
-        outward, across = read(notes, _BY_SPHERE, at) * lit * stretch, 1.0 / maximum(q, 1e-3)
+        outward, across = read(notes, BY_SPHERE, at) * lit * stretch, 1.0 / maximum(q, 1e-3)
         by_size = outward * q + signal * spheres.size_power
         # The gradient by q, in the detector's frame, and from that the gradient by the beam's offset.
         dx, dy = tx * r[0, 0] + ty * r[1, 0] + tz * r[2, 0], tx * r[0, 1] + ty * r[1, 1] + tz * r[2, 1]
@@ -206,8 +215,8 @@ def evaluate(
         write(notes, FLUENCE, at, signal)
         write(notes, SCALE, at, stray)
         write(notes, _CURVE, at, count * inverse * inverse)
-    _sum_products(notes, points.n_lattice, end, slopes)
+    _sum_products(notes, max(span[0], points.n_lattice), span[1], slopes)
     gradient = slopes[N_UNKNOWNS]
     gradient[0], gradient[1], gradient[2], gradient[3] = total(g0), total(g1), total(g2), total(g3)
-    gradient[4], gradient[5], gradient[6], gradient[7] = total(g4), total(g5), total(g6), total(g7) - scale * background
-    return total(value) - scale * background
+    gradient[4], gradient[5], gradient[6], gradient[7] = total(g4), total(g5), total(g6), total(g7)
+    return total(value)

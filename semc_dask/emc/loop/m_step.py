@@ -5,8 +5,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from semc_dask.constants.effects import LEAST_BLUR_FRINGES
-from semc_dask.constants.loop import LEAST_SHARE, LEAST_SIGNAL, MOST_SCALE_SPREAD, UNEVEN_PRIOR
+from semc_dask.constants.effects import LEAST_BLUR_FRINGES, RING_ERROR
+from semc_dask.constants.loop import (
+    FREE_PATTERNS,
+    LEAST_SHARE,
+    LEAST_SIGNAL,
+    MOST_SCALE_SPREAD,
+    MOST_SIZE_SPREAD,
+    UNEVEN_PRIOR,
+)
 from semc_dask.constants.sampling import SPHERES_PER_FRINGE
 from semc_dask.constants.schedule import SEARCH_WIDTH
 from semc_dask.data.detector import MERGE_ONLY
@@ -43,10 +50,9 @@ def _basis(geometry: Geometry, bandlimit: int) -> np.ndarray:
     return radial_basis.bessel_basis(sphere_radii(geometry), geometry.fringe_voxels / _FURTHER_REACH, bandlimit)
 
 
-def restore_photons(intensity: Intensity, sums: ParticleSums) -> np.ndarray:
-    """The merged photons (sphere, degree, order), from their residuals about the intensity that they were fitted to."""
-    mesh = harmonics.quadrature(intensity.bandlimit)
-    return sums.residual + mesh.analyse(mesh.synthesise(sums.exposure) * mesh.synthesise(intensity.coefficients))
+def stack_sums(sums: ParticleSums) -> np.ndarray:
+    """One particle's merged photons and their exposure (2, sphere, degree, order), at a mean fluence of 1."""
+    return np.stack([sums.photons, sums.exposure * np.float32(max(sums.fluence[0], 1) / max(sums.fluence[1], 1e-9))])
 
 
 def fit_intensity(
@@ -88,14 +94,19 @@ def _spread(width: float, least: float) -> float:
 
 def _directions(particle: Particle, fits: PatternTable) -> np.ndarray | None:
     density, evenness = beam_directions.density(beam_directions.of(fits.quaternion), particle.symmetry)
-    return density if evenness < UNEVEN_PRIOR else None
+    # Thinning by a density that is mostly noise would only throw away photons.
+    is_sure = 1 / evenness - 1 > 2 * beam_directions.noise_variance(len(fits), particle.symmetry)
+    return density if is_sure and evenness < UNEVEN_PRIOR else None
 
 
 def _annealing(particle: Particle, sums: ParticleSums) -> float:
     """The photons that bring the annealed posteriors nearer to the width from which proposals are best drawn."""
-    photons, log_widths = sums.search
+    count, photons, log_widths = sums.search
+    # The few that are searched for among many that are placed are the odd ones.
+    if 2 * count < sums.fluence[0]:
+        return particle.annealing_photons
     factor = np.clip((np.exp(log_widths / max(photons, 1e-9)) / SEARCH_WIDTH) ** 0.5, 0.6, 2)
-    return float(min(particle.annealing_photons * factor, 10 * photons / sums.fluence[0] + 1))
+    return float(min(particle.annealing_photons * factor, 10 * photons / count + 1))
 
 
 def _next_particle(
@@ -103,13 +114,13 @@ def _next_particle(
 ) -> Particle:
     particle, own = model.particles[number], sums.particles[number]
     count, fluence, log_fluence, square, log_size = own.fluence / [1, *[max(own.fluence[0], 1)] * 4]
-    if count < 2:
+    if not count:
         return particle
     last, radii = particle.intensity, particle.intensity.radius_voxels
-    coefficients = fit_intensity(
-        geometry, last, restore_photons(last, own), own.exposure, particle.symmetry
-    ).coefficients
-    if ring_steps is not None:
+    coefficients, particle = last.coefficients, replace(particle, is_held=particle.is_held and count < FREE_PATTERNS)
+    if not particle.is_held:
+        coefficients = fit_intensity(geometry, last, own.photons, own.exposure, particle.symmetry).coefficients
+    if ring_steps is not None and not particle.is_held:
         # The step is Newton's, and holds only so far.
         longest = np.maximum(abs(ring_steps[0]), abs(ring_steps.sum(0)))
         alpha, beta = (ring_steps / np.maximum(longest / _LONGEST_RING_STEP, 1)).astype(np.float32)
@@ -128,7 +139,7 @@ def _next_particle(
     return replace(
         particle,
         intensity=Intensity(radii, coefficients),
-        size_spread=_spread(size.width, least) * (effects.SIZE not in model.fixed),
+        size_spread=_spread(min(size.width, MOST_SIZE_SPREAD), least) * (effects.SIZE not in model.fixed),
         excess_variance=float(scatter.EXCESSES[own.scatter.argmax()]),
         directions=None if effects.DIRECTIONS in model.fixed or not len(members) else _directions(particle, members),
         annealing_photons=_annealing(particle, own),
@@ -164,10 +175,13 @@ def m_step(model: Model, geometry: Geometry, sums: Sums) -> Model:
     last, model = model, _next_centres(model, geometry, sums)
     beams, radii = model.beams, model.particles[0].intensity.radius_voxels
     ring_steps: list[np.ndarray | None] = [None] * len(model.particles)
+    widening = np.zeros(len(model.particles))
     if sums.background:
         # A wrong centre leaves residuals on single pixels too, and a background would take them for its own.
         is_centred = are_centres_still(last, model, geometry)
-        beams, ring_radii, steps = background.m_step(model, geometry, sums.background, is_centred)
+        fluences = np.log(sums.fits.fluence[sums.fits.component >= 0] + 1e-9)
+        is_told = len(fluences) > 1 and fluences.std() > 2 * RING_ERROR
+        beams, ring_radii, steps, widening = background.m_step(model, geometry, sums.background, is_centred, is_told)
         ring_steps = [np.array([np.interp(radii, ring_radii, part) for part in pair]) for pair in steps]
     if not np.isfinite(sums.fits.log_evidence).all():
         raise FloatingPointError("the likelihood is not finite")
@@ -178,7 +192,14 @@ def m_step(model: Model, geometry: Geometry, sums: Sums) -> Model:
         scale_spread = float(np.clip(priors.fitted(sums.scale[None]).width, _LEAST_SCALE_SPREAD, MOST_SCALE_SPREAD))
     model = replace(model, beams=beams, scale_spread=scale_spread)
     particles = [
-        replace(particle, intensity=keep_positive(particle.intensity, model, geometry), share=share)
-        for particle, share in zip(particles, shares.tolist(), strict=False)
+        replace(
+            particle,
+            intensity=keep_positive(particle.intensity, model, geometry),
+            share=share,
+            fluence_spread=particle.fluence_spread * factor,
+            # The mean fluence stays 1.
+            log_fluence=particle.log_fluence * factor**2,
+        )
+        for particle, share, factor in zip(particles, shares.tolist(), np.exp(widening).tolist(), strict=False)
     ]
     return replace(model, particles=tuple(particles), outlier_shares=tuple(shares[len(particles) :].tolist()))

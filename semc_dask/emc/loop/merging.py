@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from semc_dask.constants.loop import FLOOR
 from semc_dask.emc.loop.likelihood import (
     COLUMN,
     MEAN,
@@ -19,7 +20,19 @@ from semc_dask.emc.loop.likelihood import (
 )
 from semc_dask.emc.loop.pixel_lists import BACKGROUND, CORRECTION, COUNT, ENVELOPE, PIXEL, WEIGHT, PixelList, fill
 from semc_dask.model.components import SCALE
-from semc_dask.runtime.simd import LANES, aligned_room, helper, kernel, load, maximum, splat, store, to_integers, total
+from semc_dask.runtime.simd import (
+    LANES,
+    aligned_room,
+    helper,
+    if_less,
+    kernel,
+    load,
+    maximum,
+    splat,
+    store,
+    to_integers,
+    total,
+)
 
 SIGNAL, ROUND_SIGNAL, SMOOTH, STRAY = range(4)
 N_TERMS = 4
@@ -80,7 +93,15 @@ def _terms(points: PixelList, notes: Any, at: int, bright: float, scale: float) 
     signal, times = read(notes, VALUE, at) * correction * bright, given(points, WEIGHT, at)
     inverse = 1.0 / maximum(signal + stray, 1e-15)
     slope, mean = given(points, COUNT, at) * inverse - times, read(notes, MEAN, at) * correction * bright
-    return signal, mean, given(points, ENVELOPE, at) * scale, stray, slope, times * inverse
+    # Where the intensity rests on its floor it cannot fall any further, and so only the background can.
+    return (
+        signal,
+        if_less(signal, mean * (2 * FLOOR), signal, mean),
+        given(points, ENVELOPE, at) * scale,
+        stray,
+        slope,
+        times * inverse,
+    )
 
 
 @helper
@@ -136,7 +157,7 @@ def merge(
     work = notes, np.empty(LANES, np.int32), aligned_room((N_TERMS + 1) * LANES)
     for pose in range(len(poses.patterns)):
         end, unknowns = fill(points, entries, missing, poses.patterns[pose])[0], poses.unknowns[pose]
-        look_up(spheres, points, end, poses.rotations[pose], unknowns, notes, True)
+        look_up(spheres, points, (0, end), poses.rotations[pose], unknowns, notes, True)
         if poses.weights[pose] > 0:
             _deposit(spheres, points, end, unknowns, poses.weights[pose], work, on_chart)
         if len(sums.on_bands):

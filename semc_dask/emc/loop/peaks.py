@@ -3,20 +3,29 @@
 A proposal is the centre of a small Gaussian window on the rotations. The windows of a grid cover SO(3) evenly, so the
 posterior is the sum of its windowed parts. Laplace's integral of a part, over the chance that it was proposed, is its
 weight. A sharp posterior thus becomes its peak, and a broad one stays broad.
+
+The expected signal in all pixels is the dearest part of a faint pattern's likelihood, and the smoothest. It is summed
+anew only after a long step. After a short one, its logarithm is carried on along its slopes.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from semc_dask.constants.e_step import HOPELESS_NATS, SAME_PEAK_WINDOWS, SETTLED_NATS
 from semc_dask.emc.e_step.polish import turn_by, turn_to
+from semc_dask.emc.loop.gaussians import factor, solve
 from semc_dask.emc.loop.likelihood import N_NOTES, Spheres, evaluate
 from semc_dask.emc.loop.pixel_lists import PixelList, fill
 from semc_dask.model.components import FLUENCE, N_UNKNOWNS, SCALE
 from semc_dask.runtime.simd import aligned_room, helper, kernel
 
 _MOST_STEPS = 8
+_SHORT_NATS = 0.3
+"""A step is short if it changes the likelihood by less. Where most photons lie in the central speckle, the expected
+signal curves about as much as the likelihood does, and a longer reach would feign a spread of sizes.
+"""
 
 
 class Proposals(NamedTuple):
@@ -28,8 +37,6 @@ class Proposals(NamedTuple):
     """(pattern, part, unknown)."""
     log_chances: np.ndarray
     """(pattern, part): how likely each was to be proposed; infinite for one that is to be passed over."""
-    follows: np.ndarray
-    """(part,), bool: whether it begins where the part before it ended, as the half turn about the beam does."""
 
 
 class Priors(NamedTuple):
@@ -50,40 +57,77 @@ class Peaks(NamedTuple):
     """(pattern, part, unknown): the peak."""
     slopes: np.ndarray
     """(pattern, part, unknown + 1, unknown): Fisher's matrix, and the gradient of the log-likelihood at the peak."""
+    totals: np.ndarray
+    """(pattern, part): the expected signal in all pixels."""
+
+
+class _Work(NamedTuple):
+    """Room for the fit of one window."""
+
+    notes: np.ndarray
+    rotation: np.ndarray
+    trial: np.ndarray
+    step: np.ndarray
+    root: np.ndarray
+    slopes: np.ndarray
+    """(2, unknown + 1, unknown): at the trial, from the pattern's own points and from the shared ones."""
+    summed_at: np.ndarray
+    """(unknown + 1,): where the expected signal was last summed, and that sum. It is 0 if there is none."""
 
 
 @helper
-def _factor(fisher: Any, precisions: Any, root: Any) -> float:
-    """Write the Cholesky factor of the posterior's precision. Return the log of the prior's volume over its own."""
-    narrowing = 1.0
+def _carry_total(work: _Work, unknowns: Any) -> float:
+    """The expected signal at some unknowns, from where it was last summed."""
+    total, exponent = work.summed_at[N_UNKNOWNS], 0.0
     for i in range(N_UNKNOWNS):
-        for j in range(i + 1):
-            rest = fisher[i, j]
-            for k in range(j):
-                rest -= root[i, k] * root[j, k]
-            if i > j:
-                root[i, j] = rest / root[j, j]
-            else:
-                # Rounding must not take it below the prior's.
-                rest = max(rest, 1e-6 * fisher[i, i]) + precisions[i]
-                root[i, i], narrowing = np.sqrt(rest), narrowing * rest / precisions[i]
-    return np.log(narrowing) / 2
+        exponent -= work.slopes[1, N_UNKNOWNS, i] * (unknowns[i] - work.summed_at[i])
+    return total * np.exp(exponent / total) if total else 0.0
 
 
 @helper
-def _solve(root: Any, step: Any) -> float:
-    """Turn the gradient in `step` into Newton's step. Return what that promises to gain."""
-    gain = 0.0
+def _is_short(work: _Work) -> bool:
+    """Whether the trial lies near where the expected signal was last summed. The fluence only multiplies that."""
+    square = 0.0
+    for i in range(FLUENCE):
+        for j in range(FLUENCE):
+            square += (work.trial[i] - work.summed_at[i]) * work.slopes[0, i, j] * (work.trial[j] - work.summed_at[j])
+    # Under a background the likelihood curves less than its two terms do, by the share of the photons that are signal.
+    return square * work.summed_at[N_UNKNOWNS] < 2 * _SHORT_NATS * work.slopes[0, FLUENCE, FLUENCE]
+
+
+@helper
+def log_likelihood(spheres: Spheres, points: PixelList, pattern: tuple[int, float], like: float, work: _Work) -> float:
+    """Of the pattern in `points` at the trial, but for the factorials of its counts. Its slopes are left in the work.
+
+    `pattern` is what `fill` returns. Unless `like` is NaN, it is the value at the half turn about the beam, where the
+    expected signal was last summed. That sum holds here too if the two values are close.
+    """
+    background, value = pattern[1] * np.exp(work.trial[SCALE]), 0.0
+    for shared in range(2):
+        span = (0, points.n_shared) if shared else (points.n_shared, pattern[0])
+        part = evaluate(spheres, points, span, work.rotation, work.trial, work.notes, work.slopes[shared])
+        if shared:
+            for i in range(N_UNKNOWNS):
+                work.summed_at[i] = work.trial[i]
+            work.summed_at[N_UNKNOWNS] = max(-part, 1e-30)
+        else:
+            value = part - background
+            is_unlike = abs(value - _carry_total(work, work.trial) - like) > _SHORT_NATS
+            if work.summed_at[N_UNKNOWNS] and _is_short(work) and not is_unlike:
+                break
+    total = _carry_total(work, work.trial)
     for i in range(N_UNKNOWNS):
-        for k in range(i):
-            step[i] -= root[i, k] * step[k]
-        step[i] /= root[i, i]
-        gain += step[i] ** 2 / 2
-    for i in range(N_UNKNOWNS - 1, -1, -1):
-        for k in range(i + 1, N_UNKNOWNS):
-            step[i] -= root[k, i] * step[k]
-        step[i] /= root[i, i]
-    return gain
+        work.slopes[0, N_UNKNOWNS, i] += work.slopes[1, N_UNKNOWNS, i] * total / work.summed_at[N_UNKNOWNS]
+    work.slopes[0, N_UNKNOWNS, SCALE] -= background
+    return value - total
+
+
+@helper
+def _cost(prior: Any, unknowns: Any) -> float:
+    cost = 0.0
+    for i in range(N_UNKNOWNS):
+        cost += prior[1][i] * (unknowns[i] - prior[0][i]) ** 2 / 2
+    return cost
 
 
 @helper
@@ -94,29 +138,35 @@ def _climb(
     centre: Any,
     prior: Any,
     to_beat: float,
+    known: tuple[float, float],
     found: Any,
-    work: Any,
-) -> float:
-    """Fit one window, from the unknowns in `found` on, and leave its peak and slopes there. Return its log-integral.
+    work: _Work,
+) -> tuple[float, float, float]:
+    """Fit one window, from the unknowns in `found` on, and leave its peak and slopes there.
 
-    It gives up early on a window that cannot come near `to_beat`.
+    `known` are the log-likelihoods at its start, whose slopes are then in the work, and at the half turn from there.
+    Either may be NaN. It gives up early on a window that cannot come near `to_beat`.
+    Return its log-integral, and the log-likelihood and the expected signal at its peak. The last is 0 if not known.
     """
-    (means, precisions), (unknowns, slopes), (notes, r, tried, root, trial, step) = prior, found, work
-    height, gain, narrowing = -np.inf, 0.0, 0.0
+    (means, precisions), (unknowns, slopes), trial, step, tried = prior, found, work.trial, work.step, work.slopes[0]
+    height, gain, narrowing, total, is_lost = -np.inf, 0.0, 0.0, 0.0, False
     for i in range(N_UNKNOWNS):
         trial[i], step[i] = unknowns[i], 0
-    for _ in range(_MOST_STEPS):
-        turn_by(trial, centre, r)
-        value = evaluate(spheres, points, pattern[0], pattern[1], r, trial, notes, tried)
-        for i in range(N_UNKNOWNS):
-            value -= precisions[i] * (trial[i] - means[i]) ** 2 / 2
-        if value > height:
-            height, narrowing = value, _factor(tried, precisions, root)
+    for count in range(_MOST_STEPS):
+        value = known[0]
+        if count or np.isnan(value):
+            turn_by(trial, centre, work.rotation)
+            value = log_likelihood(spheres, points, pattern, np.nan if count else known[1], work)
+        value -= _cost(prior, trial)
+        is_lost = not value > height
+        if not is_lost:
+            total = _carry_total(work, trial)
+            height, narrowing = value, factor(tried, precisions, work.root)
             for i in range(N_UNKNOWNS):
                 unknowns[i], step[i] = trial[i], tried[N_UNKNOWNS, i] - precisions[i] * (trial[i] - means[i])
                 for j in range(N_UNKNOWNS + 1):
                     slopes[j, i] = tried[j, i]
-            gain = _solve(root, step)
+            gain = solve(work.root, step)
             # An amount that is far too large has little curvature in its logarithm, and would overshoot.
             length = 1 / max(1.0, abs(step[FLUENCE]), abs(step[SCALE]))
         else:
@@ -126,12 +176,16 @@ def _climb(
             trial[i] = unknowns[i] + step[i]
         if gain < SETTLED_NATS or height + 2 * gain - narrowing < to_beat - HOPELESS_NATS:
             break
-    if gain < SETTLED_NATS:
+    if is_lost:
+        # The expected signal cannot be carried back from a trial that failed, however far off that was.
+        work.summed_at[N_UNKNOWNS] = 0
+    elif gain < SETTLED_NATS:
+        height, total = height + gain, _carry_total(work, trial)
         for i in range(N_UNKNOWNS):
             unknowns[i] = trial[i]
             for j in range(N_UNKNOWNS):
                 slopes[N_UNKNOWNS, i] -= slopes[i, j] * step[j]
-    return height + min(gain, SETTLED_NATS) - narrowing
+    return height - narrowing, height + _cost(prior, unknowns), total
 
 
 @helper
@@ -145,6 +199,22 @@ def _begin_at(peak: Any, known: Any, centre: Any, reach_rad: float, unknowns: An
     return is_near
 
 
+@helper
+def _is_needless(weights: Any, copied: Any, part: int, best: float) -> bool:
+    """Whether the half turn of the part before cannot matter, to judge by those that have been fitted."""
+    if copied[part - 1] >= 0:
+        return weights[copied[part - 1] ^ 1] < best - HOPELESS_NATS
+    return weights[part - 1] + 2 * abs(weights[0] - weights[1]) < best - HOPELESS_NATS
+
+
+@register_jitable(no_cfunc_wrapper=True)
+def allocate(points: PixelList) -> _Work:
+    """The room for fits on a list of points."""
+    squares, vectors = np.zeros((3, N_UNKNOWNS + 1, N_UNKNOWNS)), np.zeros((3, N_UNKNOWNS + 1))
+    notes = aligned_room(points.values.shape[1] * N_NOTES)
+    return _Work(notes, np.eye(3), vectors[0], vectors[1], squares[2], squares[:2], vectors[2])
+
+
 @kernel
 def fit_peaks(
     spheres: Spheres,
@@ -156,28 +226,40 @@ def fit_peaks(
     to_beat: Any,
     found: Peaks,
 ) -> None:
-    """Fit every proposal of some patterns. One that falls far short of `to_beat` (pattern,) is fitted only roughly."""
-    n_parts, square = len(proposals.follows), np.empty((2, N_UNKNOWNS + 1, N_UNKNOWNS))
-    notes, vectors = aligned_room(points.values.shape[1] * N_NOTES), np.empty((2, N_UNKNOWNS))
-    work, peaks = (notes, np.empty((3, 3)), square[0], square[1], vectors[0], vectors[1]), np.empty((n_parts, 3, 3))
+    """Fit every proposal of some patterns. One that falls far short of `to_beat` (pattern,) is fitted only roughly.
+
+    Each proposal with an odd number is the half turn about the beam of the one before, and begins where that ended.
+    """
+    n_parts, work = proposals.log_chances.shape[1], allocate(points)
+    peaks, levels, copied = np.empty((n_parts, 3, 3)), np.empty(n_parts), np.empty(n_parts, np.int64)
     reach_rad = min(SAME_PEAK_WINDOWS / np.sqrt(priors.precisions[0]), 1.0)
     for pattern in range(len(to_beat)):
         weights, unknowns, best = found.log_weights[pattern], found.unknowns[pattern], to_beat[pattern]
         filled, prior = fill(points, entries, missing, pattern), (priors.means[pattern], priors.precisions)
+        slopes, totals = found.slopes[pattern], found.totals[pattern]
         for part in range(n_parts):
             centre, log_chance = proposals.rotations[pattern, part], proposals.log_chances[pattern, part]
-            weights[part] = -np.inf
+            weights[part], copied[part], is_half_turn = -np.inf, -1, part % 2 == 1
             for i in range(N_UNKNOWNS):
-                unknowns[part, i] = proposals.unknowns[pattern, part, i]
-                if proposals.follows[part]:
-                    unknowns[part, i] = unknowns[part - 1, i]
-            if log_chance == np.inf:
+                unknowns[part, i] = unknowns[part - 1, i] if is_half_turn else proposals.unknowns[pattern, part, i]
+            if log_chance == np.inf or (is_half_turn and part > 1 and _is_needless(weights, copied, part, best)):
                 continue
+            known = np.nan, levels[part - 1] if is_half_turn else np.nan
+            if not is_half_turn:
+                work.summed_at[N_UNKNOWNS] = 0
+            # Neighbouring proposals mostly lead to one peak, whose Gaussian is then known.
             for other in range(part):
                 is_good = weights[other] > best - HOPELESS_NATS
                 if is_good and _begin_at(peaks[other], unknowns[other], centre, reach_rad, unknowns[part]):
+                    known, copied[part], work.summed_at[N_UNKNOWNS] = (levels[other], np.nan), other, 0
+                    for i in range(N_UNKNOWNS):
+                        for j in range(N_UNKNOWNS + 1):
+                            work.slopes[0, j, i] = slopes[other, j, i]
                     break
-            own = unknowns[part], found.slopes[pattern, part]
-            weights[part] = _climb(spheres, points, filled, centre, prior, best + log_chance, own, work) - log_chance
+            own = unknowns[part], slopes[part]
+            fitted = _climb(spheres, points, filled, centre, prior, best + log_chance, known, own, work)
+            weights[part], levels[part], totals[part] = fitted[0] - log_chance, fitted[1], fitted[2]
+            if not totals[part] and copied[part] >= 0:
+                totals[part] = totals[copied[part]]
             turn_by(unknowns[part], centre, peaks[part])
             best = max(best, weights[part])

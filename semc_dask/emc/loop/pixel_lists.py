@@ -36,7 +36,7 @@ class PixelList(NamedTuple):
     values: np.ndarray
     """(row, point), float32."""
     n_lattice: int
-    """The first points are no pixels, and never have a count. It is a whole number of vectors."""
+    """The first points only stand for expected photons, and never have a count. It is a whole number of vectors."""
     n_shared: int
     slot_of: np.ndarray
     """(pixel,), int32: its place among the shared points, or else negative."""
@@ -119,15 +119,29 @@ def _listed(
     return PixelList(values, n_lattice, int(starts[-1]), slot_of, table, float(used @ table[:, BACKGROUND]), starts)
 
 
-def list_for_fit(detector: Detector, setup: int, fringe_voxels: float, background: np.ndarray, n_own: int) -> PixelList:
-    """The good pixels of one setup, under a background (pixel,), with room for `n_own` entries of a pattern."""
+def lists_for_fit(
+    detector: Detector, setup: int, fringe_voxels: float, background: np.ndarray, n_own: int
+) -> tuple[PixelList, PixelList]:
+    """The good pixels of one setup, under a background (pixel,), with room for `n_own` entries of a pattern.
+
+    The first list keeps the two sums apart: all its shared points belong to the second, and take no counts. In the
+    other list the pixels near the beamstop take their counts, so that the dark ones among them can be seen.
+    """
     weights, points, corrections = _quadrature(detector, setup, fringe_voxels)
-    good = (detector.mask == GOOD) & (detector.setups == setup)
+    good, table = (detector.mask == GOOD) & (detector.setups == setup), _pixel_table(detector, background, background)
     curvature = np.full(len(points), np.median(detector.curvature[good]) if len(points) else 0)
-    lattice = np.column_stack([points, curvature, corrections])
-    return _listed(
-        _pixel_table(detector, background, background), good, weights, lattice, np.zeros(len(detector), np.int16), n_own
-    )
+    lattice, one_band = np.column_stack([points, curvature, corrections]), np.zeros(len(detector), np.int16)
+    inner = table[weights > 0, : CORRECTION + 1]
+    inner[:, CORRECTION] *= weights[weights > 0]
+    apart = _listed(table, good, 0 * weights, np.concatenate([inner, lattice]), one_band, n_own)
+    return apart, _listed(table, good, weights, lattice, one_band, n_own)
+
+
+def list_pixels(detector: Detector, pixels: np.ndarray) -> PixelList:
+    """The pixels with these numbers as the shared points of a list, in that order. It takes no pattern."""
+    nothing = np.zeros(len(detector))
+    table = _pixel_table(detector, nothing, nothing)
+    return _listed(table, nothing > 0, nothing, table[pixels, : CORRECTION + 1], nothing.astype(np.int16), 0)
 
 
 @lru_cache(maxsize=4)

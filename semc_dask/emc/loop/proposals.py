@@ -15,9 +15,10 @@ from semc_dask.constants.loop import PROFILE_SCATTER
 from semc_dask.data.detector import GOOD, Detector
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, add_harmonics
-from semc_dask.emc.e_step import isotropic_background, nominal, posterior
+from semc_dask.emc.e_step import isotropic_background, posterior
 from semc_dask.emc.e_step.folded import Folded
 from semc_dask.emc.e_step.grid_search import Expansion
+from semc_dask.emc.e_step.missing_values import fill_missing
 from semc_dask.model import beam_directions, fluence
 from semc_dask.model.components import Beam, Model, Particle
 from semc_dask.model.geometry import Geometry
@@ -42,6 +43,16 @@ def _even_waves(detector: Detector, centre_voxels: tuple[float, float], n_orders
     table = aligned_zeros((len(detector), 2, n_orders))
     table[:] = harmonics.waves(n_orders, 2 * about_centre(detector, centre_voxels)[1]).T
     return table
+
+
+@lru_cache(maxsize=8)
+def shell_edges(geometry: Geometry) -> np.ndarray:
+    """The radii (shell - 1,) that part the pixels of neighbouring thin shells."""
+    numbers, radii = geometry.shells.ring_of, geometry.detector.radius_voxels
+    outermost, innermost = np.full(len(geometry.shells) + 1, -np.inf), np.full(len(geometry.shells) + 1, np.inf)
+    np.maximum.at(outermost, numbers, radii)
+    np.minimum.at(innermost, numbers, radii)
+    return (outermost[:-2] + innermost[1:-1]) / 2
 
 
 def mean_pattern(intensity: Intensity, detector: Detector, radius_voxels: np.ndarray) -> np.ndarray:
@@ -82,10 +93,10 @@ class SearchRings:
     setup: int
 
     def _ring_of(self, radius_voxels: np.ndarray) -> np.ndarray:
-        detector, middles = self.geometry.detector, self.geometry.shells.radius_voxels
+        detector = self.geometry.detector
         (inner, outer), margin = detector.range_voxels(), self.geometry.fringe_voxels / 16
         inside = (radius_voxels > inner - margin) & (radius_voxels < outer + margin)
-        numbers = np.searchsorted((middles[1:] + middles[:-1]) / 2, radius_voxels)
+        numbers = np.searchsorted(shell_edges(self.geometry), radius_voxels)
         return np.where(inside & (detector.mask == GOOD) & (detector.setups == self.setup), numbers, -1).astype(
             np.int32
         )
@@ -130,7 +141,7 @@ class SearchRings:
             add_harmonics(*entries, own.ring_of, table, sums)
             return sums[..., :n_orders]
 
-        moments, everywhere = transform(*nominal.filled(own, photons).arrays), np.arange(len(detector), dtype=np.int32)
+        moments, everywhere = transform(*fill_missing(own, photons).arrays), np.arange(len(detector), dtype=np.int32)
         flat = transform(
             np.arange(3) * len(detector), np.tile(everywhere, 2), np.concatenate([own.weight, beam.background])
         )
@@ -178,7 +189,7 @@ def draw(
         found = points[at], chances[at], widths[at]
         posterior.draw_beside_top(expansion.likelihood, work, patterns, CUTOFF, offsets[at], *found)
     # Each point of the grid also stands for its half turn about the beam.
-    log_chances = np.log(np.clip((count - 1) * chances, 1e-30, 1) * 2 * grid.size)
+    log_chances = np.log(np.clip(max(count - 1, 1) * chances, 1e-30, 1) * 2 * grid.size)
     log_chances -= log_density[grid.direction_of(points)]
     log_chances[:, 1:][(points[:, 1:] == points[:, :-1]) | (chances[:, 1:] == 0)] = np.inf
     return rotations.from_euler(grid.euler_rad(points)), log_chances, widths

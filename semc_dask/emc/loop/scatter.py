@@ -11,10 +11,33 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.emc.loop.likelihood import MEAN, N_NOTES, VALUE, Spheres, brightness, given, look_up, read
+from semc_dask.emc.loop.likelihood import (
+    MEAN,
+    N_NOTES,
+    VALUE,
+    Spheres,
+    brightness,
+    given,
+    place,
+    read,
+    read_maps,
+    read_means,
+)
 from semc_dask.emc.loop.pixel_lists import BACKGROUND, CORRECTION, COUNT, WEIGHT, PixelList, fill
 from semc_dask.model.components import SCALE
-from semc_dask.runtime.simd import LANES, aligned_room, helper, if_less, kernel, log, maximum, splat, store, total
+from semc_dask.runtime.simd import (
+    LANES,
+    aligned_room,
+    helper,
+    highest,
+    if_less,
+    kernel,
+    log,
+    maximum,
+    splat,
+    store,
+    total,
+)
 
 EXCESSES = np.array([0, 0.002, 0.005, 0.012, 0.03, 0.07])
 """The excess variances among which a particle chooses."""
@@ -27,6 +50,8 @@ _VISIBILITY = 0.85
 _FARTHEST_DIAMETERS = 1.8
 """Between two particles that touch, in surveyed diameters, which may be too short."""
 MOST_INNER_POINTS = 512
+_LEAST_SCATTERED = 0.3
+"""A pixel that expects less signal than this scatters like Poisson's under any of these excess variances."""
 
 
 @helper
@@ -52,23 +77,30 @@ def compare(
     missing: Any,
     rotations: Any,
     unknowns: Any,
+    totals: Any,
     nats: Any,
     inner: Any,
 ) -> None:
     """Write what each pattern gains (pattern, column) over Poisson's likelihood at its pose, under each alternative.
 
-    An alternative gives as many photons in all as the pose does. For the first of the shared pixels, `inner`
-    (2, pattern, point), float32, gets the signal of an outlier, and the counts that would be put down to that.
+    An alternative gives as much signal as the pose does, which is `totals` (pattern,). For the first of the shared
+    pixels, `inner` (2, pattern, point), float32, gets an outlier's signal, and the counts that are put down to that.
     """
     notes, n_inner = aligned_room(points.values.shape[1] * N_NOTES), inner.shape[2]
     for pattern in range(len(nats)):
         end, own = fill(points, entries, missing, pattern)[0], unknowns[pattern]
-        look_up(spheres, points, end, rotations[pattern], own, notes, True)
-        bright, scale, in_all, if_round = brightness(spheres, own), np.exp(own[SCALE]), splat(0.0), splat(1e-30)
+        place(spheres, points, (0, end), own, notes)
+        if not spheres.is_round:
+            read_maps(spheres, (points.n_lattice, end), rotations[pattern], notes)
+        read_means(spheres, (0, end), notes)
+        bright, scale, if_round = brightness(spheres, own), np.exp(own[SCALE]), splat(1e-30)
         for at in range(0, end, LANES):
-            lit = given(points, CORRECTION, at) * given(points, WEIGHT, at)
-            in_all, if_round = in_all + lit * read(notes, VALUE, at), if_round + lit * read(notes, MEAN, at)
-        level = total(in_all) / total(if_round)
+            if_round += given(points, CORRECTION, at) * given(points, WEIGHT, at) * read(notes, MEAN, at)
+        # Missing pixels have negative weights, and take their share back.
+        lost = splat(0.0)
+        for at in range(points.n_shared, end, LANES):
+            lost += given(points, CORRECTION, at) * given(points, WEIGHT, at) * read(notes, VALUE, at)
+        level = max(totals[pattern] + bright * total(lost), 0.0) / (bright * abs(total(if_round)) + 1e-30)
         as_outlier = as_double = as_round = splat(0.0)
         # A pattern that lacks values has dark pixels that were not measured.
         is_whole = missing[0][pattern] == missing[0][pattern + 1]
@@ -79,11 +111,11 @@ def compare(
             half, now = signal + (featureless - signal) * _OF_OUTLIER, log(signal + stray)
             as_round += count * (log(featureless + stray) - now)
             as_double += count * (log(half + stray) - now)
-            place = at - points.n_lattice
-            if place < n_inner and is_whole:
-                store(inner, pattern * n_inner + place, half)
-                store(inner, (len(nats) + pattern) * n_inner + place, count * half / (half + stray))
-            if at < points.n_shared and is_whole:
+            slot = at - points.n_lattice
+            if slot < n_inner and is_whole:
+                store(inner, pattern * n_inner + slot, half)
+                store(inner, (len(nats) + pattern) * n_inner + slot, count * half / (half + stray))
+            if at < points.n_shared and is_whole and highest(half) > _LEAST_SCATTERED:
                 as_outlier += over_poisson(count, half, half + stray, _OF_OUTLIER)
                 for index in range(1, AS_OUTLIER):
                     nats[pattern, index] += total(over_poisson(count, signal, signal + stray, EXCESSES[index]))

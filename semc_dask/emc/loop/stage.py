@@ -9,9 +9,15 @@ class Stage:
 
     name: str
     bandlimit: int
-    """The most that a particle gets."""
+    """What a particle begins with."""
     n_draws: int = 2
     """The grid points that are proposed for each pattern and particle."""
     n_samples: int = 2
     """The poses at which each pattern is merged. With 0 the patterns are only judged."""
     most_iterations: int = 1
+    n_searches: int = 1
+    """So many iterations search the grid for every pattern. Later ones search only for those that are not placed, and
+    with 0 no pattern of a particle is ever searched for.
+    """
+    most_bandlimit: int = 0
+    """The bandlimit rises to at most this, while the highest degrees hold much."""

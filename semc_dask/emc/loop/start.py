@@ -1,16 +1,25 @@
-"""Particles from noise: annealed EMC on the grid, on patterns from which all that is known has been taken out."""
+"""New particles: annealed EMC on the grid, on patterns from which all that is known has been taken out."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from semc_dask.constants.loop import FIRST_SCALE_SPREAD
-from semc_dask.constants.schedule import FAINT_BANDLIMIT, FAINT_STEPS, HALF_BATCH, START_ANNEALING_PHOTONS
+from semc_dask.constants.schedule import (
+    FAINT_BANDLIMIT,
+    FAINT_STEPS,
+    HALF_BATCH,
+    LEAST_FAINT_PATTERNS,
+    START_ANNEALING_PHOTONS,
+    UNPLACED_NATS,
+)
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc.e_step import grid_search
 from semc_dask.emc.e_step.folded import Folded
 from semc_dask.emc.loop import scatter
+from semc_dask.emc.loop.iteration import STAGES, Trace
 from semc_dask.emc.loop.m_step import keep_positive
 from semc_dask.emc.loop.proposals import SearchRings
 from semc_dask.emc.schedule import faint, refinement, shell
@@ -31,12 +40,13 @@ class FoldedPool:
         table, step = photons.table, geometry.fringe_voxels / geometry.detector.range_voxels()[1] / 6
         levels = np.rint(np.log(table.size) / step).astype(int)
         self.searches = {beam.setup: SearchRings(geometry, model, like.intensity, beam.setup) for beam in model.beams}
+        self._n_patterns = len(photons)
         self.parts = list[tuple[Rings, np.ndarray, Folded]]()
         for setup, search in self.searches.items():
             rows, folded = [], []
-            for number, level in np.unique(np.stack([table.file, levels], axis=1), axis=0):
+            for number, level in np.unique(np.stack([table.beam, levels], axis=1), axis=0):
                 if model.beams[number].setup == setup:
-                    rows.append(np.flatnonzero((table.file == number) & (levels == level)))
+                    rows.append(np.flatnonzero((table.beam == number) & (levels == level)))
                     folded.append(
                         search.fold(photons.take(rows[-1]), model.beams[number], np.exp(level * step), bandlimit)[0]
                     )
@@ -46,6 +56,10 @@ class FoldedPool:
                 flat_photons = search.rings.weights.sum() + search.rings.backgrounds.sum()
                 rings = search.rings.weighted(np.array(max(joined.counts.mean(), 1e-3) / flat_photons))
                 self.parts.append((rings, np.concatenate(rows), joined))
+
+    def on_batch(self, rng: np.random.Generator, shells: ShellModel, n_patterns: int) -> GridSums:
+        """The sums of so many of them, drawn at random."""
+        return grid_search.sum_chosen(shells, self.parts, rng.permutation(self._n_patterns) < n_patterns)
 
 
 def _as_particle(shells: ShellModel, like: Particle, geometry: Geometry) -> Particle:
@@ -61,20 +75,43 @@ def _as_particle(shells: ShellModel, like: Particle, geometry: Geometry) -> Part
     )
 
 
-def from_noise(
-    model: Model, geometry: Geometry, like: Particle, photons: Photons, top: int, rng: np.random.Generator
-) -> Particle:
-    """A particle for these patterns, with the priors of one that it is `like`, and at a bandlimit of at most `top`."""
+def _first_rungs(
+    blank: ShellModel, first: ShellModel | None, top: int, symmetry: str, rng: np.random.Generator
+) -> Refining:
+    """A climb from noise, or else from the rung after that of the `first` shells."""
+    if first is None:
+        state = Refining.start(blank, top, symmetry)
+        return replace(state, model=shell.first_guess(widened(state.model, state.next_bandlimit, rng), rng))
+    coefficients = harmonics.resized(first.coefficients, min(first.bandlimit, top))
+    model = replace(blank, coefficients=coefficients, annealing_photons=first.annealing_photons)
+    return Refining.start(model, top, symmetry, min(model.bandlimit + 1, FAINT_BANDLIMIT))
+
+
+def climb(
+    model: Model,
+    geometry: Geometry,
+    like: Particle,
+    photons: Photons,
+    top: int,
+    first: ShellModel | None,
+    rng: np.random.Generator,
+) -> tuple[Particle, Trace]:
+    """A particle for these patterns, from noise or from the `first` shells, and one row for each of its rungs.
+
+    It has the priors of one that it is `like`, and a bandlimit of at most `top`.
+    """
     # A scale that is free to vary widely would take some of each view's radial profile for background.
     model = replace(model, scale_spread=min(model.scale_spread, FIRST_SCALE_SPREAD))
-    pool = FoldedPool(model, geometry, like, photons, top)
+    pool, trace = FoldedPool(model, geometry, like, photons, top), dict[int, tuple[float, ...]]()
     blank = replace(like, search_bandlimit=1, annealing_photons=START_ANNEALING_PHOTONS, symmetry=groups.NONE)
-    state = Refining.start(next(iter(pool.searches.values())).on_shells(blank), top, like.symmetry)
-    state = replace(state, model=shell.first_guess(widened(state.model, state.next_bandlimit, rng), rng))
+    state = _first_rungs(next(iter(pool.searches.values())).on_shells(blank), first, top, like.symmetry, rng)
     n_batch = min(int(HALF_BATCH * batch_size(geometry.mean_photons)), len(photons))
 
     def on_batch(shells: ShellModel, n_patterns: int) -> GridSums:
-        return grid_search.sum_chosen(shells, pool.parts, rng.permutation(len(photons)) < n_patterns)
+        sums = pool.on_batch(rng, shells, n_patterns)
+        nats = sums.log_likelihood / sums.n_patterns
+        trace[shells.bandlimit] = STAGES["Refine"], shells.bandlimit, sums.n_patterns, nats
+        return sums
 
     while not state.done:
         state = refinement.climb(state, n_batch, on_batch, rng)
@@ -82,5 +119,24 @@ def from_noise(
             # A particle that has come out stretched relaxes slowly, and nowhere do iterations cost less than here.
             relaxed, _ = faint.iterate_with_momentum(state.model, FAINT_STEPS, n_batch, len(photons), on_batch)
             state = replace(state, model=relaxed)
-    found = _as_particle(state.model, like, geometry)
-    return replace(found, intensity=keep_positive(found.intensity, model, geometry))
+    shells = state.model
+    is_faint = trace[shells.bandlimit][-1] < UNPLACED_NATS and shells.annealing_photons > geometry.mean_photons
+    if is_faint and len(photons) >= LEAST_FAINT_PATTERNS:
+        shells = faint.from_coarse(shells, geometry.shells.weights, n_batch, len(photons), on_batch, rng)
+        shells = faint.on_large_batches(shells, n_batch, len(photons), on_batch)
+    found = replace(_as_particle(shells, like, geometry), self_rotation_cc=state.self_rotation_cc)
+    return replace(found, intensity=keep_positive(found.intensity, model, geometry)), tuple(trace.values())
+
+
+def relax(model: Model, geometry: Geometry, particle: Particle, photons: Photons, rng: np.random.Generator) -> Particle:
+    """A particle of patterns that cannot be placed, after iterations with momentum on ever more of them.
+
+    The grid sums their broad posteriors whole, and for far less than the loop's few samples of them cost.
+    """
+    pool = FoldedPool(model, geometry, particle, photons, particle.search_bandlimit)
+    shells = next(iter(pool.searches.values())).on_shells(particle)
+    n_batch = min(batch_size(geometry.mean_photons), len(photons))
+    shells = faint.on_large_batches(shells, n_batch, len(photons), partial(pool.on_batch, rng))
+    found = _as_particle(shells, particle, geometry).intensity
+    found = replace(found, coefficients=harmonics.resized(found.coefficients, particle.intensity.bandlimit))
+    return replace(particle, intensity=keep_positive(found, model, geometry))

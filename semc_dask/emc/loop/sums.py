@@ -12,8 +12,8 @@ from semc_dask.emc.sums import Additive
 class ParticleSums(Additive):
     """Over the patterns that were drawn to show one particle."""
 
-    residual: np.ndarray
-    """(sphere, degree, order): the photons seen, less those that the model expects."""
+    photons: np.ndarray
+    """(sphere, degree, order): the photons seen, less the background."""
     exposure: np.ndarray
     """(sphere, degree, order): the photons that an intensity of 1 would give."""
     fluence: np.ndarray
@@ -21,7 +21,7 @@ class ParticleSums(Additive):
     size: np.ndarray
     """(width, 4): from `priors.sums`."""
     search: np.ndarray
-    """(2,): the signal photons, and their sum times the log of the grid points that each annealed posterior covered."""
+    """(3,): the patterns that were searched for, their signal, and that times the log of each posterior's width."""
     scatter: np.ndarray
     """(excess,): the log-likelihood under each of `scatter.EXCESSES`, over Poisson's."""
 

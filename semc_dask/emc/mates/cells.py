@@ -4,22 +4,22 @@ Turning a pattern to another mate then only renumbers its cells, so no pixel has
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from semc_dask.constants.mates import MODEL_ERROR, N_DIRECTIONS, REACH_FRINGES, RINGS_PER_FRINGE
-from semc_dask.constants.shot_fit import SHOT_FLOOR
+from semc_dask.data.detector import GOOD
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
-from semc_dask.emc.e_step import shot_arrays
-from semc_dask.emc.e_step.shot_arrays import CENTRE_X, CENTRE_Y, N_UNKNOWNS, SIZE
-from semc_dask.emc.e_step.shot_likelihood import predicted
-from semc_dask.model.geometry import Geometry
+from semc_dask.emc.loop import rendering
+from semc_dask.emc.loop.evidence import Prepared
 from semc_dask.sphere import groups, harmonics
 from semc_dask.sphere.directions import spiral, unit_vectors
-from semc_dask.sphere.rotations import from_quaternions, rotated
+from semc_dask.sphere.rotations import rotated
+
+_SLAB = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,53 +52,35 @@ class Cells:
         return rotated(groups.symmetrised(rotated(coefficients, self.matrix), self.group), self.matrix.T)
 
 
-def residual_sums(
-    cells: Cells,
-    on_rings: np.ndarray,
-    background: np.ndarray | None,
-    geometry: Geometry,
-    photons: Photons,
-    fits: PatternTable,
-) -> Iterator[np.ndarray]:
+def residual_sums(cells: Cells, prepared: Prepared, photons: Photons, fits: PatternTable) -> Iterator[np.ndarray]:
     """For each pattern, (2, ring, direction): the slope and the curvature of its log-likelihood in each cell.
 
-    They are by a change in the amplitude of `on_rings` (ring, degree, order), which stays smooth where the intensity
-    has its minima. `background` (pixel,) is one that was learnt, and takes the place of the geometry's.
+    They are by a change in the particle's amplitude, which stays smooth where the intensity has its minima. The
+    patterns' column `beam` names their beams.
     """
-    detector, fringe, spheres = geometry.detector, geometry.fringe_voxels, shot_arrays.spheres(geometry, on_rings)
+    detector, fringe, spheres = prepared.geometry.detector, prepared.geometry.fringe_voxels, prepared.spheres
     inner, shape = detector.range_voxels()[0], (int(REACH_FRINGES * RINGS_PER_FRINGE), len(cells.directions))
-    learnt = (
-        geometry if background is None else replace(geometry, shells=replace(geometry.shells, background=background))
+    near = np.flatnonzero((detector.mask == GOOD) & (detector.radius_voxels < inner + REACH_FRINGES * fringe))
+    images = [beam.background[near] for beam in prepared.model.beams]
+    nodes = (
+        harmonics.chart(prepared.particle.intensity.bandlimit, spheres.maps.shape[1] - 1).directions().reshape(3, -1)
     )
-    by_ring_of = cache(partial(shot_arrays.pixels_by_ring, geometry, learnt))
-    scales = (photons.table if background is None else fits).background_scale
-
-    nodes = harmonics.chart(on_rings.shape[-1], spheres.maps.shape[1] - 1).directions().reshape(3, -1)
     nearest = abs(cells.directions.astype(np.float32) @ nodes.astype(np.float32)).argmax(0)
-    radii = spheres.first_voxels + (np.arange(len(spheres.ring_of)) + 0.5) / (4 * spheres.per_voxel)
-    ring_of = np.floor((radii - inner) * (RINGS_PER_FRINGE / fringe)).astype(int)
-    is_reached = (ring_of >= 0) & (ring_of < shape[0]) & (spheres.ring_of >= 0)
-    n_rings = np.searchsorted(geometry.rings.radius_voxels, inner + REACH_FRINGES * fringe)
 
-    matrices, unknowns = from_quaternions(fits.quaternion.astype(float)), np.zeros((len(fits), N_UNKNOWNS))
-    unknowns[:, SIZE], unknowns[:, [CENTRE_X, CENTRE_Y]] = np.log(fits.size), fits.centre_voxels
-    for number, setup in enumerate(photons.table.setup.tolist()):
-        pattern, by_ring = photons.view(number, number + 1), by_ring_of(setup)
-        end = min(by_ring.ring_starts[n_rings], by_ring.good_end)
-        signal, round_signal, node, quarter = predicted(by_ring, spheres, matrices[number], unknowns[number], end)
-        on_slots = np.zeros((2, len(by_ring.x) + 1), np.float32)
-        on_slots[:, by_ring.slot_of] = pattern.powder(len(detector)), 1 - pattern.missing_shares(len(detector))
-        counts, present = on_slots[:, :end]
-        present = present * (present > 1e-2) * by_ring.good[:end] * is_reached[quarter]
-        expected_background = by_ring.background[:end] * scales[number] * present
-        counts, signal = (
-            counts * (present > 0) - expected_background,
-            np.maximum(signal, SHOT_FLOOR * round_signal) * present,
-        )
-        fluence = max(counts.sum(), 0) / (signal.sum() + 1e-30)
-        signal, round_signal = fluence * signal, fluence * round_signal * present
-        change = np.sqrt(signal * round_signal)
-        weight = change / (signal + expected_background + (MODEL_ERROR * round_signal) ** 2 + 1e-30)
-        cell = (ring_of * is_reached)[quarter] * shape[1] + nearest[node]
-        sums = [np.bincount(cell, weight * each, shape[0] * shape[1]) for each in (counts - signal, change)]
-        yield np.array(sums, np.float32).reshape(2, *shape)
+    for first in range(0, len(photons), _SLAB):
+        part, shots = photons.view(first, first + _SLAB), fits.take(slice(first, first + _SLAB))
+        rendered, measured = rendering.render(spheres, detector, near, shots), rendering.measure(part, detector, near)
+        for own, counts, present, beam, scale in zip(
+            rendered, *measured, part.table.beam, shots.background_scale, strict=True
+        ):
+            ring = np.floor((own[rendering.RADIUS] - inner) * (RINGS_PER_FRINGE / fringe)).astype(int)
+            present = present * (present > 1e-2) * (ring >= 0) * (ring < shape[0])
+            background = images[beam] * scale * present
+            counts, signal = counts * (present > 0) - background, own[rendering.SIGNAL] * present
+            fluence = max(counts.sum(), 0) / (signal.sum() + 1e-30)
+            signal, round_signal = fluence * signal, fluence * own[rendering.ROUND_SIGNAL] * present
+            change = np.sqrt(signal * round_signal)
+            weight = change / (signal + background + (MODEL_ERROR * round_signal) ** 2 + 1e-30)
+            cell = ring * (present > 0) * shape[1] + nearest[own[rendering.NODE].astype(int)]
+            sums = [np.bincount(cell, weight * each, shape[0] * shape[1]) for each in (counts - signal, change)]
+            yield np.array(sums, np.float32).reshape(2, *shape)

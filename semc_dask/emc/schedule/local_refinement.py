@@ -1,14 +1,12 @@
-"""The schedule of the passes off the grid: over ever more patterns, and then over all until the model settles."""
+"""The passes off the grid of a shell that is itself the result: over ever more patterns, until it settles."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from semc_dask.constants.schedule import (
     FEW_MISFITS,
-    LEAST_FAINT_PATTERNS,
-    LEAST_JOINED_FAINT_PATTERNS,
     MANY_PATTERNS,
     MANY_PHOTONS,
     MOMENTUM,
@@ -17,7 +15,6 @@ from semc_dask.constants.schedule import (
     SEARCH_WIDTH,
     SETTLED_CHANGE,
     SLOW_WIDTH,
-    UNPLACED_NATS,
 )
 from semc_dask.constants.verdict import FAINT_CONTRAST
 from semc_dask.emc.e_step import outliers
@@ -26,15 +23,11 @@ from semc_dask.emc.m_step import radial_basis
 from semc_dask.emc.schedule.annealing import softening, steered
 from semc_dask.emc.sums import Merged
 from semc_dask.model import fluence
-from semc_dask.model.contrast import contrast
-from semc_dask.model.effects import Effects
+from semc_dask.model.contrast import contrast, needs_more_degrees
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.sphere import harmonics
-
-NOT_NEEDED, FROM_COARSE, LAST_FEW, DONE = range(4)
-"""Whether iterations with momentum are due before the next pass, and which. Checkpoints hold these numbers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +37,8 @@ class Estimate:
     intensity: Intensity
     merged: Merged
     search: ShellModel
-    effects: Effects = field(default_factory=Effects)
-    """Those that the pass used."""
     is_settled: bool = True
     """False if the passes ended at their limit, while they still changed the model."""
-    most_patterns_rejected: bool = False
-    """Whether most patterns did not fit, so that all were used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +59,6 @@ class LocalRefinement:
     changes: tuple[float, ...] = ()
     """What each pass over all patterns did to the model."""
     result: Estimate | None = None
-    momentum: int = NOT_NEEDED
-    """Where the iterations of faint.py stand."""
 
     @classmethod
     def start(cls, search: ShellModel, geometry: Geometry, bandlimit: int, batch_patterns: int) -> "LocalRefinement":
@@ -81,20 +68,6 @@ class LocalRefinement:
         # The search wants narrower posteriors than the iterations did.
         search = replace(search, annealing_photons=2 * search.annealing_photons)
         return cls(on_rings, on_rings, search, 3 * batch_patterns // 2)
-
-    @classmethod
-    def after(cls, estimate: Estimate, geometry: Geometry) -> "LocalRefinement":
-        """To go on from a result with passes over all patterns."""
-        on_rings, merged = estimate.intensity.at(geometry.rings.radius_voxels), estimate.merged
-        tolerated = outliers.tolerated(merged.misfit_histogram)
-        first = cls(on_rings, on_rings, estimate.search, len(merged.fits), 1, tolerated, merged.misfit_share)
-        is_due = _needs_momentum(merged) and merged.n_patterns >= LEAST_JOINED_FAINT_PATTERNS
-        return replace(first, momentum=LAST_FEW if is_due else NOT_NEEDED)
-
-    def after_momentum(self, search: ShellModel, geometry: Geometry) -> "LocalRefinement":
-        """With the shells that the iterations of faint.py have left."""
-        on_rings = LocalRefinement.start(search, geometry, self.on_rings.shape[-1], 0).on_rings
-        return replace(self, on_rings=on_rings, last_fit=on_rings, search=search, momentum=DONE, changes=())
 
     @property
     def done(self) -> bool:
@@ -106,21 +79,11 @@ class LocalRefinement:
         return n_patterns if 2 * self.n_patterns > n_patterns else self.n_patterns
 
 
-def _needs_momentum(merged: Merged) -> bool:
-    return merged.n_patterns >= LEAST_FAINT_PATTERNS and merged.fits.usual_log_likelihood < UNPLACED_NATS
-
-
 def change(before: np.ndarray, after: np.ndarray) -> float:
     """About one less the correlation of two models (ring, degree, order), averaged over the rings."""
     a, b = contrast(before), contrast(after)
     size = np.maximum(harmonics.angular_power(b).sum(1), FAINT_CONTRAST)
     return float(np.mean(harmonics.angular_power(a - b).sum(1) / size) / 2)
-
-
-def needs_more_degrees(on_rings: np.ndarray) -> bool:
-    """Whether the filter, which removes what is only noise, has left much in the two highest degrees."""
-    power = harmonics.angular_power(contrast(on_rings))
-    return bool(np.quantile(power[:, -2:].sum(1) / np.maximum(power.sum(1), FAINT_CONTRAST), 0.9) > 0.004)
 
 
 def one_pass(
@@ -142,7 +105,7 @@ def one_pass(
         is_sparing=is_sharp and (count < n_patterns or count > MANY_PATTERNS or geometry.mean_photons > MANY_PHOTONS),
     )
     merged = on_batch(model, count, not state.n_passes)
-    if most_patterns_rejected := merged.most_patterns_rejected:
+    if merged.most_patterns_rejected:
         merged = on_batch(replace(model, outlier_cutoff=outliers.NO_FLAGS), count, False)
     intensity = radial_basis.m_step(geometry, state.on_rings, merged, state.search.symmetry)
     on_rings = fit = intensity.at(geometry.rings.radius_voxels)
@@ -166,9 +129,8 @@ def one_pass(
         changes = (*changes, moved)
         # Patterns too faint to be placed move the model slowly, so small steps do not mean arrival.
         slowness = max(merged.width / SLOW_WIDTH, 1)
-        # Momentum has brought many to the end. With few it also fits their noise, which further passes filter out.
-        has_arrived = state.momentum == DONE and count > MANY_PATTERNS
-        at_noise = has_arrived or (len(changes) > 2 and changes[-1] > 0.9 * changes[-2])
+        # Changes that no longer shrink are the noise of the sampled poses, unless they are large.
+        at_noise = len(changes) > 2 and 10 * SETTLED_CHANGE > changes[-1] > 0.9 * changes[-2]
         # The first pass is without the patterns that were screened out, and learns what a misfit is.
         settled = (
             (changes[-1] * slowness < SETTLED_CHANGE or at_noise)
@@ -176,9 +138,7 @@ def one_pass(
             and state.n_passes > 0
         )
         if settled or len(changes) == MOST_FULL_PASSES:
-            result = Estimate(
-                intensity, merged, search, Effects(), settled or changes[-1] < SETTLED_CHANGE, most_patterns_rejected
-            )
+            result = Estimate(intensity, merged, search, settled or changes[-1] < SETTLED_CHANGE)
         elif slowness > 2 and len(changes) > 1:
             on_rings = fit + MOMENTUM * (fit - state.last_fit)
     bandlimit = min(bandlimit + 8 * growing, most_bandlimit)
@@ -192,7 +152,6 @@ def one_pass(
         merged.misfit_share,
         changes,
         result,
-        FROM_COARSE if not state.n_passes and _needs_momentum(merged) else state.momentum,
     )
     return state, intensity
 
@@ -203,11 +162,5 @@ def joined(first: Estimate, second: Estimate, geometry: Geometry) -> Estimate:
     merged = first.merged.resized(bandlimit) + second.merged.resized(bandlimit)
     both = (harmonics.resized(part.intensity.at(geometry.rings.radius_voxels), bandlimit) for part in (first, second))
     guess = np.add(*both) / np.float32(2 * merged.mean_fluence)
-    effects = Effects.mean(first.effects, second.effects)
-    least = None if effects.background is None else harmonics.means(guess) * merged.mean_fluence
-    intensity = radial_basis.m_step(geometry, guess, merged, first.search.symmetry, least)
-    is_settled, most_patterns_rejected = (
-        first.is_settled and second.is_settled,
-        first.most_patterns_rejected or second.most_patterns_rejected,
-    )
-    return Estimate(intensity, merged, first.search, effects, is_settled, most_patterns_rejected)
+    intensity = radial_basis.m_step(geometry, guess, merged, first.search.symmetry)
+    return Estimate(intensity, merged, first.search, first.is_settled and second.is_settled)

@@ -8,7 +8,6 @@ from semc_dask.constants.schedule import (
     FAINT_BANDLIMIT,
     JOINT_WIDTHS,
     LEAST_SEARCH_BANDLIMIT,
-    START_ANNEALING_PHOTONS,
     UNPLACED_NATS,
 )
 from semc_dask.emc import symmetry
@@ -73,16 +72,6 @@ def climb(state: Refining, n_patterns: int, on_batch: EStep, rng: np.random.Gene
     is_faint = sums.log_likelihood < UNPLACED_NATS * sums.n_patterns and sums.width > 2 * stage.width
     enough = bandlimit >= (FAINT_BANDLIMIT if is_faint else LEAST_SEARCH_BANDLIMIT) and top_share(power) < 0.05
     return replace(state, model=model, rungs=() if enough else state.rungs[1:])
-
-
-def searcher(model: ShellModel) -> ShellModel:
-    """A model that was never refined, made fit to search all orientations with."""
-    bandlimit = min(model.bandlimit, LEAST_SEARCH_BANDLIMIT)
-    return replace(
-        model,
-        coefficients=harmonics.resized(model.coefficients, bandlimit),
-        annealing_photons=5 * START_ANNEALING_PHOTONS,
-    )
 
 
 def from_volume(cube: np.ndarray, radius_voxels: np.ndarray) -> np.ndarray:

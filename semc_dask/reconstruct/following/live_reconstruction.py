@@ -6,24 +6,23 @@ from concurrent import futures
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from semc_dask.analysis.fit import Fit
 from semc_dask.constants.following import FIRST_PATTERNS, FRESH_GROWTH, HURRIED_GROWTH
 from semc_dask.reconstruct.checkpoints import Checkpoints, Unsaved
-from semc_dask.reconstruct.classes import Mixture, References
 from semc_dask.reconstruct.context import Board, Run
 from semc_dask.reconstruct.executor import Executor, Future
-from semc_dask.reconstruct.following import fresh, joining
-from semc_dask.reconstruct.following.fitting import Fitter
-from semc_dask.reconstruct.following.state import State
-from semc_dask.reconstruct.following.update import updated
+from semc_dask.reconstruct.following import fresh, results
+from semc_dask.reconstruct.following.revision import Revision
+from semc_dask.reconstruct.following.update import update
+from semc_dask.reconstruct.live_state import State
+from semc_dask.reconstruct.loop.moves import References
+from semc_dask.reconstruct.mixture import Mixture
+from semc_dask.reconstruct.released import FOLLOWED, read_saved_model
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.progress import log, logged_failure, step
 from semc_dask.store.growing import GrowingStore
 from semc_dask.store.reading import Store
 
-_STATE = "state"
+_STATE = "live"
 _SPARE_PRIORITY = -1000
 
 
@@ -55,22 +54,22 @@ class _Spare:
 class _Trial:
     """A fresh start in a thread of its own, on one revision of the store, while the updates go on."""
 
-    def __init__(self, fitter: Fitter, present: State, references: References) -> None:
-        self.fitter, self.present, self._references = fitter, present, references
-        self.outcome: futures.Future[State | list[Fit]] = futures.Future()
-        """The state to go on from, or else the present classes' tests of fit."""
+    def __init__(self, revision: Revision, present: State, references: References) -> None:
+        self.revision, self.present, self._references = revision, present, references
+        self.outcome: futures.Future[State | None] = futures.Future()
+        """The state to go on from, if it has won."""
         # A pool's thread would hold up the exit after Ctrl-C.
         threading.Thread(target=self._carry_out, name="semc fresh start", daemon=True).start()
 
-    def _judged(self) -> State | list[Fit]:
-        fitter, present = self.fitter, self.present
-        found = fresh.started(fitter, self._references)
-        if found and fresh.is_better(fitter, found, present):
-            found = fresh.on_all_patterns(fitter, fresh.in_place_of(fitter, found, present))
-            if found:
-                return replace(found, is_sound=True)
-        pairs = zip(present.kinds, present.stores(fitter.store), strict=True)
-        return [fitter.tested(present, kind, store) for kind, store in pairs]
+    def _judged(self) -> State | None:
+        revision = self.revision
+        if not (found := fresh.start(revision, self._references)):
+            return None
+        new, old = (fresh.judge(revision, each) for each in (found, self.present))
+        if not fresh.is_better(new, old):
+            return None
+        found = fresh.on_all_patterns(revision, fresh.in_place_of(revision, found, new, old))
+        return found and replace(found, is_sound=True)
 
     def _carry_out(self) -> None:
         try:
@@ -107,13 +106,13 @@ class LiveReconstruction:
     @property
     def stores_in_use(self) -> list[Store]:
         """The earlier revisions that are still being read."""
-        return [self._trial.fitter.store] if self._trial else []
+        return [self._trial.revision.store] if self._trial else []
 
     @property
     def has_better_model(self) -> bool:
         """Whether a fresh start has won, so that an update is due even without new patterns."""
         outcome = self._trial and self._trial.outcome
-        return bool(outcome and outcome.done() and not outcome.exception() and isinstance(outcome.result(), State))
+        return bool(outcome and outcome.done() and not outcome.exception() and outcome.result())
 
     def patterns_wanted(self, store: Store) -> int:
         """How many patterns there must be for a first model."""
@@ -124,39 +123,41 @@ class LiveReconstruction:
         """Drop a model that is of no use, and wait for more patterns."""
         self._state, self._n_in_vain = None, store.n_patterns
         self._saved.drop(_STATE)
+        self._saved.drop(FOLLOWED)
 
-    def _fitter(self, store: Store, run: Run | None = None) -> Fitter:
-        return Fitter(run or self._run, store, self._settings, self._at_once)
+    def _revision(self, growing: GrowingStore, run: Run | None = None) -> Revision:
+        files = growing.ledger.file_of.clip(0)
+        return Revision(run or self._run, growing.store, files, self._settings, self._at_once)
 
     def _end_trial(self) -> None:
         """Wait for the fresh start, and go on from it if it has won."""
         trial, self._trial = self._trial, None
         if not (trial and self._state):
             return
-        n_tried, n_changed = int(trial.fitter.in_use.sum()), self._state.n_changed - trial.present.n_changed
+        n_tried, n_changed = int(trial.revision.in_use.sum()), self._state.n_changed - trial.present.n_changed
         self._state = replace(self._state, n_tried=n_tried, n_changed=n_changed, is_suspect=False)
         with logged_failure("A fresh start"):
-            if isinstance(outcome := trial.outcome.result(), State):
+            if outcome := trial.outcome.result():
                 log.info("A fresh start on %s patterns explains them better, and is taken up", f"{n_tried:,}")
-                if len(outcome.kinds) != len(self._state.kinds):
-                    log.info("The number of classes goes from %d to %d", len(self._state.kinds), len(outcome.kinds))
+                before, after = (each.probabilities.shape[1] for each in (self._state, outcome))
+                if before != after:
+                    log.info("The number of classes goes from %d to %d", before, after)
                 self._state = outcome
             else:
                 log.info("A fresh start on %s patterns does no better than the present model", f"{n_tried:,}")
-                kinds = (replace(kind, fit=fit) for kind, fit in zip(self._state.kinds, outcome, strict=True))
-                self._state = replace(self._state, kinds=tuple(kinds))
 
-    def _started(self, growing: GrowingStore) -> State | None:
+    def _start(self, growing: GrowingStore) -> State | None:
         """With no model that is worth keeping, the start is made at once, from a new survey."""
-        log.info("Starting from noise, with %s patterns", f"{growing.store.n_patterns:,}")
-        growing.survey_again()
-        growing.commit()
-        fitter, before = self._fitter(growing.store), self._state
-        found = fresh.started(fitter, self._references(fitter.store))
-        if found and before and len(before.kinds) > 1:
-            labels = np.pad(before.labels, (0, len(found.labels) - len(before.labels)), constant_values=-1)
-            found = fresh.in_place_of(fitter, found, replace(before, labels=labels))
-        return found and fresh.on_all_patterns(fitter, found)
+        saved = [read_saved_model(self._saved, half) for half in growing.store.halves()]
+        if not any(saved):
+            log.info("Starting from noise, with %s patterns", f"{growing.store.n_patterns:,}")
+            growing.survey_again()
+            growing.commit()
+        revision, before = self._revision(growing), self._state
+        found = fresh.start(revision, self._references(revision.store), saved)
+        if found and before and before.probabilities.shape[1] > 1:
+            found = fresh.in_place_of(revision, found, *(fresh.judge(revision, each) for each in (found, before)))
+        return found and fresh.on_all_patterns(revision, found)
 
     def _is_due(self, state: State, n_more: int = 0) -> bool:
         return state.n_changed + n_more >= state.n_tried * (HURRIED_GROWTH if state.is_suspect else FRESH_GROWTH)
@@ -167,28 +168,28 @@ class LiveReconstruction:
             self._end_trial()
         state = self._state
         if state and not (state.is_sound or self._trial):
-            n_more = growing.store.header.n_patterns - len(state.labels)
+            n_more = growing.store.header.n_patterns - len(state.in_use)
             state = None if self._is_due(state, n_more) or (is_last and state.n_changed + n_more) else state
         with step("Update"):
-            state = state and updated(self._fitter(growing.store), state, growing.ledger.file_of)
+            state = state and update(self._revision(growing), state)
         if not state:
             self._end_trial()
-            state = self._started(growing)
+            state = self._start(growing)
         if not state:
             self.give_up(growing.store)
             return None
-        fitter, self._state = self._fitter(growing.store), state
+        revision, self._state = self._revision(growing), state
         if is_last and self._is_due(state):
-            self._trial = _Trial(fitter, state, self._references(fitter.store))
+            self._trial = _Trial(revision, state, self._references(revision.store))
             self._end_trial()
-        with step("Join"):
-            mixture = (joining.finished if is_last else joining.joined)(fitter, self._state)
-        scores = mixture.classes[0].found.scores
+        mixture = (results.finish if is_last else results.join)(revision, self._state)
+        scores = mixture.classes[0].scores
         self._state = replace(self._state, is_sound=bool(scores and scores.agree))
         self._saved.save(_STATE, self._state, "all", f"an update with {growing.store.n_patterns:,} patterns")
+        self._saved.drop(FOLLOWED)
         return mixture
 
-    def try_afresh(self, store: Store) -> None:
+    def try_afresh(self, growing: GrowingStore) -> None:
         """After an update, begin a fresh start on the side if one is due."""
         if (state := self._state) and state.is_sound and not self._trial and self._is_due(state):
-            self._trial = _Trial(self._fitter(store, self._aside), state, self._references(store))
+            self._trial = _Trial(self._revision(growing, self._aside), state, self._references(growing.store))

@@ -1,194 +1,157 @@
-"""One update: the new patterns and a bounded share of the old are oriented, and each half takes one M-step."""
+"""One update: the new patterns and a bounded share of the old are oriented, and each half's intensities are fitted."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from semc_dask.constants.following import MOST_SPARE_DEGREES, REVISITED_PATTERNS, REVISITS, STRANGE_SHARE
-from semc_dask.constants.schedule import LEAST_PATTERNS, SEARCH_WIDTH
-from semc_dask.data.detector import Detector
+from semc_dask.constants.following import REVISITED_PATTERNS, REVISITS, STRANGE_SHARE
+from semc_dask.constants.loop import LEAST_SHARE
+from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.pattern_table import OUTLIER, PatternTable
-from semc_dask.emc.classes import assignment
-from semc_dask.emc.e_step import outliers
-from semc_dask.emc.m_step import radial_basis
-from semc_dask.emc.schedule.annealing import steered
-from semc_dask.emc.schedule.local_refinement import needs_more_degrees
-from semc_dask.emc.sums import Merged
-from semc_dask.model import fluence
-from semc_dask.model.effects import Effects, sphere_means
-from semc_dask.model.geometry import Geometry
-from semc_dask.reconstruct.following.fitting import Fitter
-from semc_dask.reconstruct.following.own_effects import with_own_effects
-from semc_dask.reconstruct.following.state import Half, Kind, State
-from semc_dask.reconstruct.halves import side_by_side
-from semc_dask.reconstruct.steps import PARTS
+from semc_dask.emc.loop import iteration, m_step
+from semc_dask.emc.loop.sums import Sums
+from semc_dask.model import effects
+from semc_dask.model.components import Model
+from semc_dask.model.contrast import needs_more_degrees
+from semc_dask.model.intensity import Intensity
+from semc_dask.reconstruct.following.own_beams import add_own_beams
+from semc_dask.reconstruct.following.revision import Revision
+from semc_dask.reconstruct.halves import PARTS, side_by_side
+from semc_dask.reconstruct.live_state import Half, State
+from semc_dask.reconstruct.loop.all_patterns import bound_bandlimit
+from semc_dask.reconstruct.loop.beginning import given_beam
 from semc_dask.sphere import harmonics
-from semc_dask.store.placing import featureless
 from semc_dask.store.reading import Store
 
-_Fitted = list[tuple[np.ndarray, PatternTable]]
-"""Pattern numbers, each with their fits."""
+_Fitted = list[tuple[np.ndarray, Sums]]
+"""Pattern numbers, each with their sums."""
 
 
-def _on_all_pixels(state: State, store: Store) -> State:
-    """With values for the pixels of any setups that the store has gained."""
-    pixels, count = store.pixels, len(state.kinds[0].expected)
-    if count == len(detector := pixels.detector):
-        return state
-    known = Detector(detector.q_voxels[:count], detector.correction[:count], detector.mask[:count])
-
-    def image(values: np.ndarray) -> np.ndarray:
-        return np.concatenate([values, featureless(known, values, detector)[count:]])
-
-    def effects(each: Effects) -> Effects:
-        return each if each.background is None else replace(each, background=image(each.background))
-
-    def widened(kind: Kind) -> Kind:
-        halves = tuple(replace(half, effects=effects(half.effects)) for half in kind.halves)
-        return replace(kind, halves=halves, expected=image(kind.expected))
-
-    own = tuple(replace(each, effects=each.effects and effects(each.effects)) for each in state.own)
-    return replace(state, kinds=tuple(map(widened, state.kinds)), own=own)
-
-
-def _has_other_rings(kind: Kind, geometry: Geometry) -> bool:
-    radii = geometry.rings.radius_voxels
-    return len(radii) != len(kind.ring_voxels) or abs(radii - kind.ring_voxels).max() > np.ptp(radii) / len(radii) / 4
-
-
-def _sorted(fitter: Fitter, state: State, numbers: np.ndarray) -> State:
-    """With these patterns given to their likeliest classes."""
-    labels, chances = state.labels.copy(), state.chances.copy()
-    if len(numbers):
-        chances[numbers] = assignment.posteriors(fitter.by_class(state, numbers))[0] if len(state.kinds) > 1 else 1
-    labels[numbers] = chances[numbers].argmax(1)
-    # A fit to another class is no place to start from.
-    moved = np.flatnonzero((labels != state.labels) & (state.labels >= 0))
-    fits = state.fits.updated(moved, PatternTable(len(moved), **dict.fromkeys(("fluence", "spread_rad"), 0 * moved)))
-    return replace(state, labels=labels, chances=chances, fits=fits)
-
-
-def _total(*parts: Merged | None) -> Merged | None:
-    """Without the fits, and at the bandlimit of the first that there is."""
-    total = None
-    for part in filter(None, parts):
-        bare = replace(part, fits=PatternTable(0))
-        total = total + bare.resized(total.photons.shape[-1]) if total else bare
-    return total
-
-
-def _rescaled(sums: Merged | None, mean_fluence: float) -> Merged | None:
-    """For an intensity that has taken up this fluence."""
-    return sums and replace(
-        sums, exposure=sums.exposure / np.float32(mean_fluence), fluence=sums.fluence / mean_fluence
-    )
-
-
-def _after_sweep(half: Half, sums: Merged, geometry: Geometry, most_bandlimit: int) -> Half:
-    """With what is steered only between sweeps, as it is between the passes of a run."""
-    search, radii = half.search, geometry.rings.radius_voxels
-    if not half.effects.present:
-        search = steered(search, sums.width, SEARCH_WIDTH, geometry.mean_photons)
-    if search.fluence_shape != fluence.FIXED:
-        search = replace(search, fluence_shape=fluence.fitted_shape(sums.fluence_moments))
-    wanted = max(
-        half.bandlimit + 8 * needs_more_degrees(half.intensity.at(radii)), geometry.bandlimit(2 * sums.n_patterns)
-    )
-    most = min(most_bandlimit, int(geometry.bandlimits(radii[-1:])[0]) + MOST_SPARE_DEGREES)
-    outlier_cutoff = outliers.tolerated(sums.misfit_histogram) if sums.misfit_histogram.any() else half.outlier_cutoff
-    return replace(
-        half, search=search, bandlimit=max(min(wanted, most), half.bandlimit), outlier_cutoff=outlier_cutoff, swept=None
-    )
-
-
-def _half(
-    fitter: Fitter, state: State, half: Half, store: Store, new: np.ndarray, old: np.ndarray, ends_sweep: bool
-) -> tuple[Half, _Fitted]:
-    geometry, model = store.geometry, half.shot_model(store)
-    batches = [np.union1d(old, new)] if ends_sweep else [new, old]
-    found = [fitter.merged(state, store, model, numbers) for numbers in batches]
-    swept = _total(half.swept, *found)
-    if not (sums := swept if ends_sweep else _total(half.sums, found[0])):
-        return half, []
-    on_rings, radii = harmonics.resized(model.on_rings, sums.photons.shape[-1]), geometry.rings.radius_voxels
-    learnt = [half.effects, *(each.effects for each in state.own if each.effects)]
-    backgrounds = [geometry.shells.background, *(each.background for each in learnt)]
-    least = sphere_means(geometry, on_rings, radii) if any(each is not None for each in backgrounds) else None
-    intensity = radial_basis.m_step(geometry, on_rings, sums, half.search.symmetry, least)
-    scale, per_pattern = sums.mean_fluence, sums.log_likelihood / max(sums.n_patterns, 1)
-    half = replace(half, intensity=intensity, sums=_rescaled(sums, scale), swept=_rescaled(swept, scale))
-    fitter.run.board.iterated(PARTS[store.half], "Update", half.bandlimit, sum(map(len, batches)), per_pattern)
-    fits = [(numbers, each.fits) for numbers, each in zip(batches, found, strict=True) if each]
-    return _after_sweep(half, sums, geometry, fitter.settings.max_bandlimit) if ends_sweep else half, fits
-
-
-def _kind(fitter: Fitter, state: State, number: int, new: np.ndarray, old: np.ndarray, ends_sweep: bool) -> State:
-    """With one class brought up to date by its members among the `new` and the `old` patterns."""
-    kind = state.kinds[number]
-
-    def work(store: Store) -> tuple[Half, _Fitted]:
-        own_new, own_old = (fitter.of_half(part[state.labels[part] == number], store.half) for part in (new, old))
-        return _half(fitter, state, kind.halves[store.half or 0], store, own_new, own_old, ends_sweep)
-
-    found, fits = side_by_side(work, fitter.view(kind).halves(), fitter.at_once), state.fits
-    for numbers, news in (each for _, fitted in found for each in fitted):
-        fits = fits.updated(numbers, news)
-    kind = replace(kind, halves=tuple(half for half, _ in found))
-    return replace(state, kinds=(*state.kinds[:number], kind, *state.kinds[number + 1 :]), fits=fits)
-
-
-def _is_viable(fitter: Fitter, state: State) -> bool:
-    """Whether each half of each class has patterns enough."""
-    cells = (2 * state.labels.astype(int) + fitter.store.table.half)[fitter.in_use]
-    return bool(np.bincount(cells, minlength=2 * len(state.kinds)).min() >= LEAST_PATTERNS // 4)
-
-
-def _without_sums(fitter: Fitter, state: State) -> State:
-    kinds = (
-        replace(
-            kind,
-            halves=tuple(replace(half, sums=None, swept=None) for half in kind.halves),
-            ring_voxels=fitter.view(kind).geometry.rings.radius_voxels,
+def adapt(model: Model, store: Store) -> Model:
+    """For a store that may have gained setups or been surveyed again. It is the same model if neither has happened."""
+    count, radii = len(store.geometry.detector), m_step.sphere_radii(store.geometry)
+    if count > len(model.beams[0].background):
+        beams = [
+            replace(beam, background=np.pad(beam.background, (0, count - len(beam.background)))) for beam in model.beams
+        ]
+        model = replace(model, beams=tuple(beams))
+    if new := set(range(len(store.header.setup_patterns))) - {beam.setup for beam in model.beams}:
+        model = replace(model, beams=(*model.beams, *(given_beam(store, setup, 0) for setup in sorted(new))))
+    if not np.array_equal(radii, model.particles[0].intensity.radius_voxels):
+        moved = (
+            m_step.keep_positive(Intensity(radii, each.intensity.at(radii)), model, store.geometry)
+            for each in model.particles
         )
-        for kind in state.kinds
+        model = replace(
+            model,
+            particles=tuple(replace(each, intensity=own) for each, own in zip(model.particles, moved, strict=True)),
+        )
+    return model
+
+
+def _add(sums: tuple[np.ndarray, ...], more: Sums) -> tuple[np.ndarray, ...]:
+    """Merged photons and their exposure for each particle, at the bandlimit that they have if there are any yet."""
+    parts = [np.stack([own.photons, own.exposure]) for own in more.particles]
+    if not sums:
+        return tuple(parts)
+    return tuple(own + harmonics.resized(part, own.shape[-1]) for own, part in zip(sums, parts, strict=True))
+
+
+def _merge_half(
+    revision: Revision, half: Half, store: Store, new: np.ndarray, old: np.ndarray, ends_sweep: bool
+) -> tuple[Half, _Fitted]:
+    # Effects are learnt by fresh starts and for new files, so an update spares their sums.
+    geometry, model = store.geometry, half.model
+    held = replace(model, fixed=frozenset(effects.EFFECTS))
+    fitted = [(numbers, revision.fit(held, numbers, 2)) for numbers in (new, old) if len(numbers)]
+    merged, swept = half.merged, half.swept
+    for numbers, sums in fitted:
+        merged, swept = _add(merged, sums) if numbers is new else merged, _add(swept, sums)
+    merged, swept = (swept, ()) if ends_sweep else (merged, swept)
+    if not (merged and fitted):
+        return half, []
+    bandlimit = model.particles[0].intensity.bandlimit
+    for number, (particle, (photons, exposure)) in enumerate(zip(model.particles, merged, strict=True)):
+        if exposure.any() and not particle.is_held:
+            guess = Intensity(
+                particle.intensity.radius_voxels, harmonics.resized(particle.intensity.coefficients, photons.shape[-1])
+            )
+            intensity = m_step.fit_intensity(geometry, guess, photons, exposure, particle.symmetry)
+            model = model.with_particle(
+                number, replace(particle, intensity=m_step.keep_positive(intensity, model, geometry))
+            )
+    if ends_sweep:
+        wanted, most = bound_bandlimit(store, revision.settings)
+        on_rings = (each.intensity.at(geometry.rings.radius_voxels) for each in model.particles)
+        bandlimit = min(max(wanted, bandlimit + 8 * any(map(needs_more_degrees, on_rings))), max(most, bandlimit))
+    nats = fitted[0][1].fits.usual_log_likelihood
+    revision.run.board.iterated(PARTS[store.half], "Update", bandlimit, len(new) + len(old), nats)
+    return Half(iteration.resize(model, bandlimit), half.trace, merged, swept), fitted
+
+
+def _with_priors(half: Half, fits: PatternTable, probabilities: np.ndarray) -> Half:
+    """With the shares and the priors of the fluence that all of a half's patterns give."""
+    model = half.model
+    counts = np.bincount(fits.component % len(model.shares), minlength=len(model.shares)) / len(fits)
+    shares = np.maximum(np.append(probabilities.mean(0), counts[len(model.particles) :]), LEAST_SHARE) * (
+        model.shares > 0
     )
-    return replace(state, kinds=tuple(kinds), sweep=(0, len(state.labels)))
+    particles = []
+    for number, particle in enumerate(model.particles):
+        logs = np.log(fits.fluence[fits.component == number] + 1e-9)
+        if particle.fluence_spread and len(logs) >= LEAST_PATTERNS:
+            particle = replace(
+                particle, log_fluence=float(logs.mean()), fluence_spread=max(float(logs.std()), particle.fluence_spread)
+            )
+        particles.append(replace(particle, share=float(shares[number])))
+    return replace(
+        half, model=replace(model, particles=tuple(particles), outlier_shares=tuple(shares[len(particles) :].tolist()))
+    )
 
 
-def updated(fitter: Fitter, state: State, file_of: np.ndarray | None = None, in_full: bool = False) -> State | None:
-    """The state for the fitter's revision of the store, or None if a class is left with too few patterns.
+def update(revision: Revision, state: State, in_full: bool = False) -> State | None:
+    """The state for a revision of the store, or None if a half is left with too few patterns of a particle.
 
-    New files, which `file_of` (pattern,) tells apart, may get their own effects. All patterns are sorted and oriented
-    if that is wanted `in_full`. They are all oriented too if some have gone, since sums cannot be taken apart again.
+    New files may get beams of their own. All patterns are oriented if that is wanted `in_full`. They are all oriented
+    too if some have gone, since sums cannot be taken apart again.
     """
-    in_use, n_known = fitter.in_use, len(state.labels)
-    n_more, state = len(in_use) - n_known, _on_all_pixels(state, fitter.store)
-    labels = np.pad(state.labels, (0, n_more), constant_values=-1)
-    changed = np.flatnonzero(in_use != (labels >= 0))
+    store, in_use, n_known = revision.store, revision.in_use, len(state.in_use)
+    n_more, models = len(in_use) - n_known, [adapt(half.model, store) for half in state.halves]
+    changed = np.flatnonzero(in_use != np.pad(state.in_use, (0, n_more)))
     new, arrivals = changed[in_use[changed]], changed[changed >= n_known]
+    is_stale = len(arrivals) < len(changed) or models[0].particles is not state.halves[0].model.particles
+    budget = int(np.clip(REVISITS * len(new), *REVISITED_PATTERNS))
     state = replace(
         state,
-        labels=np.where(in_use, labels, np.int8(-1)),
-        chances=np.pad(state.chances, ((0, n_more), (0, 0))),
-        fits=state.fits + PatternTable(n_more),
+        halves=tuple(replace(half, model=model) for half, model in zip(state.halves, models, strict=True)),
+        in_use=in_use,
         n_changed=state.n_changed + len(changed),
     )
-    state = _sorted(fitter, state, np.flatnonzero(in_use) if in_full else new)
-    if not _is_viable(fitter, state):
-        return None
-    if file_of is not None:
-        state = with_own_effects(fitter, state, arrivals, file_of)
-
-    budget = int(np.clip(REVISITS * len(new), *REVISITED_PATTERNS))
-    is_stale = len(arrivals) < len(changed) or any(_has_other_rings(k, fitter.view(k).geometry) for k in state.kinds)
+    state = add_own_beams(revision, state, arrivals)
     if in_full or is_stale:
-        state, budget = _without_sums(fitter, state), len(in_use)
+        halves = tuple(replace(half, merged=(), swept=()) for half in state.halves)
+        state, budget, new = replace(state, halves=halves, sweep=(0, len(in_use))), len(in_use), new[:0]
     first, stop = state.sweep
     left = first + np.flatnonzero(in_use[first:stop])
-    for number in range(len(state.kinds)):
-        state = _kind(fitter, state, number, new, left[:budget], len(left) <= budget)
 
-    misfits = state.fits.flag[in_use] == OUTLIER
+    def merge(own: Store) -> tuple[Half, _Fitted]:
+        fresh, old = (revision.of_half(part, own.half or 0) for part in (new, left[:budget]))
+        return _merge_half(revision, state.halves[own.half or 0], own, fresh, old, ends_sweep=len(left) <= budget)
+
+    found = side_by_side(merge, store.halves(), revision.at_once)
+    fits, chances = state.fits + PatternTable(n_more), np.pad(state.probabilities, ((0, n_more), (0, 0)))
+    for numbers, sums in (each for _, fitted in found for each in fitted):
+        fits, chances[numbers] = fits.updated(numbers, sums.fits), sums.probabilities[:, : chances.shape[1]]
+    members = [half.numbers() for half in store.halves()]
+    needed = [number for number, each in enumerate(models[0].particles) if not each.is_held]
+    if any(np.sum(fits.component[own] == number) < LEAST_PATTERNS // 4 for own in members for number in needed):
+        return None
+    halves = tuple(
+        _with_priors(half, fits.take(own), chances[own]) for (half, _), own in zip(found, members, strict=True)
+    )
+    state = replace(state, halves=halves, fits=fits, probabilities=chances)
+
+    misfits = fits.flag[in_use] == OUTLIER
     if len(misfits) > len(arrivals) >= LEAST_PATTERNS:
         before, now = (part.mean() for part in np.split(misfits, [-len(arrivals)]))
         state = replace(state, is_suspect=state.is_suspect or bool(now > before + STRANGE_SHARE))

@@ -13,7 +13,6 @@ from semc_dask.model.components import Model
 from semc_dask.model.effects import Effects
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.loop.tasks import beams_of
 from semc_dask.sphere import groups
 from semc_dask.store.reading import Store
 
@@ -34,10 +33,14 @@ def find_preferred_views(intensity: Intensity, fits: PatternTable, geometry: Geo
     return density if evenness < PREFERRED_EVENNESS else None
 
 
+def _beams_of(store: Store, model: Model) -> np.ndarray:
+    return model.beams_of(numbers := store.numbers(), store.table.setup[numbers])
+
+
 def average_effects(model: Model, number: int, store: Store) -> Effects:
     """Those of one particle but for its views, with each beam counting by its patterns in the store."""
     geometry, setups = store.geometry, store.geometry.detector.setups
-    counts = np.bincount(beams_of(store)[store.numbers()], minlength=len(model.beams))
+    counts = np.bincount(_beams_of(store, model), minlength=len(model.beams))
     x, y = (counts @ np.array([beam.centre_voxels for beam in model.beams]) / counts.sum()).tolist()
     recorded = np.bincount([beam.setup for beam in model.beams], counts, setups.max() + 1)[setups]
     background = counts @ np.array([beam.background for beam in model.beams]) / np.maximum(recorded, 1)
@@ -50,13 +53,16 @@ def average_effects(model: Model, number: int, store: Store) -> Effects:
     )
 
 
-def describe_files(store: Store, models: list[Model]) -> list[dict[str, Any]]:
-    """The entry `files`: the centre and the background of each file, or of each run of small files, in both halves."""
+def describe_files(store: Store, models: list[Model], files: np.ndarray) -> list[dict[str, Any]]:
+    """The entry `files`: the centre and the background of each file, or of each run of small files, in both halves.
+
+    `files` (pattern,) are the numbers of the patterns' files.
+    """
     pixel = pixel_voxels(store.given_detector) / store.header.voxel_factor
-    numbers, found = store.numbers(), []
-    files, beam_of = store.table.file[numbers], beams_of(store)[numbers]
+    files, beam_of, found = files[store.numbers()], _beams_of(store, models[0]), []
     for number, beams in enumerate(zip(*(model.beams for model in models), strict=True)):
-        own = files[beam_of == number]
+        if not len(own := files[beam_of == number]):
+            continue
         found.append(
             {
                 "first_file": int(own.min()),

@@ -1,113 +1,208 @@
-"""The two halves of each of the loop's particles: compared, joined, and put in the form that outcome.py reads."""
+"""The halves of each of the loop's particles: compared, tested on each other's patterns, and joined."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from semc_dask.analysis import halves
+from semc_dask.analysis.fit import Fit
+from semc_dask.analysis.halves import HalfScores
+from semc_dask.constants.loop import FIT_PATTERNS, PLACED_NATS
+from semc_dask.constants.schedule import (
+    CLOSE_HALVES,
+    LEAST_JOINED_FAINT_PATTERNS,
+    LEAST_PATTERNS,
+    MOST_POOL_PATTERNS,
+    UNPLACED_NATS,
+)
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.loop import iteration, m_step, proposals, scatter
-from semc_dask.emc.loop.iteration import Fitted
-from semc_dask.emc.schedule.local_refinement import Estimate
-from semc_dask.emc.sums import Merged
-from semc_dask.model import fluence
-from semc_dask.model.effects import Effects
+from semc_dask.emc.loop import iteration, m_step
+from semc_dask.model.components import Model
+from semc_dask.model.effects import DIRECTIONS, Effects, learnt_geometry
+from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.model.shell_model import ShellModel
-from semc_dask.reconstruct.classes import Class, Mixture, in_shared_frames
-from semc_dask.reconstruct.halves import CheckedSolution
-from semc_dask.reconstruct.loop import findings
+from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.halves import PARTS, divide
+from semc_dask.reconstruct.loop import findings, tasks
+from semc_dask.reconstruct.loop.all_patterns import Merge, fit_again
+from semc_dask.reconstruct.mixture import Class, History, Mixture, share_frames
+from semc_dask.reconstruct.selection import select_class
 from semc_dask.reconstruct.settings import Settings
-from semc_dask.reconstruct.steps import Solution
+from semc_dask.runtime.progress import step
 from semc_dask.sphere import harmonics
 from semc_dask.sphere.rotations import rotated
 from semc_dask.store.reading import Store
-from semc_dask.store.subset import Subset
+
+_ONE_START = "Both halves began from one start, since every other failed, so CC1/2 cannot show its errors."
 
 
-def _select(store: Store, numbers: np.ndarray, intensity: Intensity) -> Store:
-    """A store of one class's patterns, with its own radial profile."""
-    members, detector = np.zeros(store.header.n_patterns, bool), store.geometry.detector
-    members[numbers] = True
-    survey = proposals.mean_pattern(intensity, detector, detector.radius_voxels), store.geometry.fringe_voxels
-    subset = Subset.of(members, np.zeros_like(members), *survey, np.array(store.header.count_moments))
-    return replace(store, subset=subset)
+class _Compared(NamedTuple):
+    """One particle of both halves, in the frame of half A."""
+
+    halves: tuple[Intensity, ...]
+    scores: HalfScores | None
+    fit: Fit | None
 
 
-def _sums(half: Fitted, number: int, bandlimit: int) -> np.ndarray:
-    """One particle's merged photons and their exposure (2, sphere, degree, order), at a mean fluence of 1."""
-    sums = half.sums.particles[number]
-    photons = m_step.restore_photons(half.tried.particles[number].intensity, sums)
-    exposure = sums.exposure * np.float32(max(sums.fluence[0], 1) / max(sums.fluence[1], 1e-9))
-    return harmonics.resized(np.stack([photons, exposure]), bandlimit)
+def _fit_own(geometry: Geometry, model: Model, number: int, guess: Intensity, merged: np.ndarray) -> Intensity:
+    """The intensity of some merged patterns alone, which owes nothing to a reference that was held."""
+    if not merged[1].any():
+        return guess
+    return m_step.fit_intensity(geometry, guess, merged[0], merged[1], model.particles[number].symmetry)
 
 
-def _estimate(
-    store: Store, pair: list[Fitted], number: int, intensity: Intensity, exposure: np.ndarray, fits: PatternTable
-) -> Estimate:
-    """Of its merge and its search, outcome.py reads only the exposure, the counts, the table and the symmetry."""
-    particle, geometry, count = pair[0].model.particles[number], store.geometry, int(np.sum(fits.component == number))
-    on_rings = Intensity(intensity.radius_voxels, exposure).at(geometry.rings.radius_voxels)
-    merged = Merged(count, 0.0, 0.0, 0.0, float(count), 0 * on_rings, on_rings, np.zeros(3), np.zeros(1), fits)
-    shape = particle.fluence_spread**-2 if particle.fluence_spread else fluence.FIXED
-    flat = harmonics.flat(len(geometry.shells), 1)
-    search = ShellModel(flat, geometry.shell_bandlimits, shape, particle.annealing_photons, particle.symmetry)
-    learnt = Effects.mean(*(findings.average_effects(half.model, number, store) for half in pair))
-    views = findings.find_preferred_views(intensity, fits, geometry, particle.symmetry)
-    return Estimate(intensity, merged, search, replace(learnt, directions=views), all(half.is_settled for half in pair))
-
-
-def _doubts(pair: list[Fitted], number: int, is_independent: bool) -> tuple[str, ...]:
-    doubts = []
-    if min(half.model.particles[number].excess_variance for half in pair) >= scatter.EXCESSES[-2]:
-        doubts.append(
-            "The patterns scatter about the volume by more than their Poisson noise. The particles may differ in "
-            "shape, or the geometry or the gain may be wrong."
-        )
-    if not is_independent:
-        doubts.append("Both halves began from one start, since every other failed, so CC1/2 cannot show its errors.")
-    return tuple(doubts)
-
-
-def _join_particle(
-    store: Store, pair: list[Fitted], number: int, leader: int, is_independent: bool, is_largest: bool
-) -> Class | None:
-    """In the frame of half A, or None if it has no patterns. The largest class also lists all the outliers."""
-    bandlimit, geometry = max(half.model.particles[number].intensity.bandlimit for half in pair), store.geometry
-    first, second = (iteration.resize(half.model, bandlimit).particles[number].intensity for half in pair)
-    matrix = halves.rotation_onto(second, first, geometry)
-    second, order = second.turned(matrix), np.argsort(np.concatenate([half.numbers() for half in store.halves()]))
-    fits = (pair[0].sums.fits + pair[1].sums.fits.turned(matrix)).take(order)
-    rows = np.flatnonzero((fits.component == number) | (is_largest & (fits.component < 0)))
-    if not len(rows):
+def _test(run: Run, store: Store, model: Model, number: int, fits: PatternTable) -> Fit | None:
+    """The test of fit of one particle, on some of a set's patterns at their `fits`."""
+    numbers = store.numbers()
+    rows = np.flatnonzero((fits.component == number) & np.isin(numbers, store.numbers(store.pool(FIT_PATTERNS))))
+    if not len(rows := rows[:: len(rows) // FIT_PATTERNS + 1]):
         return None
-    own, fits = _select(store, store.numbers()[rows], first), fits.take(rows)
-    n_members = int(np.sum(fits.component == number))
-    scores = halves.scores(first, second, own.geometry, n_members // 2, fits.usual_log_likelihood)
-    photons, exposure = _sums(pair[0], number, bandlimit) + rotated(_sums(pair[1], number, bandlimit), matrix)
-    # Adding two different volumes would blur both.
-    intensity = (first, second)[leader]
-    if scores.agree:
-        guess = Intensity(first.radius_voxels, (first.coefficients + second.coefficients) / np.float32(2))
-        intensity = m_step.fit_intensity(geometry, guess, photons, exposure, pair[0].model.particles[number].symmetry)
-    whole = Solution(_estimate(own, pair, number, intensity, exposure, fits), None, None, np.zeros((0, 4)))
-    found = CheckedSolution(whole, (first, second), scores, is_sum_of_halves=scores.agree)
-    return Class(own, found, doubts=_doubts(pair, number, is_independent))
+    return run.executor.submit(
+        tasks.test_fit, store, model, number, numbers[rows], fits.take(rows), name="test"
+    ).result()
 
 
-def join(store: Store, settings: Settings, pair: list[Fitted], leader: int, is_independent: bool) -> Mixture:
-    """The classes of both halves' last fits. `leader` is the half whose model was the likelier on the sample.
+def _add_halves(run: Run, store: Store, pair: list[Merge], leader: int) -> tuple[Merge, list[_Compared]]:
+    """One merge of all the patterns. Where the halves of a particle do not agree, it has the `leader`'s intensity."""
+    geometry, stores = store.geometry, store.halves()
+    bandlimit = min(half.merged[0].shape[-1] for half in pair)
+    models = [iteration.resize(half.model, bandlimit) for half in pair]
+    particles, merged, compared, second_fits = [], [], [], pair[1].fits
+    for number, particle in enumerate(models[0].particles):
+        sums = [harmonics.resized(half.merged[number], bandlimit) for half in pair]
+        first, second = (
+            _fit_own(geometry, model, number, own.intensity, part) if own.is_held else own.intensity
+            for model, own, part in zip(models, (particle, models[1].particles[number]), sums, strict=True)
+        )
+        # Patterns that a reference has oriented all lie in its frame.
+        is_aligned = all(model.particles[number].is_held for model in models)
+        matrix = np.eye(3) if is_aligned else halves.rotation_onto(second, first, geometry)
+        rows = np.flatnonzero(second_fits.component == number)
+        second, second_fits = second.turned(matrix), second_fits.updated(rows, second_fits.take(rows).turned(matrix))
+        members = pair[0].fits.take(np.flatnonzero(pair[0].fits.component == number)) + second_fits.take(rows)
+        own = select_class(store, store.numbers(), first).geometry
+        own = learnt_geometry(
+            own, first.at(own.rings.radius_voxels), findings.average_effects(models[0], number, store)
+        )
+        scores = halves.scores(first, second, own, len(members) // 2, members.usual_log_likelihood)
+        crosswise = models[1].with_particle(number, replace(particle, intensity=first))
+        compared.append(_Compared((first, second), scores, _test(run, stores[1], crosswise, number, second_fits)))
+        merged.append(sums[0] + rotated(sums[1], matrix))
+        # Adding two different volumes would blur both.
+        intensity = (first, second)[leader]
+        if scores.agree or is_aligned:
+            guess = Intensity(first.radius_voxels, (first.coefficients + second.coefficients) / np.float32(2))
+            intensity = _fit_own(geometry, models[0], number, guess, merged[-1])
+        particles.append(replace(particle, intensity=m_step.keep_positive(intensity, models[0], geometry)))
+    order = np.argsort(np.concatenate([half.numbers() for half in stores]))
+    fits, chances = (pair[0].fits + second_fits).take(order), np.concatenate([half.probabilities for half in pair])
+    model, is_settled = replace(models[0], particles=tuple(particles)), all(half.is_settled for half in pair)
+    return Merge(model, tuple(merged), fits, chances[order], is_settled, ()), compared
 
-    A smaller class whose halves do not agree is left out, unless the number of classes was given.
+
+def _could_gain(whole: Merge, compared: list[_Compared]) -> bool:
+    """Whether the joined volume of any particle would orient its patterns better than the halves did."""
+    gains = (whole.fits.take(np.flatnonzero(whole.fits.component == number)) for number in range(len(compared)))
+    return any(
+        each.scores and len(fits) and (each.scores.agreement < CLOSE_HALVES or fits.usual_log_likelihood < PLACED_NATS)
+        for each, fits in zip(compared, gains, strict=True)
+    )
+
+
+def _relax(run: Run, store: Store, settings: Settings, whole: Merge) -> Model:
+    """With each particle whose many patterns cannot be placed brought nearer to its end on the grid."""
+    model, numbers, fits = whole.model, store.numbers(), whole.fits
+    is_near = np.isin(numbers, store.numbers(store.pool(MOST_POOL_PATTERNS)))
+    for number in range(len(model.particles)):
+        rows = np.flatnonzero(is_near & (fits.component == number))[:MOST_POOL_PATTERNS]
+        if len(rows) >= LEAST_JOINED_FAINT_PATTERNS and fits.take(rows).usual_log_likelihood < UNPLACED_NATS:
+            task = tasks.relax, store, model, number, numbers[rows], fits.size[rows], settings.seed
+            model = model.with_particle(number, run.executor.submit(*task, name="refine").result())
+    return model
+
+
+def _as_class(
+    store: Store, pair: list[Merge], whole: Merge, number: int, rows: np.ndarray, compared: _Compared, history: History
+) -> Class:
+    particle, geometry, fits = whole.model.particles[number], store.geometry, whole.fits.take(rows)
+    intensity, lacking = particle.intensity, history.lacking
+    if particle.is_held and not compared.scores:
+        intensity = _fit_own(geometry, whole.model, number, intensity, whole.merged[number])
+    # A wrong volume crowds the patterns too.
+    is_sound = not compared.scores or not compared.scores.disagree
+    views = findings.find_preferred_views(intensity, fits, geometry, particle.symmetry) if is_sound else None
+    if views is not None and DIRECTIONS in whole.model.fixed:
+        # A model that lacks another effect crowds the patterns too, so that one takes the blame.
+        views, lacking = None, lacking or frozenset([DIRECTIONS] * (len(fits) >= 2 * LEAST_PATTERNS))
+    learnt = [findings.average_effects(half.model, number, store) for half in pair]
+    supports = [half.model.particles[number].self_rotation_cc for half in pair]
+    return Class(
+        select_class(store, store.numbers()[rows], intensity),
+        intensity,
+        Intensity(intensity.radius_voxels, whole.merged[number][1]).at(geometry.rings.radius_voxels),
+        fits,
+        particle.symmetry,
+        min((each for each in supports if each is not None), default=None),
+        replace(Effects.mean(learnt[0], learnt[-1]), directions=views),
+        compared.halves,
+        compared.scores,
+        bool(compared.scores and compared.scores.agree),
+        whole.is_settled,
+        compared.fit and replace(compared.fit, lacking=lacking),
+        reference=particle.reference,
+        doubts=() if history.is_independent else (_ONE_START,),
+    )
+
+
+def join(
+    run: Run, store: Store, settings: Settings, pair: list[Merge], history: History, is_last: bool, by_size: bool = True
+) -> Mixture:
+    """The classes of the last fits of both halves, or of the whole, in order of their size or else as they are.
+
+    A further class whose halves do not agree is left out, unless it was asked for. Only the last result of a run gets
+    the passes over all patterns that noisy halves call for.
     """
-    order = np.argsort(np.concatenate([half.numbers() for half in store.halves()]))
-    chances = np.concatenate([half.sums.probabilities for half in pair])[order, : len(pair[0].model.particles)]
-    ranked, kept, n_unconfirmed = np.argsort(-chances.sum(0), kind="stable").tolist(), {}, 0
+    with step("Join") as progress:
+        if len(pair) > 1:
+            whole, compared = _add_halves(run, store, pair, history.leader)
+        else:
+            whole, numbers = pair[0], range(len(pair[0].model.particles))
+            compared = [_Compared((), None, _test(run, store, whole.model, each, whole.fits)) for each in numbers]
+        sizes = np.bincount(whole.fits.component[whole.fits.component >= 0], minlength=len(compared))
+        ranked = np.argsort(-sizes, kind="stable").tolist() if by_size else list(range(len(compared)))
+        if scores := compared[ranked[0]].scores:
+            progress.advance(1, f"the halves correlate by {scores.agreement:.3f} where the photons are")
+    if is_last and scores and _could_gain(whole, compared) and not any(each.is_held for each in whole.model.particles):
+        with step("Merge") as progress:
+            # All the patterns may do what half could not.
+            again = fit_again(run, store, settings, progress, _relax(run, store, settings, whole), None, scores.agree)
+        whole = again._replace(is_settled=again.is_settled and (whole.is_settled or not scores.agree))
+    run.board.model(PARTS[None], whole.model.particles[ranked[0]].intensity)
+
+    kept, unseen, n_unconfirmed, components = dict[int, Class](), list[str](), 0, whole.fits.component
     for number in ranked:
-        if found := _join_particle(store, pair, number, leader, is_independent, number == ranked[0]):
-            if number == ranked[0] or settings.n_classes or found.found.is_sum_of_halves:
-                kept[number] = found
-            else:
-                n_unconfirmed += found.store.n_patterns
-    chances = chances[:, list(kept)] / np.maximum(chances.sum(1, keepdims=True), 1e-30)
-    return Mixture(in_shared_frames(list(kept.values()), settings), chances if len(ranked) > 1 else None, n_unconfirmed)
+        # The first class also lists all the outliers.
+        rows = np.flatnonzero((components == number) | ((components < 0) & (number == ranked[0])))
+        reference, scores = whole.model.particles[number].reference, compared[number].scores
+        if kept and len(rows) < (LEAST_PATTERNS if reference else 1):
+            unseen += [reference] if reference else []
+        elif kept and scores and not (scores.agree or settings.n_classes or reference):
+            n_unconfirmed += len(rows)
+        else:
+            kept[number] = _as_class(
+                store, pair, whole, number, rows if len(rows) else np.arange(1), compared[number], history
+            )
+    chances = whole.probabilities[:, list(kept)]
+    chances = chances / np.maximum(chances.sum(1, keepdims=True), 1e-30)
+    traces = {PARTS[None]: whole.trace} | {
+        PARTS[own.half]: half.trace for own, half in zip(divide(store, settings), pair, strict=False)
+    }
+    return Mixture(
+        share_frames(list(kept.values())),
+        history,
+        {part: np.array(trace).reshape(-1, 4) for part, trace in traces.items()},
+        chances if len(ranked) > 1 else None,
+        n_unconfirmed,
+        tuple(unseen),
+    )

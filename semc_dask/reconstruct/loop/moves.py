@@ -1,81 +1,66 @@
 """The moves. Each proposes another model, and search.py decides whether it stays."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from semc_dask.analysis.fit import Fit
 from semc_dask.constants.effects import START_LEVEL
 from semc_dask.constants.loop import (
     CROWDED_SHARE,
-    DOUBLE_BRIGHTNESS,
+    DROPLET_SPREAD,
     FIRST_OUTLIER_SHARE,
     FIRST_SCALE_SPREAD,
-    MOST_ITERATIONS,
     SPLIT_QUANTILES,
+    SURE_SIGMAS,
     THINNED_QUANTILE,
+    TRIAL_ITERATIONS,
+    UNEXPLAINED_SHARE,
 )
-from semc_dask.data.detector import IGNORED
+from semc_dask.constants.schedule import UNPLACED_NATS
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.loop import m_step
-from semc_dask.emc.loop.stage import Stage
-from semc_dask.model import beam_directions, effects, fluence
-from semc_dask.model.components import OUTLIER, Beam, Model, Particle
+from semc_dask.emc.loop import m_step, scatter
+from semc_dask.emc.loop.held_out import Candidate
+from semc_dask.model import beam_directions, effects
+from semc_dask.model.components import DROPLET, OUTLIER, Model, Particle
+from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.reconstruct.loop.sample import Candidate, Sample
-from semc_dask.reconstruct.loop.tasks import Start, beams_of
-from semc_dask.reconstruct.settings import Settings
+from semc_dask.model.shell_model import ShellModel
+from semc_dask.reconstruct.loop import tasks
+from semc_dask.reconstruct.loop.beginning import is_off_centre
+from semc_dask.reconstruct.loop.findings import find_preferred_views
+from semc_dask.reconstruct.loop.sample import Sample
+from semc_dask.reconstruct.loop.tasks import Start
 from semc_dask.sphere import groups, harmonics
 
-_BEAM_PATTERNS = 300
-"""Enough to place a beam within a hundredth of a fringe."""
+References = Sequence[tuple[str, Intensity]]
+"""The name and the intensity of each known particle."""
 
 
-def featureless(sample: Sample, settings: Settings) -> Model:
-    """What the import knew: the radial profile, and any background that was given."""
-    store, geometry, detector = sample.tasks.store, sample.geometry, sample.geometry.detector
-    given, in_use = geometry.shells.of_background.weight * (detector.mask < IGNORED), store.table.half >= 0
-    setups = store.table.setup[in_use][np.unique(beams_of(store)[in_use], return_index=True)[1]]
-    beams = tuple(Beam(given * (detector.setups == setup), setup=setup) for setup in setups.tolist())
-    radii = m_step.sphere_radii(geometry)
-    profile = np.interp(radii, geometry.rings.radius_voxels, geometry.profile).astype(np.float32)
-    # A model that is still wrong would only spoil a background that was measured.
-    model = Model((), beams, fixed=settings.without | ({effects.BACKGROUND} if given.any() else set()))
-    intensity = m_step.keep_positive(
-        Intensity(radii, harmonics.flat(len(radii), 3) * profile[:, None, None]), model, geometry
-    )
-    return replace(model, particles=(Particle(intensity, fluence_spread=float(store.fluence_shape != fluence.FIXED)),))
-
-
-def survey(sample: Sample, settings: Settings) -> Model:
-    """What needs no orientation: each beam's centre and background, from the loop's steps on a featureless particle."""
-    model, geometry, stage = featureless(sample, settings), sample.geometry, Stage("Survey", 3, n_samples=1)
-    count = max(sample.size, _BEAM_PATTERNS * len(model.beams))
-    numbers = replace(sample.tasks.store, screened=True).batch(count, sample.rng)
-    # The background's scale stays held until the end, or it would stand in for the features that the particle lacks.
-    n_still = 0
-    for _ in range(MOST_ITERATIONS):
-        sums = sample.tasks.e_step(model, stage, numbers, sample.draw_stream())
-        last, model = model, m_step.m_step(model, geometry, sums)
-        # The background is learnt once the centres have come to rest.
-        n_still += bool(m_step.are_centres_still(last, model, geometry).all())
-        if n_still == 3:
-            break
-    particle = replace(model.particles[0], symmetry=settings.symmetry or groups.NONE)
-    return replace(
-        model,
-        scale_spread=FIRST_SCALE_SPREAD,
-        particles=(particle,),
-        centre_spread_voxels=0.0,
-        outlier_shares=(FIRST_OUTLIER_SHARE,) * 4,
+def is_crowded(candidate: Candidate, geometry: Geometry) -> bool:
+    """Whether the patterns of any particle crowd on a few views. A start spreads such a crowd, and so distorts it."""
+    fits = (candidate.fits or PatternTable(0)) + candidate.held_out
+    return any(
+        each.directions is not None
+        and find_preferred_views(
+            each.intensity, fits.take(np.flatnonzero(fits.component == number)), geometry, each.symmetry
+        )
+        is not None
+        for number, each in enumerate(candidate.model.particles)
     )
 
 
-def start_first(sample: Sample, model: Model) -> Model:
-    """A particle from noise, for the patterns of half A that passed the import's screen."""
-    numbers = sample.numbers(0)
-    passed = numbers[~sample.tasks.store.table.screened_out[numbers]]
-    start = Start(model.particles[0], passed if len(passed) else numbers, None)
-    return replace(model, particles=sample.tasks.from_noise(model, [start], sample.bandlimit, sample.rng))
+def may_hold_another(leader: Candidate, number: int, fit: Fit) -> bool:
+    """Whether the patterns of a class scatter about it as if some were of a second particle.
+
+    Sizes and uneven views take up much of such a misfit, so with those it is enough that there may be one. The
+    residuals of patterns that cannot be placed say nothing by themselves.
+    """
+    if leader.model.particles[number].has_slack:
+        return fit.excess + fit.error > UNEXPLAINED_SHARE
+    is_placed = leader.held_out.usual_log_likelihood > UNPLACED_NATS
+    return is_placed and fit.excess - SURE_SIGMAS * fit.error > UNEXPLAINED_SHARE
 
 
 def _thin(fits: PatternTable, symmetry: str, rng: np.random.Generator) -> np.ndarray:
@@ -87,27 +72,29 @@ def _thin(fits: PatternTable, symmetry: str, rng: np.random.Generator) -> np.nda
     return rng.random(len(fits)) < max(level, START_LEVEL) / own
 
 
-def start_again(sample: Sample, leader: Candidate, kept: dict[int, Particle]) -> list[Model]:
-    """Particles from noise for the other half, but for those of its own that are `kept`, by their numbers.
+def start_again(sample: Sample, half: int, model: Model, kept: dict[int, Particle], is_doubt: bool) -> list[Model]:
+    """Particles from noise for one half, but for those of its own that are `kept`, by their numbers.
 
-    The leader says only which patterns belong together, how large each is and which are too many of one view. Sizes and
-    crowds may be what a wrong model has made up, so where it has those, further models start without them.
+    The leading model says only which patterns belong together, how large each is and which are too many of one view.
+    Where it has sizes or crowds, there is a model for each way of heeding those. If this `is_doubt` of a plain start,
+    the way that heeds neither is left out.
     """
-    model, numbers = leader.model, sample.numbers(1 - leader.half)
-    fits, sized, thinned, plain = sample.fits(model, numbers), [], [], []
+    numbers, fits, sized, thinned, plain = sample.numbers(half), sample.fit_pool(half, model), [], [], []
     for number, particle in enumerate(model.particles):
         if number not in kept:
             rows = np.flatnonzero(fits.component == number)
             rows = rows if len(rows) else np.arange(len(fits))
             even = rows[_thin(fits.take(rows), particle.symmetry, sample.rng)]
+            even = even if len(even) else rows
             sized.append(Start(particle, numbers[even], fits.size[even]))
-            thinned.append(Start(particle, numbers[even], None))
-            plain.append(Start(particle, numbers[rows], None))
+            thinned.append(Start(particle, numbers[even]))
+            plain.append(Start(particle, numbers[rows]))
     is_crowded = any(
         len(some.numbers) < CROWDED_SHARE * len(all_.numbers) for some, all_ in zip(thinned, plain, strict=True)
     )
-    ways = [plain, *[thinned] * is_crowded, *[sized] * any(start.like.size_spread for start in sized)]
-    found = iter(sample.tasks.from_noise(model, [start for way in ways for start in way], sample.bandlimit, sample.rng))
+    ways = [*[plain] * (not is_doubt), *[thinned] * is_crowded, *[sized] * any(each.like.size_spread for each in sized)]
+    ways = ways or [thinned]
+    found = (particle for particle, _ in sample.climb(half, model, [start for way in ways for start in way]))
     return [
         replace(model, particles=tuple(kept.get(number) or next(found) for number in range(len(model.particles))))
         for _ in ways
@@ -126,24 +113,104 @@ def _strangeness(fits: PatternTable) -> np.ndarray:
     return ranks @ axis * (-1 if axis[0] > 0 else 1)
 
 
-def split(sample: Sample, leader: Candidate, number: int) -> Model | None:
-    """Two particles from noise in place of one: for its usual patterns, and for its odd ones and the outliers."""
-    model, numbers = leader.model, sample.numbers(leader.half)
-    fits, like = sample.fits(model, numbers), replace(model.particles[number], size_spread=0.0)
-    rows = np.flatnonzero((fits.component == number) | (fits.component == OUTLIER))
+def split(sample: Sample, leader: Candidate, number: int, parts: Sequence[np.ndarray], count: int) -> Candidate:
+    """A particle from noise for each of some sets of pattern numbers, in place of one. They are fitted to `count`."""
+    model, like = leader.model, replace(leader.model.particles[number], size_spread=0.0)
+    starts = [Start(replace(like, share=like.share * len(own) / sum(map(len, parts))), own) for own in parts]
+    first, *others = (particle for particle, _ in sample.climb(leader.half, model, starts))
+    particles = *model.with_particle(number, first).particles, *others
+    model = replace(model, particles=particles, scale_spread=min(model.scale_spread, FIRST_SCALE_SPREAD))
+    return sample.refine(leader.half, model, TRIAL_ITERATIONS, count)
+
+
+def find_kinds(sample: Sample, leader: Candidate, number: int) -> tuple[np.ndarray, ...]:
+    """The numbers of a class's patterns and of the outliers, in groups whose features need no orientation."""
+    numbers = sample.numbers(leader.half)
+    if len(leader.model.particles) > 1:
+        numbers = numbers[np.isin(sample.fit_pool(leader.half, leader.model).component, (number, OUTLIER))]
+    return sample.submit(tasks.look_for_kinds, numbers, sample.settings.seed) if len(numbers) else ()
+
+
+def split_by_strangeness(sample: Sample, leader: Candidate, number: int, count: int) -> Candidate | None:
+    """`split`, into a class's usual patterns and its odd ones."""
+    numbers, fits = sample.numbers(leader.half), sample.fit_pool(leader.half, leader.model)
+    rows = np.flatnonzero(fits.component == number)
     if len(rows) < 8:
         return None
     strangeness = _strangeness(fits.take(rows))
     usual, odd = np.quantile(strangeness, SPLIT_QUANTILES)
-    parts = rows[strangeness <= usual], rows[strangeness >= odd]
-    starts = [
-        Start(replace(like, share=like.share * len(own) / sum(map(len, parts))), numbers[own], None) for own in parts
-    ]
-    first, second = sample.tasks.from_noise(model, starts, sample.bandlimit, sample.rng)
-    model = model.with_particle(number, first)
-    return replace(
-        model, particles=(*model.particles, second), scale_spread=min(model.scale_spread, FIRST_SCALE_SPREAD)
+    return split(
+        sample, leader, number, [numbers[rows[strangeness <= usual]], numbers[rows[strangeness >= odd]]], count
     )
+
+
+def split_by_residuals(
+    sample: Sample, leader: Candidate, number: int, groups: np.ndarray, count: int
+) -> Candidate | None:
+    """Two copies of a particle, which begin with the two `groups` (pattern,) of `Misfit`, among `count` patterns."""
+    model, fits = leader.model, leader.fits
+    if fits is None or not (groups == 1).any():
+        return None
+    like = replace(model.particles[number], share=model.particles[number].share / 2)
+    last = fits.having(
+        component=np.select(
+            [groups == 1, (groups < 0) & (fits.component == number)], [len(model.particles), OUTLIER], fits.component
+        )
+    )
+    model = replace(model, particles=(*model.with_particle(number, like).particles, like))
+    return sample.refine(leader.half, model, TRIAL_ITERATIONS, count, last)
+
+
+def are_of_one_size(leader: Candidate) -> bool:
+    """Whether the patterns that pass for droplets vary less in size than droplets do."""
+    fits = (leader.fits or PatternTable(0)) + leader.held_out
+    sizes = np.log(fits.size[fits.component == DROPLET])
+    return len(sizes) > 0 and 1.48 * np.median(abs(sizes - np.median(sizes))) < DROPLET_SPREAD
+
+
+def add_particle(sample: Sample, leader: Candidate, components: Sequence[int], count: int) -> Candidate | None:
+    """A further particle from noise, for the patterns of some components that are no particles."""
+    model, is_own = leader.model, np.isin(sample.fit_pool(leader.half, leader.model).component, components)
+    if is_own.sum() < 8:
+        return None
+    like = replace(max(model.particles, key=lambda each: each.share), share=float(is_own.mean()), size_spread=0.0)
+    ((particle, _),) = sample.climb(leader.half, model, [Start(like, sample.numbers(leader.half)[is_own])])
+    return sample.refine(leader.half, replace(model, particles=(*model.particles, particle)), TRIAL_ITERATIONS, count)
+
+
+def start_without_background(
+    sample: Sample, half: int, model: Model, given: Model, first: ShellModel | None
+) -> Candidate:
+    """One particle from the `first` shells or from noise, under no more background than was `given`.
+
+    The photons of a flat or a long particle vary with the view, and most near the beam. Before any orientation is
+    known, that looks just like a fluence that varies over a steady background.
+    """
+    beams = (replace(beam, background=own.background) for beam, own in zip(model.beams, given.beams, strict=True))
+    model, numbers = replace(model, beams=tuple(beams)), sample.numbers(half)
+    like = replace(given.particles[0], symmetry=model.particles[0].symmetry)
+    ((particle, _),) = sample.climb(half, model, [Start(like, sample.screen(numbers), first=first)])
+    return sample.refine(half, model.with_particle(0, particle), TRIAL_ITERATIONS)
+
+
+def add_reference(model: Model, name: str, intensity: Intensity, geometry: Geometry) -> Model:
+    """With a known particle, which may have any brightness, and whose intensity is held."""
+    like = max(model.particles, key=lambda each: each.share)
+    radii = like.intensity.radius_voxels
+    intensity = Intensity(radii, harmonics.resized(intensity.at(radii), like.intensity.bandlimit))
+    known = replace(
+        like,
+        intensity=m_step.keep_positive(intensity, model, geometry),
+        share=FIRST_OUTLIER_SHARE,
+        fluence_spread=max(like.fluence_spread, 1.0),
+        excess_variance=float(scatter.EXCESSES[-1]),
+        directions=None,
+        symmetry=groups.NONE,
+        self_rotation_cc=None,
+        reference=name,
+        is_held=True,
+    )
+    return replace(model, particles=(*model.particles, known))
 
 
 def drop_particle(model: Model, number: int) -> Model:
@@ -153,34 +220,55 @@ def drop_particle(model: Model, number: int) -> Model:
 
 def drop_effect(model: Model, effect: str, given: Model) -> Model | None:
     """With the prior of an effect held as it was `given`, or None if that changes nothing."""
-    held = replace(model, fixed=model.fixed | {effect})
+    held, pairs = replace(model, fixed=model.fixed | {effect}), list(zip(model.beams, given.beams, strict=True))
     if effect == effects.SIZE and any(each.size_spread for each in model.particles):
         return replace(held, particles=tuple(replace(each, size_spread=0.0) for each in model.particles))
+    if effect == effects.CENTRE and effect in given.fixed - model.fixed:
+        beams = tuple(replace(beam, centre_voxels=first.centre_voxels) for beam, first in pairs)
+        return replace(held, beams=beams, centre_spread_voxels=0.0)
     if effect == effects.CENTRE and model.centre_spread_voxels:
         return replace(model, fixed=model.fixed | {m_step.CENTRE_SPREAD}, centre_spread_voxels=0.0)
     if effect == effects.BACKGROUND and effect not in model.fixed:
-        pairs = zip(model.beams, given.beams, strict=True)
         return replace(held, beams=tuple(replace(beam, background=first.background) for beam, first in pairs))
     return None
 
 
-def hold_as(model: Model, leader: Model) -> Model:
-    """With the effects dropped that the leader has dropped."""
+def measure_effect(model: Model, effect: str) -> float:
+    """How large an effect is, in any unit."""
+    if effect == effects.BACKGROUND:
+        return float(sum(beam.background.sum() for beam in model.beams))
+    return model.centre_spread_voxels if effect == effects.CENTRE else max(each.size_spread for each in model.particles)
+
+
+def free_effect(model: Model, effect: str) -> Model:
+    """With the prior of an effect learnt."""
+    is_new = effect == effects.BACKGROUND and not any(beam.background.any() for beam in model.beams)
+    return replace(
+        model, fixed=model.fixed - {effect}, scale_spread=FIRST_SCALE_SPREAD if is_new else model.scale_spread
+    )
+
+
+def _centre(model: Model) -> Model:
+    """With every beam held where the geometry has it."""
+    beams = tuple(replace(beam, centre_voxels=(0.0, 0.0)) for beam in model.beams)
+    return replace(model, beams=beams, centre_spread_voxels=0.0, fixed=model.fixed | {effects.CENTRE})
+
+
+def hold_absent_effects(model: Model, geometry: Geometry) -> Model:
+    """With the effects that the sample has not shown held at nothing, since more patterns could only feign them."""
+    if not any(each.size_spread for each in model.particles):
+        model = replace(model, fixed=model.fixed | {effects.SIZE})
+    if not model.centre_spread_voxels:
+        model = replace(model, fixed=model.fixed | {m_step.CENTRE_SPREAD})
+        model = model if is_off_centre(model, geometry.fringe_voxels) else _centre(model)
+    return model if any(beam.background.any() for beam in model.beams) else replace(model, scale_spread=0.0)
+
+
+def hold_as(model: Model, leader: Model, given: Model) -> Model:
+    """With the effects held that the leader holds, at what was `given`, and the others free."""
     if effects.BACKGROUND in model.fixed - leader.fixed:
         model = replace(model, beams=leader.beams)
-    for name in leader.fixed - model.fixed:
-        model = drop_effect(model, effects.CENTRE if name == m_step.CENTRE_SPREAD else name, leader) or model
-    return replace(model, fixed=leader.fixed)
-
-
-def may_be_double_hits(leader: Candidate, rival: Candidate, number: int) -> bool:
-    """Whether the patterns of one of the rival's particles were outliers to the leader, and brighter than its inliers.
-
-    Double hits are, and they have enough in common to pass for a particle.
-    """
-    before, members = leader.held_out, rival.held_out.component == number
-    if not (members.any() and (before.component >= 0).any()):
-        return False
-    bright = before.fluence * before.size**4
-    is_bright = np.median(bright[members]) > DOUBLE_BRIGHTNESS * np.median(bright[before.component >= 0])
-    return bool(is_bright and np.mean(before.component[members] < 0) > 0.5)
+    for name in sorted(leader.fixed - model.fixed):
+        model = drop_effect(model, effects.CENTRE if name == m_step.CENTRE_SPREAD else name, given) or model
+    model = _centre(model) if effects.CENTRE in leader.fixed else model
+    return replace(model, fixed=leader.fixed, scale_spread=leader.scale_spread and model.scale_spread)

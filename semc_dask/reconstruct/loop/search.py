@@ -1,252 +1,291 @@
-"""The search for the model: which moves are tried, in what order, and the record of each.
+"""The search for the form of the model: which moves are tried, when, and in what order."""
 
-The halves take turns. Whichever has the likelier model leads, and the other starts from noise with what the leader has
-learnt of the patterns. A volume is confirmed when both halves have found it.
-"""
-
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from semc_dask.analysis import halves
 from semc_dask.constants.classes import MOST_CLASSES
 from semc_dask.constants.loop import (
     HOPELESS_SHARE,
     LEAST_CLASS_GAIN,
     LEAST_EFFECT_GAIN,
     MOST_STARTS,
+    PROFILE_SCATTER,
+    SAME_EFFECT,
     SURE_SIGMAS,
     TRIAL_ITERATIONS,
+    TWO_STATES_NATS,
+    UNEXPLAINED_SHARE,
 )
 from semc_dask.constants.schedule import LEAST_PATTERNS
+from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.model import effects
-from semc_dask.model.components import Model, Particle
+from semc_dask.model.components import DOUBLE, DROPLET, OUTLIER, Model
+from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.loop import moves
-from semc_dask.reconstruct.loop.sample import Candidate, Sample
-from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.loop.contest import FAILURES, Contest
+from semc_dask.reconstruct.loop.mates import are_at_wrong_mates
+from semc_dask.reconstruct.loop.sample import Misfit, Sample
 from semc_dask.runtime.progress import Step, log
 
-_FAILURES = (np.linalg.LinAlgError, FloatingPointError)
-"""What the arithmetic of a move that diverges can raise."""
+
+def _needs_class(richer: Candidate, simpler: Candidate, number: int, sigmas: float = SURE_SIGMAS) -> bool:
+    """Whether a model gains by one of its classes. One that takes only outliers cannot be mending another particle."""
+    taken_from = simpler.held_out.component[richer.held_out.component == number]
+    return richer.beats(simpler, LEAST_CLASS_GAIN * (np.mean(taken_from >= 0) if len(taken_from) else 1), sigmas)
 
 
-@dataclass(frozen=True)
-class Move:
-    """One move that was tried, as summary.json lists it."""
+class Search(Contest):
+    """A contest in which classes and effects come and go."""
 
-    move: str
-    half: str
-    gain_nats: float | None
-    """For each held-out pattern, over the model that led until then. None if the move failed, or was the first."""
-    error_nats: float | None
-    seconds: float
-    outcome: str
-    """accepted, confirmed, refused or failed."""
-
-
-class Search:
-    """After `run`, `leader` and `follower` are the two halves' models, with the same particles in the same order."""
-
-    def __init__(self, sample: Sample, settings: Settings, progress: Step) -> None:
-        self._sample, self._settings, self._progress = sample, settings, progress
-        self.moves, self._confirmed, self._n_starts = list[Move](), set[int](), 0
-        self.follower: Candidate | None = None
+    def __init__(self, sample: Sample, given: Model, first: Candidate, progress: Step) -> None:
+        """`given` is what the import knew."""
+        super().__init__(sample, first, progress)
+        self._settings, self._given = sample.settings, given
+        self.lacking, self.leaves_misfit = frozenset[str](), False
+        self._misfits = dict[tuple[Candidate, int], Misfit | None]()
         self._whole = set[int]()
         """The classes that have been found not to split."""
-        started = self._announce("start from noise")
-        self.leader = sample.refine(0, moves.start_first(sample, moves.survey(sample, settings)))
-        self._note("start from noise", self.leader, None, started, "accepted")
+        self._adopted = set[tuple[str, int]]()
+        """The kinds of outliers that have been looked into, each with the number of classes at the time."""
 
-    @property
-    def is_confirmed(self) -> bool:
-        """Whether both halves have found each particle."""
-        return len(self._confirmed) == len(self.leader.model.particles)
+    def _examine(self, candidate: Candidate, number: int) -> Misfit | None:
+        if (candidate, number) not in self._misfits:
+            try:
+                self._misfits[candidate, number] = self._sample.examine(candidate, number)
+            except FAILURES as error:
+                log.debug("The residuals cannot be examined: %r", error)
+                return None
+        return self._misfits[candidate, number]
 
-    def _announce(self, name: str) -> float:
-        self._progress.advance(len(self.moves), name)
-        return time.perf_counter()
+    def _are_double_hits(self, rival: Candidate, number: int) -> bool:
+        """Those have enough in common to pass for a particle. Unlike a rigid dimer, they do not fit it."""
+        single = int(np.argmax([particle.share for particle in rival.model.particles]))
+        if number == single or not self._sample.are_double_hits(rival, [number], single):
+            return False
+        return not (misfit := self._examine(rival, number)) or misfit.fit.excess > 4 * UNEXPLAINED_SHARE
 
-    def _note(self, name: str, rival: Candidate | None, holder: Candidate | None, started: float, outcome: str) -> None:
-        gain, error = rival.gain_over(holder) if rival and holder else (None, None)
-        half = "AB"[(rival or self.leader).half]
-        self.moves.append(Move(name, half, gain, error, round(time.perf_counter() - started, 2), outcome))
-        by = "" if gain is None else f", at {gain:+.2f} ± {error:.2f} nats a pattern"
-        log.info("Half %s, %s: %s%s (%.1f s)", half, name, outcome, by, self.moves[-1].seconds)
-
-    def _try(
-        self, name: str, propose: Callable[[], Candidate | None], decide: Callable[[Candidate], str], label: str = ""
-    ) -> str:
-        """Make a move and return its outcome. One that fails changes nothing."""
-        started, holder = self._announce(name + label), self.leader
-        try:
-            rival = propose()
-            outcome = decide(rival) if rival and np.isfinite(rival.held_out.log_evidence).all() else "failed"
-        except _FAILURES as error:
-            log.debug("The move failed: %r", error)
-            rival, outcome = None, "failed"
-        self._note(name, None if outcome == "failed" else rival, holder, started, outcome)
-        return outcome
-
-    def _agree(self, first: Particle, second: Particle, gain_nats: float) -> bool:
-        geometry, count = self._sample.geometry, int(self._sample.size * min(first.share, second.share) * 1.5) + 1
-        turned = second.intensity.turned(halves.rotation_onto(second.intensity, first.intensity, geometry))
-        return halves.scores(first.intensity, turned, geometry, count, gain_nats).agree
-
-    def _start_again(self) -> Candidate:
-        sample, half = self._sample, 1 - self.leader.half
-        kept = {number: self.follower.model.particles[number] for number in self._confirmed if self.follower}
-        models = moves.start_again(sample, self.leader, kept)
-        if len(models) > 1:
-            tried = [sample.refine(half, model, 1) for model in models]
-            models = [max(tried, key=lambda each: each.held_out.log_evidence.sum()).model]
-        return sample.refine(half, models[0])
-
-    def _trade(self, rival: Candidate, numbers: set[int]) -> Candidate:
-        """Give the leader each of these particles of the rival's that serves it better, in return for its own.
-
-        The rival has to find that particle anew, so the two halves' volumes still come from two starts.
-        """
-        for number in sorted(numbers):
-            own, its = self.leader.model.particles[number], rival.model.particles[number]
-            traded = self._sample.judge(self.leader.half, self.leader.model.with_particle(number, its))
-            if traded.beats(self.leader, LEAST_EFFECT_GAIN):
-                self.leader = self._sample.refine(traded.half, traded.model, TRIAL_ITERATIONS)
-                rival = self._sample.judge(rival.half, rival.model.with_particle(number, own))
-        return rival
-
-    def _compare(self, rival: Candidate) -> str:
-        pairs = zip(rival.model.particles, self.leader.model.particles, strict=True)
-        gain = rival.held_out.usual_log_likelihood
-        agreed = {number for number, pair in enumerate(pairs) if self._agree(*pair, gain)}
-        differing, outcome = set(range(len(rival.model.particles))) - agreed, "refused"
-        if rival.gain_over(self.leader)[0] > 0:
-            self.leader, self.follower, rival, outcome = rival, None, self.leader, "accepted"
-        if len(differing) > 1:
-            rival = self._trade(rival, differing)
-        if not self.follower or len(agreed) > len(self._confirmed) or rival.gain_over(self.follower)[0] > 0:
-            self.follower, self._confirmed = rival, agreed
-        return "confirmed" if self.is_confirmed else outcome
-
-    def _confirm(self, most_starts: int) -> None:
-        while not self.is_confirmed and self._n_starts < most_starts:
-            self._n_starts += 1
-            self._try("start from noise", self._start_again, self._compare, f", try {self._n_starts} of {MOST_STARTS}")
-
-    def _lead_with(self, rival: Candidate) -> str:
-        """The other half has to find the new set of particles for itself."""
-        self.leader, self.follower, self._confirmed, self._n_starts = rival, None, set(), 0
-        return "accepted"
-
-    def _split(self, number: int) -> bool:
-        sample, leader, is_asked = self._sample, self.leader, self._settings.n_classes is not None
-
-        def suspects(rival: Candidate) -> set[int]:
-            new = {number, len(leader.model.particles)} if not is_asked else set()
-            return {each for each in new if moves.may_be_double_hits(leader, rival, each)}
+    def _split(
+        self, name: str, number: int, propose: Callable[[int], Candidate | None], is_asked: bool = False
+    ) -> bool:
+        """`propose` makes the richer model from so many patterns. If that `is_asked` for, it needs no gain."""
+        sample, leader = self._sample, self.leader
+        count = len(leader.fits or ()) or sample.size
 
         def gains(rival: Candidate, sigmas: float) -> bool:
-            # Double hits do not fit a volume of their own either.
-            excesses = [particle.excess_variance for particle in rival.model.particles]
-            is_junk = any(excesses[new] > min(excesses) for new in suspects(rival))
-            return is_asked or (rival.beats(leader, LEAST_CLASS_GAIN, sigmas) and not is_junk)
+            new = number, *range(len(leader.model.particles), len(rival.model.particles))
+            is_better = is_asked or _needs_class(rival, leader, new[-1], sigmas)
+            return is_better and (is_asked or not any(self._are_double_hits(rival, each) for each in new))
 
-        def propose() -> Candidate | None:
-            # The rival has no more patterns than the leader had, or it would win by those.
-            if not (model := moves.split(sample, leader, number)):
-                return None
-            rival = sample.refine(leader.half, model, TRIAL_ITERATIONS, leader.model)
-            return sample.refine(rival.half, rival.model, like=leader.model) if gains(rival, 0) else rival
+        def settle() -> Candidate | None:
+            rival = propose(count)
+            if rival and not _needs_class(rival, leader, len(rival.model.particles) - 1) and gains(rival, 0):
+                return sample.refine(rival.half, rival.model, TRIAL_ITERATIONS, count)
+            return rival
 
         def decide(rival: Candidate) -> str:
             if not gains(rival, SURE_SIGMAS):
                 return "refused"
             # A split may also mend a wrong optimum, and leave one of its particles with next to no patterns.
             model, shares = rival.model, [particle.share for particle in rival.model.particles]
-            if not is_asked and min(shares) * sample.tasks.store.n_patterns < 2 * LEAST_PATTERNS:
+            if not is_asked and min(shares) * sample.store.n_patterns < 2 * LEAST_PATTERNS:
                 model = moves.drop_particle(model, int(np.argmin(shares)))
                 self._whole.add(number)
             return self._lead_with(sample.refine(rival.half, model, TRIAL_ITERATIONS))
 
-        if number in self._whole:
+        return self._try(name, settle, decide) == "accepted"
+
+    def _adopt_outliers(self) -> bool:
+        """Start a class from many patterns that fit no particle, unless they are the junk that they pass for."""
+        sample, leader, number = self._sample, self.leader, len(self.leader.model.particles)
+        kinds: dict[str, tuple[list[int], Callable[[], bool]]] = {
+            "outliers": ([DOUBLE, OUTLIER], lambda: not sample.are_double_hits(leader, [DOUBLE, OUTLIER], largest)),
+            "droplets": ([DROPLET], lambda: moves.are_of_one_size(leader)),
+        }
+        largest = self._by_share()[0]
+        for name, (components, is_strange) in kinds.items():
+            if (name, number) not in self._adopted and leader.model.shares[components].sum() > UNEXPLAINED_SHARE:
+                self._adopted.add((name, number))
+                propose = partial(moves.add_particle, sample, leader, components)
+                if is_strange() and self._split(f"start a class from the {name}", number, propose):
+                    return True
+        return False
+
+    def _may_split(self, number: int) -> bool:
+        """Whether the patterns of one class show a cause to look for a second particle among them."""
+        if not (misfit := self._examine(self.leader, number)):
             return False
-        before = self.follower, self._confirmed, self._n_starts
-        if self._try(f"split class {number}", propose, decide) == "accepted":
-            doubted = suspects(self.leader)
-            self._confirm(1)
-            if doubted <= self._confirmed:
-                self._confirm(MOST_STARTS // 2)
+        is_asked = bool(self._settings.n_classes)
+        return is_asked or moves.may_hold_another(self.leader, number, misfit.fit)
+
+    def _split_kinds(self, number: int) -> bool:
+        room = self._most_classes - len(self.leader.model.particles)
+        if (
+            room < 1
+            or not self._may_split(number)
+            or len(parts := moves.find_kinds(self._sample, self.leader, number)) < 2
+        ):
+            return False
+        propose = partial(moves.split, self._sample, self.leader, number, parts[: room + 1])
+        return self._split(f"split class {number} by its features", number, propose)
+
+    def _split_class(self, number: int) -> bool:
+        """Try each way of splitting one class for which its patterns show a cause."""
+        if number in self._whole or not (misfit := self._examine(self.leader, number)):
+            return False
+        sample, leader, is_asked = self._sample, self.leader, bool(self._settings.n_classes)
+        has_two_states = misfit.two_states_nats > TWO_STATES_NATS
+        if (has_two_states or self._may_split(number)) and not is_asked and are_at_wrong_mates(sample, leader, number):
+            self._whole.add(number)
+            return False
+        if has_two_states:
+            by_residuals = partial(moves.split_by_residuals, sample, leader, number, misfit.groups)
+            if self._split(f"split class {number} by its residuals", number, by_residuals):
                 return True
-            # A rigid dimer would have been found again.
-            self._note("drop a class of double hits", leader, self.leader, time.perf_counter(), "accepted")
-            self.leader, (self.follower, self._confirmed, self._n_starts) = leader, before
+        if len(leader.model.particles) > 1 and self._split_kinds(number):
+            return True
+        if self._may_split(number):
+            by_strangeness = partial(moves.split_by_strangeness, sample, leader, number)
+            if self._split(f"split class {number} by its odd patterns", number, by_strangeness):
+                return True
         self._whole.add(number)
         return False
 
-    def _simplify(self, model: Model, share: float) -> Candidate:
+    def _deal_out(self) -> bool:
+        """Split the largest class although it gains nothing, if the user has asked for more classes than were found."""
+        number, fits = self._by_share()[0], self.leader.fits
+        if not (self._settings.n_classes and fits):
+            return False
+        # The smaller of two unequal copies would be the noisier, and so lose its patterns.
+        groups = np.where(fits.component == number, np.arange(len(fits)) % 2, -1)
+        propose = partial(moves.split_by_residuals, self._sample, self.leader, number, groups)
+        return self._split(f"split class {number} as asked", number, propose, is_asked=True)
+
+    def _simplify(self, model: Model, share: float, sigmas: float = SURE_SIGMAS) -> Candidate:
         """A simpler model, which is fitted anew unless it holds its own as it is, or is far from that."""
         rival = self._sample.judge(self.leader.half, model)
-        if self.leader.beats(rival, share) and not self.leader.beats(rival, HOPELESS_SHARE):
+        if self.leader.beats(rival, share, sigmas) and not self.leader.beats(rival, HOPELESS_SHARE):
             return self._sample.refine(rival.half, model, TRIAL_ITERATIONS)
         return rival
 
     def _drop_particle(self, number: int) -> bool:
         def decide(rival: Candidate) -> str:
-            if self.leader.beats(rival, LEAST_CLASS_GAIN):
+            if _needs_class(self.leader, rival, number):
                 return "refused"
             return self._lead_with(self._sample.refine(rival.half, rival.model))
 
         model = moves.drop_particle(self.leader.model, number)
         return self._try(f"drop class {number}", lambda: self._simplify(model, LEAST_CLASS_GAIN), decide) == "accepted"
 
-    def _drop_effect(self, effect: str, given: Model) -> None:
-        # An effect that only one half needs has only been mending that half's model.
-        is_shared = not (self.follower and self.is_confirmed) or moves.drop_effect(self.follower.model, effect, given)
+    def _drop_effect(self, effect: str) -> None:
+        # An effect on whose size the halves do not agree has only been mending their models.
+        sizes = [moves.measure_effect(each.model, effect) for each in (self.leader, self.follower) if each]
+        is_shared = not self.is_confirmed or max(sizes) < SAME_EFFECT * min(sizes)
+        # A trace of background also fills in for the speckles that are too fine for the sample's bandlimit.
+        least = UNEXPLAINED_SHARE if effect == effects.BACKGROUND else LEAST_EFFECT_GAIN
+        share = least if is_shared else HOPELESS_SHARE
+        # That both have found it is evidence already.
+        sigmas = SURE_SIGMAS - (is_shared and len(sizes) > 1 and self.is_confirmed)
 
         def decide(rival: Candidate) -> str:
-            if is_shared and self.leader.beats(rival, LEAST_EFFECT_GAIN):
+            if self.leader.beats(rival, share, sigmas):
                 return "refused"
-            self.leader = rival
+            self.leader = replace(rival, fits=self.leader.fits, trace=self.leader.trace)
             return "accepted"
 
-        if model := moves.drop_effect(self.leader.model, effect, given):
-            self._try(f"drop the {effect}", lambda: self._simplify(model, LEAST_EFFECT_GAIN), decide)
+        if model := moves.drop_effect(self.leader.model, effect, self._given):
+            self._try(f"drop the {effect}", lambda: self._simplify(model, share, sigmas), decide)
 
-    def _free_background(self) -> None:
+    def _free(self, effect: str) -> None:
+        """Let an effect be learnt. If the user has turned it off, only note whether that would have helped."""
+
         def propose() -> Candidate:
-            model = self.leader.model
-            return self._sample.refine(
-                self.leader.half, replace(model, fixed=model.fixed - {effects.BACKGROUND}), 2 * TRIAL_ITERATIONS
-            )
+            model = moves.free_effect(self.leader.model, effect)
+            return self._sample.refine(self.leader.half, model, 2 * TRIAL_ITERATIONS)
 
         def decide(rival: Candidate) -> str:
-            if not rival.beats(self.leader, LEAST_CLASS_GAIN):
+            held = moves.drop_effect(rival.model, effect, self.leader.model)
+            # Further iterations gain a little whether or not the effect has done anything.
+            if not (held and rival.beats(self.leader, LEAST_CLASS_GAIN)):
                 return "refused"
-            self.leader = rival
+            if effect in self._settings.without:
+                self.lacking |= (
+                    {effect} if rival.beats(self._sample.judge(rival.half, held), LEAST_CLASS_GAIN) else set()
+                )
+                return "refused"
+            self.leader = replace(rival, trace=(*self.leader.trace, *rival.trace))
             return "accepted"
 
-        self._try("free the background", propose, decide)
+        self._try(f"free the {effect}", propose, decide)
+
+    def find_lacking(self) -> None:
+        """Note which of the effects that are turned off the patterns call for."""
+        for effect in effects.SIZE, effects.CENTRE, effects.BACKGROUND:
+            if effect in self._settings.without:
+                self._free(effect)
+
+    @property
+    def _most_classes(self) -> int:
+        # Classes would only stand in for an effect that is turned off.
+        return self._settings.n_classes or (1 if self.lacking else MOST_CLASSES)
 
     def _by_share(self) -> list[int]:
         return np.argsort([-particle.share for particle in self.leader.model.particles], kind="stable").tolist()
 
+    def doubt_background(self, firsts: Sequence[ShellModel | None]) -> None:
+        """Start again without the survey's background, from the `firsts` of a half, if the views have crowded."""
+        sample, half = self._sample, (self.leader.half + 1) % len(self._sample.halves)
+
+        def decide(rival: Candidate) -> str:
+            if not rival.is_preferred_to(self.leader):
+                return "refused"
+            return self._lead_with(sample.refine(rival.half, rival.model))
+
+        # A fluence that varies far more than the views do soon drives a false background out by itself.
+        is_steady = self.leader.model.particles[0].fluence_spread < 3 * PROFILE_SCATTER
+        if is_steady and moves.is_crowded(self.leader, sample.geometry):
+            propose = partial(
+                moves.start_without_background, sample, half, self.leader.model, self._given, firsts[half]
+            )
+            self._try("start without the background", propose, decide)
+
+    def _prune(self) -> None:
+        """Drop the classes that are not needed, and have the other half confirm the rest.
+
+        No start could confirm a needless class, and a class may only have made up for a wrong optimum that a start
+        then mends. So the two take turns.
+        """
+        tested = None
+        while self.leader is not tested:
+            tested, order = self.leader, [] if self._settings.n_classes else self._by_share()
+            is_dropped = any(map(self._drop_particle, order[:0:-1]))
+            self._confirm(1 if is_dropped else MOST_STARTS)
+
+    def _find_classes(self) -> None:
+        # Plainly different particles are parted first, since no start could find one volume for them all.
+        if self._split_kinds(0) or not self.is_confirmed:
+            self._start()
+        elif moves.is_crowded(self.leader, self._sample.geometry):
+            self._start(is_doubt=True)
+        while len(self.leader.model.particles) < self._most_classes:
+            if not (self._adopt_outliers() or any(map(self._split_class, self._by_share())) or self._deal_out()):
+                break
+            self._confirm(1)
+
     def run(self) -> None:
         """Make moves until none is accepted."""
-        most = self._settings.n_classes or MOST_CLASSES
-        self._confirm(1)
-        while len(self.leader.model.particles) < most and any(map(self._split, self._by_share())):
-            continue
-        self._confirm(MOST_STARTS)
-        # A class may only have made up for another's wrong optimum, which has been mended since.
-        while not self._settings.n_classes and len(order := self._by_share()) > 1:
-            if not any(map(self._drop_particle, order[:0:-1])):
-                break
-            self._confirm(MOST_STARTS)
-        given = moves.featureless(self._sample, self._settings)
+        self.find_lacking()
+        try:
+            self._find_classes()
+        except FAILURES as error:
+            log.debug("The search for classes failed: %r", error)
+            self.note("look for classes", self.leader.half, None, None, 0.0, "failed")
+        self._prune()
+        misfits = filter(None, (self._examine(self.leader, number) for number in self._by_share()))
+        self.leaves_misfit = any(each.fit.excess > SURE_SIGMAS * each.fit.error for each in misfits)
         for effect in effects.SIZE, effects.CENTRE, effects.BACKGROUND:
-            self._drop_effect(effect, given)
-        if effects.BACKGROUND in given.fixed - self._settings.without:
-            self._free_background()
-        if self.follower:
-            self.follower = replace(self.follower, model=moves.hold_as(self.follower.model, self.leader.model))
+            self._drop_effect(effect)
+        if effects.BACKGROUND in self._given.fixed - self._settings.without:
+            self._free(effects.BACKGROUND)

@@ -1,98 +1,127 @@
-"""The loop's work on a store, as tasks: E-steps over chunks of patterns, and starts from noise."""
+"""The loop's work on a store, as tasks: E-steps over chunks of patterns, starts on the grid, and tests of fit."""
 
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from semc_dask.analysis.fit import Fit, measure_excess
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
+from semc_dask.emc.classes import double_hits, invariants, residual_axes
+from semc_dask.emc.classes.residuals import find_residuals
 from semc_dask.emc.loop import start
 from semc_dask.emc.loop.e_step import e_step
+from semc_dask.emc.loop.evidence import Prepared
+from semc_dask.emc.loop.iteration import Trace
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.emc.loop.sums import Sums
 from semc_dask.model.components import Model, Particle
+from semc_dask.model.shell_model import ShellModel
+from semc_dask.preprocess.screening import Screen
 from semc_dask.reconstruct.context import Run
-from semc_dask.reconstruct.passes import Passes
-from semc_dask.reconstruct.steps import PARTS
+from semc_dask.reconstruct.passes import Saving, sum_over
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store.reading import Store
 
-_MOST_BEAMS, _LEAST_BEAM_PATTERNS = 12, 200
-"""A sample has to hold enough patterns of each beam to tell its centre and its background."""
 
-
-@lru_cache(maxsize=2)
-def _beams(store: Store) -> np.ndarray:
-    table = store.table
-    counts = np.bincount(table.file, table.half >= 0)
-    least, group_of, held = max(counts.sum() / _MOST_BEAMS, _LEAST_BEAM_PATTERNS), np.zeros(len(counts), int), 0.0
-    for file in range(1, len(counts)):
-        held += counts[file - 1]
-        is_new = held >= least and counts[file:].sum() >= least
-        group_of[file], held = group_of[file - 1] + is_new, held * (not is_new)
-    keys = group_of[table.file] * (table.setup.max() + 1) + table.setup
-    used = np.unique(keys[table.half >= 0])
-    return np.minimum(np.searchsorted(used, keys), len(used) - 1).astype(np.int32)
-
-
-def beams_of(store: Store) -> np.ndarray:
-    """The beam (pattern,) of every pattern in a store. Each file has its own, but small ones share one."""
-    return _beams(replace(store, half=None, screened=False))
-
-
-def _read(store: Store, numbers: np.ndarray) -> Photons:
+def read_patterns(store: Store, model: Model, numbers: np.ndarray) -> Photons:
+    """The patterns with these rising numbers, with the column `beam` that a model gives them."""
     photons = store.patterns(numbers)
-    return replace(photons, rows=photons.table.having(file=beams_of(store)[numbers]))
+    return replace(photons, rows=photons.table.having(beam=model.beams_of(numbers, photons.table.setup)))
 
 
 @one_blas_thread
-def _e_step(store: Store, work: tuple[Model, Stage], numbers: np.ndarray, seed: int) -> Sums:
-    return e_step(work[0], store.geometry, work[1], _read(store, numbers), np.random.default_rng(seed))
+def _e_step(
+    store: Store, work: tuple[Model, Stage], numbers: np.ndarray, seed: int, last: PatternTable | None = None
+) -> Sums:
+    (model, stage), rng = work, np.random.default_rng(seed)
+    return e_step(model, store.geometry, stage, read_patterns(store, model, numbers), rng, last)
+
+
+def fit_patterns(
+    run: Run,
+    store: Store,
+    model: Model,
+    stage: Stage,
+    numbers: np.ndarray,
+    rng: np.random.Generator,
+    last: PatternTable | None = None,
+    saving: Saving | None = None,
+) -> Sums:
+    """The E-step on the patterns with these rising numbers, as a graph of tasks. `last` is as in `e_step`."""
+    name = "merge" if stage.n_samples else "test"
+    return sum_over(run, store, name, _e_step, (model, stage), numbers, rng, last, saving)
 
 
 class Start(NamedTuple):
-    """What a particle from noise is made of."""
+    """What a new particle is made of."""
 
     like: Particle
     """Whose place, priors and radial profile it takes."""
     numbers: np.ndarray
     """(pattern,), rising."""
-    sizes: np.ndarray | None
+    sizes: np.ndarray | None = None
     """(pattern,), unless all are taken to be 1."""
+    first: ShellModel | None = None
+    """What it begins as, unless that is noise."""
 
 
 @one_blas_thread
-def _from_noise(store: Store, model: Model, given: Start, top: int, seed: int) -> Particle:
-    photons = _read(store, given.numbers)
+def climb(store: Store, model: Model, given: Start, top: int, seed: int) -> tuple[Particle, Trace]:
+    """The task that makes a new particle on the grid, at a bandlimit of at most `top`."""
+    photons = read_patterns(store, model, given.numbers)
     photons = replace(photons, rows=photons.table.having(size=given.sizes))
-    return start.from_noise(model, store.geometry, given.like, photons, top, np.random.default_rng(seed))
+    if given.first is None:
+        # A few odd patterns would take over the young model of a nearly round particle, and crowd the rest on one view.
+        geometry = store.geometry
+        is_odd = Screen(geometry.detector, geometry.shells.background, photons).judge(photons)[0]
+        photons = photons if is_odd.all() else photons.take(np.flatnonzero(~is_odd))
+    return start.climb(model, store.geometry, given.like, photons, top, given.first, np.random.default_rng(seed))
 
 
-@dataclass(frozen=True)
-class Tasks:
-    """Hands the work to the executor. The same patterns, model and seed give the same bits."""
+@one_blas_thread
+def test_fit(store: Store, model: Model, number: int, numbers: np.ndarray, fits: PatternTable) -> Fit:
+    """The task that tests one particle on patterns, at their `fits`, from which it was not made."""
+    prepared = Prepared(model.particles[number], model, store.geometry)
+    found = find_residuals(prepared, read_patterns(store, model, numbers), fits)
+    return measure_excess(found.excess, found.features)
 
-    run: Run
-    store: Store
-    seed: int
 
-    def e_step(self, model: Model, stage: Stage, numbers: np.ndarray, stream: int, half: int | None = None) -> Sums:
-        """The sums of patterns with these rising numbers. Within one random stream, they always draw the same lots.
+@one_blas_thread
+def look_for_states(
+    store: Store, model: Model, number: int, numbers: np.ndarray, fits: PatternTable, is_held_out: np.ndarray
+) -> tuple[Fit, float, np.ndarray]:
+    """As `test_fit` for the patterns that are held out (pattern,), and then `two_groups` of the residuals of all."""
+    prepared = Prepared(model.particles[number], model, store.geometry)
+    found = find_residuals(prepared, read_patterns(store, model, numbers), fits)
+    groups = residual_axes.two_groups(*residual_axes.leading_axis(found.values, found.responses))
+    return measure_excess(found.excess[is_held_out], found.features[is_held_out]), *groups
 
-        If the model is being fitted to a `half`, the dashboard is told.
-        """
-        passes = Passes(self.run, self.store, PARTS[half], "loop", self.seed)
-        passes.reseed(stream)
-        sums = passes.over("fit" if stage.n_samples else "test", _e_step, (model, stage), numbers, None)
-        if half is not None:
-            self.run.board.iterated(
-                PARTS[half], stage.name, stage.bandlimit, len(numbers), sums.fits.usual_log_likelihood
-            )
-            self.run.board.model(PARTS[half], model.particles[0].intensity)
-        return sums
 
-    def from_noise(self, model: Model, starts: list[Start], top: int, rng: np.random.Generator) -> tuple[Particle, ...]:
-        """A new particle for each start, at a bandlimit of at most `top`."""
-        calls = [(self.store, model, each, top, int(rng.integers(2**63))) for each in starts]
-        return tuple(self.run.executor.gather(self.run.executor.map(_from_noise, calls, "start")))
+@one_blas_thread
+def look_for_kinds(store: Store, numbers: np.ndarray, seed: int) -> tuple[np.ndarray, ...]:
+    """The task that groups patterns by features that need no orientation. It returns the numbers in each group."""
+    groups = invariants.kinds(store.geometry.shells, store.patterns(numbers), np.random.default_rng(seed))
+    return tuple(numbers[rows] for rows in groups)
+
+
+@one_blas_thread
+def look_for_double_hits(
+    store: Store, model: Model, numbers: np.ndarray, fits: PatternTable, are_suspect: np.ndarray, are_single: np.ndarray
+) -> bool:
+    """The task that says whether some patterns (pattern,), bool, are double hits of the particle that others show."""
+    photons, backgrounds = read_patterns(store, model, numbers), np.array([beam.background for beam in model.beams])
+    profiles = (
+        double_hits.sum_profile(store.geometry.shells, photons.take(rows), backgrounds, fits.background_scale[rows])
+        for rows in map(np.flatnonzero, (are_suspect, are_single))
+    )
+    return double_hits.are_double_hits(*profiles)
+
+
+@one_blas_thread
+def relax(store: Store, model: Model, number: int, numbers: np.ndarray, sizes: np.ndarray, seed: int) -> Particle:
+    """The task that does `start.relax` for one particle, on patterns of these sizes (pattern,)."""
+    photons = read_patterns(store, model, numbers)
+    photons = replace(photons, rows=photons.table.having(size=sizes))
+    return start.relax(model, store.geometry, model.particles[number], photons, np.random.default_rng(seed))

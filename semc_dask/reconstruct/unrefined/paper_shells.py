@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from semc_dask.data.photons import Photons
-from semc_dask.emc.align import AlignedShells
 from semc_dask.emc.reference import paper_scheme
 from semc_dask.emc.reference.paper_scheme import Aligned, PaperFit
 from semc_dask.emc.reference.settings import PaperSettings
+from semc_dask.emc.shells.align import AlignedShells
 from semc_dask.errors import InputError
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import Executor, Future

@@ -1,0 +1,53 @@
+"""The one test of a move: the paired gain of two models on patterns that neither has seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semc_dask.constants.effects import PREFERRED_EVENNESS
+from semc_dask.constants.loop import CROWDED_EVENNESS, SURE_SIGMAS
+from semc_dask.data.pattern_table import PatternTable
+from semc_dask.model.components import Model, Particle
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model that was fitted to one half, and what the held-out patterns make of it."""
+
+    half: int
+    model: Model
+    held_out: PatternTable
+    fits: PatternTable | None = None
+    """Of the patterns that it was fitted to, in its last iteration."""
+    trace: tuple[tuple[float, ...], ...] = ()
+    """Its iterations, as in `Iterating`."""
+
+    def gain_over(self, other: "Candidate") -> tuple[float, float]:
+        """In nats for each held-out pattern, and the standard error of that."""
+        differences = self.held_out.log_evidence - other.held_out.log_evidence
+        # A crowd of like views counts as in a merge. Otherwise a class that held only that one view would gain.
+        weights = np.minimum(self.held_out.weight, other.held_out.weight).astype(float)
+        gain = weights @ differences / weights.sum()
+        return float(gain), float(np.linalg.norm(weights * (differences - gain)) / weights.sum())
+
+    def beats(self, other: "Candidate", share: float, sigmas: float = SURE_SIGMAS) -> bool:
+        """Whether it surely gains, and by this share of what the other's features gain at all."""
+        gain, error = self.gain_over(other)
+        return gain > max(sigmas * error, share * other.held_out.usual_log_likelihood)
+
+    def is_preferred_to(self, other: "Candidate") -> bool:
+        """Whether it is the better of two models with the same particles.
+
+        A distorted intensity crowds its views, and a learnt prior makes up for what that loses. So a crowded model has
+        to beat an even one surely.
+        """
+        pairs = list(zip(self.model.particles, other.model.particles, strict=True))
+        is_evener, is_more_crowded = (any(is_far_evener(*pair[::step]) for pair in pairs) for step in (1, -1))
+        if is_evener == is_more_crowded:
+            return self.gain_over(other)[0] > 0
+        return not other.beats(self, 0) if is_evener else self.beats(other, 0)
+
+
+def is_far_evener(first: Particle, second: Particle) -> bool:
+    """Whether the views of the first are about even, and those of the second crowded."""
+    return first.evenness >= CROWDED_EVENNESS and second.evenness < PREFERRED_EVENNESS

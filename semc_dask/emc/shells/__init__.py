@@ -1,0 +1,1 @@
+"""Joining shells that were reconstructed independently."""
