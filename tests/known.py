@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step.local_search import RingModel
 from semc_dask.model.geometry import Geometry
-from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import survey
 from semc_dask.sphere import harmonics
 
@@ -40,14 +38,6 @@ def surveyed(experiment, photons):
 @pytest.fixture(scope="session")
 def geometry(simulation):
     return surveyed(simulation.experiment, simulation.photons)
-
-
-@pytest.fixture(scope="session")
-def model(simulation, geometry):
-    search = ShellModel(harmonics.flat(1, 15), geometry.shell_bandlimits, 6.0, 200.0)
-    return RingModel.of(
-        exact_coefficients(simulation.experiment, geometry.rings.radius_voxels, BANDLIMIT), geometry, search
-    )
 
 
 def bead_sum(experiment):

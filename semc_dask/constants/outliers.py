@@ -21,28 +21,5 @@ BRIGHT_SHARE = 0.1
 SPARE_PHOTONS = 2000
 """Most double hits are among the brightest patterns. If those have so many photons, the first model can spare them."""
 
-MARGIN_NATS = 1.0
-SCREENED_MARGIN_NATS = 0.0
-STRICT_NATS = 2.0
-"""An outlier must be likelier by this much with a share of its own profile that is not tolerated than with any that is.
-One that was screened out gets no benefit of the doubt, and the margin is wider where no share is tolerated.
-"""
-
-FEW_PHOTONS = 60
-"""A pattern of so few photons fits badly by mere chance too often, and needs twice the margin."""
-
-USUAL_QUANTILE = 0.7
-"""What this share of the photons needs is usual, which again leaves room for 30 % of outliers."""
-
-BLANK_SHARE = 0.03
-SURE_SIGNAL_SHARE = 0.25
-"""A blank has at most the first share of the usual signal, plus the noise of its background. Above the second it is
-never one.
-"""
-
 CROWD_RATIO = 1.5
-CROWD_SIGMAS = 3.0
-"""A view is over-populated with so many times the usual number of patterns, and so much Poisson noise on top."""
-
-DROPLET_DIAMETERS = (0.15, 2.5)
-"""A shell that is itself the result tries droplets of these diameters, over the particle's."""
+"""A view is over-populated with so many times the usual number of patterns."""

@@ -23,37 +23,18 @@ MOST_SOFTENING = 3.0
 """With fewer patterns than this, the posteriors are kept wider in proportion, up to this factor."""
 
 LEAST_SEARCH_BANDLIMIT = 23
-"""A coarser grid would leave a bright pattern too far from its peak for the polish to find it."""
+"""A coarser grid would leave a bright pattern too far from its peak for the fit to find it."""
 
 FAINT_BANDLIMIT = 15
 """The peaks of patterns that cannot be placed are broad enough for this one."""
 
 SEARCH_WIDTH = 4.0
-"""The grid points that the annealed posterior covers, from which the candidates for the polish are drawn. From a wider
+"""The grid points that the annealed posterior covers, from which the proposals for the fit are drawn. From a wider
 one, a few draws miss the right peak more often.
 """
 
-SLOW_WIDTH = 10.0
-"""Posteriors that are wider than this without any annealing slow the passes down in proportion."""
-
-MOST_FULL_PASSES = 6
-SETTLED_CHANGE = 0.003
-"""Passes over all patterns are the costly ones. They end once one changes the correlation by less than the second
-figure.
-"""
-
 MANY_PATTERNS = 10_000
-MANY_PHOTONS = 30_000
-"""With so many patterns, or photons in each, more samples of a sharp posterior add nothing to the volume."""
-
-MOMENTUM = 0.7
-"""Faint patterns move the model by small steps in one direction, so each step is lengthened by this share."""
-
-OUTLIER_FRACTION_RISE = 1.03
-FEW_MISFITS = 0.003
-"""Outliers that the model had learnt lose their hold one after another. The passes go on while their share grows by
-more than this factor and this amount, and by more than one pattern.
-"""
+"""With so many patterns, more samples of a sharp posterior add nothing to the volume."""
 
 POOL_BATCHES = 5
 MOST_POOL_PATTERNS = 60_000

@@ -197,7 +197,3 @@ class Rings:
         if bandlimit not in self._legendres:
             self._legendres[bandlimit] = legendre(bandlimit, self.polar_rad).astype(np.float32)
         return self._legendres[bandlimit]
-
-    def footprint(self, bandlimit: int, background: bool = False) -> np.ndarray:
-        """Coefficients (ring, degree, order) of the pixels' weights or `background`, as point masses on the sphere."""
-        return self.legendre(bandlimit) * (self.of_background if background else self).exposure(bandlimit)[:, None, :]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from semc_dask.constants.sampling import MARGIN_VOXELS, RINGS_PER_FRINGE, SPHERES_PER_FRINGE
-from semc_dask.data.detector import GOOD, MERGE_ONLY, Detector
+from semc_dask.data.detector import MERGE_ONLY, Detector
 from semc_dask.data.rings import Rings, ring_numbers
 from semc_dask.model.intensity import Intensity, from_shells
 from semc_dask.sphere.directions import unit_vectors
@@ -38,20 +38,10 @@ class Geometry:
         return Rings(detector, numbers, np.where(numbers >= 0, expected * scale[numbers], 0), self.shells.background)
 
     @cached_property
-    def good_rings(self) -> Rings:
-        """The same rings, with weight only in the pixels that orient."""
-        return self.rings.weighted(self.detector.mask == GOOD)
-
-    @cached_property
     def background_ratio(self) -> np.ndarray:
         """Each pixel's background over the signal of a featureless particle, (pixel,), float32."""
         background = 0.0 if self.shells.background is None else self.shells.background
         return (background / np.maximum(self.shells.weight, 1e-30)).astype(np.float32)
-
-    @cached_property
-    def merging_rings(self) -> Rings:
-        """The thin rings, with each pixel counting by the share of its variance that is signal."""
-        return self.rings if self.shells.background is None else self.rings.weighted(1 / (1 + self.background_ratio))
 
     @cached_property
     def pixel_shares(self) -> np.ndarray:
@@ -100,6 +90,12 @@ class Geometry:
         """The highest bandlimit that any radius both needs and has the photons for."""
         photons = n_patterns * RINGS_PER_FRINGE * self.ring_photons
         return max(3, odd_above(np.minimum(self.bandlimits(self.rings.radius_voxels), np.sqrt(photons / 2)).max()))
+
+    def bound_bandlimit(self, n_patterns: int, most: int) -> tuple[int, int]:
+        """The bandlimit that so many patterns call for, and the highest that it may rise to, both up to `most`."""
+        # No particle has detail beyond its size, even if the survey has that short by a third.
+        most = min(most, odd_above(1.5 * self.shell_bandlimits[-1]))
+        return min(self.bandlimit(n_patterns), most), most
 
     def sphere_radii(self, level: int = MERGE_ONLY) -> np.ndarray:
         """Where an `Intensity` is kept that covers the pixels whose mask is at most `level`."""

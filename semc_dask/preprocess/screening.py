@@ -2,7 +2,7 @@
 
 Left in, a few patterns of another particle take over some views of the young model, which then
 vouches for them. So the model is first made without those. Many are only unusual views, and
-the finished model lets those back in; see outliers.py.
+the finished model lets those back in.
 """
 
 from dataclasses import dataclass

@@ -14,10 +14,9 @@ from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.emc.loop.iteration import Iterating
 from semc_dask.emc.loop.sums import BackgroundSums, ParticleSums, Sums
-from semc_dask.emc.schedule.local_refinement import Estimate, LocalRefinement
 from semc_dask.emc.schedule.shell import ShellFit
 from semc_dask.emc.shells.align import AlignedShells, Chain, Link
-from semc_dask.emc.sums import Merged
+from semc_dask.emc.shells.passes import ShellPasses
 from semc_dask.model.components import Beam, Model, Particle
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
@@ -42,7 +41,8 @@ _SCHEMA = {
     ),
     "Chain": _record(Chain, "range_voxels nats retries links"),
     "Link": _record(Link, "matrix correlation radius_voxels correlations is_ambiguous"),
-    "ShellFit": _record(ShellFit, "model rungs n_steps log_likelihood off_grid"),
+    "ShellFit": _record(ShellFit, "model rungs n_steps log_likelihood", off_grid=None),
+    "ShellPasses": _record(ShellPasses, "model rungs n_steps log_likelihood state is_on_all"),
     "Fits": _record(
         PatternTable,
         "fluence log_likelihood spread_rad size centre_voxels background_scale is_droplet "
@@ -52,23 +52,11 @@ _SCHEMA = {
         excess_variance=None,
     ),
     "Intensity": _record(Intensity, "radius_voxels coefficients"),
-    "Merged": _record(
-        Merged,
-        "n_patterns n_photons log_width log_likelihood fluence photons exposure fluence_moments fits",
-        votes="misfit_histogram",
-    ),
     "Model": _record(
         ShellModel,
         "coefficients shell_bandlimits symmetry",
         budget_photons="annealing_photons",
         steadiness="fluence_shape",
-    ),
-    "Sharp": _record(Estimate, "intensity merged search is_settled", effects=None, is_outvoted=None),
-    "Sharpening": _record(
-        LocalRefinement,
-        "on_rings last_fit search n_patterns n_passes misfit_share changes result",
-        n_tolerated="outlier_cutoff",
-        momentum=None,
     ),
     "Particle": _record(
         Particle,
@@ -98,9 +86,12 @@ _RETIRED = frozenset(
         "FollowedHalf",
         "Following",
         "Learning",
+        "Merged",
         "OwnEffects",
         "Refining",
         "Residuals",
+        "Sharp",
+        "Sharpening",
         "ShotModel",
         "ShotSums",
         "Test",

@@ -1,21 +1,24 @@
 """The task graph of one thick shell. It reads only that shell's part of the store, and knows of no other shell.
 
 The graph grows a step at a time, since the shell's own fit says how far it should climb. A rung on the grid is one
-task. A pass off the grid is a map over chunks of patterns, their sum, and one task that fits the intensity.
+task. A pass of the loop is a map over chunks of patterns, their sum, and one task that fits the intensity.
 """
 
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import accumulate
 
 import numpy as np
 
 from semc_dask.data.photons import Photons
-from semc_dask.emc.e_step import local_search
+from semc_dask.emc.loop.e_step import e_step
+from semc_dask.emc.loop.sums import Sums
 from semc_dask.emc.schedule import shell as lone
 from semc_dask.emc.schedule.shell import Aim, ShellFit
-from semc_dask.emc.sums import Merged
+from semc_dask.emc.shells import passes
+from semc_dask.emc.shells.passes import ShellPasses
 from semc_dask.model.thick_shell import ThickShell, thick_shell
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.executor import Future
@@ -63,40 +66,48 @@ def _read(job: ShellJob, blocks: list[int]) -> Photons:
 
 @one_blas_thread
 def _climb(job: ShellJob, fit: ShellFit, pool: Photons) -> ShellFit:
-    return lone.climb(fit, job.shell, job.aim, pool, job.rng(fit.n_steps))
+    if fit.rungs:
+        fit = lone.climb(fit, job.shell, job.aim, pool, job.rng(fit.n_steps))
+    if fit.rungs or not job.aim.is_result:
+        return fit
+    return passes.leave_grid(fit, job.shell, job.aim, len(pool) == job.aim.n_patterns)
 
 
 @one_blas_thread
-def _merge_rows(job: ShellJob, fit: ShellFit, photons: Photons, rows: np.ndarray, *place: int) -> Merged:
-    rng = job.rng(fit.n_steps, *place)
-    return local_search.e_step(lone.ring_model(fit, job.shell), job.shell, photons.take(rows), rng)
+def _merge_rows(job: ShellJob, fit: ShellPasses, photons: Photons, rows: np.ndarray, first: int) -> Sums:
+    """`first` is the place of the first of the `photons` among all the patterns of the pass."""
+    state, photons, rng = fit.state, photons.take(rows), job.rng(fit.n_steps, first + rows[0])
+    photons = replace(photons, rows=photons.table.having(beam=photons.table.setup))
+    last = None if state.last is None else state.last.take(first + rows)
+    return e_step(state.tried, job.shell, passes.choose_stage(job.shell, job.aim), photons, rng, last)
 
 
-def _merge_block(job: ShellJob, fit: ShellFit, block: int) -> Merged:
+def _merge_block(job: ShellJob, fit: ShellPasses, block: int, first: int) -> Sums:
     photons = _read(job, [block])
-    parts = enumerate(chunks(np.arange(len(photons)), _CHUNK_PATTERNS[1], _CHUNK_PATTERNS[1], 1))
-    return _add(job, *(_merge_rows(job, fit, photons, rows, 1 + block, index) for index, rows in parts))
+    parts = chunks(np.arange(len(photons)), _CHUNK_PATTERNS[1], _CHUNK_PATTERNS[1], 1)
+    return _add(job, *(_merge_rows(job, fit, photons, rows, first) for rows in parts))
 
 
-def _add(_job: ShellJob, *parts: Merged) -> Merged:
+def _add(_job: ShellJob, *parts: Sums) -> Sums:
     return reduce(operator.add, parts)
 
 
 @one_blas_thread
-def _fit(job: ShellJob, fit: ShellFit, *parts: Merged) -> ShellFit:
-    return lone.after_pass(fit, job.shell, job.aim, _add(job, *parts))
+def _fit(job: ShellJob, fit: ShellPasses, *parts: Sums) -> ShellPasses:
+    return passes.advance(fit, job.shell, job.aim, _add(job, *parts))
 
 
 class ShellGraph:
     """One try at one shell, from its checkpoint on if it has one."""
 
-    def __init__(self, run: Run, job: ShellJob, checkpoint: str, part: str) -> None:
+    def __init__(self, run: Run, job: ShellJob, checkpoint: str, part: str, first: ShellFit | None) -> None:
+        """Without a checkpoint it begins as `first`, or else from noise."""
         self._run, self.job, self._part = run, job, part
         self._checkpoint = f"{checkpoint}{job.number}-{job.attempt}"
         self._blocks = replace(job.store, screened=True).pool(_POOL_BATCHES * job.aim.batch_patterns, least_blocks=2)
         self._pool: Future | None = None
         saved = run.checkpoints.load(self._checkpoint)
-        self.fit: ShellFit = saved or ShellFit.start(job.shell, job.aim, job.store.fluence_shape)
+        self.fit: ShellFit = saved or first or ShellFit.start(job.shell, job.aim, job.store.fluence_shape)
         self.latest: Future | ShellFit = self.fit
         """The same, as the future of the task that made it if there was one."""
 
@@ -106,25 +117,29 @@ class ShellGraph:
         name = f"{name}_shell{number:02d}"
         return self._run.executor.submit(task, self.job, *arguments, name=name, priority=number + urgency)
 
-    def _pass(self, pool: Future) -> list[Future]:
-        """The merged chunks of the next pass off the grid."""
-        job, state = self.job, self.fit.off_grid
-        assert state
-        count, numbers = state.batch(job.aim.n_patterns), job.store.numbers(self._blocks)
-        if count > len(numbers):
-            return [self._submit("merge", _merge_block, self.latest, block) for block in job.store.pool(count)]
-        # As in the joint passes, the first one learns from the ordinary patterns what a misfit is.
-        rows = np.arange(len(numbers)) if state.n_passes else np.flatnonzero(~job.store.table.screened_out[numbers])
-        parts = chunks(np.sort(job.rng(self.fit.n_steps).permutation(rows)[:count]), *_CHUNK_PATTERNS, 1)
-        return [self._submit("merge", _merge_rows, self.latest, pool, part, 0, n) for n, part in enumerate(parts)]
+    @property
+    def done(self) -> bool:
+        """Whether the shell has gone as far as it should."""
+        return self.fit.done and isinstance(self.fit, ShellPasses) == self.job.aim.is_result
+
+    def _pass(self, fit: ShellPasses, pool: Future) -> list[Future]:
+        """The merged chunks of the next pass of the loop."""
+        store, count = self.job.store, len(self.job.store.numbers(self._blocks))
+        if fit.is_on_all and count < store.n_patterns:
+            blocks = store.pool(store.n_patterns)
+            firsts = accumulate((len(store.numbers([block])) for block in blocks), initial=0)
+            places = zip(blocks, firsts, strict=False)
+            return [self._submit("merge", _merge_block, self.latest, block, first) for block, first in places]
+        parts = chunks(np.arange(count), *_CHUNK_PATTERNS, 1)
+        return [self._submit("merge", _merge_rows, self.latest, pool, rows, 0) for rows in parts]
 
     def grow(self) -> Future:
         """Submit the next step. The future is the fit after it."""
         self._run.checkpoints.check_open()
         pool = self._pool = self._pool or self._submit("read", _read, self._blocks)
-        if self.fit.rungs:
+        if not isinstance(self.fit, ShellPasses):
             return self._submit("fit", _climb, self.latest, pool)
-        level = self._pass(pool)
+        level = self._pass(self.fit, pool)
         while len(level) > _FAN_IN:
             groups = range(0, len(level), _FAN_IN)
             level = [self._submit("sum", _add, *level[first : first + _FAN_IN], urgency=1) for first in groups]
@@ -134,7 +149,7 @@ class ShellGraph:
     def stages(self) -> tuple[int, int]:
         """The steps that it has taken, and how many it will take as far as is known."""
         fit = self.fit
-        return fit.n_steps, fit.n_steps + len(fit.rungs) + (self.job.aim.is_result and not fit.done)
+        return fit.n_steps, fit.n_steps + len(fit.rungs) + (self.job.aim.is_result and not self.done)
 
     def reached(self, future: Future, fit: ShellFit) -> None:
         """Save and show the fit that a step ended with."""
@@ -143,5 +158,5 @@ class ShellGraph:
             self._checkpoint, fit, self._part, f"Shells, shell {number} at bandlimit {bandlimit}"
         )
         self._run.board.shell(self._part, number, *self.stages, bandlimit, fit.log_likelihood)
-        if fit.done:
+        if self.done:
             self._pool = None

@@ -11,14 +11,12 @@ from semc_dask.constants.schedule import HALF_BATCH
 from semc_dask.constants.shells import JUDGING_PHOTONS, MOST_SHELL_RETRIES
 from semc_dask.data.detector import GOOD
 from semc_dask.data.photons import Photons
-from semc_dask.emc.m_step import radial_basis
+from semc_dask.emc.loop.iteration import Merge
 from semc_dask.emc.schedule.annealing import batch_size
-from semc_dask.emc.schedule.local_refinement import Estimate
 from semc_dask.emc.schedule.shell import Aim, ShellFit
-from semc_dask.emc.shells import align, blend
+from semc_dask.emc.shells import align, blend, passes
 from semc_dask.emc.shells.align import AlignedShells, Chain, Link
 from semc_dask.errors import InputError
-from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import information
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import PARTS, checkpoint_name, draw_seed
@@ -26,7 +24,6 @@ from semc_dask.reconstruct.settings import Settings
 from semc_dask.reconstruct.shell_graph import ShellGraph, ShellJob
 from semc_dask.runtime.progress import Step, counted, log, step
 from semc_dask.runtime.threads import one_blas_thread
-from semc_dask.sphere import harmonics
 from semc_dask.sphere.rotations import rotated
 from semc_dask.store.reading import Store
 
@@ -74,14 +71,22 @@ class Shells:
         n_passed = replace(store, half=None).n_passed
         self._aim = Aim(settings.max_bandlimit, n_batch, store.n_patterns, n_passed, not settings.refine)
 
+    def _first(self, job: ShellJob) -> ShellFit | None:
+        """Its part of the shells that a release had joined as its result. It has no rung left to climb."""
+        saved = self._run.checkpoints.load(f"{self._name}-merged-shells")
+        if job.attempt or not saved:
+            return None
+        model = ShellFit.start(job.shell, self._aim, self._store.fluence_shape).model
+        return ShellFit(replace(model, coefficients=saved[0].coefficients[job.span]), ())
+
     def _finished(self, jobs: list[ShellJob], progress: Step) -> list[ShellGraph]:
         """Grow each graph until its shell is done. The first failure is raised at once."""
-        graphs = [ShellGraph(self._run, job, f"{self._name}-thick-", self._part) for job in jobs]
-        pending = {graph.grow(): graph for graph in reversed(graphs) if not graph.fit.done}
+        graphs = [ShellGraph(self._run, job, f"{self._name}-thick-", self._part, self._first(job)) for job in jobs]
+        pending = {graph.grow(): graph for graph in reversed(graphs) if not graph.done}
         while pending:
             for future, fit in next(self._run.executor.as_completed(pending)):
                 (graph := pending.pop(future)).reached(future, fit)
-                if not fit.done:
+                if not graph.done:
                     pending[graph.grow()] = graph
             n_done, progress.total = map(sum, zip(*(graph.stages for graph in graphs), strict=True))
             progress.advance(n_done)
@@ -132,21 +137,12 @@ class Shells:
         bandlimits = np.array([model.bandlimit for model in models])
         return AlignedShells(coefficients, bandlimits, chain.correlations, chain, float(budget))
 
-    def _estimate(self, graphs: list[ShellGraph], chain: Chain, aligned: AlignedShells) -> Estimate:
-        """One intensity, fitted to the photons that each shell merged at the orientations that it found itself."""
-        geometry, parts = self._store.geometry, []
-        for graph, matrix in zip(graphs, chain.matrices(), strict=True):
-            own = graph.fit.estimate
-            assert own
-            parts.append(replace(own, intensity=own.intensity.turned(matrix), merged=own.merged.turned(matrix)))
-        guess, merged = blend.on_rings([graph.job.shell for graph in graphs], parts, chain.anchor)
-        intensity = radial_basis.m_step(geometry, guess / np.float32(merged.mean_fluence), merged)
-        fluence_shape, budget = parts[chain.anchor].search.fluence_shape, aligned.annealing_photons
-        assert budget
-        coarse = harmonics.resized(aligned.coefficients, max(part.search.bandlimit for part in parts))
-        return Estimate(intensity, merged, ShellModel(coarse, geometry.shell_bandlimits, fluence_shape, budget))
+    def _join(self, graphs: list[ShellGraph], chain: Chain) -> Merge:
+        parts = [Merge.of(graph.fit.state) for graph in graphs if isinstance(graph.fit, passes.ShellPasses)]
+        plain = passes.make_plain_model(self._store.geometry, self._store.fluence_shape)
+        return blend.join([graph.job.shell for graph in graphs], parts, chain, plain)
 
-    def _reconstruct(self) -> tuple[AlignedShells, Estimate | None]:
+    def _reconstruct(self) -> tuple[AlignedShells, Merge | None]:
         """The shells in one frame and, unless joint passes are to follow, the intensity that they give."""
         run, store, settings, aim = self._run, self._store, self._settings, self._aim
         with step("Shells", part=self._part) as progress:
@@ -160,11 +156,11 @@ class Shells:
         with step("Align", part=self._part) as progress:
             graphs, chain = self._mended(graphs, nats, progress)
             aligned = self._aligned(graphs, chain, nats)
-            estimate = self._estimate(graphs, chain, aligned) if aim.is_result else None
+            merge = self._join(graphs, chain) if aim.is_result else None
             found = " and ".join(f"{link.correlation:.2f}" for link in chain.links)
             progress.advance(progress.total or 1, f"neighbours correlate by {found}" if found else "not needed")
         run.board.aligned(self._part, chain.correlations)
-        return aligned, estimate
+        return aligned, merge
 
     def _remember(self, name: str, compute: Callable[[], Any]) -> Any:
         found = self._run.checkpoints.remember(f"{self._name}-{name}", compute, self._part, "Shells and Align")
@@ -177,6 +173,7 @@ class Shells:
         self._run.board.model(self._part, self._store.geometry.from_shells(aligned.coefficients, GOOD))
         return aligned
 
-    def merge(self) -> tuple[AlignedShells, Estimate]:
+    def merge(self) -> tuple[AlignedShells, Merge]:
         """The same when no joint passes follow, and the intensity that they give."""
-        return self._remember("merged-shells", self._reconstruct)
+        aligned, merge = self._remember("joined-shells", self._reconstruct)
+        return aligned, Merge(*merge)

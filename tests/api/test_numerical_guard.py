@@ -10,7 +10,6 @@ from scipy import linalg
 from semc_dask import InputError, follow
 from semc_dask.api import classifying
 from semc_dask.api.numerical_guard import numerical_guard
-from semc_dask.emc.e_step.outliers import crowd_weights
 
 NAN = np.full((3, 3), np.nan)
 
@@ -23,7 +22,7 @@ NAN = np.full((3, 3), np.nan)
         lambda: int(NAN[0, 0]),
         lambda: int(np.inf),
         lambda: 1 / len(NAN[:0]),
-        lambda: crowd_weights(np.array([3]), np.eye(3)),
+        np.errstate(invalid="raise")(lambda: np.sqrt(-np.ones(1))),
     ],
 )
 def test_a_numerical_failure_names_the_input(fail):

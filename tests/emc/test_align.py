@@ -10,9 +10,10 @@ from scipy.spatial.transform import Rotation
 
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
+from semc_dask.emc.loop import m_step
 from semc_dask.emc.shells import align, blend
 from semc_dask.emc.shells.align import Chain, Link
-from semc_dask.emc.sums import Merged
+from semc_dask.model.components import Model, Particle
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
@@ -125,20 +126,19 @@ def test_a_chain_blames_the_shell_that_no_neighbour_agrees_with(correlations, re
 
 
 def test_blending_undoes_each_shells_own_scale_and_counts_each_photon_once(square, rng):
-    count, radii = len(square.shells), square.sphere_radii()
+    count, radii = len(square.shells), m_step.sphere_radii(square)
     shells = [thick_shell(square, span) for span in (range(5), range(2, 8), range(5, count))]
-    truth = Intensity(radii, speckles(rng, len(radii)))
-    on_rings, estimates = truth.at(square.rings.radius_voxels), []
+    truth, parts = speckles(rng, len(radii)), []
     for shell, scale in zip(shells, np.float32([0.5, 1, 3]), strict=True):
-        own, exposure = on_rings[shell.ring_numbers], harmonics.flat(len(shell.rings), 7) / scale
-        merged = Merged(10, 1.0, 0.0, 0.0, 10.0, own, exposure, None, None, None)
-        estimates.append(
-            SimpleNamespace(intensity=replace(truth, coefficients=truth.coefficients * scale), merged=merged)
-        )
-    guess, merged = blend.on_rings(shells, estimates, anchor=1)
-    np.testing.assert_allclose(merged.photons, on_rings, atol=1e-4)
-    np.testing.assert_allclose(merged.exposure, harmonics.flat(len(on_rings), 7), atol=1e-4)
-    np.testing.assert_allclose(harmonics.means(guess), 1, atol=1e-4)
+        own = np.isin(radii, m_step.sphere_radii(shell))
+        model = Model((Particle(Intensity(radii[own], truth[own] * scale)),), ())
+        parts.append(SimpleNamespace(model=model, merged=[(truth[own], harmonics.flat(own.sum(), 7) / scale)]))
+    guess, (photons, exposure) = blend.on_spheres(shells, parts, anchor=1)
+    inner, outer = square.detector.range_voxels(1)
+    seen = (radii > inner) & (radii < outer)
+    np.testing.assert_allclose(photons[seen], truth[seen], atol=1e-4)
+    np.testing.assert_allclose(exposure[seen], harmonics.flat(seen.sum(), 7), atol=1e-4)
+    np.testing.assert_allclose(guess.coefficients[seen], truth[seen], atol=1e-4)
 
 
 def test_one_shell_fades_into_the_next_and_what_none_holds_is_flat(rings):

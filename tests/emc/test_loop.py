@@ -18,7 +18,7 @@ from semc_dask.emc.loop.e_step import e_step
 from semc_dask.emc.loop.evidence import prepare
 from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.emc.loop.stage import Stage
-from semc_dask.model import components, forward
+from semc_dask.model import beam_directions, components, forward
 from semc_dask.model.components import CENTRE, FLUENCE, N_UNKNOWNS, SCALE, SIZE, Beam, Model, Particle
 from semc_dask.model.intensity import Intensity
 from semc_dask.runtime.simd import LANES, kernel, load, store
@@ -203,6 +203,22 @@ def test_the_true_model_is_a_fixed_point(simulation, geometry, known, rng):
     assert np.sqrt(harmonics.angular_power(new - old).sum(1) / harmonics.angular_power(old).sum(1)).max() < 0.08
     assert (particle.size_spread, after.centre_spread_voxels, particle.directions) == (0, 0, None)
     assert particle.fluence_spread == pytest.approx(0.4, abs=0.03)
+
+
+@pytest.mark.parametrize(("even_share", "most_error"), [(1, 0.06), (0.15, 0.08)])
+def test_the_filter_recovers_the_intensity_from_a_featureless_guess(
+    simulation, geometry, known, rng, even_share, most_error
+):
+    beams, truth = beam_directions.of(simulation.quaternions)[:, 2], known.particles[0].intensity
+    photons = simulation.photons.take(np.flatnonzero(rng.random(len(beams)) < even_share + beams**2))
+    (sums,) = e_step(known, geometry, MERGE, photons, rng).particles
+    flat = replace(truth, coefficients=harmonics.resized(truth.coefficients[:, :1, :1], BANDLIMIT))
+    fitted = m_step.fit_intensity(geometry, flat, *m_step.stack_sums(sums), "C1")
+    bright = geometry.rings.radius_voxels[geometry.rings.radius_voxels < 14]
+    error, size = (
+        harmonics.angular_power(part).sum(1) for part in (fitted.at(bright) - truth.at(bright), truth.at(bright))
+    )
+    assert np.sqrt(error / size).mean() < most_error
 
 
 def test_the_priors_and_each_beams_own_background_are_learnt_from_nothing(simulation, geometry, known, image, rng):

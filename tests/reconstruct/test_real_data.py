@@ -12,9 +12,9 @@ from semc_dask.analysis.compare import compare
 from semc_dask.data.pattern_table import BLANK, LEFT_OUT, OUTLIER, USED, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, ring_numbers
-from semc_dask.emc.e_step import isotropic_background, outliers
-from semc_dask.emc.e_step.grid import orientation_grid
+from semc_dask.emc.e_step import isotropic_background
 from semc_dask.formats.dragonfly.project import write_project
+from semc_dask.model import beam_directions
 from semc_dask.preprocess import binning
 from semc_dask.preprocess.screening import Screen
 from semc_dask.simulate.particles import built_in
@@ -84,22 +84,19 @@ def test_the_screen_holds_back_the_brightest_tenth_only_if_the_rest_are_bright(s
     assert odd[signal > np.quantile(signal, 0.9)].all() == (least > 0)
 
 
+def thinning(beams, symmetry="C1"):
+    return beam_directions.thinning(beam_directions.density(beams, symmetry)[0], beams)
+
+
 @pytest.mark.parametrize("symmetry", ["C1", "D5", "I"])
 def test_evenly_spread_patterns_keep_their_weight(symmetry, rng):
-    grid = orientation_grid(23, symmetry)
-    for count in (0, 1, 50, 5000):
-        weights = outliers.crowd_weights(rng.integers(grid.n_directions, size=count), grid.neighbours)
-        assert weights.shape == (count,) and weights.sum() >= 0.98 * count
+    assert thinning(beam_directions.of(rng.normal(size=(5000, 4))), symmetry).mean() >= 0.98
 
 
-def test_a_crowd_loses_its_say_unless_it_is_most_of_the_data(rng):
-    grid = orientation_grid(23)
-    even = rng.integers(grid.n_directions, size=2000)
-    weights = outliers.crowd_weights(np.concatenate([even, np.full(250, 100)]), grid.neighbours)
-    apart = ~grid.neighbours[100, even]
-    in_a_usual_view = len(even) * grid.neighbours.mean()
-    assert weights[2000:].sum() < in_a_usual_view and weights[:2000][apart].mean() > 0.99
-    assert outliers.crowd_weights(np.concatenate([even, np.full(3000, 100)]), grid.neighbours).min() > 0.99
+def test_a_crowd_loses_its_say(rng):
+    even = beam_directions.of(rng.normal(size=(2000, 4)))
+    weights = thinning(np.concatenate([even, np.tile([0.0, 0.0, 1.0], (250, 1))]))
+    assert weights[2000:].mean() < 0.2 and weights[:2000][abs(even[:, 2]) < 0.8].mean() > 0.98
 
 
 @pytest.mark.slow
@@ -125,11 +122,6 @@ def test_outliers_are_flagged_and_do_not_spoil_the_volume(simulation, result, od
     assert np.mean(flags[1240:1280] == OUTLIER) > 0.2 and np.mean(flags[1280:] == OUTLIER) > 0.9
     np.testing.assert_array_equal(np.loadtxt(tmp_path / "out" / "outliers_blacklist.txt"), flags > 0)
     assert np.corrcoef(mixed.fluences()[7:1200], simulation.fluence[7:])[0, 1] > 0.98
-
-
-def test_a_blank_is_judged_against_its_background():
-    blank = outliers.blank(np.array([0, 40, 40, 400]), np.array([0, 0, 400, 1e6]), 1000)
-    assert blank.tolist() == [True, False, True, False]
 
 
 @pytest.mark.slow

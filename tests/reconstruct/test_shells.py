@@ -11,6 +11,7 @@ from semc_dask.cli.main import main
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import local_client
 from semc_dask.emc.schedule import shell
+from semc_dask.emc.shells import passes
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.model.thick_shell import thick_shell
 from semc_dask.monitor.state import State
@@ -21,6 +22,7 @@ from semc_dask.reconstruct.executor import InlineExecutor
 from semc_dask.reconstruct.loop.outline import reconstruct
 from semc_dask.reconstruct.outcome import conclude
 from semc_dask.reconstruct.settings import Settings
+from semc_dask.reconstruct.shells import Shells
 from semc_dask.reconstruct.unrefined.thick_shells import reconstruct_unrefined
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.simulate.particles import built_in
@@ -125,6 +127,16 @@ def test_each_shell_goes_on_from_its_own_checkpoint(store, tmp_path, monkeypatch
         assert names.count(name) <= all_steps.count(name) - 2
 
 
+def test_shells_that_a_release_had_joined_go_on_from_there(simulation, store, tmp_path, monkeypatch):
+    settings = replace(ALONE, max_bandlimit=15)
+    run = Run(InlineExecutor(), State(), Checkpoints(tmp_path / "first", {"a": 1}))
+    with one_blas_thread:
+        aligned = Shells(run, store, settings).merge()[0]
+    Checkpoints(tmp_path, {"a": 1}).save("all-0-merged-shells", (aligned, None), "all", "Shells and Align")
+    monkeypatch.setattr(shell, "climb", None)
+    assert simulation.agreement(solve(store, settings, tmp_path).volume).mean_correlation > 0.97
+
+
 def spoil(monkeypatch, number, attempts):
     """Make some tries at one shell end in random features, as a wrong optimum would."""
 
@@ -171,7 +183,7 @@ def test_a_shell_climbs_only_as_far_as_its_own_features_need(store):
         fit, photons = shell.ShellFit.start(part, aim, store.fluence_shape), store.shell(span, store.pool(900))
         while fit.rungs:
             fit = shell.climb(fit, part, aim, photons, rng)
-        reached.append(fit.off_grid.on_rings.shape[-1])
+        reached.append(passes.leave_grid(fit, part, aim, True).state.tried.particles[0].intensity.bandlimit)
     assert reached[0] <= 13 < 19 <= reached[1]
 
 

@@ -112,14 +112,6 @@ def test_overlap_matches_turning_and_multiplying(rng):
     assert found.real == pytest.approx(np.vdot(*map(harmonics.both_signs, (f, turned))).real, abs=1e-4)
 
 
-def test_smearing_matches_a_sum_of_turned_copies(rng):
-    g, weights = harmonics.random_coefficients(2, 9, rng), rng.random(30)
-    euler = rng.uniform(-np.pi, np.pi, (30, 3))
-    euler[:, 1] = rng.integers(0, 28, 30) * np.pi / 27
-    expected = sum(w * rotations.rotated(g, m) for w, m in zip(weights, rotations.from_euler(euler), strict=True))
-    np.testing.assert_allclose(so3.smeared(g, so3.rotation_spectrum(euler, weights, 9)), expected, atol=1e-4)
-
-
 @pytest.mark.parametrize("euler", SPECIAL_EULER)
 @pytest.mark.parametrize("bandlimit", [5, 31])
 def test_correlation_finds_a_rotation_off_the_grid(euler, bandlimit, rng):

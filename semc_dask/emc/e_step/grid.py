@@ -9,13 +9,13 @@ orientation also stands for its half-turn partner. Only the curvature of the Ewa
 the polish looks at that. The axis `order` below holds the orders 0, 2, 4 and so on.
 """
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from semc_dask.runtime.simd import WIDEST, aligned_zeros, rounded_up
 from semc_dask.sphere import groups
-from semc_dask.sphere.directions import hemisphere, spacing_rad, unit_vectors
+from semc_dask.sphere.directions import hemisphere, spacing_rad
 from semc_dask.sphere.harmonics import both_signs, order_weights, waves
 from semc_dask.sphere.rotations import from_euler
 from semc_dask.sphere.wigner import small_d
@@ -57,12 +57,6 @@ class OrientationGrid:
         self._rows = [slice(*pair) for pair in zip(firsts, [*firsts[1:], self.n_directions], strict=True)]
         self._small_d = np.ascontiguousarray(small_d(bandlimit, tilts)[..., ::2].transpose(2, 3, 0, 1))
         self._phases = np.exp(1j * self.alpha_rad[:, None] * np.arange(1 - bandlimit, bandlimit)).astype(np.complex64)
-
-    @cached_property
-    def neighbours(self) -> np.ndarray:
-        """(direction, direction), bool: whether two are the same or next to each other, from either side."""
-        beams = unit_vectors(self.beta_rad, self.alpha_rad)
-        return abs(beams @ beams.T) > np.cos(1.2 * self.spacing_rad)
 
     def direction_of(self, points: np.ndarray) -> np.ndarray:
         """The numbers of the directions of flat positions in a kernel's array."""

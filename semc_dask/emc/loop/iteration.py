@@ -6,6 +6,7 @@ pushed on. If it does not, the steps are only the noise of the sampled poses, an
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from semc_dask.constants.loop import (
 from semc_dask.constants.schedule import UNPLACED_NATS
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop import background
-from semc_dask.emc.loop.m_step import keep_positive, m_step
+from semc_dask.emc.loop.m_step import keep_positive, m_step, stack_sums
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.emc.loop.sums import Sums
 from semc_dask.model import effects
@@ -83,6 +84,27 @@ class Iterating:
     def fits(self) -> PatternTable | None:
         """Those of the last E-step."""
         return self.sums.fits if self.sums else None
+
+
+class Merge(NamedTuple):
+    """A model, and the sums of all the patterns of one set that it was last fitted to."""
+
+    model: Model
+    merged: tuple[np.ndarray, ...]
+    """For each particle, (2, sphere, degree, order): the photons and their exposure, at a mean fluence of 1."""
+    fits: PatternTable
+    probabilities: np.ndarray
+    """(pattern, particle)."""
+    is_settled: bool
+    trace: Trace
+
+    @classmethod
+    def of(cls, state: Iterating) -> "Merge":
+        """Where a loop that has made an iteration stands."""
+        assert state.sums
+        merged = tuple(map(stack_sums, state.sums.particles))
+        probabilities = state.sums.probabilities[:, : len(merged)]
+        return cls(state.model, merged, state.sums.fits, probabilities, state.is_settled, state.trace)
 
 
 def _with_coefficients(particle: Particle, coefficients: np.ndarray) -> Particle:

@@ -26,6 +26,7 @@ from semc_dask.model import beam_directions, effects, priors
 from semc_dask.model.components import Model, Particle
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.thick_shell import ThickShell
 from semc_dask.sphere import harmonics
 
 CENTRE_SPREAD = "centre spread"
@@ -41,6 +42,10 @@ _LEAST_SCALE_SPREAD, _LEAST_FLUENCE_SPREAD = 0.02, 0.05
 def sphere_radii(geometry: Geometry) -> np.ndarray:
     """Where the loop keeps an intensity. Other sizes and centres reach a little beyond the detector's own range."""
     inner, outer = geometry.detector.range_voxels(MERGE_ONLY)
+    if isinstance(geometry, ThickShell):
+        # On the spheres of the whole, what several shells have merged can be added.
+        radii = sphere_radii(geometry.whole)
+        return radii[max(np.searchsorted(radii, inner) - 3, 0) : np.searchsorted(radii, outer) + 3]
     inner, outer = max(min(0.7 * inner, inner - 1), 0), max(1.1 * geometry.detector.range_voxels()[1], outer + 1)
     return np.linspace(inner, outer, 4 + int(SPHERES_PER_FRINGE * (outer - inner) / geometry.fringe_voxels))
 

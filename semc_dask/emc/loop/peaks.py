@@ -14,7 +14,6 @@ import numpy as np
 from numba.extending import register_jitable
 
 from semc_dask.constants.e_step import HOPELESS_NATS, SAME_PEAK_WINDOWS, SETTLED_NATS
-from semc_dask.emc.e_step.polish import turn_by, turn_to
 from semc_dask.emc.loop.gaussians import factor, solve
 from semc_dask.emc.loop.likelihood import N_NOTES, Spheres, evaluate
 from semc_dask.emc.loop.pixel_lists import PixelList, fill
@@ -73,6 +72,33 @@ class _Work(NamedTuple):
     """(2, unknown + 1, unknown): at the trial, from the pattern's own points and from the shared ones."""
     summed_at: np.ndarray
     """(unknown + 1,): where the expected signal was last summed, and that sum. It is 0 if there is none."""
+
+
+@helper
+def turn_by(turn: Any, centre: Any, out: Any) -> None:
+    """out = the rotation `centre` followed by a small turn, by Cayley's formula."""
+    x, y, z = turn[0] / 2, turn[1] / 2, turn[2] / 2
+    scale = 2 / (1 + x * x + y * y + z * z)
+    for column in range(3):
+        a, b, c = centre[0, column], centre[1, column], centre[2, column]
+        p, q, r = y * c - z * b, z * a - x * c, x * b - y * a
+        out[0, column] = a + scale * (p + y * r - z * q)
+        out[1, column] = b + scale * (q + z * p - x * r)
+        out[2, column] = c + scale * (r + x * q - y * p)
+
+
+@helper
+def turn_to(peak: Any, centre: Any, reach_rad: float) -> tuple[bool, float, float, float]:
+    """Whether the rotation `peak` lies within reach of `centre`, and if so the turn with which `turn_by` gets there."""
+    trace = x = y = z = 0.0
+    for k in range(3):
+        trace += peak[0, k] * centre[0, k] + peak[1, k] * centre[1, k] + peak[2, k] * centre[2, k]
+        x += peak[2, k] * centre[1, k] - peak[1, k] * centre[2, k]
+        y += peak[0, k] * centre[2, k] - peak[2, k] * centre[0, k]
+        z += peak[1, k] * centre[0, k] - peak[0, k] * centre[1, k]
+    if 3 - trace > reach_rad**2:
+        return False, 0.0, 0.0, 0.0
+    return True, 2 * x / (1 + trace), 2 * y / (1 + trace), 2 * z / (1 + trace)
 
 
 @helper

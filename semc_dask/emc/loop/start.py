@@ -62,7 +62,8 @@ class FoldedPool:
         return grid_search.sum_chosen(shells, self.parts, rng.permutation(self._n_patterns) < n_patterns)
 
 
-def _as_particle(shells: ShellModel, like: Particle, geometry: Geometry) -> Particle:
+def as_particle(shells: ShellModel, like: Particle, geometry: Geometry) -> Particle:
+    """A model on the grid as the loop holds it, with the priors and the radial profile of one that it is `like`."""
     radii, profile = like.intensity.radius_voxels, harmonics.means(like.intensity.coefficients)
     return replace(
         like,
@@ -124,7 +125,7 @@ def climb(
     if is_faint and len(photons) >= LEAST_FAINT_PATTERNS:
         shells = faint.from_coarse(shells, geometry.shells.weights, n_batch, len(photons), on_batch, rng)
         shells = faint.on_large_batches(shells, n_batch, len(photons), on_batch)
-    found = replace(_as_particle(shells, like, geometry), self_rotation_cc=state.self_rotation_cc)
+    found = replace(as_particle(shells, like, geometry), self_rotation_cc=state.self_rotation_cc)
     return replace(found, intensity=keep_positive(found.intensity, model, geometry)), tuple(trace.values())
 
 
@@ -137,6 +138,6 @@ def relax(model: Model, geometry: Geometry, particle: Particle, photons: Photons
     shells = next(iter(pool.searches.values())).on_shells(particle)
     n_batch = min(batch_size(geometry.mean_photons), len(photons))
     shells = faint.on_large_batches(shells, n_batch, len(photons), partial(pool.on_batch, rng))
-    found = _as_particle(shells, particle, geometry).intensity
+    found = as_particle(shells, particle, geometry).intensity
     found = replace(found, coefficients=harmonics.resized(found.coefficients, particle.intensity.bandlimit))
     return replace(particle, intensity=keep_positive(found, model, geometry))

@@ -1,19 +1,15 @@
-"""The M-step that follows the local search: the intensity that best explains merged photons, in a radial basis.
+"""The filter: the intensity that best explains merged photons, in a radial basis.
 
 The intensity is the Fourier transform of the particle's autocorrelation, so its coefficient of degree
 l is a sum of spherical Bessel functions j_l(q r), with r no longer than the particle. Filtering in that
 basis removes noise and leaves the fringes sharp. A smooth envelope carries the fall with q.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from semc_dask.constants.m_step import EXPOSURE_STEPS, REACH_DIAMETERS
 from semc_dask.emc.m_step import wiener
 from semc_dask.emc.m_step.on_shells import quotient
-from semc_dask.emc.sums import Merged
-from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import groups, harmonics
 
@@ -33,13 +29,6 @@ def bessel_basis(radii: np.ndarray, fringe_voxels: float, bandlimit: int) -> np.
     return bessel(bandlimit, radii[:, None] * r) * r
 
 
-@lru_cache(maxsize=4)
-def _basis(geometry: Geometry, bandlimit: int) -> tuple[np.ndarray, np.ndarray]:
-    """Radii of the thin rings followed by those of the result's spheres, and the basis (degree, radius, r)."""
-    radii = np.concatenate([geometry.rings.radius_voxels, geometry.sphere_radii()])
-    return radii, bessel_basis(radii, geometry.fringe_voxels, bandlimit)
-
-
 def _smoothed(values: np.ndarray, weights: np.ndarray | float, radii: np.ndarray, width: float) -> np.ndarray:
     """A Gaussian mean, at all `radii`, of values that belong to the first of them."""
     blur = (np.exp(-0.5 * ((radii[:, None] - radii[: len(values)]) / width) ** 2) + 1e-200) * weights
@@ -52,27 +41,6 @@ def _filters(design: np.ndarray, data: list[np.ndarray]) -> list[wiener.Filter]:
     return list(map(wiener.Filter, design, variance, data))
 
 
-def m_step(
-    geometry: Geometry,
-    on_rings: np.ndarray,
-    merged: Merged,
-    symmetry: str = groups.NONE,
-    least_level: np.ndarray | None = None,
-) -> Intensity:
-    """The next intensity. `on_rings` (ring, degree, order) is the one that oriented the patterns.
-
-    Against a background the pixels were weighted so that their noise is that of some signal (ring,) alone. That is
-    `least_level`, or the geometry's own profile.
-    """
-    radii, basis = _basis(geometry, on_rings.shape[-1])
-    if least_level is None and geometry.rings.background is not None:
-        least_level = geometry.profile
-    # The mean fluence moves into the intensity.
-    fluence = np.float32(merged.mean_fluence)
-    sums = merged.photons, merged.exposure / fluence
-    return fit_intensity(radii, basis, geometry.fringe_voxels, on_rings * fluence, *sums, symmetry, least_level)
-
-
 def fit_intensity(
     radii: np.ndarray,
     basis: np.ndarray,
@@ -81,7 +49,7 @@ def fit_intensity(
     photons: np.ndarray,
     exposure: np.ndarray,
     symmetry: str,
-    least_level: np.ndarray | None,
+    least_level: np.ndarray,
 ) -> Intensity:
     """Filter merged photons and their exposure, from a first guess `on_rings`. All three are (ring, degree, order).
 
@@ -93,8 +61,7 @@ def fit_intensity(
     exposure_maps, precision = mesh.synthesise(exposure), np.maximum(harmonics.means(exposure), 1e-20).astype(float)
     # Half a photon keeps the noise of an empty ring above zero.
     level = (np.maximum(harmonics.means(photons), 0) + 0.5 / (4 * np.pi)) / precision
-    if least_level is not None:
-        level = np.maximum(level, least_level)
+    level = np.maximum(level, least_level)
     noise = np.sqrt(_smoothed(level, precision, radii[:n_rings], fringe / 10) / precision)[:, None]
     rough = _smoothed(level, precision, radii[:n_rings], fringe / 4)
     basis = basis * np.exp(_smoothed(np.log(rough), 1.0, radii, fringe / 2))[:, None]

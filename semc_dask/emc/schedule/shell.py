@@ -16,13 +16,8 @@ from semc_dask.constants.shells import (
     START_CONTRAST,
 )
 from semc_dask.data.photons import Photons
-from semc_dask.emc.e_step import outliers
 from semc_dask.emc.e_step.grid_search import Pool
-from semc_dask.emc.e_step.local_search import RingModel
-from semc_dask.emc.schedule import local_refinement
 from semc_dask.emc.schedule.annealing import Stage, converge, ladder, widened
-from semc_dask.emc.schedule.local_refinement import Estimate, LocalRefinement
-from semc_dask.emc.sums import Merged
 from semc_dask.model.contrast import contrast, top_share
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.model.thick_shell import ThickShell
@@ -53,8 +48,6 @@ class ShellFit:
     n_steps: int = 0
     log_likelihood: float = 0.0
     """In nats per pattern, less that of a featureless shell. On the grid it is annealed."""
-    off_grid: LocalRefinement | None = None
-    """Where its passes off the grid stand, if it has come to them."""
 
     @classmethod
     def start(cls, shell: ThickShell, aim: Aim, fluence_shape: float) -> "ShellFit":
@@ -67,12 +60,7 @@ class ShellFit:
     @property
     def done(self) -> bool:
         """Whether it has gone as far as it should."""
-        return not self.rungs and (self.off_grid is None or self.off_grid.done)
-
-    @property
-    def estimate(self) -> Estimate | None:
-        """What its passes off the grid ended with."""
-        return self.off_grid.result if self.off_grid else None
+        return not self.rungs
 
 
 def first_guess(model: ShellModel, rng: np.random.Generator) -> ShellModel:
@@ -96,26 +84,4 @@ def climb(fit: ShellFit, shell: ThickShell, aim: Aim, photons: Photons, rng: np.
     power = harmonics.means(sums.exposure) @ harmonics.angular_power(contrast(model.coefficients))
     is_enough = bandlimit >= LAST_ANNEALED_BANDLIMIT and top_share(power) < ENOUGH_TOP_SHARE
     rungs = () if is_enough else fit.rungs[1:]
-    off_grid = None
-    if aim.is_result and not rungs:
-        final_bandlimit = min(shell.bandlimit(aim.n_passed_in_all), aim.most_bandlimit)
-        off_grid = LocalRefinement.start(model, shell, final_bandlimit, aim.batch_patterns)
-    return ShellFit(model, rungs, fit.n_steps + 1, sums.log_likelihood / sums.n_patterns, off_grid)
-
-
-def ring_model(fit: ShellFit, shell: ThickShell) -> RingModel:
-    """What its next pass off the grid orients by."""
-    assert fit.off_grid
-    return RingModel.of(fit.off_grid.on_rings, shell, fit.off_grid.search, fit.off_grid.outlier_cutoff)
-
-
-def after_pass(fit: ShellFit, shell: ThickShell, aim: Aim, merged: Merged) -> ShellFit:
-    """Fit the intensity to the patterns that a pass off the grid has merged."""
-    fit, state = replace(fit, n_steps=fit.n_steps + 1), fit.off_grid
-    assert state
-    if merged.n_patterns <= merged.misfit_share * len(merged.fits) and state.outlier_cutoff != outliers.NO_FLAGS:
-        # A model that most patterns do not fit is no judge of them, so the pass is done again.
-        return replace(fit, off_grid=replace(state, outlier_cutoff=outliers.NO_FLAGS))
-    state, intensity = local_refinement.one_pass(state, shell, aim.n_patterns, aim.most_bandlimit, lambda *_: merged)
-    model = replace(state.search, coefficients=shell.on_shells(intensity.at(shell.rings.radius_voxels)))
-    return replace(fit, model=model, log_likelihood=merged.log_likelihood / max(merged.n_patterns, 1), off_grid=state)
+    return ShellFit(model, rungs, fit.n_steps + 1, sums.log_likelihood / sums.n_patterns)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from semc_dask.emc.loop.iteration import Merge
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.following.revision import Revision
 from semc_dask.reconstruct.live_state import Half, State
 from semc_dask.reconstruct.loop import findings, joining, outline
-from semc_dask.reconstruct.loop.all_patterns import Merge
 from semc_dask.reconstruct.mixture import Mixture
 
 _BLURRED = (

@@ -9,6 +9,7 @@ from semc_dask.constants.loop import LEAST_SHARE
 from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.pattern_table import OUTLIER, PatternTable
 from semc_dask.emc.loop import iteration, m_step
+from semc_dask.emc.loop.first_model import given_beam
 from semc_dask.emc.loop.sums import Sums
 from semc_dask.model import effects
 from semc_dask.model.components import Model
@@ -19,7 +20,6 @@ from semc_dask.reconstruct.following.revision import Revision
 from semc_dask.reconstruct.halves import PARTS, side_by_side
 from semc_dask.reconstruct.live_state import Half, State
 from semc_dask.reconstruct.loop.all_patterns import bound_bandlimit
-from semc_dask.reconstruct.loop.beginning import given_beam
 from semc_dask.sphere import harmonics
 from semc_dask.store.reading import Store
 
@@ -36,7 +36,7 @@ def adapt(model: Model, store: Store) -> Model:
         ]
         model = replace(model, beams=tuple(beams))
     if new := set(range(len(store.header.setup_patterns))) - {beam.setup for beam in model.beams}:
-        model = replace(model, beams=(*model.beams, *(given_beam(store, setup, 0) for setup in sorted(new))))
+        model = replace(model, beams=(*model.beams, *(given_beam(store.geometry, setup, 0) for setup in sorted(new))))
     if not np.array_equal(radii, model.particles[0].intensity.radius_voxels):
         moved = (
             m_step.keep_positive(Intensity(radii, each.intensity.at(radii)), model, store.geometry)

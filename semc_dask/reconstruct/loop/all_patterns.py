@@ -2,15 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from semc_dask.constants.loop import GROWTH, MOST_FULL_PASSES, PLACED_NATS
 from semc_dask.constants.schedule import MANY_PATTERNS
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.loop import iteration, m_step
-from semc_dask.emc.loop.iteration import Iterating, Trace
+from semc_dask.emc.loop import iteration
+from semc_dask.emc.loop.iteration import Iterating, Merge
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.emc.loop.sums import Sums
 from semc_dask.model.components import Model
@@ -21,31 +20,14 @@ from semc_dask.reconstruct.loop.sample import count_sample
 from semc_dask.reconstruct.passes import Saving
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.progress import Step, step
-from semc_dask.sphere import harmonics
 from semc_dask.store.reading import Store
 
 _STREAMS = {"Merge": 12, "Mates": 13}
 
 
-class Merge(NamedTuple):
-    """A model, and the sums of all the patterns of one set that it was last fitted to."""
-
-    model: Model
-    merged: tuple[np.ndarray, ...]
-    """For each particle, (2, sphere, degree, order): the photons and their exposure, at a mean fluence of 1."""
-    fits: PatternTable
-    probabilities: np.ndarray
-    """(pattern, particle)."""
-    is_settled: bool
-    trace: Trace
-
-
 def bound_bandlimit(store: Store, settings: Settings) -> tuple[int, int]:
     """The bandlimit that the photons of both halves call for, and the highest that it may rise to."""
-    geometry = store.geometry
-    # No particle has detail beyond its size, even if the survey has that short by a third.
-    most = min(settings.max_bandlimit, harmonics.odd_above(1.5 * geometry.shell_bandlimits[-1]))
-    return min(geometry.bandlimit(replace(store, half=None).n_patterns), most), most
+    return store.geometry.bound_bandlimit(replace(store, half=None).n_patterns, settings.max_bandlimit)
 
 
 def _iterate(
@@ -75,10 +57,7 @@ def _iterate(
             run.board.model(part, state.model.particles[0].intensity)
             run.checkpoints.save(name, (level, state), part, f"{stage.name}, pass {len(state.trace)}")
             run.checkpoints.drop(f"{name}-{len(state.trace) - 1}-")
-    assert state.sums
-    merged = tuple(m_step.stack_sums(own) for own in state.sums.particles)
-    probabilities = state.sums.probabilities[:, : len(merged)]
-    return Merge(state.model, merged, state.sums.fits, probabilities, state.is_settled, state.trace)
+    return Merge.of(state)
 
 
 def fit_all(run: Run, store: Store, settings: Settings, model: Model, most_patterns: int | None = None) -> Merge:

@@ -8,22 +8,18 @@ import numpy as np
 from semc_dask.analysis import halves
 from semc_dask.constants.effects import LEAST_BLUR_FRINGES
 from semc_dask.constants.loop import (
-    FIRST_OUTLIER_SHARE,
-    FIRST_SCALE_SPREAD,
     PLAIN_BACKGROUND_NATS,
     TRIAL_ITERATIONS,
     UNEXPLAINED_SHARE,
 )
 from semc_dask.constants.schedule import START_ANNEALING_PHOTONS
-from semc_dask.data.detector import IGNORED
-from semc_dask.emc.loop import m_step
+from semc_dask.emc.loop import first_model, m_step
 from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.emc.shells.align import AlignedShells
-from semc_dask.model import effects, fluence
-from semc_dask.model.components import Beam, Model, Particle
+from semc_dask.model import effects
+from semc_dask.model.components import Beam, Model
 from semc_dask.model.geometry import Geometry
-from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.halves import PARTS
 from semc_dask.reconstruct.loop import tasks
@@ -32,7 +28,7 @@ from semc_dask.reconstruct.loop.tasks import Start
 from semc_dask.reconstruct.released import Saved
 from semc_dask.reconstruct.shells import Shells
 from semc_dask.runtime.progress import step
-from semc_dask.sphere import groups, harmonics
+from semc_dask.sphere import groups
 from semc_dask.store import layout
 from semc_dask.store.reading import Store
 
@@ -40,13 +36,6 @@ _MOST_BEAMS, _LEAST_BEAM_PATTERNS = 12, 200
 """A sample has to hold enough patterns of each beam to tell its centre and its background."""
 _SURVEY_PATTERNS = (300, 4000)
 """For each beam, so many place it within a hundredth of a fringe. More than the second figure add nothing."""
-
-
-def given_beam(store: Store, setup: int, first_pattern: int) -> Beam:
-    """A beam where the geometry has it, with the background that was given for its setup."""
-    detector = store.geometry.detector
-    is_own = (detector.mask < IGNORED) & (detector.setups == setup)
-    return Beam(store.geometry.shells.of_background.weight * is_own, setup=setup, first_pattern=first_pattern)
 
 
 def _beams(store: Store, files: np.ndarray) -> tuple[Beam, ...]:
@@ -57,7 +46,7 @@ def _beams(store: Store, files: np.ndarray) -> tuple[Beam, ...]:
         if min(first - firsts[-1], len(numbers) - first) >= least:
             firsts.append(first)
     return tuple(
-        given_beam(store, setup, int(own[0]))
+        first_model.given_beam(store.geometry, setup, int(own[0]))
         for own in np.split(numbers, firsts[1:])
         for setup in np.unique(store.table.setup[own]).tolist()
     )
@@ -65,22 +54,7 @@ def _beams(store: Store, files: np.ndarray) -> tuple[Beam, ...]:
 
 def featureless(store: Store, without: frozenset[str], files: np.ndarray) -> Model:
     """What the import knew: the radial profile, and any background that was given. `files` is (pattern,)."""
-    geometry, beams = store.geometry, _beams(store, files)
-    radii = m_step.sphere_radii(geometry)
-    profile = np.interp(radii, geometry.rings.radius_voxels, geometry.profile).astype(np.float32)
-    # A model that is still wrong would only spoil a background that was measured.
-    is_given = any(beam.background.any() for beam in beams)
-    model = Model((), beams, fixed=without | ({effects.BACKGROUND} if is_given else set()))
-    flat = Intensity(radii, harmonics.flat(len(radii), 3) * profile[:, None, None])
-    # A wider prior would call for a background, since that leaves the rest of the photons to vary more.
-    variance = float(np.log1p(1 / store.fluence_shape)) * (store.fluence_shape != fluence.FIXED)
-    particle = Particle(m_step.keep_positive(flat, model, geometry), 1.0, -variance / 2, variance**0.5)
-    return replace(model, particles=(particle,))
-
-
-def allow_outliers(model: Model) -> Model:
-    """With the components that are not particles, and with a background whose scale varies."""
-    return replace(model, scale_spread=FIRST_SCALE_SPREAD, outlier_shares=(FIRST_OUTLIER_SHARE,) * 4)
+    return first_model.featureless(store.geometry, _beams(store, files), store.fluence_shape, without)
 
 
 def survey(sample: Sample, model: Model) -> Model:
@@ -112,7 +86,7 @@ def survey(sample: Sample, model: Model) -> Model:
         found, nats = iterate(centred, TRIAL_ITERATIONS)
         return found if nats > PLAIN_BACKGROUND_NATS else centred
 
-    return replace(allow_outliers(sample.remember(0, compute)), centre_spread_voxels=0.0)
+    return replace(first_model.allow_outliers(sample.remember(0, compute)), centre_spread_voxels=0.0)
 
 
 def has_found_background(model: Model, geometry: Geometry) -> bool:

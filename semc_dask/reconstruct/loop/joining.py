@@ -18,6 +18,7 @@ from semc_dask.constants.schedule import (
 )
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop import iteration, m_step
+from semc_dask.emc.loop.iteration import Merge
 from semc_dask.model.components import Model
 from semc_dask.model.effects import DIRECTIONS, Effects, learnt_geometry
 from semc_dask.model.geometry import Geometry
@@ -25,7 +26,7 @@ from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import PARTS, divide
 from semc_dask.reconstruct.loop import findings, tasks
-from semc_dask.reconstruct.loop.all_patterns import Merge, fit_again
+from semc_dask.reconstruct.loop.all_patterns import fit_again
 from semc_dask.reconstruct.mixture import Class, History, Mixture, share_frames
 from semc_dask.reconstruct.selection import select_class
 from semc_dask.reconstruct.settings import Settings

@@ -13,13 +13,14 @@ from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc import symmetry
 from semc_dask.emc.loop.evidence import Prepared
 from semc_dask.emc.loop.held_out import Candidate
+from semc_dask.emc.loop.iteration import Merge
 from semc_dask.emc.mates import asymmetry
 from semc_dask.emc.mates.cells import Cells, residual_sums
 from semc_dask.model.components import Model, Particle
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import PARTS, checkpoint_name
-from semc_dask.reconstruct.loop.all_patterns import Merge, fit_again
+from semc_dask.reconstruct.loop.all_patterns import fit_again
 from semc_dask.reconstruct.loop.contest import FAILURES, log_move
 from semc_dask.reconstruct.loop.sample import Sample
 from semc_dask.reconstruct.loop.tasks import read_patterns

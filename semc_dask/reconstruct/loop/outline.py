@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from semc_dask.emc.loop.iteration import Merge
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import PARTS, divide, side_by_side
 from semc_dask.reconstruct.live_state import Half
 from semc_dask.reconstruct.loop import findings, joining
-from semc_dask.reconstruct.loop.all_patterns import Merge, fit_again, fit_all
+from semc_dask.reconstruct.loop.all_patterns import fit_again, fit_all
 from semc_dask.reconstruct.loop.mates import resolve_pseudosymmetry
 from semc_dask.reconstruct.loop.moves import References
 from semc_dask.reconstruct.loop.on_sample import find_models
