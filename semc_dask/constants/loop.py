@@ -38,6 +38,9 @@ MOMENTUM = 0.8
 THINNED_QUANTILE = 0.3
 """A crowd of like views is thinned to the density that this share of the sphere stays below."""
 
+TRIMMED_SHARE = 0.1
+"""A volume can learn about so many of its patterns as features that are not the particle's, and still pass for it."""
+
 SPLIT_QUANTILES = (0.6, 0.75)
 """A split starts from the most usual three fifths of the patterns and the oddest quarter, so that both are purer."""
 
@@ -91,8 +94,11 @@ CROWDED_SHARE = 0.7
 UNEXPLAINED_SHARE = 0.04
 """A sample's own noise leaves up to so much of the features unexplained. More may be a second particle, and so may
 outliers that are a larger share of the patterns. A class that leaves four times as much is no one particle, and a
-background that explains less is not kept.
+trace of background that explains less is not kept.
 """
+
+TRACE_SHARE = 0.1
+"""A background with less of the photons may only be filling in for speckles that are too fine for the sample."""
 
 TWO_STATES_NATS = 0.025
 """Residuals that fall into two groups by so much for each pattern are worth a split. One group gives about 0."""

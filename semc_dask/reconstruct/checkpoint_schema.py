@@ -42,7 +42,7 @@ _SCHEMA = {
     "Chain": _record(Chain, "range_voxels nats retries links"),
     "Link": _record(Link, "matrix correlation radius_voxels correlations is_ambiguous"),
     "ShellFit": _record(ShellFit, "model rungs n_steps log_likelihood", off_grid=None),
-    "ShellPasses": _record(ShellPasses, "model rungs n_steps log_likelihood state is_on_all"),
+    "ShellPasses": _record(ShellPasses, "model rungs n_steps log_likelihood state is_on_all most_passes"),
     "Fits": _record(
         PatternTable,
         "fluence log_likelihood spread_rad size centre_voxels background_scale is_droplet "

@@ -13,10 +13,11 @@ from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import WHOLE, Photons
 from semc_dask.emc.classes.residuals import find_residuals
 from semc_dask.emc.e_step.missing_values import fill_missing
-from semc_dask.emc.loop import gaussians, iteration, m_step, peaks, pixel_lists, rendering, scatter
+from semc_dask.emc.loop import gaussians, iteration, m_step, peaks, pixel_lists, rendering, scatter, speckles
 from semc_dask.emc.loop.e_step import e_step
-from semc_dask.emc.loop.evidence import prepare
+from semc_dask.emc.loop.evidence import Fitter, prepare, turn
 from semc_dask.emc.loop.held_out import Candidate
+from semc_dask.emc.loop.proposals import SearchRings
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.model import beam_directions, components, forward
 from semc_dask.model.components import CENTRE, FLUENCE, N_UNKNOWNS, SCALE, SIZE, Beam, Model, Particle
@@ -177,6 +178,42 @@ def test_the_fringes_of_two_particles_gain_and_one_particle_does_not(rng):
     assert double > 80 and single < 0
 
 
+def test_the_speckles_of_an_unoriented_view_are_integrated_out_cell_by_cell(simulation, geometry, known, image, rng):
+    (prepared,), detector = prepare(known, geometry), geometry.detector
+    photons, good = simulation.photons.take(np.arange(6)), np.flatnonzero(detector.mask == 0)
+    beam = Beam(image)
+    lists = pixel_lists.lists_for_fit(detector, 0, geometry.fringe_voxels, image, len(detector))
+    fitter = Fitter(replace(known, beams=(beam,)), geometry, beam, photons, lists)
+    found = fitter.particle(prepared, 2, rng.random(6), np.full(6, -np.inf))
+    centres, unknowns, _ = found.best
+    quaternions = Rotation.from_matrix(turn(centres, unknowns[:, :3])).as_quat(scalar_first=True)
+    views = rendering.render(prepared.spheres, detector, good, PatternTable(6, quaternion=quaternions))
+    cell_of, _ = speckles.cut_cells(detector, 0, (0.0, 0.0), geometry.fringe_voxels, prepared.spheres, np.zeros(1))
+    (factors, log_chances), plain = speckles.PRIOR, []
+    for view, fluence, counts in zip(views, np.exp(unknowns[:, FLUENCE]), dense(photons, len(detector)), strict=True):
+        first, flat = fluence * view[rendering.SIGNAL] / 2, view[rendering.ROUND_SIGNAL]
+        second = flat * first.sum() / flat.sum()
+        nats = stats.poisson.logpmf(counts[good], first + image[good] + np.outer([1, *factors], second))
+        by_cell = np.array([np.bincount(cell_of[good], row) for row in nats[1:] - nats[0]])
+        plain.append(logsumexp(by_cell + log_chances[:, None], axis=0).sum())
+    np.testing.assert_allclose(fitter.compare(found)[:, scatter.AS_SPECKLED], plain, atol=1.0)
+    assert factors @ np.exp(log_chances) == pytest.approx(1, abs=0.03)
+
+
+def test_the_grid_has_its_gaps_where_the_patterns_of_an_offset_beam_have_theirs(geometry, known, rng):
+    detector, intensity = geometry.detector, known.particles[0].intensity
+    gapped = replace(detector, mask=np.where(abs(detector.q_voxels[:, 0]) < 1.5, 2, detector.mask))
+    shells = replace(geometry.shells, detector=gapped, ring_of=np.where(gapped.mask < 2, geometry.shells.ring_of, -1))
+    beam = Beam(np.zeros(len(gapped)), (3 * geometry.fringe_voxels / 16, 0.0))
+    search = SearchRings(replace(geometry, shells=shells), replace(known, beams=(beam,)), intensity, 0)
+    # A pattern with no photon on a ring must not get any features there from the correction for its centre.
+    outer = gapped.radius_voxels > 12
+    photons = Photons.from_dense(rng.poisson(50.0 * outer * (gapped.mask < 2), (1, len(gapped))))
+    folded, brightness, _ = search.fold(photons, beam, 1.0, 15)
+    inner = search.rings.radius_voxels < 9
+    assert abs(folded.harmonics[0][:, inner]).max() < 1e-3 * brightness[0] * search.rings.weights[inner].max()
+
+
 def test_each_pattern_is_given_to_its_own_component(simulation, geometry, known, image, rng):
     junk = Variation(droplet_share=0.15, blank_share=0.15)
     shots, photons = recorded(simulation.experiment, 300, variation=junk, background=image)
@@ -330,6 +367,18 @@ def test_a_model_beats_another_only_surely_and_by_enough(known, rng):
     holder = candidate(0, 0)
     assert candidate(2, 4).gain_over(holder) == pytest.approx((2, 0.2), abs=0.5)
     assert [candidate(*each).beats(holder, 0.005) for each in ((2, 4), (2, 400), (0.2, 0.1))] == [True, False, False]
+
+
+def test_a_crowded_model_cannot_win_on_a_few_outliers_alone(known, rng):
+    crowd = beam_directions.density(beam_directions.of(rng.normal([9, 0, 0, 0], 1, (500, 4))), "C1")[0]
+    crowded, noise = known.with_particle(0, replace(known.particles[0], directions=crowd)), rng.normal(size=400)
+    even = Candidate(0, known, PatternTable(400, log_evidence=np.zeros(400)))
+    on_few, on_all = (
+        Candidate(1, crowded, PatternTable(400, log_evidence=noise - noise.mean() + gains))
+        for gains in (200.0 * (np.arange(400) < 16), 0.5)
+    )
+    assert on_few.beats(even, 0) and even.is_preferred_to(on_few) and not on_few.is_preferred_to(even)
+    assert on_all.is_preferred_to(even) and not even.is_preferred_to(on_all)
 
 
 def test_the_variance_of_one_unknown_is_that_of_the_inverse(rng):

@@ -2,7 +2,7 @@
 
 Each pattern loses the ring harmonics of its background and gains an isotropic one of the same mean size,
 which is flat round each ring and grows with its fluence. The model carries that background while it
-orients and back-projects. Off the grid, polish.py uses the exact likelihood instead.
+orients and back-projects. Off the grid, the loop uses the exact likelihood instead.
 """
 
 import numpy as np

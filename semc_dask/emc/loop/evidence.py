@@ -14,7 +14,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc.e_step.grid import orientation_grid
 from semc_dask.emc.e_step.grid_search import Expansion
-from semc_dask.emc.loop import pixel_lists, proposals, scatter
+from semc_dask.emc.loop import pixel_lists, proposals, scatter, speckles
 from semc_dask.emc.loop.likelihood import Spheres
 from semc_dask.emc.loop.peaks import Peaks, Priors, Proposals, fit_peaks
 from semc_dask.emc.loop.proposals import SearchRings
@@ -262,7 +262,7 @@ class Fitter:
     def _rings(self) -> Rings:
         """The shells, roughly about the beam."""
         detector, shells = self.geometry.detector, self.geometry.shells
-        radii = proposals.about_centre(detector, self.beam.centre_voxels)[0]
+        radii = proposals.about_centre(detector, self.beam.centre_voxels).radius_voxels
         used = (shells.ring_of >= 0) & (detector.setups == self.beam.setup)
         numbers = np.where(used, np.searchsorted(proposals.shell_edges(self.geometry), radii), -1).astype(np.int32)
         return Rings(detector, numbers, detector.correction, self.beam.background)
@@ -287,17 +287,22 @@ class Fitter:
 
     def compare(self, single: Posterior) -> np.ndarray:
         """What `scatter.compare` finds (pattern, column) at the likeliest pose, with all that a double hit gains."""
-        (centres, unknowns, _), nats = single.best, np.zeros((len(self.photons), scatter.AS_ROUND + 1))
+        (centres, unknowns, _), nats = single.best, np.zeros((len(self.photons), scatter.AS_SPECKLED + 1))
         points, entries = self.lists[1], (self.photons.arrays, self.missing.arrays)
         inner = np.zeros((2, len(nats), min(points.n_shared - points.n_lattice, scatter.MOST_INNER_POINTS)), np.float32)
         totals = single.peaks.totals[np.arange(len(nats)), single.peaks.log_weights.argmax(1)]
         pose = turn(centres, unknowns[:, TURN]), unknowns, totals
-        scatter.compare(single.spheres, points, *entries, *pose, nats, inner)
+        beam = self.geometry.detector, self.beam.setup, self.beam.centre_voxels, self.geometry.fringe_voxels
+        cells = speckles.cut_cells(*beam, single.spheres, unknowns[:, SIZE])
+        scatter.compare(single.spheres, points, *entries, *pose, cells, nats, inner)
+        speckled = nats[:, scatter.AS_DOUBLE] + nats[:, scatter.AS_SPECKLED]
+        nats[:, scatter.AS_OUTLIER] = np.logaddexp(nats[:, scatter.AS_OUTLIER], speckled) - np.log(2)
         if self.model.shares[DOUBLE] and inner.size:
             places = points.values[:2, points.n_lattice : points.n_lattice + inner.shape[2]].T - self.beam.centre_voxels
             away, precision = unknowns[:, FLUENCE] - single.priors.means[:, FLUENCE], single.priors.precisions[FLUENCE]
             # Two particles are twice as bright as one.
             nats[:, scatter.AS_DOUBLE] += scatter.interfere(places / self.geometry.fringe_voxels, *inner)
+            nats[:, scatter.AS_DOUBLE] = np.logaddexp(nats[:, scatter.AS_DOUBLE], speckled) - np.log(2)
             nats[:, scatter.AS_DOUBLE] += (precision < HELD / 2) * precision * (away**2 - (away - np.log(2)) ** 2) / 2
         return nats
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from semc_dask.constants.effects import PREFERRED_EVENNESS
-from semc_dask.constants.loop import CROWDED_EVENNESS, SURE_SIGMAS
+from semc_dask.constants.loop import CROWDED_EVENNESS, SURE_SIGMAS, TRIMMED_SHARE
+from semc_dask.constants.schedule import UNPLACED_NATS
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.model.components import Model, Particle
 
@@ -22,11 +23,21 @@ class Candidate:
     trace: tuple[tuple[float, ...], ...] = ()
     """Its iterations, as in `Iterating`."""
 
-    def gain_over(self, other: "Candidate") -> tuple[float, float]:
-        """In nats for each held-out pattern, and the standard error of that."""
+    @property
+    def are_placed(self) -> bool:
+        """Whether it can place its patterns. If not, their residuals say nothing by themselves."""
+        return self.held_out.usual_log_likelihood > UNPLACED_NATS
+
+    def gain_over(self, other: "Candidate", trimmed_share: float = 0.0) -> tuple[float, float]:
+        """In nats for each held-out pattern, and the standard error of that.
+
+        The `trimmed_share` of the patterns that gain most is left out, and so is that of those that gain least.
+        """
         differences = self.held_out.log_evidence - other.held_out.log_evidence
         # A crowd of like views counts as in a merge. Otherwise a class that held only that one view would gain.
         weights = np.minimum(self.held_out.weight, other.held_out.weight).astype(float)
+        least, most = np.quantile(differences, [trimmed_share, 1 - trimmed_share], method="nearest")
+        weights *= (differences >= least) & (differences <= most)
         gain = weights @ differences / weights.sum()
         return float(gain), float(np.linalg.norm(weights * (differences - gain)) / weights.sum())
 
@@ -39,15 +50,17 @@ class Candidate:
         """Whether it is the better of two models with the same particles.
 
         A distorted intensity crowds its views, and a learnt prior makes up for what that loses. So a crowded model has
-        to beat an even one surely.
+        to beat an even one surely, and not just on a few outliers that it has learnt in the views that it leaves empty.
         """
         pairs = list(zip(self.model.particles, other.model.particles, strict=True))
         is_evener, is_more_crowded = (any(is_far_evener(*pair[::step]) for pair in pairs) for step in (1, -1))
         if is_evener == is_more_crowded:
             return self.gain_over(other)[0] > 0
-        return not other.beats(self, 0) if is_evener else self.beats(other, 0)
+        gain, error = self.gain_over(other, TRIMMED_SHARE)
+        return gain > SURE_SIGMAS * error * (-1 if is_evener else 1)
 
 
 def is_far_evener(first: Particle, second: Particle) -> bool:
-    """Whether the views of the first are about even, and those of the second crowded."""
-    return first.evenness >= CROWDED_EVENNESS and second.evenness < PREFERRED_EVENNESS
+    """Whether the views of the second are crowded, and those of the first are not and are clearly more even."""
+    is_clear = second.evenness < CROWDED_EVENNESS * first.evenness
+    return is_clear and second.evenness < PREFERRED_EVENNESS <= first.evenness

@@ -5,7 +5,7 @@ and at its own size. It loses the harmonics of a featureless particle and of the
 those, and gains the ones that the grid expects. What is fitted and merged afterwards are the counts as measured.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -29,19 +29,19 @@ from semc_dask.sphere import harmonics, rotations
 from semc_dask.sphere.directions import unit_vectors
 
 
-@lru_cache(maxsize=8)
-def about_centre(detector: Detector, centre_voxels: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-    """The |q| and the azimuth of each pixel (pixel,), for a beam with this offset."""
+@lru_cache(maxsize=16)
+def about_centre(detector: Detector, centre_voxels: tuple[float, float]) -> Detector:
+    """The same pixels, for a beam with this offset."""
     x, y = (detector.position_voxels - centre_voxels).T
-    bend = detector.curvature**2 * (x * x + y * y)
-    cosine = 1 / np.sqrt(1 + bend)
-    return np.hypot(x, y) * cosine * np.sqrt(1 + bend * cosine**2 / (1 + cosine) ** 2), np.arctan2(y, x)
+    bend = detector.curvature * (x * x + y * y)
+    cosine = 1 / np.sqrt(1 + detector.curvature * bend)
+    return replace(detector, q_voxels=np.stack([x * cosine, y * cosine, -bend * cosine**2 / (1 + cosine)], axis=1))
 
 
 @lru_cache(maxsize=8)
 def _even_waves(detector: Detector, centre_voxels: tuple[float, float], n_orders: int) -> np.ndarray:
     table = aligned_zeros((len(detector), 2, n_orders))
-    table[:] = harmonics.waves(n_orders, 2 * about_centre(detector, centre_voxels)[1]).T
+    table[:] = harmonics.waves(n_orders, 2 * about_centre(detector, centre_voxels).azimuth_rad).T
     return table
 
 
@@ -103,11 +103,22 @@ class SearchRings:
 
     @cached_property
     def rings(self) -> Rings:
-        """As the grid sees them: about the geometry's own centre, and at the mean size."""
-        detector = self.geometry.detector
-        backgrounds = [beam.background for beam in self.model.beams if beam.setup == self.setup]
+        """As the grid sees them: about the mean centre of the setup's beams, and at the mean size.
+
+        About any other centre the gaps would lie elsewhere on each ring than in the patterns, and EM could diverge.
+        """
+        detector, ring_of = self.geometry.detector, self.geometry.shells.ring_of
+        beams = [beam for beam in self.model.beams if beam.setup == self.setup]
+        is_used, step = ring_of >= 0, self.geometry.fringe_voxels / 16
+        if any(centre := np.rint(np.mean([beam.centre_voxels for beam in beams], 0) / step) * step):
+            shifted = about_centre(detector, tuple(centre.tolist()))
+            own = self._ring_of(shifted.radius_voxels)
+            # A pixel that falls on no ring stays in its old one without weight, so that no ring is left empty.
+            if len(np.unique(moved := np.where(own >= 0, own, ring_of))) == len(np.unique(ring_of)):
+                detector, ring_of, is_used = shifted, moved, own >= 0
         weight = mean_pattern(self.intensity, detector, detector.radius_voxels)
-        return Rings(detector, self.geometry.shells.ring_of, weight, np.mean(backgrounds, 0)).setup(self.setup).folded
+        rings = Rings(detector, ring_of, weight, np.mean([beam.background for beam in beams], 0))
+        return rings.weighted(is_used & (detector.setups == self.setup)).folded
 
     def on_shells(self, particle: Particle) -> ShellModel:
         """A particle as the grid holds it: on these shells, and relative to their radial profile."""
@@ -132,7 +143,7 @@ class SearchRings:
     def fold(self, photons: Photons, beam: Beam, size: float, bandlimit: int) -> tuple[Folded, np.ndarray, np.ndarray]:
         """Patterns of one beam, taken to have one size. Also their brightnesses and background scales (pattern,)."""
         detector, rings, n_orders = self.geometry.detector, self.rings, (bandlimit + 1) // 2
-        radii = size * about_centre(detector, beam.centre_voxels)[0]
+        radii = size * about_centre(detector, beam.centre_voxels).radius_voxels
         own = Rings(detector, self._ring_of(radii), mean_pattern(self.intensity, detector, radii), beam.background)
         table = _even_waves(detector, beam.centre_voxels, rounded_up(n_orders, WIDEST))
 

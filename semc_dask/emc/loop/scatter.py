@@ -4,13 +4,14 @@ No model is exact, and a bright pattern shows that. So near the beamstop, where 
 high, a pixel's signal is taken to vary by a gamma distribution, which makes its count negative binomial. The variance
 of that over the squared signal is the excess variance. An inlier has the small one that its particle has learnt. An
 outlier has a large one, and half of its signal is not oriented. A double hit has that half too, and in place of the
-scatter the fringes in which the waves of its two particles interfere.
+scatter the fringes in which the waves of its two particles interfere. In either, that half may have speckles instead.
 """
 
 from typing import Any
 
 import numpy as np
 
+from semc_dask.emc.loop import speckles
 from semc_dask.emc.loop.likelihood import (
     MEAN,
     N_NOTES,
@@ -22,6 +23,7 @@ from semc_dask.emc.loop.likelihood import (
     read,
     read_maps,
     read_means,
+    write,
 )
 from semc_dask.emc.loop.pixel_lists import BACKGROUND, CORRECTION, COUNT, WEIGHT, PixelList, fill
 from semc_dask.model.components import SCALE
@@ -41,8 +43,8 @@ from semc_dask.runtime.simd import (
 
 EXCESSES = np.array([0, 0.002, 0.005, 0.012, 0.03, 0.07])
 """The excess variances among which a particle chooses."""
-AS_OUTLIER, AS_DOUBLE, AS_ROUND = range(len(EXCESSES), len(EXCESSES) + 3)
-"""The columns that follow those in what `compare` writes."""
+AS_OUTLIER, AS_DOUBLE, AS_ROUND, AS_SPECKLED = range(len(EXCESSES), len(EXCESSES) + 4)
+"""The columns that follow those in what `compare` writes. The last is what speckles add to AS_DOUBLE."""
 _OF_OUTLIER = 0.5
 """Both the share of its signal that is not oriented, and its excess variance, as for two equal waves that interfere."""
 _VISIBILITY = 0.85
@@ -78,6 +80,7 @@ def compare(
     rotations: Any,
     unknowns: Any,
     totals: Any,
+    cells: speckles.Cells,
     nats: Any,
     inner: Any,
 ) -> None:
@@ -87,6 +90,7 @@ def compare(
     pixels, `inner` (2, pattern, point), float32, gets an outlier's signal, and the counts that are put down to that.
     """
     notes, n_inner = aligned_room(points.values.shape[1] * N_NOTES), inner.shape[2]
+    by_cell = aligned_room(cells.shares.shape[1] * LANES)
     for pattern in range(len(nats)):
         end, own = fill(points, entries, missing, pattern)[0], unknowns[pattern]
         place(spheres, points, (0, end), own, notes)
@@ -111,6 +115,7 @@ def compare(
             half, now = signal + (featureless - signal) * _OF_OUTLIER, log(signal + stray)
             as_round += count * (log(featureless + stray) - now)
             as_double += count * (log(half + stray) - now)
+            write(notes, MEAN, at, featureless * _OF_OUTLIER / (half + stray))
             slot = at - points.n_lattice
             if slot < n_inner and is_whole:
                 store(inner, pattern * n_inner + slot, half)
@@ -120,6 +125,9 @@ def compare(
                 for index in range(1, AS_OUTLIER):
                     nats[pattern, index] += total(over_poisson(count, signal, signal + stray, EXCESSES[index]))
         nats[pattern, AS_OUTLIER], nats[pattern, AS_DOUBLE] = total(as_double + as_outlier), total(as_double)
+        if is_whole:
+            photons = totals[pattern] * _OF_OUTLIER
+            nats[pattern, AS_SPECKLED] = speckles.integrate(cells, pattern, points, end, notes, MEAN, photons, by_cell)
         nats[pattern, AS_ROUND] = total(as_round)
 
 

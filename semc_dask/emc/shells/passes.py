@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from semc_dask.constants.loop import MOST_FULL_PASSES, SAMPLE_BANDLIMIT
+from semc_dask.constants.loop import MOST_FULL_PASSES, MOST_ITERATIONS, SAMPLE_BANDLIMIT
 from semc_dask.emc.loop import first_model, iteration, m_step, start
 from semc_dask.emc.loop.iteration import Iterating
 from semc_dask.emc.loop.stage import Stage
@@ -22,17 +22,19 @@ class ShellPasses(ShellFit):
     state: Iterating
     is_on_all: bool
     """Whether the passes have gone on from the patterns in memory to all."""
+    most_passes: int = MOST_ITERATIONS
+    """On the patterns that it has now."""
 
     @property
     def done(self) -> bool:
         """Whether it has settled on all patterns, or has had all its passes."""
-        return self.is_on_all and (self.state.is_settled or self.state.count >= MOST_FULL_PASSES)
+        return self.is_on_all and (self.state.is_settled or self.state.count >= self.most_passes)
 
 
 def choose_stage(shell: ThickShell, aim: Aim) -> Stage:
     """How a shell's passes spend their time."""
     bandlimit, most = shell.bound_bandlimit(aim.n_passed_in_all, aim.most_bandlimit)
-    return Stage("Merge", bandlimit, most_iterations=MOST_FULL_PASSES, most_bandlimit=most)
+    return Stage("Merge", bandlimit, most_iterations=MOST_ITERATIONS, most_bandlimit=most)
 
 
 def make_plain_model(geometry: Geometry, fluence_shape: float) -> Model:
@@ -65,4 +67,4 @@ def advance(fit: ShellPasses, shell: ThickShell, aim: Aim, sums: Sums) -> ShellP
     fit = replace(fit, model=model, n_steps=fit.n_steps + 1, log_likelihood=sums.fits.usual_log_likelihood, state=state)
     if fit.is_on_all or not state.is_done(stage):
         return fit
-    return replace(fit, state=state.for_other_patterns(), is_on_all=True)
+    return replace(fit, state=state.for_other_patterns(), is_on_all=True, most_passes=MOST_FULL_PASSES)

@@ -117,7 +117,7 @@ def _relax(run: Run, store: Store, settings: Settings, whole: Merge) -> Model:
     is_near = np.isin(numbers, store.numbers(store.pool(MOST_POOL_PATTERNS)))
     for number in range(len(model.particles)):
         rows = np.flatnonzero(is_near & (fits.component == number))[:MOST_POOL_PATTERNS]
-        if len(rows) >= LEAST_JOINED_FAINT_PATTERNS and fits.take(rows).usual_log_likelihood < UNPLACED_NATS:
+        if len(rows) >= LEAST_JOINED_FAINT_PATTERNS and fits.take(rows).usual_log_likelihood < UNPLACED_NATS / 2:
             task = tasks.relax, store, model, number, numbers[rows], fits.size[rows], settings.seed
             model = model.with_particle(number, run.executor.submit(*task, name="refine").result())
     return model

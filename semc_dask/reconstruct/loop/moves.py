@@ -18,7 +18,6 @@ from semc_dask.constants.loop import (
     TRIAL_ITERATIONS,
     UNEXPLAINED_SHARE,
 )
-from semc_dask.constants.schedule import UNPLACED_NATS
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop import m_step, scatter
 from semc_dask.emc.loop.held_out import Candidate
@@ -54,22 +53,23 @@ def is_crowded(candidate: Candidate, geometry: Geometry) -> bool:
 def may_hold_another(leader: Candidate, number: int, fit: Fit) -> bool:
     """Whether the patterns of a class scatter about it as if some were of a second particle.
 
-    Sizes and uneven views take up much of such a misfit, so with those it is enough that there may be one. The
-    residuals of patterns that cannot be placed say nothing by themselves.
+    Sizes and uneven views take up much of such a misfit, so with those it is enough that there may be one.
     """
     if leader.model.particles[number].has_slack:
         return fit.excess + fit.error > UNEXPLAINED_SHARE
-    is_placed = leader.held_out.usual_log_likelihood > UNPLACED_NATS
-    return is_placed and fit.excess - SURE_SIGMAS * fit.error > UNEXPLAINED_SHARE
+    return leader.are_placed and fit.excess - SURE_SIGMAS * fit.error > UNEXPLAINED_SHARE
 
 
-def _thin(fits: PatternTable, symmetry: str, rng: np.random.Generator) -> np.ndarray:
-    """Which patterns (pattern,), bool, to keep so that their views are about even. A start would spread a crowd."""
+def _choose_by_view(fits: PatternTable, symmetry: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Two choices (pattern,), bool: patterns whose views are about even, and those that are not in the rarest views.
+
+    A start would spread a true crowd, which calls for the first. But single hits also crowd to avoid the views in which
+    the model has learnt outliers, and then the second leaves those out.
+    """
     beams = beam_directions.of(fits.quaternion)
-    density = beam_directions.density(beams, symmetry)[0]
-    own = beam_directions.at(density, beams)
+    own = beam_directions.at(beam_directions.density(beams, symmetry)[0], beams)
     level = np.quantile(own, THINNED_QUANTILE, weights=1 / own, method="inverted_cdf")
-    return rng.random(len(fits)) < max(level, START_LEVEL) / own
+    return rng.random(len(fits)) < max(level, START_LEVEL) / own, own >= np.quantile(own, THINNED_QUANTILE)
 
 
 def start_again(sample: Sample, half: int, model: Model, kept: dict[int, Particle], is_doubt: bool) -> list[Model]:
@@ -79,20 +79,23 @@ def start_again(sample: Sample, half: int, model: Model, kept: dict[int, Particl
     Where it has sizes or crowds, there is a model for each way of heeding those. If this `is_doubt` of a plain start,
     the way that heeds neither is left out.
     """
-    numbers, fits, sized, thinned, plain = sample.numbers(half), sample.fit_pool(half, model), [], [], []
+    numbers, fits = sample.numbers(half), sample.fit_pool(half, model)
+    sized, thinned, common, plain = [], [], [], []
     for number, particle in enumerate(model.particles):
         if number not in kept:
             rows = np.flatnonzero(fits.component == number)
             rows = rows if len(rows) else np.arange(len(fits))
-            even = rows[_thin(fits.take(rows), particle.symmetry, sample.rng)]
+            even, usual = (rows[each] for each in _choose_by_view(fits.take(rows), particle.symmetry, sample.rng))
             even = even if len(even) else rows
             sized.append(Start(particle, numbers[even], fits.size[even]))
             thinned.append(Start(particle, numbers[even]))
+            common.append(Start(particle, numbers[usual]))
             plain.append(Start(particle, numbers[rows]))
     is_crowded = any(
         len(some.numbers) < CROWDED_SHARE * len(all_.numbers) for some, all_ in zip(thinned, plain, strict=True)
     )
-    ways = [*[plain] * (not is_doubt), *[thinned] * is_crowded, *[sized] * any(each.like.size_spread for each in sized)]
+    has_sizes = any(each.like.size_spread for each in sized)
+    ways = [*[plain] * (not is_doubt), *[thinned, common] * is_crowded, *[sized] * has_sizes]
     ways = ways or [thinned]
     found = (particle for particle, _ in sample.climb(half, model, [start for way in ways for start in way]))
     return [

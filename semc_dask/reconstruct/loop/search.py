@@ -15,6 +15,7 @@ from semc_dask.constants.loop import (
     PROFILE_SCATTER,
     SAME_EFFECT,
     SURE_SIGMAS,
+    TRACE_SHARE,
     TRIAL_ITERATIONS,
     TWO_STATES_NATS,
     UNEXPLAINED_SHARE,
@@ -136,7 +137,7 @@ class Search(Contest):
         if number in self._whole or not (misfit := self._examine(self.leader, number)):
             return False
         sample, leader, is_asked = self._sample, self.leader, bool(self._settings.n_classes)
-        has_two_states = misfit.two_states_nats > TWO_STATES_NATS
+        has_two_states = misfit.two_states_nats > TWO_STATES_NATS and leader.are_placed
         if (has_two_states or self._may_split(number)) and not is_asked and are_at_wrong_mates(sample, leader, number):
             self._whole.add(number)
             return False
@@ -180,14 +181,18 @@ class Search(Contest):
         return self._try(f"drop class {number}", lambda: self._simplify(model, LEAST_CLASS_GAIN), decide) == "accepted"
 
     def _drop_effect(self, effect: str) -> None:
-        # An effect on whose size the halves do not agree has only been mending their models.
+        # An effect on whose size the halves do not agree has only been mending their models. A shift of the beam
+        # cannot be doing that, since it breaks Friedel's law and no error of an intensity does.
         sizes = [moves.measure_effect(each.model, effect) for each in (self.leader, self.follower) if each]
-        is_shared = not self.is_confirmed or max(sizes) < SAME_EFFECT * min(sizes)
+        is_alike = max(sizes) < SAME_EFFECT * min(sizes)
+        is_shared = is_alike or not self.is_confirmed or effect == effects.CENTRE
         # A trace of background also fills in for the speckles that are too fine for the sample's bandlimit.
-        least = UNEXPLAINED_SHARE if effect == effects.BACKGROUND else LEAST_EFFECT_GAIN
+        photons = self._sample.geometry.shells.weights.sum() * len(self.leader.model.beams)
+        is_trace = effect == effects.BACKGROUND and sizes[0] < TRACE_SHARE * photons
+        least = UNEXPLAINED_SHARE if is_trace else LEAST_EFFECT_GAIN
         share = least if is_shared else HOPELESS_SHARE
         # That both have found it is evidence already.
-        sigmas = SURE_SIGMAS - (is_shared and len(sizes) > 1 and self.is_confirmed)
+        sigmas = SURE_SIGMAS - (is_alike and len(sizes) > 1 and self.is_confirmed)
 
         def decide(rival: Candidate) -> str:
             if self.leader.beats(rival, share, sigmas):

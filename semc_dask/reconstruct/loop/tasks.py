@@ -77,7 +77,9 @@ def climb(store: Store, model: Model, given: Start, top: int, seed: int) -> tupl
         geometry = store.geometry
         is_odd = Screen(geometry.detector, geometry.shells.background, photons).judge(photons)[0]
         photons = photons if is_odd.all() else photons.take(np.flatnonzero(~is_odd))
-    return start.climb(model, store.geometry, given.like, photons, top, given.first, np.random.default_rng(seed))
+    # A start that diverges then ends at once, as a move that has failed.
+    with np.errstate(over="raise"):
+        return start.climb(model, store.geometry, given.like, photons, top, given.first, np.random.default_rng(seed))
 
 
 @one_blas_thread
