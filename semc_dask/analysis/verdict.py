@@ -73,6 +73,7 @@ class Evidence:
     is_settled: bool = True
     halves: tuple[Intensity, ...] = ()
     """In the frame of the volume."""
+    has_preferred_views: bool = False
 
 
 def _resolution(evidence: Evidence) -> tuple[float | None, str | None]:
@@ -156,6 +157,16 @@ def _of_fit(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
                 "A round background that grows with the fluence cannot be told from the particle, and may be in the "
                 "volume. Measure it on frames without a hit, and give it with --background."
             )
+    is_free = evidence.has_preferred_views or (not evidence.is_refined and evidence.chain and evidence.chain.links)
+    if is_free and summary["symmetry"]["apparent"] == symmetry.CYLINDRICAL:
+        found.append(
+            "The volume is round about an axis, and a pattern cannot tell the tilt of such a particle from its length. "
+            + (
+                "Only evenly spread views would, and these are not. The volume may be stretched along that axis."
+                if evidence.has_preferred_views
+                else "Each shell may have settled on another length. Leave out --no-refine."
+            )
+        )
     if not evidence.is_settled:
         found.append(
             f"The volume was still changing after {MOST_FULL_PASSES} passes over all patterns, where the passes end. "

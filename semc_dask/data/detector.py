@@ -1,7 +1,7 @@
 """Where each pixel sits in reciprocal space."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -87,3 +87,12 @@ class Detector:
     def cube_size(self) -> int:
         """The edge of Dragonfly's volume for this detector."""
         return 2 * int(np.ceil(self.range_voxels(MERGE_ONLY)[1])) + 3
+
+
+@lru_cache(maxsize=16)
+def about_centre(detector: Detector, centre_voxels: tuple[float, float]) -> Detector:
+    """The same pixels, for a beam with this offset."""
+    x, y = (detector.position_voxels - centre_voxels).T
+    bend = detector.curvature * (x * x + y * y)
+    cosine = 1 / np.sqrt(1 + detector.curvature * bend)
+    return replace(detector, q_voxels=np.stack([x * cosine, y * cosine, -bend * cosine**2 / (1 + cosine)], axis=1))

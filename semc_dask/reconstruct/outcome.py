@@ -93,6 +93,7 @@ def _summary(
             halves=each.halves,
             turned_off=settings.without,
             is_settled=each.is_settled,
+            has_preferred_views=each.effects.directions is not None,
             intensity=each.intensity,
             fits=fits,
             scores=each.scores,
@@ -120,11 +121,8 @@ def _of_one_class(executor: Executor, each: Class, mixture: Mixture, settings: S
         raise InputError(store.path, *UNSTABLE)
     with step("Assemble") as progress:
         size, radii = geometry.detector.cube_size, each.intensity.radius_voxels
-        fields = [
-            coverage(geometry, each.exposure, max(int(np.sum(each.fits.flag == USED)), 1), radii, each.symmetry),
-            each.intensity,
-            *each.halves,
-        ]
+        n_used, centre = max(int(np.sum(each.fits.flag == USED)), 1), each.effects.centre_voxels
+        fields = [coverage(geometry, each.exposure, n_used, radii, each.symmetry, centre), each.intensity, *each.halves]
         futures = executor.map(_assemble, [(field, size) for field in fields], "assemble")
         # The results give the particle's size, which a droplet does not have.
         sizes = np.where(each.fits.is_droplet, 1, each.fits.size)

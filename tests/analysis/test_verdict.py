@@ -13,15 +13,16 @@ from semc_dask.data.pattern_table import OUTLIER, USED, PatternTable
 from semc_dask.emc.shells.align import Chain, Link
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
+from tests.known import BANDLIMIT, exact_coefficients
 
 RADII, COUNT = np.arange(3.0, 23), 600
 
 
 @pytest.fixture(scope="module")
-def sound(simulation, geometry, model):
+def sound(simulation, geometry):
     """Evidence that gives no warning. The halves agree out to the detector's corners."""
     radii = geometry.sphere_radii()
-    intensity = Intensity(radii, Intensity(geometry.rings.radius_voxels, model.on_rings).at(radii))
+    intensity = Intensity(radii, exact_coefficients(simulation.experiment, radii, BANDLIMIT))
     return verdict.Evidence(
         geometry=geometry,
         intensity=intensity,
@@ -53,6 +54,13 @@ def chain(correlation, is_ambiguous=False):
 
 def fit(*lacking, excess=0.01, error=0.002):
     return Fit(excess, error, frozenset(lacking))
+
+
+def of_revolution(evidence):
+    """A rod along z."""
+    radii, mesh = evidence.intensity.radius_voxels, harmonics.quadrature(BANDLIMIT)
+    maps = np.sinc(np.multiply.outer(radii / evidence.geometry.fringe_voxels, mesh.directions()[2])) ** 2
+    return Intensity(radii, mesh.analyse(maps.astype(np.float32)))
 
 
 def one_view(evidence):
@@ -113,6 +121,8 @@ WARNINGS = [
     ("doubtful", "Leave out --no-refine", lambda _: {"fit": fit("size"), "is_refined": False}),
     ("doubtful", "more than their Poisson noise, by 40%", lambda _: {"fit": fit(excess=0.4)}),
     ("doubtful", "round background", with_floor),
+    ("doubtful", "may be stretched", lambda e: {"intensity": of_revolution(e), "has_preferred_views": True}),
+    ("doubtful", "another length", lambda e: {"intensity": of_revolution(e), "is_refined": False}),
     ("doubtful", "still changing", lambda _: {"is_settled": False}),
     ("doubtful", "200 patterns do not fit", lambda e: {"fits": misfits(e, False)}),
     ("doubtful", "The gain looks wrong", lambda _: {"doubts": ("The gain looks wrong",)}),

@@ -8,7 +8,7 @@ import numpy as np
 
 from semc_dask.constants.e_step import WINDOW
 from semc_dask.constants.loop import BLANK_FLUENCE, FLOOR, SEARCH_FRINGES, SIZE_STEP_FRINGES
-from semc_dask.data.detector import GOOD
+from semc_dask.data.detector import GOOD, about_centre
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
@@ -262,7 +262,7 @@ class Fitter:
     def _rings(self) -> Rings:
         """The shells, roughly about the beam."""
         detector, shells = self.geometry.detector, self.geometry.shells
-        radii = proposals.about_centre(detector, self.beam.centre_voxels).radius_voxels
+        radii = about_centre(detector, self.beam.centre_voxels).radius_voxels
         used = (shells.ring_of >= 0) & (detector.setups == self.beam.setup)
         numbers = np.where(used, np.searchsorted(proposals.shell_edges(self.geometry), radii), -1).astype(np.int32)
         return Rings(detector, numbers, detector.correction, self.beam.background)

@@ -5,14 +5,14 @@ and at its own size. It loses the harmonics of a featureless particle and of the
 those, and gains the ones that the grid expects. What is fitted and merged afterwards are the counts as measured.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from semc_dask.constants.e_step import CUTOFF
 from semc_dask.constants.loop import PROFILE_SCATTER
-from semc_dask.data.detector import GOOD, Detector
+from semc_dask.data.detector import GOOD, Detector, about_centre
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings, add_harmonics
 from semc_dask.emc.e_step import isotropic_background, posterior
@@ -27,15 +27,6 @@ from semc_dask.model.shell_model import ShellModel
 from semc_dask.runtime.simd import WIDEST, aligned_zeros, rounded_up
 from semc_dask.sphere import harmonics, rotations
 from semc_dask.sphere.directions import unit_vectors
-
-
-@lru_cache(maxsize=16)
-def about_centre(detector: Detector, centre_voxels: tuple[float, float]) -> Detector:
-    """The same pixels, for a beam with this offset."""
-    x, y = (detector.position_voxels - centre_voxels).T
-    bend = detector.curvature * (x * x + y * y)
-    cosine = 1 / np.sqrt(1 + detector.curvature * bend)
-    return replace(detector, q_voxels=np.stack([x * cosine, y * cosine, -bend * cosine**2 / (1 + cosine)], axis=1))
 
 
 @lru_cache(maxsize=8)

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semc_dask.data.detector import GOOD, Detector
+from semc_dask.data.detector import GOOD, Detector, about_centre
 from semc_dask.emc.loop.likelihood import N_NOTES, Spheres
 from semc_dask.emc.loop.pixel_lists import COUNT, PIXEL, PixelList
-from semc_dask.emc.loop.proposals import about_centre
 from semc_dask.runtime.simd import LANES, exp, helper, highest, load, log, store, total
 
 _LOG_FACTORS = np.resize(np.linspace(-2.5, 2.5, 8), LANES)
