@@ -173,7 +173,8 @@ class Search(Contest):
 
     def _drop_particle(self, number: int) -> bool:
         def decide(rival: Candidate) -> str:
-            if _needs_class(self.leader, rival, number):
+            # A class may have gathered the double hits only after it was split off.
+            if _needs_class(self.leader, rival, number) and not self._are_double_hits(self.leader, number):
                 return "refused"
             return self._lead_with(self._sample.refine(rival.half, rival.model))
 
