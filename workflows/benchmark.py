@@ -113,7 +113,7 @@ class Benchmark:
             yield row((most := self.simulated("lump", self.options.most_patterns)).name, most)
 
         if self.options.release:
-            self.table("Beside the first release", ["Data", "The release", "Now", "Ratio of times"], rows())
+            self.table("Beside a release", ["Data", "The release", "Now", "Ratio of times"], rows())
 
     def sharpness(self) -> None:
         cases = list(self.given.values()) or [self.small]
@@ -282,7 +282,7 @@ def main() -> None:
     parser.add_argument("--peer", type=Path, metavar="EMC", help="Dragonfly's compiled C program")
     parser.add_argument("--cases", type=Path, metavar="DIR", help="holds project folders, each with a truth.h5")
     parser.add_argument("--quick-start", type=Path, metavar="DIR", help="Dragonfly's quick start, with a truth.h5")
-    parser.add_argument("--release", type=Path, metavar="DIR", help="a checkout of the first release, e90b15e")
+    parser.add_argument("--release", type=Path, metavar="DIR", help="a checkout of a release to compare with")
     parser.add_argument("--seeds", type=int, default=20, metavar="N")
     parser.add_argument("--most-patterns", type=int, default=10**6, metavar="N")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)

@@ -103,14 +103,14 @@ def run_semc(
 ) -> Run:
     """The whole command, from the files to the volume, in a new process.
 
-    `release` is a checkout of the first release, to run in place of this code. A `cold` run finds nothing compiled.
+    `release` is a checkout of a release, to run in place of this code. A `cold` run finds nothing compiled.
     """
     if not resume:
         shutil.rmtree(folder / "out", ignore_errors=True)
     environment = {"PYTHONPATH": str(release.resolve())} if release else {}
     if cold:
         environment |= dict.fromkeys(("XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), tempfile.mkdtemp(dir=folder))
-    seconds, gibibytes, text = _watched(_command(case, *flags, *[NO_PHASE] * (not release)), folder, environment)
+    seconds, gibibytes, text = _watched(_command(case, *flags, NO_PHASE), folder, environment)
     result = semc_dask.load_result(folder / "out")
     summary, agreement = result.summary(), case.score(result.path)
     steps = {name.capitalize(): value for name, value in summary["timings_seconds"].items()}
