@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import gammaln, logsumexp
 
 from semc_dask.analysis.fit import measure_excess
+from semc_dask.data.detector import about_centre
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import WHOLE, Photons
 from semc_dask.emc.classes.residuals import find_residuals
@@ -17,7 +18,7 @@ from semc_dask.emc.loop import gaussians, iteration, m_step, peaks, pixel_lists,
 from semc_dask.emc.loop.e_step import e_step
 from semc_dask.emc.loop.evidence import Fitter, prepare, turn
 from semc_dask.emc.loop.held_out import Candidate
-from semc_dask.emc.loop.proposals import SearchRings
+from semc_dask.emc.loop.proposals import SearchRings, mean_pattern
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.model import beam_directions, components, forward
 from semc_dask.model.components import CENTRE, FLUENCE, N_UNKNOWNS, SCALE, SIZE, Beam, Model, Particle
@@ -188,7 +189,7 @@ def test_the_speckles_of_an_unoriented_view_are_integrated_out_cell_by_cell(simu
     centres, unknowns, _ = found.best
     quaternions = Rotation.from_matrix(turn(centres, unknowns[:, :3])).as_quat(scalar_first=True)
     views = rendering.render(prepared.spheres, detector, good, PatternTable(6, quaternion=quaternions))
-    cell_of, _ = speckles.cut_cells(detector, 0, (0.0, 0.0), geometry.fringe_voxels, prepared.spheres, np.zeros(1))
+    cell_of, _ = speckles.cut_cells(detector, 0, (0.0, 0.0), geometry.fringe_voxels, prepared.spheres, unknowns)
     (factors, log_chances), plain = speckles.PRIOR, []
     for view, fluence, counts in zip(views, np.exp(unknowns[:, FLUENCE]), dense(photons, len(detector)), strict=True):
         first, flat = fluence * view[rendering.SIGNAL] / 2, view[rendering.ROUND_SIGNAL]
@@ -198,6 +199,16 @@ def test_the_speckles_of_an_unoriented_view_are_integrated_out_cell_by_cell(simu
         plain.append(logsumexp(by_cell + log_chances[:, None], axis=0).sum())
     np.testing.assert_allclose(fitter.compare(found)[:, scatter.AS_SPECKLED], plain, atol=1.0)
     assert factors @ np.exp(log_chances) == pytest.approx(1, abs=0.03)
+
+
+def test_a_cell_expects_what_its_pixels_do_at_the_patterns_own_size_and_centre(geometry, known, rng):
+    (prepared,), detector, unknowns = prepare(known, geometry), geometry.detector, np.zeros((5, N_UNKNOWNS))
+    unknowns[:, SIZE], unknowns[:, CENTRE] = rng.normal(0, 0.05, 5), rng.normal(0, 0.7, (5, 2))
+    cells = speckles.cut_cells(detector, 0, (0.4, -0.2), geometry.fringe_voxels, prepared.spheres, unknowns)
+    for shares, own in zip(cells.shares, unknowns, strict=True):
+        radii = np.exp(own[SIZE]) * about_centre(detector, tuple(own[CENTRE])).radius_voxels
+        signal = mean_pattern(known.particles[0].intensity, detector, radii) * (detector.mask == 0)
+        np.testing.assert_allclose(shares, np.bincount(cells.of_pixel, signal) / signal.sum(), rtol=1e-3)
 
 
 def test_the_grid_has_its_gaps_where_the_patterns_of_an_offset_beam_have_theirs(geometry, known, rng):

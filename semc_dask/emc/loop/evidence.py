@@ -293,7 +293,7 @@ class Fitter:
         totals = single.peaks.totals[np.arange(len(nats)), single.peaks.log_weights.argmax(1)]
         pose = turn(centres, unknowns[:, TURN]), unknowns, totals
         beam = self.geometry.detector, self.beam.setup, self.beam.centre_voxels, self.geometry.fringe_voxels
-        cells = speckles.cut_cells(*beam, single.spheres, unknowns[:, SIZE])
+        cells = speckles.cut_cells(*beam, single.spheres, unknowns)
         scatter.compare(single.spheres, points, *entries, *pose, cells, nats, inner)
         speckled = nats[:, scatter.AS_DOUBLE] + nats[:, scatter.AS_SPECKLED]
         nats[:, scatter.AS_OUTLIER] = np.logaddexp(nats[:, scatter.AS_OUTLIER], speckled) - np.log(2)

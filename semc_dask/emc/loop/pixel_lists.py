@@ -144,6 +144,14 @@ def list_pixels(detector: Detector, pixels: np.ndarray) -> PixelList:
     return _listed(table, nothing > 0, nothing, table[pixels, : CORRECTION + 1], nothing.astype(np.int16), 0)
 
 
+def list_by_group(detector: Detector, used: np.ndarray, group_of: np.ndarray) -> PixelList:
+    """The `used` pixels (pixel,), bool, with each of their groups (pixel,) as a band. It takes no pattern."""
+    nothing = np.zeros(len(detector))
+    return _listed(
+        _pixel_table(detector, nothing, nothing), used, used * 1.0, np.zeros((0, CORRECTION + 1)), group_of, 0
+    )
+
+
 @lru_cache(maxsize=4)
 def _phases(detector: Detector) -> np.ndarray:
     """(pixel,): consecutive numbers round each ring, so that every sample of the pixels is spread evenly."""

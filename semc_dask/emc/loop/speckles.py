@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semc_dask.data.detector import GOOD, Detector, about_centre
-from semc_dask.emc.loop.likelihood import N_NOTES, Spheres
-from semc_dask.emc.loop.pixel_lists import COUNT, PIXEL, PixelList
-from semc_dask.runtime.simd import LANES, exp, helper, highest, load, log, store, total
+from semc_dask.emc.loop.likelihood import MEAN, N_NOTES, Spheres, given, place, read, read_means
+from semc_dask.emc.loop.pixel_lists import CORRECTION, COUNT, PIXEL, PixelList, list_by_group
+from semc_dask.model.components import CENTRE, SIZE
+from semc_dask.runtime.simd import LANES, aligned_room, exp, helper, highest, kernel, load, log, splat, store, total
 
 _LOG_FACTORS = np.resize(np.linspace(-2.5, 2.5, 8), LANES)
 _CHANCES = np.exp(-((_LOG_FACTORS + 0.5) ** 2) / 2)
@@ -22,7 +23,6 @@ as speckles do. Steps this coarse cannot fit the small errors of a model.
 """
 _MOST_BANDS, _MOST_SECTORS = 8, 16
 """Farther out the photons are too few to show single speckles."""
-_RINGS_PER_FRINGE = 8
 
 
 class Cells(NamedTuple):
@@ -31,24 +31,35 @@ class Cells(NamedTuple):
     of_pixel: np.ndarray
     """(pixel,), int32."""
     shares: np.ndarray
-    """(pattern, cell), float32: of the signal of a featureless particle at the pattern's size."""
+    """(pattern, cell), float32: of the signal of a featureless particle at the pattern's size and centre."""
 
 
 @lru_cache(maxsize=16)
 def _cut(
     detector: Detector, setup: int, centre_voxels: tuple[float, float], fringe_voxels: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cell of each pixel (pixel,), and the corrections that each thin ring has in each cell (ring, cell)."""
+) -> tuple[np.ndarray, PixelList]:
+    """The cell of each pixel (pixel,), and the good pixels listed cell by cell."""
     shifted, good = about_centre(detector, centre_voxels), (detector.mask == GOOD) & (detector.setups == setup)
     radii, azimuths = shifted.radius_voxels, shifted.azimuth_rad
     bands = np.clip((radii - radii[good].min(initial=np.inf)) / fringe_voxels, 0, _MOST_BANDS - 1).astype(int)
     n_sectors = np.minimum(4 * (bands + 1), _MOST_SECTORS)
     sectors = (azimuths / np.pi % 1 * n_sectors).astype(int)
     cells = np.unique((bands * (_MOST_SECTORS + 1) + sectors) * good, return_inverse=True)[1]
-    rings = np.rint(radii[good] / fringe_voxels * _RINGS_PER_FRINGE).astype(int)
-    corrections = np.zeros((rings.max(initial=0) + 1, cells.max() + 1), np.float32)
-    np.add.at(corrections, (rings, cells[good]), detector.correction[good])
-    return cells.astype(np.int32), corrections
+    return cells.astype(np.int32), list_by_group(detector, good, cells)
+
+
+@kernel
+def _sum_cells(spheres: Spheres, points: PixelList, unknowns: Any, signal: Any) -> None:
+    """Write the `signal` (pattern, cell) of a featureless particle, in any unit."""
+    notes, span = aligned_room(points.values.shape[1] * N_NOTES), (0, points.n_shared)
+    for pattern in range(len(signal)):
+        place(spheres, points, span, unknowns[pattern], notes)
+        read_means(spheres, span, notes)
+        for cell in range(signal.shape[1]):
+            own = splat(0.0)
+            for at in range(points.band_starts[cell], points.band_starts[cell + 1], LANES):
+                own += given(points, CORRECTION, at) * read(notes, MEAN, at)
+            signal[pattern, cell] = total(own)
 
 
 def cut_cells(
@@ -57,15 +68,17 @@ def cut_cells(
     centre_voxels: tuple[float, float],
     fringe_voxels: float,
     spheres: Spheres,
-    log_sizes: np.ndarray,
+    unknowns: np.ndarray,
 ) -> Cells:
-    """The cells about a beam's centre, for patterns of one particle at these sizes (pattern,)."""
-    of_pixel, corrections = _cut(detector, setup, centre_voxels, fringe_voxels)
-    steps, step_of = np.unique(np.rint(log_sizes * 200), return_inverse=True)
-    radii = np.outer(np.exp(steps / 200), np.arange(len(corrections)) * fringe_voxels / _RINGS_PER_FRINGE)
-    places = (radii - spheres.first_voxels) * spheres.per_voxel
-    signal = np.interp(places, range(len(spheres.means)), spheres.means) @ corrections
-    return Cells(of_pixel, (signal / (signal.sum(1, keepdims=True) + 1e-30)).astype(np.float32)[step_of])
+    """The cells about a beam's centre, for patterns of one particle with these unknowns (pattern, unknown).
+
+    The sums are over every pixel, since the factors would turn an error in them into a gain for every photon.
+    """
+    of_pixel, points = _cut(detector, setup, centre_voxels, fringe_voxels)
+    are_alike = not (np.ptp(unknowns[:, SIZE]) or np.ptp(unknowns[:, CENTRE], axis=0).any())
+    signal = np.zeros((1 if are_alike else len(unknowns), len(points.band_starts) - 1), np.float32)
+    _sum_cells(spheres, points, unknowns, signal)
+    return Cells(of_pixel, (signal / (signal.sum(1, keepdims=True) + 1e-30)).repeat(len(unknowns) // len(signal), 0))
 
 
 @helper
