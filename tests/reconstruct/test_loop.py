@@ -13,7 +13,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.reconstruct.loop import beginning, moves
 from semc_dask.simulate.particles import built_in
-from semc_dask.simulate.patterns import square_detector
+from semc_dask.simulate.patterns import Experiment, square_detector
 from tests import plain
 
 COMMON = "--size 31 --distance-mm 20 --photons 2000 --fluence-spread 0.5 --workers 1"
@@ -86,6 +86,17 @@ def test_sizes_are_learnt_under_an_unknown_background(tmp_path):
     assert summary["effects"]["size_spread"] == pytest.approx(0.05, abs=0.012)
     assert summary["effects"]["background_share"] == pytest.approx(0.38, abs=0.08)
     assert summary["effects"]["centre_spread_pixels"] == summary["effects"]["preferred_share"] == 0
+
+
+@pytest.mark.slow
+def test_one_fluence_for_all_patterns_feigns_no_background(tmp_path):
+    detector = square_detector(64, 256, 4)
+    experiment = Experiment(built_in("lump"), detector, 6.4, 2000, fluence_spread=0)
+    photons = experiment.record(1200, np.random.default_rng(13))[0]
+    result = run(write_project(tmp_path / "data", detector, 2.0, [photons]), tmp_path / "out")
+    assert ("start without the background", "accepted") in path_of(result)
+    assert result.summary()["effects"]["background_share"] == 0
+    assert compare(result.volume(), experiment.truth(), np.arange(6.0, 29)).r_factor < 0.03
 
 
 @pytest.mark.slow

@@ -175,6 +175,12 @@ def are_centres_still(last: Model, model: Model, geometry: Geometry) -> np.ndarr
     return np.hypot(*steps.T) < LEAST_BLUR_FRINGES * geometry.fringe_voxels / 3
 
 
+def do_fluences_vary(fits: PatternTable) -> bool:
+    """Whether those of the particles' patterns differ by enough to tell a round background from the signal."""
+    fluences = np.log(fits.fluence[fits.component >= 0] + 1e-9)
+    return len(fluences) > 1 and bool(fluences.std() > 2 * RING_ERROR)
+
+
 def m_step(model: Model, geometry: Geometry, sums: Sums) -> Model:
     """Every intensity, share and prior at its next value."""
     last, model = model, _next_centres(model, geometry, sums)
@@ -184,8 +190,7 @@ def m_step(model: Model, geometry: Geometry, sums: Sums) -> Model:
     if sums.background:
         # A wrong centre leaves residuals on single pixels too, and a background would take them for its own.
         is_centred = are_centres_still(last, model, geometry)
-        fluences = np.log(sums.fits.fluence[sums.fits.component >= 0] + 1e-9)
-        is_told = len(fluences) > 1 and fluences.std() > 2 * RING_ERROR
+        is_told = do_fluences_vary(sums.fits)
         beams, ring_radii, steps, widening = background.m_step(model, geometry, sums.background, is_centred, is_told)
         ring_steps = [np.array([np.interp(radii, ring_radii, part) for part in pair]) for pair in steps]
     if not np.isfinite(sums.fits.log_evidence).all():

@@ -22,6 +22,7 @@ from semc_dask.constants.loop import (
 )
 from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.emc.loop.held_out import Candidate
+from semc_dask.emc.loop.m_step import do_fluences_vary
 from semc_dask.model import effects
 from semc_dask.model.components import DOUBLE, DROPLET, OUTLIER, Model
 from semc_dask.model.shell_model import ShellModel
@@ -241,17 +242,20 @@ class Search(Contest):
         return np.argsort([-particle.share for particle in self.leader.model.particles], kind="stable").tolist()
 
     def doubt_background(self, firsts: Sequence[ShellModel | None]) -> None:
-        """Start again without the survey's background, from the `firsts` of a half, if the views have crowded."""
+        """Start again without the survey's background, from the `firsts` of a half, if that may have been feigned."""
         sample, half = self._sample, (self.leader.half + 1) % len(self._sample.halves)
+        # Under one fluence the loop cannot move a round background back into the volume, so only a start can test it.
+        is_constant = not do_fluences_vary(self.leader.held_out)
 
         def decide(rival: Candidate) -> str:
-            if not rival.is_preferred_to(self.leader):
+            is_needless = is_constant and not self.leader.beats(rival, LEAST_EFFECT_GAIN)
+            if not (is_needless or rival.is_preferred_to(self.leader)):
                 return "refused"
             return self._lead_with(sample.refine(rival.half, rival.model))
 
         # A fluence that varies far more than the views do soon drives a false background out by itself.
         is_steady = self.leader.model.particles[0].fluence_spread < 3 * PROFILE_SCATTER
-        if is_steady and moves.is_crowded(self.leader, sample.geometry):
+        if is_constant or (is_steady and moves.is_crowded(self.leader, sample.geometry)):
             propose = partial(
                 moves.start_without_background, sample, half, self.leader.model, self._given, firsts[half]
             )
