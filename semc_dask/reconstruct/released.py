@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from semc_dask.constants.schedule import START_ANNEALING_PHOTONS
 from semc_dask.emc.shells.align import AlignedShells
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
@@ -53,5 +52,5 @@ def read_saved_model(checkpoints: Checkpoints, store: Store) -> Saved | None:
         return None
     if isinstance(fine, Intensity):
         on_shells = harmonics.resized(geometry.on_shells(fine.at(geometry.rings.radius_voxels)), coarse.bandlimit)
-        coarse = ShellModel(on_shells, geometry.shell_bandlimits, coarse.fluence_shape, START_ANNEALING_PHOTONS)
+        coarse = ShellModel(on_shells, geometry.shell_bandlimits, coarse.fluence_shape, coarse.annealing_photons)
     return Saved(coarse, shells) if len(coarse.coefficients) == len(geometry.shells) else None
