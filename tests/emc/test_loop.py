@@ -25,7 +25,6 @@ from semc_dask.model.components import CENTRE, FLUENCE, N_UNKNOWNS, SCALE, SIZE,
 from semc_dask.model.intensity import Intensity
 from semc_dask.runtime.simd import LANES, kernel, load, store
 from semc_dask.simulate import shots as kinds
-from semc_dask.simulate.patterns import square_detector
 from semc_dask.simulate.shots import Variation
 from semc_dask.sphere import harmonics
 from tests.known import BANDLIMIT, bead_sum, exact_coefficients
@@ -97,7 +96,7 @@ def test_the_kernel_has_the_value_and_the_slopes_of_the_forward_model(
         return forward.log_likelihood(counts, expected, measured) + gammaln(counts[measured] + 1).sum()
 
     at, slopes = np.array([0, 0, 0, 0.02, 0.2, -0.3, 0.1, -0.2]), np.zeros((N_UNKNOWNS + 1, N_UNKNOWNS))
-    points = pixel_lists.lists_for_fit(detector, 0, geometry.fringe_voxels, image, 2 * len(detector))[0]
+    points = pixel_lists.lists_for_fit(geometry, 0, image, 2 * len(detector))[0]
     assert 0 < points.n_shared < measured.sum()
     entries, missing = Photons.from_dense(counts[None]).arrays, Photons.from_dense(WHOLE * lacking[None]).arrays
     value = evaluate(prepare(known, geometry)[0].spheres, points, entries, missing, rotation.as_matrix(), at, slopes)
@@ -106,22 +105,6 @@ def test_the_kernel_has_the_value_and_the_slopes_of_the_forward_model(
     gradient = [(plain(at + step) - plain(at - step)) / 2e-4 for step in 1e-4 * np.eye(N_UNKNOWNS)]
     np.testing.assert_allclose((slopes[-1] - gradient) / np.sqrt(np.diag(slopes)), 0, atol=0.35)
     assert np.linalg.eigvalsh(slopes[:-1]).min() > 0
-
-
-@pytest.mark.parametrize("steepness", [0.5, 3])
-def test_the_lattices_sum_a_steep_intensity_as_the_pixels_do(steepness):
-    detector = square_detector(101, 300, 5)
-    points, fringe = pixel_lists.lists_for_fit(detector, 0, 7.0, np.zeros(len(detector)), 0)[0], 7.0
-
-    def intensity(x, y):
-        return np.exp(-steepness * np.hypot(x, y) / fringe) * (1.2 + np.cos(2 * np.pi * (0.6 * x + 0.5 * y) / fringe))
-
-    x, y, corrections, weights = points.values[
-        [pixel_lists.X, pixel_lists.Y, pixel_lists.CORRECTION, pixel_lists.WEIGHT]
-    ]
-    plain = intensity(*detector.position_voxels.T) @ (detector.correction * (detector.mask == 0))
-    assert points.n_shared < len(detector) / 4
-    assert intensity(x, y) @ (corrections * weights) == pytest.approx(plain, rel=0.004)
 
 
 def test_the_samples_of_a_merge_hold_every_pixel_equally_often(geometry, image):
@@ -183,7 +166,7 @@ def test_the_speckles_of_an_unoriented_view_are_integrated_out_cell_by_cell(simu
     (prepared,), detector = prepare(known, geometry), geometry.detector
     photons, good = simulation.photons.take(np.arange(6)), np.flatnonzero(detector.mask == 0)
     beam = Beam(image)
-    lists = pixel_lists.lists_for_fit(detector, 0, geometry.fringe_voxels, image, len(detector))
+    lists = pixel_lists.lists_for_fit(geometry, 0, image, len(detector))
     fitter = Fitter(replace(known, beams=(beam,)), geometry, beam, photons, lists)
     found = fitter.particle(prepared, 2, rng.random(6), np.full(6, -np.inf))
     centres, unknowns, _ = found.best

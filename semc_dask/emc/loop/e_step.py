@@ -117,9 +117,7 @@ class _Accumulator:
         n_own = int(
             np.max(np.diff(photons.starts) + (0 if photons.missing is None else np.diff(photons.missing.starts)))
         )
-        for_fit = pixel_lists.lists_for_fit(
-            geometry.detector, beam.setup, geometry.fringe_voxels, beam.background, n_own
-        )
+        for_fit = pixel_lists.lists_for_fit(geometry, beam.setup, beam.background, n_own)
         for_merge = self._lists(beam, len(photons), n_own) if self._stage.n_samples else []
 
         def add_group(placed: int, rows: np.ndarray) -> tuple[PatternTable, np.ndarray]:

@@ -1,8 +1,8 @@
 """The points of the detector that a kernel visits for one pattern: its lit pixels, and a few that stand for all.
 
-The likelihood is the sum of K log(mu) over the lit pixels, less the sum of mu over all. The second sum is taken on the
-pixels themselves only near the beamstop, where the intensity is steep. Farther out a fit takes it on a lattice, and a
-merge on a sample of the pixels. So the cost of a pattern follows its photons and not the size of the detector.
+The likelihood is the sum of K log(mu) over the lit pixels, less the sum of mu over all. A fit takes the second sum
+on the few points of quadrature.py, and a merge on a sample of the pixels.
+So the cost of a pattern follows its photons and not the size of the detector.
 """
 
 from functools import lru_cache
@@ -12,6 +12,8 @@ import numpy as np
 
 from semc_dask.data.detector import GOOD, IGNORED, Detector
 from semc_dask.data.photons import WHOLE, offsets
+from semc_dask.emc.loop.quadrature import choose_points
+from semc_dask.model.geometry import Geometry
 from semc_dask.runtime.simd import WIDEST, aligned_zeros, helper, rounded_up
 
 X, Y, CURVATURE, CORRECTION, BACKGROUND, ENVELOPE, PIXEL, WEIGHT, COUNT = range(9)
@@ -20,12 +22,8 @@ _APPENDED, _UNUSED = -1, -2
 N_PHASES = 16
 """A merge has so many samples of the pixels, which together hold each pixel equally often."""
 
-_LATTICES = ((0.3, 0.2, 1.0), (0.6, 1.0, 2.5))
-"""In fringes: each lattice's step, and how far beyond the beamstop it begins and ends taking over from the finer one.
-
-A lattice sums a function exactly if it has a point for each fringe, and the coarse step leaves a margin for the
-survey's error. A hand-over must itself be smooth, and the central speckle is too steep for the coarse lattice.
-"""
+_LEAST_INNER_PIXELS = 256
+"""The pixels near the beamstop are those of its first fringe, or so many if that has fewer."""
 _POINTS_PER_PHOTON = 6
 """The sample of a merge has so many pixels for each photon expected, and so adds at most a sixth to the variance."""
 
@@ -46,51 +44,6 @@ class PixelList(NamedTuple):
     """In all the pixels that it stands for."""
     band_starts: np.ndarray
     """(band + 1,): where the shared pixels of each ring of the detector begin. Each has a whole number of vectors."""
-
-
-def _cubic_weights(places: np.ndarray) -> np.ndarray:
-    """Lagrange's weights (4, point) of the nodes -1, 0, 1 and 2, at places (point,) between 0 and 1."""
-    nodes = range(-1, 3)
-    return np.array(
-        [np.prod([(places - other) / (node - other) for other in nodes if other != node], 0) for node in nodes]
-    )
-
-
-def _lattice(positions: np.ndarray, corrections: np.ndarray, step_voxels: float) -> tuple[np.ndarray, np.ndarray]:
-    """Points (point, 2) and weights (point,) that sum a slow function as pixels at positions (pixel, 2) do."""
-    places = positions / step_voxels
-    corners, reach = np.floor(places).astype(int), int(abs(places).max()) + 3
-    along_x, along_y = (_cubic_weights(part) for part in (places - corners).T)
-    nodes = corners.T[:, None] + np.arange(-1, 3)[:, None] + reach
-    cells = nodes[0][:, None] * (2 * reach + 1) + nodes[1]
-    sums = np.bincount(cells.ravel(), (along_x[:, None] * along_y * corrections).ravel())
-    used = np.flatnonzero(sums)
-    return (np.stack(np.divmod(used, 2 * reach + 1), axis=1) - reach) * step_voxels, sums[used]
-
-
-@lru_cache(maxsize=8)
-def _quadrature(detector: Detector, setup: int, fringe_voxels: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pixel's own weight (pixel,), and the lattices' points (point, 2) and corrections (point,) for the rest."""
-    good = (detector.mask == GOOD) & (detector.setups == setup)
-    positions, radii = detector.position_voxels[good], np.linalg.norm(detector.position_voxels, axis=1)
-    levels = [level for level in _LATTICES if level[0] * fringe_voxels > 1.3 * detector.pitch_voxels and good.any()]
-
-    def taken_over(radius_voxels: np.ndarray, level: int) -> np.ndarray:
-        """The share that this lattice and the coarser ones have."""
-        if level == len(levels):
-            return 0 * radius_voxels
-        _, first, last = levels[level]
-        beyond = (radius_voxels - radii[good].min()) / fringe_voxels
-        return np.sin(np.pi / 2 * np.clip((beyond - first) / (last - first), 0, 1)) ** 2
-
-    points, corrections = [np.zeros((0, 2))], [np.zeros(0)]
-    for level, (step, _, _) in enumerate(levels):
-        nodes, weights = _lattice(positions, detector.correction[good], step * fringe_voxels)
-        own = np.linalg.norm(nodes, axis=1)
-        shares = taken_over(own, level) - taken_over(own, level + 1)
-        points.append(nodes[shares > 0])
-        corrections.append((weights * shares)[shares > 0])
-    return good * (1 - taken_over(radii, 0)), np.concatenate(points), np.concatenate(corrections)
 
 
 def _pixel_table(detector: Detector, background: np.ndarray, envelope: np.ndarray) -> np.ndarray:
@@ -119,22 +72,21 @@ def _listed(
     return PixelList(values, n_lattice, int(starts[-1]), slot_of, table, float(used @ table[:, BACKGROUND]), starts)
 
 
-def lists_for_fit(
-    detector: Detector, setup: int, fringe_voxels: float, background: np.ndarray, n_own: int
-) -> tuple[PixelList, PixelList]:
+def lists_for_fit(geometry: Geometry, setup: int, background: np.ndarray, n_own: int) -> tuple[PixelList, PixelList]:
     """The good pixels of one setup, under a background (pixel,), with room for `n_own` entries of a pattern.
 
-    The first list keeps the two sums apart: all its shared points belong to the second, and take no counts. In the
-    other list the pixels near the beamstop take their counts, so that the dark ones among them can be seen.
+    Both lists take the second sum on the points of quadrature.py. The second list also shares the pixels near the
+    beamstop, so that the dark ones among them can be seen. Their weights belong to no sum.
     """
-    weights, points, corrections = _quadrature(detector, setup, fringe_voxels)
+    points, detector = choose_points(geometry, setup), geometry.detector
     good, table = (detector.mask == GOOD) & (detector.setups == setup), _pixel_table(detector, background, background)
-    curvature = np.full(len(points), np.median(detector.curvature[good]) if len(points) else 0)
-    lattice, one_band = np.column_stack([points, curvature, corrections]), np.zeros(len(detector), np.int16)
-    inner = table[weights > 0, : CORRECTION + 1]
-    inner[:, CORRECTION] *= weights[weights > 0]
-    apart = _listed(table, good, 0 * weights, np.concatenate([inner, lattice]), one_band, n_own)
-    return apart, _listed(table, good, weights, lattice, one_band, n_own)
+    pixels, seen, one_band = np.flatnonzero(good), np.zeros(len(detector)), np.zeros(len(detector), np.int16)
+    apart, radii = _listed(table, good, seen, points, one_band, n_own), detector.radius_voxels[pixels]
+    count = max(int(np.sum(radii < radii.min(initial=np.inf) + geometry.fringe_voxels)), _LEAST_INNER_PIXELS)
+    # Among more pixels than this for each photon, a dark one says nothing.
+    count = min(count, int(_POINTS_PER_PHOTON * geometry.shells.weights.sum()))
+    seen[pixels[np.argsort(radii, kind="stable")[:count]]] = 1
+    return apart, _listed(table, good, seen, points, one_band, n_own)
 
 
 def list_pixels(detector: Detector, pixels: np.ndarray) -> PixelList:

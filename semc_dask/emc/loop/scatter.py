@@ -98,12 +98,13 @@ def compare(
             read_maps(spheres, (points.n_lattice, end), rotations[pattern], notes)
         read_means(spheres, (0, end), notes)
         bright, scale, if_round = brightness(spheres, own), np.exp(own[SCALE]), splat(1e-30)
-        for at in range(0, end, LANES):
-            if_round += given(points, CORRECTION, at) * given(points, WEIGHT, at) * read(notes, MEAN, at)
+        for at in range(0, points.n_lattice, LANES):
+            if_round += given(points, CORRECTION, at) * read(notes, MEAN, at)
         # Missing pixels have negative weights, and take their share back.
         lost = splat(0.0)
         for at in range(points.n_shared, end, LANES):
-            lost += given(points, CORRECTION, at) * given(points, WEIGHT, at) * read(notes, VALUE, at)
+            taken = given(points, CORRECTION, at) * given(points, WEIGHT, at)
+            lost, if_round = lost + taken * read(notes, VALUE, at), if_round + taken * read(notes, MEAN, at)
         level = max(totals[pattern] + bright * total(lost), 0.0) / (bright * abs(total(if_round)) + 1e-30)
         as_outlier = as_double = as_round = splat(0.0)
         # A pattern that lacks values has dark pixels that were not measured.
