@@ -39,7 +39,8 @@ def _growth_needed(summary: dict[str, Any], target_voxels: float, fringe_voxels:
     return CC_HALF_THRESHOLD / (1 - CC_HALF_THRESHOLD) * (1 - worst) / worst
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
+    """In seconds, minutes or hours."""
     if seconds < 90:
         return f"{max(seconds, 1):.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
@@ -63,7 +64,7 @@ def next_step(summary: dict[str, Any], fringe_voxels: float, n_patterns: int, ra
             goal, factor = "give a volume to rely on", summary["patterns_needed"] / max(summary["patterns"]["used"], 1)
         if factor > 1:
             more = _two_digits((factor - 1) * n_patterns)
-            wait = f", which is {_duration(more / rate)} at the present rate" if rate else ""
+            wait = f", which is {duration(more / rate)} at the present rate" if rate else ""
             text = f"About {more:,} more patterns should {goal}{wait}."
         else:
             text = "There are patterns enough for a particle of this size and brightness, so more may not help."

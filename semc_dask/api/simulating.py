@@ -13,15 +13,18 @@ from semc_dask.api.pacing import Pace, deliver
 from semc_dask.api.pattern_stream import PatternStream
 from semc_dask.checks import check_whole
 from semc_dask.cluster.local import local_client
+from semc_dask.constants.verdict import SUPPORTED_SYMMETRY
 from semc_dask.data.detector import IGNORED
 from semc_dask.data.geometry_form import DETECTOR_FILE
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.source import Source
+from semc_dask.emc.symmetry import find_axes
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly import project
 from semc_dask.formats.volumes.result_file import inverted
 from semc_dask.formats.volumes.truth_file import is_truth, write_truth
+from semc_dask.preprocess.binning import voxel_factor
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import check_free, replacing
 from semc_dask.runtime.progress import log, step
@@ -29,26 +32,59 @@ from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.simulate import beamline
 from semc_dask.simulate.beamline import Beamline
 from semc_dask.simulate.molecule import Molecule
-from semc_dask.simulate.patterns import Experiment
+from semc_dask.simulate.patterns import Experiment, on_spheres
 from semc_dask.simulate.setup import Setup
 from semc_dask.simulate.shots import DOUBLE, DROPLET_SIZES, SINGLE, Shots
+from semc_dask.sphere import groups, harmonics
 
 _MOST_COUNT = 1e9
 _SHANNON_PIXELS = 2
+_SYMMETRY_FRINGES = np.linspace(1, 4, 7)
+
+
+def inner_shells(particle: Molecule) -> np.ndarray:
+    """The intensity (shell, degree, order) in the first few fringes, which is enough to tell its symmetry."""
+    spheres = on_spheres(particle, _SYMMETRY_FRINGES)
+    return np.concatenate([harmonics.resized(sphere[None], spheres[-1].shape[-1]) for sphere in spheres])
+
+
+def _check_symmetry(particle: Molecule, setup: Setup) -> None:
+    """Refuse a group that a run would not find in the particle's inner speckles."""
+    if setup.symmetry is None or setup.symmetry == groups.NONE:
+        return
+    if (cc := find_axes(inner_shells(particle), setup.symmetry).self_rotation_cc) < SUPPORTED_SYMMETRY:
+        cause = f"lacks the symmetry {setup.symmetry}: its intensity correlates with a turned copy by only {cc:.2f}"
+        whole = "add --assembly for the whole particle, " * (setup.assembly is None)
+        raise InputError(setup.structure or "", cause, f"Give another group, {whole}or leave out --symmetry")
+
+
+def announce(particle: Molecule, setup: Setup, line: Beamline) -> None:
+    """Tell the user what was understood of a structure, and check it against the setup."""
+    log.info("%s atoms, %.0f Å across", f"{len(particle.atoms.elements):,}", particle.diameter_angstrom)
+    fringe_pixels = line.distance_pixels * line.wavelength_angstrom / particle.diameter_angstrom
+    if fringe_pixels < _SHANNON_PIXELS:
+        log.warning(
+            "A fringe spans only %.1f pixels, too few to phase: raise --distance-mm or --wavelength-angstrom",
+            fringe_pixels,
+        )
+    _check_symmetry(particle, setup)
 
 
 def announced(setup: Setup, line: Beamline) -> Experiment:
     """The experiment, of which the user hears what was understood."""
     experiment = beamline.experiment(setup, line)
-    if isinstance(particle := experiment.particle, Molecule):
-        log.info("%s atoms, %.0f Å across", f"{len(particle.atoms.elements):,}", particle.diameter_angstrom)
-        fringe_pixels = line.distance_pixels * setup.wavelength_angstrom / particle.diameter_angstrom
-        if fringe_pixels < _SHANNON_PIXELS:
-            log.warning(
-                "A fringe spans only %.1f pixels, too few to phase: raise --distance-mm or --wavelength-angstrom",
-                fringe_pixels,
-            )
+    if isinstance(experiment.particle, Molecule):
+        announce(experiment.particle, setup, line)
     return experiment
+
+
+def _simulated_line(setup: Setup) -> Beamline:
+    """A real detector is binned to the voxels that a run would give it, or its truth would fill the memory."""
+    line = beamline.beamline(setup)
+    if line.frame_shape and (factor := voxel_factor(line.detector)) > 1:
+        log.info("The pixels of %s are binned %d by %d", setup.detector, factor, factor)
+        return beamline.binned(line, factor)
+    return line
 
 
 def _check_counts(experiment: Experiment, truth: np.ndarray) -> None:
@@ -60,7 +96,7 @@ def _check_counts(experiment: Experiment, truth: np.ndarray) -> None:
         peak += experiment.background.max() * np.exp(5 * variation.background_spread)
     if not peak < _MOST_COUNT:
         cause = f"a pixel could get {peak:.0e} photons, more than a file can hold"
-        raise InputError("the beam", cause, "Lower --pulse-photons, --photons or --background")
+        raise InputError("the beam", cause, "Lower --fluence-per-um2, --pulse-photons, --photons or --background")
 
 
 def _identity(experiment: Experiment, truth: np.ndarray, *facts: object) -> str:
@@ -87,10 +123,10 @@ def _true_values(shots: Shots, line: Beamline) -> dict[str, np.ndarray]:
 
 def _parameters(setup: Setup, line: Beamline) -> dict[str, object]:
     """Enough for Dragonfly's viewers, which want a square detector's sizes."""
-    parameters: dict[str, object] = {"lambda": setup.wavelength_angstrom}
+    parameters: dict[str, object] = {"lambda": line.wavelength_angstrom}
     if setup.detector == "square":
         edge = round(len(line.detector) ** 0.5)
-        parameters |= {"detd": setup.distance_mm, "pixsize": setup.pixel_size_mm, "detsize": edge}
+        parameters |= {"detd": line.distance_mm, "pixsize": setup.pixel_size_mm, "detsize": edge}
         parameters |= {
             "stoprad": f"{line.off_axis_pixels[line.detector.mask < IGNORED].min():.4g}",
             "polarization": "x",
@@ -143,7 +179,7 @@ def simulate(
     check_whole("--seed", seed, 0)
     check_whole("--workers", 1 if workers is None else workers, 1)
     pace = Pace.checked(output, n_patterns, n_files, hits_per_second)
-    line, as_store = beamline.beamline(setup), output.suffix == ".zarr"
+    line, as_store = _simulated_line(setup), output.suffix == ".zarr"
     experiment = announced(setup, line)
     stated_background = None if setup.unstated_background else experiment.background
     targets = _targets(output, as_store, stated_background is not None, pace, overwrite)
@@ -154,7 +190,7 @@ def simulate(
         stream = PatternStream(stack.enter_context(local_client(workers)), experiment, n_patterns, seed)
         truth = stream.truth()
         _check_counts(experiment, truth)
-        facts = n_patterns, seed, setup.fluence_spread, setup.wavelength_angstrom, setup.unstated_background
+        facts = n_patterns, seed, setup.fluence_spread, line.wavelength_angstrom, setup.unstated_background
         source = Source(
             path=output,
             identity=_identity(experiment, truth, *facts),
@@ -164,7 +200,7 @@ def simulate(
             table=PatternTable(n_patterns),
             # Dragonfly heeds a background only when it fits the fluence.
             fit_fluence=experiment.varies_in_brightness or experiment.background is not None,
-            wavelength_angstrom=setup.wavelength_angstrom,
+            wavelength_angstrom=line.wavelength_angstrom,
             background=stated_background,
             geometry_form=DETECTOR_FILE,
         )

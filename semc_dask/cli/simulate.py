@@ -6,15 +6,8 @@ from pathlib import Path
 from semc_dask.cli import setup
 from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
-from semc_dask.runtime.paths import expand_home, parse_path
+from semc_dask.runtime.paths import expand_home
 from semc_dask.simulate.setup import Setup
-
-
-def _number_or_file(text: str) -> float | Path:
-    try:
-        return float(text)
-    except ValueError:
-        return parse_path(text)
 
 
 def _add_variation(parser: ArgumentParser) -> None:
@@ -49,8 +42,6 @@ def add_commands(command: AddCommand) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, metavar="OUTPUT", help="a folder, or a store if it ends in .zarr")
     add("--patterns", type=int, default=1000, metavar="N", help="how many (default: 1000)")
-    add("--fluence-spread", type=number, metavar="SIGMA", help="standard deviation of log fluence (default: 0)")
-    add("--background", type=_number_or_file, metavar="N|FILE", help="photons in a pattern, or in each pixel")
     add("--seed", type=int, default=0, metavar="N", help="seed of orientations, fluences and noise (default: 0)")
     add("--workers", type=int, metavar="N", help="cores to use (default: all that are allowed)")
     add("--overwrite", action="store_true", help="replace an earlier simulation")
@@ -62,11 +53,12 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _simulate(options: Namespace) -> str:
+    from semc_dask.analysis.outlook import duration
     from semc_dask.api.simulating import simulate
 
     options.mix = tuple((expand_home(name), _share(share)) for name, share in options.mix or ())
     data, truth = simulate(
-        setup.setup(options),
+        given := setup.setup(options),
         options.output,
         options.patterns,
         options.seed,
@@ -75,4 +67,9 @@ def _simulate(options: Namespace) -> str:
         options.files,
         options.pace,
     )
-    return f"Patterns: {data}\nTruth:    {truth}"
+    lines = [f"Patterns: {data}", f"Truth:    {truth}"]
+    if rate := given.hits_per_second:
+        lines.append(f"Beamtime: {duration(options.patterns / rate)} at a hit rate of {rate:g} a second")
+    if given.symmetry:
+        lines.append(f"Give 'semc run' --symmetry {given.symmetry} too, since the patterns do not state it.")
+    return "\n".join(lines)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from semc_dask.sphere import groups
+
 
 @dataclass(frozen=True, eq=False)
 class Particle:
@@ -63,8 +65,12 @@ SHAPES: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
 }
 
 
-def built_in(shape: str = "lump") -> Particle:
-    """An asymmetric lump, a long helix, a flat seven-fold wheel or a cube."""
+def built_in(shape: str = "lump", symmetry: str = groups.NONE) -> Particle:
+    """An asymmetric lump, a long helix, a flat seven-fold wheel or a cube; or copies of it that have a symmetry."""
     positions = SHAPES[shape](np.random.default_rng(0))
+    if (n_copies := len(turns := groups.elements(symmetry))) > 1:
+        # Each copy has fewer beads, and stands off the axes so far that the copies hardly overlap.
+        unit = positions[: 2 * len(positions) // n_copies] + np.sqrt(n_copies) * np.array([0.8, 0.3, 0.5])
+        positions = (unit @ turns).reshape(-1, 3)
     positions = positions - positions.mean(0)
     return Particle(positions / np.linalg.norm(positions[:, None] - positions, axis=2).max())

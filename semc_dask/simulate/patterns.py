@@ -64,15 +64,36 @@ def _trilinear(cube: Any, points: Any, step: float) -> Any:
     return values
 
 
-class _Tabulated:
+class Tabulated:
     """A particle's intensity at any point up to a radius, read from a fine cube."""
 
-    def __init__(self, particle: Particle | Molecule, fringe_voxels: float, reach_voxels: float) -> None:
-        self._step_voxels = max(fringe_voxels / _STEPS_PER_FRINGE, reach_voxels / _MOST_STEPS)
+    def __init__(
+        self,
+        particle: Particle | Molecule,
+        fringe_voxels: float,
+        reach_voxels: float,
+        steps_per_fringe: int = _STEPS_PER_FRINGE,
+    ) -> None:
+        self._step_voxels = max(fringe_voxels / steps_per_fringe, reach_voxels / _MOST_STEPS)
         self._cube = particle.intensity(fringe_voxels, int(reach_voxels / self._step_voxels) + 2, self._step_voxels)
 
     def __call__(self, q_voxels: np.ndarray) -> np.ndarray:
         return _trilinear(self._cube, q_voxels, self._step_voxels)
+
+
+def on_spheres(particle: Particle | Molecule, radius_fringes: np.ndarray) -> list[np.ndarray]:
+    """An intensity on spheres, as coefficients (degree, order) up to a bandlimit that holds all of each."""
+    from scipy.ndimage import map_coordinates, spline_filter
+
+    step = 1 / _SPLINE_STEPS_PER_FRINGE
+    half_size = int(radius_fringes.max() / step) + _SPLINE_MARGIN
+    spline = spline_filter(particle.intensity(1.0, half_size, step), 5, np.float32)
+    spheres = []
+    for radius in radius_fringes:
+        bandlimit = odd_above(2 * np.pi * radius + _SPARE_DEGREES)
+        points = half_size + radius / step * maps.nodes(bandlimit // 2 + 1)
+        spheres.append(maps.from_map(map_coordinates(spline, points, float, 5, prefilter=False), bandlimit))
+    return spheres
 
 
 class Admixture(NamedTuple):
@@ -133,7 +154,7 @@ class Experiment:
     @cached_property
     def _intensities(self) -> list[forward.IntensityAt]:
         """Of each class, and then of a droplet if there are any."""
-        tables = [_Tabulated(each.particle, each.fringe_voxels, self.reach_voxels) for each in self.classes]
+        tables = [Tabulated(each.particle, each.fringe_voxels, self.reach_voxels) for each in self.classes]
         return [*tables, *[partial(ball, self.fringe_voxels)] * (self.variation.droplet_share > 0)]
 
     def _slabs(self, shots: Shots) -> list[Shots]:
@@ -168,19 +189,8 @@ class Experiment:
         return self._scales[number] * particle.intensity(fringe_voxels, self.detector.cube_size // 2)
 
     def on_spheres(self, radius_voxels: np.ndarray) -> list[np.ndarray]:
-        """The same on spheres, as coefficients (degree, order) up to a bandlimit that holds all of each."""
-        from scipy.ndimage import map_coordinates, spline_filter
-
-        step = self.fringe_voxels / _SPLINE_STEPS_PER_FRINGE
-        half_size = int(radius_voxels.max() / step) + _SPLINE_MARGIN
-        spline = spline_filter(self.particle.intensity(self.fringe_voxels, half_size, step), 5, np.float32)
-        spheres = []
-        for radius in radius_voxels:
-            bandlimit = odd_above(2 * np.pi * radius / self.fringe_voxels + _SPARE_DEGREES)
-            points = half_size + radius / step * maps.nodes(bandlimit // 2 + 1)
-            values = map_coordinates(spline, points, float, 5, prefilter=False)
-            spheres.append(maps.from_map(self._scales[0] * values, bandlimit))
-        return spheres
+        """The same on spheres, as coefficients (degree, order)."""
+        return [self._scales[0] * each for each in on_spheres(self.particle, radius_voxels / self.fringe_voxels)]
 
     def _scattered(self, source: int, shots: Shots) -> np.ndarray:
         shots = replace(shots, fluence=shots.fluence * self._scales[source])

@@ -10,6 +10,7 @@ SIZES = {"square": (9, 81, 560), "rings": (3, 40, 400)}
 """The least, usual and greatest size of each made-up detector."""
 BUILT_IN_PHOTONS = 1000.0
 SQUARE_BEAMSTOP_PIXELS = 3.0
+DISTANCE_MM, WAVELENGTH_ANGSTROM = 100.0, 2.0
 _MOST_CLASSES = 16
 
 
@@ -21,19 +22,24 @@ class Setup:
     """None for the built-in particle."""
     assembly: str | None = None
     detector: str = "square"
-    """A key of `SIZES`, or a detector file."""
+    """A key of `SIZES`, a Dragonfly detector file or a CrystFEL geometry."""
     size: int | None = None
-    distance_mm: float = 100.0
+    distance_mm: float | None = None
+    """None leaves this, and the wavelength, to a CrystFEL geometry or else to the constant of the same name."""
     pixel_size_mm: float = 0.338
     beamstop_pixels: float | None = None
     mask: Path | None = None
     mask_dataset: str | None = None
     mask_polarity: str | None = None
-    wavelength_angstrom: float = 2.0
+    wavelength_angstrom: float | None = None
     pulse_photons: float = 1e13
     focus_um2: float = 0.01
+    fluence_per_um2: float | None = None
     mean_photons: float | None = None
-    """Takes the place of the pulse and the focus."""
+    """Either takes the place of the pulse and the focus."""
+    symmetry: str | None = None
+    """A point group, which a structure must have and the built-in particle is given."""
+    hits_per_second: float | None = None
     fluence_spread: float = 0.0
     background: float | Path | None = None
     background_spread: float = 0.0
@@ -55,11 +61,15 @@ class Setup:
         if self.detector in SIZES:
             check_between("--size", self.size, *SIZES[self.detector][::2])
         check_between("--distance-mm", self.distance_mm, 1e-3, 1e5)
-        check_between("--pixel-size-mm", self.pixel_size_mm, self.distance_mm * 1e-6, self.distance_mm / 2)
+        if self.detector in SIZES:
+            distance_mm = self.distance_mm or DISTANCE_MM
+            check_between("--pixel-size-mm", self.pixel_size_mm, distance_mm * 1e-6, distance_mm / 2)
         check_between("--beamstop-pixels", self.beamstop_pixels, 0)
         check_between("--wavelength-angstrom", self.wavelength_angstrom, 0.01, 1000)
         check_between("--pulse-photons", self.pulse_photons, 1, 1e20)
         check_between("--focus-um2", self.focus_um2, 1e-6, 1e8)
+        check_between("--fluence-per-um2", self.fluence_per_um2, 1, 1e26)
+        check_between("--hits-per-second", self.hits_per_second, 1e-6, 1e7)
         check_between("--photons", self.mean_photons, 1e-3, 1e12)
         check_between("--fluence-spread", self.fluence_spread, 0, 2)
         check_between("--background", None if isinstance(self.background, Path) else self.background, 0)

@@ -1,4 +1,4 @@
-"""`semc plan`."""
+"""The paper's estimate in `semc plan`."""
 
 import json
 
