@@ -15,10 +15,23 @@ if TYPE_CHECKING:
     from semc_dask.api.following.entry import follow
     from semc_dask.api.importing import import_patterns
     from semc_dask.api.run import run
+    from semc_dask.api.triaging.entry import Triage, triage
     from semc_dask.formats.volumes.result_file import Result, load_result
 
 __version__ = VERSION
-__all__ = ["Info", "InputError", "InputOptions", "Result", "follow", "import_patterns", "info", "load_result", "run"]
+__all__ = [
+    "Info",
+    "InputError",
+    "InputOptions",
+    "Result",
+    "Triage",
+    "follow",
+    "import_patterns",
+    "info",
+    "load_result",
+    "run",
+    "triage",
+]
 
 # These load on first use, so that `semc --help` need not wait for Dask and numba.
 _HOMES = {
@@ -29,6 +42,8 @@ _HOMES = {
     "Result": "formats.volumes.result_file",
     "load_result": "formats.volumes.result_file",
     "run": "api.run",
+    "Triage": "api.triaging.entry",
+    "triage": "api.triaging.entry",
 }
 
 

@@ -1,7 +1,7 @@
 """Refusals that are worded the same wherever they are made. The command line reads this, so it imports no NumPy."""
 
 import math
-from numbers import Integral
+from numbers import Integral, Real
 from os import PathLike
 
 from semc_dask.errors import InputError
@@ -30,3 +30,12 @@ def check_version(source: str | PathLike[str], version: int, latest: int) -> Non
     """Refuse a file of ours whose format is later than the `latest` that this code knows."""
     if version > latest:
         raise InputError(source, f"has format version {version}, from a later semc", "Upgrade semc-dask")
+
+
+def check_mass(mass_kda: object) -> float | None:
+    """The value of --mass-kda, if it is given and possible."""
+    if mass_kda is None:
+        return None
+    if not (isinstance(mass_kda, Real) and 0.01 <= float(mass_kda) <= 1e9):
+        raise InputError("--mass-kda", f"cannot be {mass_kda!r}", "Give the particle's mass in kilodaltons")
+    return float(mass_kda)

@@ -28,9 +28,11 @@ from semc_dask.report import averages_page
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.file_sets import replacing_together
 from semc_dask.runtime.files import check_free
+from semc_dask.runtime.paths import Input
 from semc_dask.runtime.progress import step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import layout, reading
+from semc_dask.store.ledger import identify_patterns
 from semc_dask.store.reading import Store
 
 
@@ -64,11 +66,12 @@ def _averaged(store: Store, n_classes: int, seed: int, stored_as: str) -> Averag
         stored_as,
         store.header.identity,
         geometry.detector.voxel_per_angstrom(store.header.wavelength_angstrom),
+        identify_patterns(store),
     )
 
 
 def classify(
-    source: Path, options: InputOptions | None, output: Path, n_classes: int | None, seed: int, overwrite: bool
+    source: Input, options: InputOptions | None, output: Path, n_classes: int | None, seed: int, overwrite: bool
 ) -> Path:
     """Write the averages and their page into the folder `output`, and return the path of the page."""
     if n_classes is not None:

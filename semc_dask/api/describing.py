@@ -1,5 +1,6 @@
 """Reading a data set from end to end, to say what was understood of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -9,15 +10,16 @@ import numpy as np
 from semc_dask.api.geometry_checks import GeometryChecks
 from semc_dask.api.inputs import open_unchecked
 from semc_dask.api.numerical_guard import numerical_guard
+from semc_dask.api.triaging.raw_runs import is_mostly_empty
 from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
-from semc_dask.formats.options import InputOptions
+from semc_dask.formats.options import EV_ANGSTROM, InputOptions
 from semc_dask.preprocess import copies, too_bright
 from semc_dask.preprocess.binning import cube_size
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import check_name, replacing
-from semc_dask.runtime.paths import parse_path
+from semc_dask.runtime.paths import parse_input, parse_path
 from semc_dask.runtime.progress import log
 from semc_dask.store.reading import Store
 
@@ -58,6 +60,10 @@ class Info:
     pedestal_adu: float | None = field(default=None, compare=False)
     center_pixels: tuple[float, float] | None = field(default=None, compare=False)
     """On a rectangular detector, the pixel (slow, fast) about which the sum of the patterns is roundest."""
+    photon_energy_ev: float | None = None
+    distance_mm: float | None = field(default=None, compare=False)
+    """Of the first detector, as is the next. A Dragonfly detector file gives neither."""
+    pixel_size_mm: float | None = field(default=None, compare=False)
 
 
 def _read_through(checks: GeometryChecks, source: Source) -> tuple[np.ndarray, int, list[str]]:
@@ -88,14 +94,17 @@ def _check_picture(path: Path) -> None:
 
 
 def info(
-    source: str | PathLike[str], *, options: InputOptions | None = None, plot: str | PathLike[str] | None = None
+    source: str | PathLike[str] | Sequence[str | PathLike[str]],
+    *,
+    options: InputOptions | None = None,
+    plot: str | PathLike[str] | None = None,
 ) -> Info:
     """Read a data set from end to end, and describe it. `plot` is a PNG to draw its summed pattern in."""
-    source, picture = parse_path(source, "source"), None if plot is None else parse_path(plot, "plot")
+    named, picture = parse_input(source), None if plot is None else parse_path(plot, "plot")
     if picture:
         _check_picture(picture)
     readout, center, missing = None, None, None
-    with numerical_guard(source), compile_notice(), open_unchecked(source, options) as data:
+    with numerical_guard(named), compile_notice(), open_unchecked(named, options) as data:
         if isinstance(data, Store):
             detector, powder, totals = data.as_given()
             warnings, background = [*data.header.warnings, *data.header.input_doubts], data.pixels.background
@@ -105,19 +114,24 @@ def info(
             totals, left_out, warnings = _read_through(checks := GeometryChecks(data), data)
             powder, center, readout = checks.powder, checks.center_pixels, data.readout
             missing = checks.missing
+            if is_mostly_empty(data):
+                warnings.append(
+                    "Most frames are empty, with nothing in them but the background. 'semc triage' finds and sorts "
+                    "the hits, and 'semc run' finds them for itself"
+                )
             if missing is not None and detector.setup_of is not None:
                 # As if each setup had all of the patterns.
                 missing = missing * len(totals) / np.bincount(data.table.setup)[detector.setup_of]
-        photons = int(totals.sum())
+        photons, recording = int(totals.sum()), data.recording
+    facts = data.header if isinstance(data, Store) else data
+    voxel = detector.voxel_per_angstrom(facts.wavelength_angstrom)
     for warning in warnings:
         log.warning("Warning: %s", warning)
     if picture:
         from semc_dask.report.overview import draw_overview
 
         with replacing(picture) as path:
-            draw_overview(path, detector, powder, totals, warnings, missing, readout)
-    facts = data.header if isinstance(data, Store) else data
-    voxel = detector.voxel_per_angstrom(facts.wavelength_angstrom)
+            draw_overview(path, detector, powder, totals, warnings, missing, readout, voxel)
     (inner, outer), edge = detector.range_voxels(MERGE_ONLY), detector.range_voxels()[1]
     levels = [int(np.count_nonzero(detector.mask == level)) for level in range(3)]
     return Info(
@@ -144,4 +158,7 @@ def info(
         adu_per_photon=readout.adu_per_photon if readout else None,
         pedestal_adu=readout.pedestal_adu if readout and readout.adu_per_photon else None,
         center_pixels=center,
+        photon_energy_ev=facts.wavelength_angstrom and EV_ANGSTROM / facts.wavelength_angstrom,
+        distance_mm=recording.distance_mm,
+        pixel_size_mm=recording.pixel_size_mm,
     )

@@ -10,6 +10,7 @@ from semc_dask.cluster.batch.submitting import environment_notes, example_job
 from semc_dask.cluster.memory import GIB, driver_bytes, local_bytes, local_worker_bytes, worker_bytes
 from semc_dask.formats.options import InputOptions
 from semc_dask.preprocess.binning import coarsened
+from semc_dask.runtime.paths import Input
 from semc_dask.runtime.progress import counted
 from semc_dask.store.reading import Store
 
@@ -35,7 +36,7 @@ def _local_lines(cube_size: int, n_patterns: int, n_cores: int | None) -> list[s
 
 
 def describe(
-    source: Path, options: InputOptions | None, output: Path, recipe: Recipe | None, n_jobs: int, n_cores: int | None
+    source: Input, options: InputOptions | None, output: Path, recipe: Recipe | None, n_jobs: int, n_cores: int | None
 ) -> str:
     """A job's script, if there is a `recipe`, and then the estimates as comments. Nothing is written."""
     with open_input(source, options) as data:

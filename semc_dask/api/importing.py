@@ -1,7 +1,7 @@
 """Copying a data set into a store."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
@@ -15,7 +15,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import replacing
-from semc_dask.runtime.paths import parse_path
+from semc_dask.runtime.paths import name_input, parse_input, parse_path
 from semc_dask.runtime.progress import counted, log, step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import import_plan, layout, writing
@@ -69,17 +69,17 @@ def import_source(
 
 
 def import_patterns(
-    source: str | PathLike[str],
+    source: str | PathLike[str] | Sequence[str | PathLike[str]],
     store: str | PathLike[str],
     *,
     options: InputOptions | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Stream the patterns of a config, a file or a list of files into a Zarr store, and return its path."""
-    source, store = parse_path(source, "source"), parse_path(store, "store")
-    with numerical_guard(source), one_blas_thread, compile_notice(), open_linked_input(source, options) as data:
+    given, store = parse_input(source), parse_path(store, "store")
+    with numerical_guard(given), one_blas_thread, compile_notice(), open_linked_input(given, options) as data:
         if isinstance(data, Store):
-            raise InputError(source, "is a store already", "Give it to 'semc run' as it is")
+            raise InputError(name_input(given), "is a store already", "Give it to 'semc run' as it is")
         # A link is how a large store is kept on another disk.
         import_source(data, Path(os.path.realpath(store)) if store.is_symlink() else store, overwrite)
     return store

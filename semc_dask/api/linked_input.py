@@ -11,6 +11,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.files import dependencies
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.volumes.result_file import read_result
+from semc_dask.runtime.paths import Input
 from semc_dask.store import layout
 from semc_dask.store.reading import Store
 
@@ -26,7 +27,9 @@ def _stored_at_ns(output: Path, identity: str) -> int | None:
 
 
 @contextmanager
-def open_linked_input(path: Path, options: InputOptions | None, output: Path | None = None) -> Iterator[Store | Source]:
+def open_linked_input(
+    path: Input, options: InputOptions | None, output: Path | None = None
+) -> Iterator[Store | Source]:
     """As `open_input`. `output` is the folder of a run.
 
     Earlier releases left some of those files out of the identity. What they stored in `output` is still recognised, if

@@ -4,12 +4,12 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from semc_dask.errors import InputError
+from semc_dask.runtime.paths import Input, name_input
 
 _NOT_FINITE = re.compile(r"(?i)\b(?:nans?|infs?|infinity|(?:non-|not )finite)\b|lam value too large")
 """NumPy and SciPy refuse such values with a plain ValueError."""
@@ -25,7 +25,7 @@ def _is_numerical(error: Exception, has_overflowed: bool) -> bool:
 
 
 @contextmanager
-def numerical_guard(source: str | PathLike[str], remedy: str = _FIND_THE_FAULT) -> Iterator[None]:
+def numerical_guard(source: Input, remedy: str = _FIND_THE_FAULT) -> Iterator[None]:
     """Turn a failure of linear algebra, or of anything after an overflow, into an InputError about `source`.
 
     Dask raises a worker's error again in the driver, so those are covered too. NumPy's warnings of overflow are held
@@ -53,7 +53,7 @@ def numerical_guard(source: str | PathLike[str], remedy: str = _FIND_THE_FAULT) 
             f"has values on which the arithmetic breaks down ({type(error).__name__}: {str(error)[:200]}), as when a "
             "few of them outweigh all the rest"
         )
-        raise InputError(source, cause, remedy) from error
+        raise InputError(name_input(source), cause, remedy) from error
     finally:
         warnings.showwarning = show
         for arguments in held:

@@ -9,11 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from semc_dask.analysis.effects import pixel_voxels
 from semc_dask.constants.classes import MOST_CLASSES
+from semc_dask.data.detector import shift_pixels
 from semc_dask.data.pattern_table import USED
+from semc_dask.formats.crystfel.quadrants import move_panels
 from semc_dask.formats.dragonfly.blacklist import write_blacklist
+from semc_dask.formats.dragonfly.detector_file import write_detector
 from semc_dask.formats.volumes import result_file
-from semc_dask.formats.volumes.density_files import SUMMARY, map_names, map_paths
+from semc_dask.formats.volumes.density_files import SUMMARY, absolute_name, map_names, map_paths
 from semc_dask.formats.volumes.mrc_file import read_density, write_density, write_mrc
 from semc_dask.formats.volumes.result_file import Datasets, Outcome, Result, suffix_of
 from semc_dask.report.page import NAME as REPORT
@@ -22,6 +26,7 @@ from semc_dask.report.slices import draw_slices
 from semc_dask.runtime.file_sets import replacing_together
 from semc_dask.runtime.files import unwritable
 from semc_dask.runtime.progress import log
+from semc_dask.store.reading import Store
 
 PICTURE, BLACKLIST = "slices.png", "outliers_blacklist.txt"
 
@@ -33,9 +38,10 @@ def _intensity_names(class_number: int) -> tuple[str, ...]:
 
 MAP, MASK, *HALF_MAPS = _intensity_names(0)
 _OF_OTHERS = [name for k in range(1, MOST_CLASSES) for name in (*_intensity_names(k), *map_names(suffix_of(k)))]
+_ABSOLUTE = [absolute_name(suffix_of(k)) for k in range(MOST_CLASSES)]
 NAMES = (result_file.NAME, SUMMARY, BLACKLIST, MAP, MASK, *HALF_MAPS, REPORT, PICTURE, *map_names())
 """Every file that a run with one class may write as its result."""
-ALL_NAMES = (*NAMES, *_OF_OTHERS)
+ALL_NAMES = (*NAMES, *_OF_OTHERS, *_ABSOLUTE)
 
 _Writer = Callable[[Path], object]
 
@@ -70,10 +76,27 @@ def _draw(name: str, draw: _Writer, staging: Path, output: Path) -> None:
         log.warning("%s could not be drawn (%s). The volume is not affected.", output / name, cause)
 
 
-def write_outputs(output: Path, outcome: Outcome, description: dict[str, Any]) -> None:
-    """Write them all, and remove an earlier run's that this one lacks. They all change at one moment."""
+def _write_geometry(path: Path, store: Store, shifts_pixels: np.ndarray) -> None:
+    """The geometry of the store's files, with the quadrants moved (quadrant, 2)."""
+    recording, given = store.recording, store.given_detector
+    if recording.geom:
+        path.write_text(move_panels(recording, shifts_pixels), encoding="utf-8")
+        return
+    pixel = pixel_voxels(given)
+    moved = shift_pixels(given, pixel * shifts_pixels[recording.quadrant_of])
+    write_detector(path, moved, (given.ewald_radius_voxels or 0) / pixel)
+
+
+def write_outputs(output: Path, outcome: Outcome, description: dict[str, Any], store: Store | None = None) -> None:
+    """Write them all, and remove an earlier run's that this one lacks. They all change at one moment.
+
+    The `store` is needed if the detector's quadrants have moved.
+    """
     datasets, voxel = result_file.datasets_of(outcome), outcome.summary["voxel_per_angstrom"]
     writers = _data_writers(outcome, datasets, description)
+    if store and (moved := outcome.summary["quadrants"]):
+        writers[moved["file"]] = partial(_write_geometry, store=store, shifts_pixels=np.array(moved["shifts_pixels"]))
+    # A corrected geometry stays even if the next run has none, since that run may have been given it.
     drawers: dict[str, _Writer] = {
         REPORT: lambda path: write_report(path, datasets),
         PICTURE: lambda path: draw_slices(path, outcome.volume, outcome.weights, voxel),
@@ -96,6 +119,9 @@ def write_maps(staging: Path, maps: tuple[np.ndarray, ...], entry: dict[str, Any
     for name, cube, content in zip(names, maps, contents, strict=False):
         voxel, limit = entry["voxel_angstrom"], entry["band_limit_angstrom"]
         write_density(staging / name, cube, voxel, limit, f"electron density{content}")
+    if maps and (peak := entry.get("peak_electrons_per_angstrom3")):
+        entry = entry | {"absolute_file": (name := absolute_name(suffix))}
+        write_density(staging / name, peak * maps[0], voxel, limit, "electron density in e/A^3")
     return entry | {"files": list(names[: len(maps)])}
 
 

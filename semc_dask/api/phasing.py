@@ -19,7 +19,7 @@ from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import ClusterOptions, Landmark
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes import density_files, result_file
-from semc_dask.formats.volumes.density_files import SUMMARY, is_our_map, map_names, map_paths
+from semc_dask.formats.volumes.density_files import SUMMARY, absolute_name, is_our_map, map_names, map_paths
 from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.formats.volumes.result_file import Result, suffix_of
 from semc_dask.monitor.board import FILES, watching
@@ -40,14 +40,25 @@ CHECKPOINTS = "checkpoints-phasing"
 
 
 def _phase_class(
-    executor: Executor, checkpoints: Checkpoints, problem: Problem, options: Options, staging: Path, suffix: str
+    executor: Executor,
+    checkpoints: Checkpoints,
+    problem: Problem,
+    options: Options,
+    staging: Path,
+    suffix: str,
+    electrons: float | None,
 ) -> dict[str, Any]:
-    """Phase one intensity and its halves into density{suffix}.mrc and its like. Return its entry for the summary."""
+    """Phase one intensity and its halves into density{suffix}.mrc and its like. Return its entry for the summary.
+
+    If the particle's `electrons` are known, the map is also written in absolute units.
+    """
     started = time.perf_counter()
     found = retrieve(executor, checkpoints, problem, options, suffix)
     for warning in found.summary["warnings"]:
         log.warning("Warning: %s", warning)
     about = {"settings": options.stored(), "seconds": round(time.perf_counter() - started, 3)}
+    if electrons and found.maps and (voxel := found.summary["voxel_angstrom"]):
+        about["peak_electrons_per_angstrom3"] = electrons / (float(found.maps[0].sum(dtype=float)) * voxel**3)
     return write_maps(staging, found.maps, found.summary | about, suffix)
 
 
@@ -81,7 +92,8 @@ class _Job:
 
     @property
     def _map_names(self) -> list[str]:
-        return [name for number in range(1 + len(self.subject.others)) for name in map_names(suffix_of(number))]
+        suffixes = map(suffix_of, range(1 + len(self.subject.others)))
+        return [name for suffix in suffixes for name in (*map_names(suffix), absolute_name(suffix))]
 
     def entries(self) -> list[dict[str, Any]]:
         """What the folder says of this intensity's density, for each class; nothing if it was never phased."""
@@ -105,7 +117,9 @@ class _Job:
         if unfinished_run(output) or (not self._run and os.path.lexists(output / result_file.NAME)):
             raise InputError(output, "belongs to a run that is unfinished or is another", "Choose a new folder with -o")
         folder.check_inputs(output, () if self._run else self.subject.files)
-        names = set(self._map_names) - {name for entry in entries for name in entry["files"]}
+        names = set(self._map_names) - {
+            name for entry in entries for name in (*entry["files"], entry.get("absolute_file"))
+        }
         if (described_run(output / CHECKPOINTS) or {}).get("data") == self.subject.digest:
             # Earlier releases put the maps in place before their summary, and may have been stopped in between.
             names = {name for name in names if not is_our_map(output / name)}
@@ -137,8 +151,10 @@ class _Job:
             executor = InlineExecutor() if all(map(verdict.why_not, problems)) else connect(landmark)
             for number, problem in enumerate(problems):
                 own, suffix = plain if number else options, suffix_of(number)
+                scale = self.subject.result.summary(number).get("absolute") if self.subject.result else None
                 try:
-                    entries.append(_phase_class(executor, checkpoints, problem, own, staging, suffix))
+                    work = problem, own, staging, suffix, scale and scale["electrons"]
+                    entries.append(_phase_class(executor, checkpoints, *work))
                 except Exception as error:
                     if not is_first:
                         raise

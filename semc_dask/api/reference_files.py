@@ -1,13 +1,15 @@
 """Which known particles a run is to look for. Their readers are loaded only if there are any."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from semc_dask.api import folder
+from semc_dask.data.recording import Scatterer
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import NAME as RESULT
+from semc_dask.model.absolute import ELECTRONS_PER_KDA
 from semc_dask.runtime.paths import parse_path
 
 if TYPE_CHECKING:
@@ -41,3 +43,14 @@ class ReferenceFiles:
         files = (Request.parse(path).path for path in self.paths)
         folder.check_inputs(output, tuple(path / RESULT if path.is_dir() else path for path in files))
         return read_references(self.paths, self.assembly)
+
+
+def find_scatterers(known: Sequence["Reference"], mass_kda: float | None) -> dict[str | None, Scatterer]:
+    """What puts each reference's class on an absolute scale. A mass that none takes is class 0's, under None."""
+    found: dict[str | None, Scatterer] = {}
+    for each in known:
+        # The mass is that of the first reference that has none of its own.
+        takes_mass = bool(mass_kda) and not each.count_electrons(None) and bool(each.count_electrons(mass_kda))
+        if scatterer := each.scatterer(mass_kda if takes_mass else None):
+            found[str(each.path)], mass_kda = scatterer, None if takes_mass else mass_kda
+    return found | ({None: Scatterer(mass_kda * ELECTRONS_PER_KDA)} if mass_kda else {})

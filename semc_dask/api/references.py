@@ -3,12 +3,14 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from semc_dask.api.comparing_densities import is_structure
 from semc_dask.constants.classes import REFERENCE_BANDLIMIT
+from semc_dask.data.recording import Scatterer
 from semc_dask.errors import InputError
 from semc_dask.formats.structures.structure_file import read_structure
 from semc_dask.formats.volumes.densities import as_density, voxel_of
@@ -17,6 +19,7 @@ from semc_dask.formats.volumes.opening import open_volume
 from semc_dask.formats.volumes.volume import DENSITY, INTENSITY, Request, within_memory
 from semc_dask.formats.volumes.volume_file import as_intensity
 from semc_dask.model import reference
+from semc_dask.model.absolute import ELECTRONS_PER_KDA, count_hydrogens
 from semc_dask.model.intensity import Intensity
 from semc_dask.phasing.compare import Map
 from semc_dask.phasing.sampling import radii
@@ -25,6 +28,8 @@ from semc_dask.simulate.molecule import Molecule
 from semc_dask.store.reading import Store
 
 _STEPS_PER_FRINGE, _MOST_STEPS = 8, 128
+_PROFILE_FRINGES = 6
+"""The radial profile that sets an absolute scale reaches so far, which holds nearly all photons."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +78,7 @@ class Reference:
         self, particle: Molecule | Map, voxel_per_angstrom: float, reach_voxels: float
     ) -> tuple[np.ndarray, float]:
         """The intensity (qx, qy, qz) of a particle in real space, and its step in the data's voxels."""
-        diameter_angstrom = particle.diameter_angstrom if isinstance(particle, Molecule) else particle.extent()[1]
-        fringe_voxels = 1 / (voxel_per_angstrom * diameter_angstrom)
+        fringe_voxels = 1 / (voxel_per_angstrom * self.diameter_angstrom)
         step_voxels = max(min(fringe_voxels / _STEPS_PER_FRINGE, 1), reach_voxels / _MOST_STEPS)
         half_size, step_per_angstrom = int(reach_voxels / step_voxels) + 2, step_voxels * voxel_per_angstrom
         if isinstance(particle, Molecule):
@@ -82,6 +86,36 @@ class Reference:
         with within_memory(self.path):
             cube = particle.intensity(step_per_angstrom, half_size)
         return np.where(radii(len(cube)) * step_per_angstrom * self.finest_angstrom <= 1, cube, 0), step_voxels
+
+    def count_electrons(self, mass_kda: float | None) -> float | None:
+        """A structure has its own. A map needs the mass, and an intensity cannot be put on an absolute scale."""
+        if mass_kda and not isinstance(self.particle, np.ndarray):
+            return mass_kda * ELECTRONS_PER_KDA
+        if not isinstance(self.particle, Molecule):
+            return None
+        atoms = self.particle.atoms
+        numbers = atoms.form_factors[:, 0].sum(1)[atoms.elements]
+        return float(atoms.occupancies @ numbers) + count_hydrogens(np.rint(numbers), atoms.occupancies)
+
+    @cached_property
+    def diameter_angstrom(self) -> float:
+        """The greatest width of a structure or a map."""
+        assert not isinstance(self.particle, np.ndarray)
+        return self.particle.diameter_angstrom if isinstance(self.particle, Molecule) else self.particle.extent()[1]
+
+    def transform(self, electrons: float, reach_per_angstrom: float) -> tuple[np.ndarray, float]:
+        """|F|² in electrons squared (qx, qy, qz) of a structure or a map, out to some |q|, and its step in 1/Å."""
+        assert not isinstance(self.particle, np.ndarray)
+        voxel = 1 / (_STEPS_PER_FRINGE * self.diameter_angstrom)
+        cube, step_voxels = self._transform(self.particle, voxel, reach_per_angstrom / voxel)
+        return cube * np.float32(electrons**2 / cube[(len(cube) // 2,) * 3]), step_voxels * voxel
+
+    def scatterer(self, mass_kda: float | None) -> Scatterer | None:
+        """How strongly it scatters, if that is known."""
+        if not (electrons := self.count_electrons(mass_kda)):
+            return None
+        reach = min(_PROFILE_FRINGES / self.diameter_angstrom, 1 / (self.finest_angstrom + 1e-9))
+        return reference.average_cube(*self.transform(electrons, reach), electrons)
 
     def intensity(self, store: Store) -> Intensity:
         """On the spheres of a store."""

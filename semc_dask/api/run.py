@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -18,11 +18,12 @@ from semc_dask.api.importing import import_source
 from semc_dask.api.linked_input import open_linked_input
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import write_outputs
-from semc_dask.api.reference_files import ReferenceFiles
+from semc_dask.api.reference_files import ReferenceFiles, find_scatterers
+from semc_dask.api.triaging.raw_runs import find_hits_if_raw
 from semc_dask.cluster.distributed_import import DistributedImport, Origin
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.limits import usable_cores
-from semc_dask.cluster.local import ClusterOptions, Connect, Landmark, locally
+from semc_dask.cluster.local import ClusterOptions, Landmark, cluster_options
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
@@ -41,7 +42,7 @@ from semc_dask.reconstruct.unrefined.paper import reconstruct_as_printed
 from semc_dask.reconstruct.unrefined.thick_shells import reconstruct_unrefined
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.compiling_ahead import compiling_ahead
-from semc_dask.runtime.paths import parse_path
+from semc_dask.runtime.paths import Input, name_input, parse_input, parse_path
 from semc_dask.runtime.progress import log, step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import layout, reading
@@ -116,16 +117,8 @@ def _timed(timings: dict[str, float], name: str) -> Iterator[None]:
     timings[name] = round(time.perf_counter() - started, 3)
 
 
-def cluster_options(workers: int | None, client: Client | None) -> ClusterOptions:
-    """From the arguments of these names that a program gives."""
-    if workers is not None and client is not None:
-        raise InputError("workers", "was given together with a client", "Give one or the other")
-    connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
-    return ClusterOptions(connect, workers, client is not None)
-
-
 def run(
-    source: str | PathLike[str],
+    source: str | PathLike[str] | Sequence[str | PathLike[str]],
     output: str | PathLike[str],
     *,
     options: InputOptions | None = None,
@@ -139,6 +132,7 @@ def run(
     classes: int | str = "auto",
     references: Iterable[str | PathLike[str]] = (),
     assembly: bool | str = False,
+    mass_kda: float | None = None,
     phase: bool = True,
     workers: int | None = None,
     client: Client | None = None,
@@ -153,6 +147,7 @@ def run(
     `classes` is how many kinds or states of particle there are, which is otherwise found from the data.
     Each of `references` is a volume, a run's folder or a structure file, whose patterns are to form a class.
     With `assembly`, a structure is built into its first biological assembly, or into the one of that name.
+    A structure among them, or the particle's `mass_kda`, puts the fluences and the density in absolute units.
     Without `phase` there is no density; a finished run gains one when it is repeated with it. Work runs
     on `workers` local cores, by default as many as the machine, its cgroups and the batch job allow in cores and
     memory. Or it runs on your own Dask `client`, which is left open and whose workers must see the store.
@@ -161,13 +156,13 @@ def run(
     """
     settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without, classes)
     where = cluster_options(workers, client)
-    source, output = parse_path(source, "source"), parse_path(output, "output")
+    named, output = parse_input(source), parse_path(output, "output")
     known = ReferenceFiles.from_arguments(references, assembly)
-    return carry_out(source, options, output, settings, where, overwrite, phase, known)
+    return carry_out(named, options, output, settings.with_mass(mass_kda), where, overwrite, phase, known)
 
 
 def carry_out(
-    source: Path,
+    source: Input,
     options: InputOptions | None,
     output: Path,
     settings: Settings,
@@ -187,11 +182,14 @@ def carry_out(
         if not where.remote:
             stack.enter_context(compiling_ahead(where.n_cores or usable_cores()))
         data = stack.enter_context(open_linked_input(source, options, output))
+        opened = source
+        if isinstance(data, Source) and (triaged := find_hits_if_raw(source, data, options, output, where, overwrite)):
+            data = stack.enter_context(open_linked_input(opened := triaged, options := None, output))
         if isinstance(data, Source):
             folder.check_inputs(output, data.files)
             if data.n_averages:
                 remedy = "Give it to 'semc classify', or comment that out for a 3D volume"
-                raise InputError(source, "sets recon_type = 2d, which asks for 2D classes", remedy)
+                raise InputError(name_input(source), "sets recon_type = 2d, which asks for 2D classes", remedy)
             settings = settings.with_classes_of_data(data.n_classes)
         facts = data.header if isinstance(data, Store) else data
         settings = settings.with_symmetry_of_data(facts.symmetry)
@@ -219,7 +217,7 @@ def carry_out(
             with _timed(timings, "import"):
                 store = _existing_store(data, output / folder.STORE, overwrite and not resuming)
                 if isinstance(store, Source):
-                    origin = Origin(source, options or InputOptions(), facts.identity)
+                    origin = Origin(opened, options or InputOptions(), facts.identity)
                     spread = partial(late.spread, origin) if where.remote else None
                     store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
             if kept is not None:
@@ -231,10 +229,10 @@ def carry_out(
             with _timed(timings, "reconstruct"):
                 found = _reconstruct(run, store, settings, where.n_cores != 1, volumes)
             with _timed(timings, "assemble"):
-                outcome = conclude(run.executor, store, settings, found)
-            about = {"input": str(source), "settings": settings.stored(), "timings_seconds": timings}
+                outcome = conclude(run.executor, store, settings, found, find_scatterers(known, settings.mass_kda))
+            about = {"input": name_input(source), "settings": settings.stored(), "timings_seconds": timings}
             with step("Write"):
-                write_outputs(output, replace(outcome, summary=outcome.summary | about), description)
+                write_outputs(output, replace(outcome, summary=outcome.summary | about), description, store)
                 run.checkpoints.clear()
             for warning in outcome.summary["warnings"]:
                 if warning not in (*store.header.warnings, *store.header.input_doubts):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from semc_dask.cli import inputs
 from semc_dask.cli.arguments import AddCommand
+from semc_dask.runtime.paths import parse_input
 
 
 def add_commands(command: AddCommand) -> None:
@@ -22,5 +23,5 @@ def _classify(options: Namespace) -> str:
     from semc_dask.api.classifying import classify
 
     how = options.classes, options.seed, options.overwrite
-    page = classify(options.input, inputs.input_options(options), options.output, *how)
+    page = classify(parse_input(options.input), inputs.input_options(options), options.output, *how)
     return f"Page: {page}\nTo reconstruct from some of the classes, give this folder to 'semc run' with --keep."

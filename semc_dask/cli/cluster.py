@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from semc_dask.checks import check_whole, flag
 from semc_dask.cli.inputs import input_options
 from semc_dask.errors import InputError
+from semc_dask.runtime.paths import parse_input
 
 if TYPE_CHECKING:
     from semc_dask.cluster.local import Connect
@@ -46,7 +47,7 @@ def dry_run(options: Namespace) -> str | None:
 
     n_jobs = _checked_jobs(options)
     recipe = None if options.cluster is None else read_recipe(options.cluster)
-    return describe(options.input, input_options(options), options.output, recipe, n_jobs, options.workers)
+    return describe(parse_input(options.input), input_options(options), options.output, recipe, n_jobs, options.workers)
 
 
 def connection(options: Namespace) -> "Connect":

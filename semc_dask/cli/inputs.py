@@ -9,7 +9,7 @@ from typing import Any
 from semc_dask.checks import flag
 from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
-from semc_dask.formats.options import AUTO, MASK_POLARITIES, POLARIZATIONS, InputOptions
+from semc_dask.formats.options import AUTO, MASK_POLARITIES, NONE, POLARIZATIONS, InputOptions
 
 _PICTURE = Path("info.png")
 
@@ -41,11 +41,13 @@ def add_flags(parser: ArgumentParser) -> Action:
     add("polarization", str.lower, None, "the axis of the beam's electric field", choices=POLARIZATIONS)
     add("background", Path, "FILE", "the photons expected in each pixel with no particle")
     add("blacklist", Path, "FILE", "a line for each pattern: 1 leaves it out, 0 keeps it")
+    add("hit_dataset", str, "PATH", f"use the frames for which this is true (default: is_hit); {NONE} uses all")
+    add("q_max_per_angstrom", number, "Q", "ignore pixels beyond this |q|, which is one over the resolution in Å")
     text = (
-        "a Dragonfly config.ini or its folder, a file of patterns (.emc, .cxi, .h5, .npy), "
-        "a list of files or of events, or a store"
+        "files of patterns (.emc, .cxi, .h5, .npy) or a glob, a list of files or of events, a Dragonfly config.ini or "
+        "its folder, the folder of a triage, or a store"
     )
-    return parser.add_argument("input", type=Path, metavar="INPUT", help=text)
+    return parser.add_argument("input", type=Path, nargs="+", metavar="INPUT", help=text)
 
 
 def input_options(options: Namespace) -> InputOptions:
@@ -62,7 +64,7 @@ def add_commands(command: AddCommand) -> None:
 
     info = command("info", _info, "check a data set and show what was understood")
     info.add_argument("--json", action="store_true", help="print one JSON object")
-    text = f"draw the summed pattern, the mask, the photons per pattern and the values' histogram (default: {_PICTURE})"
+    text = f"draw the summed pattern and its profile, the mask, the photons and the values (default: {_PICTURE})"
     info.add_argument("--plot", type=Path, nargs="?", const=_PICTURE, metavar="FILE.png", help=text)
     add_flags(info).required = False
 
@@ -103,6 +105,10 @@ def _info(options: Namespace) -> str:
         "Gain": found.adu_per_photon
         and f"{found.adu_per_photon:.4g} detector units to a photon, on a pedestal of {found.pedestal_adu:.4g}",
         "Centre": found.center_pixels and "the sum is roundest about pixel {:.1f} {:.1f}".format(*found.center_pixels),
+        "Energy": found.photon_energy_ev and f"{found.photon_energy_ev:,.0f} eV ({found.wavelength_angstrom:.4g} Å)",
+        "Distance": found.distance_mm
+        and f"{found.distance_mm:.4g} mm"
+        + (f", with pixels of {size:.4g} mm" if (size := found.pixel_size_mm) else ""),
         "q range": q_range,
         "Resolution": resolution,
         "Fluence": "fitted for each pattern" if found.fit_fluence else "fixed, as the config asks",

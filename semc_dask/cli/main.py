@@ -14,6 +14,7 @@ from semc_dask.runtime.paths import parse_path
 from semc_dask.version import VERSION
 
 _COMMANDS = (
+    "triage",
     "run",
     "classify",
     "phase",

@@ -6,6 +6,7 @@ from pathlib import Path
 from semc_dask.cli import cluster, inputs, paper, phase
 from semc_dask.cli.arguments import AddCommand, number
 from semc_dask.errors import InputError
+from semc_dask.runtime.paths import parse_input
 
 
 def add_commands(command: AddCommand) -> None:
@@ -45,6 +46,8 @@ def add_commands(command: AddCommand) -> None:
         metavar="NAME",
         help="of a reference that is a structure, use the first biological assembly, or this one",
     )
+    text = "the particle's mass, which gives fluences in photons/µm² and the density in electrons/Å³"
+    run.add_argument("--mass-kda", type=number, metavar="KDA", help=text)
     run.add_argument("--keep", metavar="LIST", help="if INPUT is a folder of 2D classes: those to use, as in 0,2,5-8")
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
     add = run.add_argument_group("while the patterns arrive").add_argument
@@ -72,17 +75,19 @@ def _run(options: Namespace) -> str:
         options.shells,
         options.without or (),
         options.classes,
-    )
+    ).with_mass(options.mass_kda)
     if options.idle is not None and not options.follow:
         raise InputError("--idle", "was given without --follow", "Add that, or leave this out")
     if options.follow and options.keep is not None:
         raise InputError("--keep", "chooses among patterns that are there already", "Leave out --keep or --follow")
     if text := cluster.dry_run(options):
         return text
-    source, kept = options.input, None
+    source, kept = parse_input(options.input), None
     if options.keep is not None:
         from semc_dask.api.classifying import chosen
 
+        if isinstance(source, tuple):
+            raise InputError("--keep", "was given with several inputs", "Give the one folder of 2D classes")
         source, kept = chosen(source, options.keep)
     flags, output, phased = inputs.input_options(options), options.output, not options.no_phase
     known = ReferenceFiles(tuple(options.reference or ()), options.assembly)
@@ -96,8 +101,9 @@ def _run(options: Namespace) -> str:
         result = carry_out(source, flags, output, settings, where, options.overwrite, phased, known, kept)
     summary = result.summary()
     lines = [summary["headline"], f"Volume: {result.path}", *phase.described(summary, result.path.parent)]
-    if correction := summary.get("beam_centre"):
-        lines.append(correction["advice"])
+    lines += [summary[key]["advice"] for key in ("quadrants", "beam_centre") if summary.get(key)]
+    if fluence := (summary.get("absolute") or {}).get("mean_fluence_per_um2"):
+        lines.append(f"The mean fluence is {fluence:.2g} photons/µm².")
     if len(classes := summary.get("classes", ())) > 1:
         lines[:1] = [
             f"Class {k}, {each['share']:.0%} of the patterns: {each['headline']}" for k, each in enumerate(classes)

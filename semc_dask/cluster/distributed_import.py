@@ -17,7 +17,8 @@ from semc_dask.errors import InputError
 from semc_dask.formats.files import dependencies
 from semc_dask.formats.files.provenance import Provenance
 from semc_dask.formats.options import InputOptions
-from semc_dask.formats.patterns.opening import open_source
+from semc_dask.formats.patterns.triaged import open_source
+from semc_dask.runtime.paths import Input, list_paths, name_input, parse_input
 from semc_dask.runtime.progress import log, logged_failure
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import writing
@@ -41,7 +42,7 @@ class _Unseen(Exception):
 class Origin:
     """How to open a source again."""
 
-    path: Path
+    path: Input
     options: InputOptions
     identity: str
     working_folder: Path = field(default_factory=Path.cwd)
@@ -62,9 +63,8 @@ def _opened(origin: Origin) -> Source:
     with _lock:
         if origin.identity not in _sources:
             try:
-                opening = open_source(
-                    origin.working_folder / origin.path, origin.options, Provenance(origin.working_folder)
-                )
+                paths = parse_input([origin.working_folder / path for path in list_paths(origin.path)])
+                opening = open_source(paths, origin.options, Provenance(origin.working_folder))
                 with dependencies.noting() as noted:
                     source = _files.enter_context(opening)
                 if source.identity != origin.identity:
@@ -72,7 +72,7 @@ def _opened(origin: Origin) -> Source:
             except (InputError, OSError) as error:
                 raise _Unseen(str(error)) from None
             if source.identity != origin.identity:
-                raise _Unseen(f"{origin.path} is another file there")
+                raise _Unseen(f"{name_input(origin.path)} is another file there")
             _sources[origin.identity] = writing.with_one_reader(source)
         return _sources[origin.identity]
 

@@ -13,6 +13,7 @@ from semc_dask.checks import check_whole
 from semc_dask.cluster import dashboard_server, limits
 from semc_dask.cluster.addresses import LOOPBACK, name_threads_by_loopback
 from semc_dask.cluster.memory import GIB, THREADS_PER_PROCESS, local_bytes
+from semc_dask.errors import InputError
 from semc_dask.runtime.progress import counted, log
 from semc_dask.store import layout
 from semc_dask.store.reading import Store
@@ -156,3 +157,11 @@ def locally(n_cores: int | None, processes: bool = False) -> Connect:
             yield client
 
     return connect
+
+
+def cluster_options(workers: int | None, client: Client | None) -> ClusterOptions:
+    """From the arguments of these names that a program gives."""
+    if workers is not None and client is not None:
+        raise InputError("workers", "was given together with a client", "Give one or the other")
+    connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
+    return ClusterOptions(connect, workers, client is not None)

@@ -89,10 +89,15 @@ class Detector:
         return 2 * int(np.ceil(self.range_voxels(MERGE_ONLY)[1])) + 3
 
 
-@lru_cache(maxsize=16)
-def about_centre(detector: Detector, centre_voxels: tuple[float, float]) -> Detector:
-    """The same pixels, for a beam with this offset."""
-    x, y = (detector.position_voxels - centre_voxels).T
+def shift_pixels(detector: Detector, shifts_voxels: np.ndarray) -> Detector:
+    """The same pixels, moved across the beam by one shift (2,) or each by its own (pixel, 2)."""
+    x, y = (detector.position_voxels + shifts_voxels).T
     bend = detector.curvature * (x * x + y * y)
     cosine = 1 / np.sqrt(1 + detector.curvature * bend)
     return replace(detector, q_voxels=np.stack([x * cosine, y * cosine, -bend * cosine**2 / (1 + cosine)], axis=1))
+
+
+@lru_cache(maxsize=16)
+def about_centre(detector: Detector, centre_voxels: tuple[float, float]) -> Detector:
+    """The same pixels, for a beam with this offset."""
+    return shift_pixels(detector, -np.array(centre_voxels))

@@ -10,6 +10,8 @@ from semc_dask.sphere import rotations
 
 USED, LEFT_OUT, BLANK, OUTLIER = 0, 1, 2, 3
 """A pattern's flag. LEFT_OUT is decided at the import, and OUTLIER by the fit to the model. The values are stored."""
+IDENTIFIERS = ("index", "train", "cell", "pulse_energy_j")
+"""The columns that, with its file, say which pulse a pattern is."""
 
 
 class Column:
@@ -34,6 +36,12 @@ class PatternTable:
     """Which of several detectors recorded the pattern."""
     file = Column(np.int32, 0)
     """The number of its file in the list of the input."""
+    index = Column(np.int32, -1)
+    """The number of its frame in that file. For this and the next two, -1 is not known."""
+    train = Column(np.int64, -1)
+    cell = Column(np.int32, -1)
+    """The facility's number of its train of pulses, and the memory cell of the detector that held it."""
+    pulse_energy_j = Column(np.float32, np.nan)
     background_scale = Column(np.float32, 1)
     """What multiplies the background."""
     given_fluence = Column(np.float64, 1)

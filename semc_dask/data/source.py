@@ -12,6 +12,7 @@ from semc_dask.data.losses import Losses
 from semc_dask.data.pattern_table import LEFT_OUT, PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.data.readout import Readout
+from semc_dask.data.recording import Recording
 
 _MOST_READ_VALUES = 1 << 24
 
@@ -53,6 +54,11 @@ class Source:
     readout: Readout | None = None
     geometry_form: str = OTHER
     """See geometry_form.py."""
+    recording: Recording = field(default_factory=Recording)
+    may_hold_misses: bool = False
+    """Whether the files came bare, with nothing to say that somebody has found the hits among their frames."""
+    name_events: Callable[[np.ndarray], list[str]] | None = None
+    """Takes the numbers of patterns to CrystFEL's names for their frames."""
 
     def in_use(self, span: slice = slice(None)) -> np.ndarray:
         """(pattern,), bool: neither left out, nor found to be empty when it was read."""

@@ -15,7 +15,7 @@ from semc_dask.runtime.paths import parse_path
 MASK_POLARITIES = ("1-good", "1-bad", "dragonfly", "cxi")
 POLARIZATIONS = ("x", "y", "none")
 FILE_FIELDS = ("detector", "mask", "background", "blacklist")
-AUTO = "auto"
+AUTO, NONE = "auto", "none"
 EV_ANGSTROM = 12398.419843
 """A photon's energy times its wavelength."""
 
@@ -54,6 +54,10 @@ class InputOptions:
     """A file of the photons expected in each pixel with no particle."""
     blacklist: str | PathLike[str] | None = None
     """A text file with 1 for each pattern to leave out, and 0 for the others."""
+    hit_dataset: str | None = None
+    """A dataset beside the frames that is true for those to use, in place of `is_hit`. "none" uses every frame."""
+    q_max_per_angstrom: float | None = None
+    """Pixels beyond this |q|, which is one over the resolution, are ignored."""
 
     def __post_init__(self) -> None:
         for name, value in given(self).items():

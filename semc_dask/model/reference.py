@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from semc_dask.data.recording import Scatterer
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
@@ -31,3 +32,20 @@ def from_cube(cube: np.ndarray, step_voxels: float, geometry: Geometry, bandlimi
     shells = geometry.shells
     scale = shells.weights.sum() / (shells.weights @ np.interp(shells.radius_voxels, radii, ratio))
     return Intensity(radii, coefficients * np.float32(scale))
+
+
+def sample_cube(cube: np.ndarray, radius_steps: np.ndarray, bandlimit: int) -> np.ndarray:
+    """The coefficients (sphere, degree, order) of a centred cube (qx, qy, qz) on spheres of these radii (sphere,)."""
+    from scipy.ndimage import map_coordinates
+
+    mesh = harmonics.quadrature(bandlimit)
+    points = len(cube) // 2 + mesh.directions()[:, None] * radius_steps[:, None, None]
+    # Linear interpolation would fill the minima.
+    values = map_coordinates(cube, points, order=3, output=np.float32, mode="nearest")
+    return mesh.analyse(np.maximum(values, 0)).astype(np.complex64)
+
+
+def average_cube(cube: np.ndarray, step_per_angstrom: float, electrons: float) -> Scatterer:
+    """The radial profile of |F|² on a centred cube (qx, qy, qz), at half of its step."""
+    means = harmonics.means(sample_cube(cube, np.arange(0, len(cube) // 2 - 2, 0.5), 31))
+    return Scatterer(electrons, step_per_angstrom / 2, tuple(means.tolist()))

@@ -78,6 +78,14 @@ class Bins:
         starts, bins, sums = _joined(photons.starts, photons.pixels, photons.counts, self.bin_of, n_bins)
         return Photons(starts, bins, sums, photons.rows, missing)
 
+    def label(self, labels: np.ndarray | None) -> np.ndarray | None:
+        """For each bin, the label (pixel,) of one of its pixels."""
+        if labels is None or self.bin_of is None:
+            return labels
+        found = np.zeros(len(self.detector), labels.dtype)
+        found[self.bin_of] = labels
+        return found
+
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sum of values (pixel,) over each bin."""
         return values if self.bin_of is None else np.bincount(self.bin_of, values, len(self.detector))

@@ -72,7 +72,9 @@ _SCHEMA = {
     "Candidate": _record(Candidate, "half model held_out fits trace"),
     "Fit": _record(Fit, "excess error lacking"),
     "Move": _record(Move, "move half gain_nats error_nats seconds outcome"),
-    "History": _record(History, "shells moves n_retries lacking leader is_independent from_start_model leaves_misfit"),
+    "History": _record(
+        History, "shells moves n_retries lacking leader is_independent from_start_model leaves_misfit shifts_voxels"
+    ),
     "LiveHalf": _record(Half, "model trace merged swept"),
     "Live": _record(
         State, "halves history in_use probabilities fits sweep n_tried n_changed is_suspect is_sound traits"

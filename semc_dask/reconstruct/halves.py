@@ -22,7 +22,7 @@ def divide(store: Store, settings: Settings) -> tuple[Store, ...]:
 
 def checkpoint_name(store: Store, attempt: int = 0) -> str:
     """How the names of the checkpoints of one try at one half, or at the whole, begin."""
-    return f"{PARTS[store.half].replace(' ', '-').lower()}-{attempt}"
+    return f"{'shifted-' * bool(store.shifts_voxels)}{PARTS[store.half].replace(' ', '-').lower()}-{attempt}"
 
 
 def draw_seed(store: Store, settings: Settings, attempt: int = 0) -> int:

@@ -15,7 +15,7 @@ from semc_dask.model.effects import Effects
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import groups
 from semc_dask.sphere.rotations import rotated
-from semc_dask.store.reading import Store
+from semc_dask.store.reading import Shifts, Store
 
 UNSTABLE = (
     "gives no stable volume, as when a few pixels or patterns outweigh all the rest",
@@ -55,6 +55,8 @@ class History:
     from_start_model: bool = False
     leaves_misfit: bool = False
     """Whether the held-out patterns scattered about the model of the sample by more than their noise."""
+    shifts_voxels: Shifts = ()
+    """Of the detector's quadrants, if they were not where the files have them."""
 
 
 @dataclass(frozen=True, eq=False)

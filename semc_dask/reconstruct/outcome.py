@@ -19,6 +19,8 @@ from semc_dask.model.cube import assemble
 from semc_dask.model.effects import CENTRE, learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
+from semc_dask.reconstruct import annotations
+from semc_dask.reconstruct.annotations import Scatterers
 from semc_dask.reconstruct.executor import Executor
 from semc_dask.reconstruct.halves import PARTS
 from semc_dask.reconstruct.mixture import UNSTABLE, Class, Mixture
@@ -26,6 +28,7 @@ from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.progress import step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.sphere import groups
+from semc_dask.store.ledger import identify_patterns
 from semc_dask.store.reading import Store
 from semc_dask.version import VERSION
 
@@ -194,9 +197,12 @@ def _warnings(mixture: Mixture, settings: Settings) -> list[str]:
     return found
 
 
-def conclude(executor: Executor, store: Store, settings: Settings, mixture: Mixture) -> Outcome:
+def conclude(
+    executor: Executor, store: Store, settings: Settings, mixture: Mixture, scatterers: Scatterers | None = None
+) -> Outcome:
     """The outcome of class 0, with the patterns of all classes, and the other classes' outcomes."""
     outcomes = [_of_one_class(executor, each, mixture, settings) for each in mixture.classes]
+    outcomes = annotations.put_on_scale(outcomes, mixture.classes, scatterers or {})
     fits, arrays = _joined(store, mixture, outcomes)
     counts = np.bincount(fits.flag, minlength=4).tolist()
     entries = [_entry(outcome, each, counts[USED]) for outcome, each in zip(outcomes, mixture.classes, strict=True)]
@@ -204,6 +210,8 @@ def conclude(executor: Executor, store: Store, settings: Settings, mixture: Mixt
         outcomes[0].summary
         | {"classes": entries}
         | {"moves": [asdict(move) for move in mixture.history.moves], "files": mixture.files}
+        | {"recording": annotations.describe_recording(store)}
+        | {"quadrants": annotations.describe_quadrants(store, mixture.history.shifts_voxels)}
     )
     if mixture.probabilities is not None:
         summary["patterns"] = summary["patterns"] | dict(
@@ -212,4 +220,10 @@ def conclude(executor: Executor, store: Store, settings: Settings, mixture: Mixt
         summary["patterns"]["droplet"] = int(fits.is_droplet.sum())
     summary["warnings"] = summary["warnings"] + _warnings(mixture, settings)
     first = outcomes[0]
-    return replace(first, fits=fits, summary=summary, arrays=first.arrays | arrays, others=tuple(outcomes[1:]))
+    return replace(
+        first,
+        fits=fits,
+        summary=summary,
+        arrays=first.arrays | arrays | identify_patterns(store),
+        others=tuple(outcomes[1:]),
+    )

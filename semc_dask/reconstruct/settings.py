@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from semc_dask.checks import check_whole
+from semc_dask.checks import check_mass, check_whole
 from semc_dask.constants.classes import MOST_CLASSES
 from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.emc.schedule.refinement import MOST_BANDLIMIT
@@ -64,6 +64,7 @@ class Settings:
     """How many classes, unless that is left to the data."""
     references: tuple[str, ...] = ()
     """The digests of the known particles."""
+    mass_kda: float | None = None
 
     @classmethod
     def checked(
@@ -122,7 +123,12 @@ class Settings:
             **({"without": sorted(self.without)} if self.without else {}),
             **({} if self.n_classes is None else {"classes": self.n_classes}),
             **({"references": list(self.references)} if self.references else {}),
+            **({"mass_kda": self.mass_kda} if self.mass_kda else {}),
         }
+
+    def with_mass(self, mass_kda: float | None) -> "Settings":
+        """With the mass of a particle, if that is given."""
+        return replace(self, mass_kda=check_mass(mass_kda))
 
     def with_references(self, digests: Iterable[str]) -> "Settings":
         """With some known particles."""

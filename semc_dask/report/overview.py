@@ -8,6 +8,8 @@ import numpy as np
 from semc_dask.analysis.geometry_check import as_exposed, pixel_pitch_voxels
 from semc_dask.data.detector import IGNORED, MERGE_ONLY, Detector
 from semc_dask.data.readout import Readout
+from semc_dask.data.rings import radial_profile
+from semc_dask.report.axis import Units
 
 _MARK = "semc info"
 _MOST_CELLS_ACROSS = 400
@@ -89,6 +91,15 @@ def _draw_totals(panels: Any, totals: np.ndarray) -> None:
     series.set_ylim(bottom=0)
 
 
+def _draw_profile(axes: Any, detector: Detector, mean: np.ndarray, voxel_per_angstrom: float | None) -> None:
+    step = max(pixel_pitch_voxels(detector) / 2, detector.range_voxels(MERGE_ONLY)[1] / 300)
+    (radii, profile), units = radial_profile(detector, mean, step), Units(voxel_per_angstrom)
+    axes.plot(radii * units.per_voxel, profile)
+    axes.set(title="Radial profile", xlabel=f"|q| ({units.name})", ylabel="photons in a pixel of a pattern", xlim=0)
+    if (profile > 0).any():
+        axes.set_yscale("log", nonpositive="mask")
+
+
 def _draw_values(axes: Any, readout: Readout) -> None:
     values, gain, pedestal = readout.values, readout.adu_per_photon or 1, readout.pedestal_adu
     peaks = readout.peaks
@@ -119,6 +130,7 @@ def draw_overview(
     warnings: list[str],
     missing: np.ndarray | None = None,
     readout: Readout | None = None,
+    voxel_per_angstrom: float | None = None,
 ) -> None:
     """Write a PNG of the sum (pixel,) and the photons of each pattern (pattern,), with the warnings above them.
 
@@ -133,11 +145,12 @@ def draw_overview(
     cells, exposure, sums, _ = as_exposed(detector, powder, None, missing, len(totals))
     _draw_detector(above, above.subplots(1, 3), cells, sums / np.maximum(exposure, 1e-6))
     has_values = readout is not None and len(readout.values) > 0
-    panels = below.subplots(1, 2 + has_values, width_ratios=(3, 1, 2.5)[: 2 + has_values])
+    panels = below.subplots(1, 3 + has_values, width_ratios=(3, 1, 2.5, 2.5)[: 3 + has_values])
     panels[1].sharey(panels[0])
     _draw_totals(panels[:2], totals)
+    _draw_profile(panels[2], cells, sums / len(totals), voxel_per_angstrom)
     if readout and has_values:
-        _draw_values(panels[2], readout)
+        _draw_values(panels[3], readout)
     if warnings:
         text = "\n".join(fill(warning, 190) for warning in warnings[:4])
         figure.suptitle(text, color="firebrick", fontsize=10, parse_math=False)

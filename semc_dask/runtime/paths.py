@@ -6,6 +6,8 @@ from pathlib import Path
 from semc_dask.errors import InputError
 from semc_dask.runtime.progress import log
 
+Input = Path | tuple[Path, ...]
+"""What the user points at: one path, which may be a glob, or several."""
 _ONE_PATH = "Give one path, as text or as a pathlib.Path"
 
 
@@ -25,7 +27,24 @@ def parse_path(value: object, argument: str = "path") -> Path:
         return Path(expand_home(os.fsdecode(value)))
     if argument == "source" and hasattr(value, "shape"):
         raise InputError(argument, "is an array, and semc reads files", "Save it with numpy.save, and give that path")
-    if argument == "source" and isinstance(value, list | tuple):
-        remedy = "Write the paths into a text file, one on each line, and give the path of that"
-        raise InputError(argument, f"is a {type(value).__name__}, and semc takes one path", remedy)
     raise InputError(argument, f"is of type {type(value).__name__}, and not a path", _ONE_PATH)
+
+
+def parse_input(value: object) -> Input:
+    """The path, or the list of paths, that a user gave as the source."""
+    if not isinstance(value, list | tuple):
+        return parse_path(value, "source")
+    if not (paths := tuple(parse_path(each, "source") for each in value)):
+        raise InputError("source", "is an empty list", "Give at least one file")
+    return paths if len(paths) > 1 else paths[0]
+
+
+def list_paths(source: Input) -> tuple[Path, ...]:
+    """One, or several."""
+    return source if isinstance(source, tuple) else (source,)
+
+
+def name_input(source: Input) -> str:
+    """For messages and summaries."""
+    first, *others = list_paths(source)
+    return f"{first} and {len(others):,} more" if others else str(first)

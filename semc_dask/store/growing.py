@@ -246,6 +246,7 @@ class GrowingStore:
             setup_patterns=tuple(np.bincount(table.setup[in_use], minlength=pixels.detector.setups[-1] + 1).tolist()),
             warnings=(*few_of_a_kind(said + too_bright.warnings(bright)), *copies.warnings(repeated)),
             input_doubts=tuple(few_of_a_kind([text for each in entries for text in each.doubts])),
+            optional_nodes=tuple(dict.fromkeys([*last.optional_nodes, "identifiers"])),
             growth=growth,
         )
         if len(self._tail.photons) and header.n_patterns > last.n_patterns:

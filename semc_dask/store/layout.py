@@ -16,13 +16,16 @@ from numpy.typing import DTypeLike
 from semc_dask.checks import check_version
 from semc_dask.data.detector import Detector
 from semc_dask.data.geometry_form import OTHER
-from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
+from semc_dask.data.pattern_table import IDENTIFIERS, LEFT_OUT, USED, PatternTable
+from semc_dask.data.recording import Recording, Scatterer
 from semc_dask.data.rings import Rings
 from semc_dask.errors import InputError
 from semc_dask.store.arrays import REIMPORT, read_sections, write_sections
 
 _FORMAT, _FORMAT_VERSION = "semc-dask patterns", 6
-"""Version 2 adds missing values, 3 growth, 4 given fluences, 5 the short entries of blocks.py, and 6 files."""
+"""Version 2 adds missing values, 3 growth, 4 given fluences, 5 the short entries of blocks.py, and 6 files,
+identifiers and the recording.
+"""
 _PASSED, _SCREENED_OUT, _LEFT_OUT = 0, 1, 2
 """A pattern's kind, as it is stored."""
 _HEADER_KEYS = {
@@ -45,6 +48,7 @@ _HEADER_KEYS = {
 """Each stored key, and the field of `Header` that holds it. A field that is added needs a default for old stores."""
 _GROWTH_KEYS = ("revision", "pixels_revision", "identity", "n_patterns", "n_shells", "fringe_voxels")
 """The stored names of the fields of `Growth`, in their order."""
+_RECORDING_KEYS = ("files", "distance_mm", "pixel_size_mm", "selection", "geom", "panel_quadrants")
 _DETECTOR_TYPES = ("<f8", "<f8", "<i4", "<i4")
 _TYPES: dict[str, tuple[DTypeLike, ...]] = {
     "pixels": (*_DETECTOR_TYPES, "<i4", "<i8", "<f8", "<f8"),
@@ -53,10 +57,12 @@ _TYPES: dict[str, tuple[DTypeLike, ...]] = {
     "start": ("<i4", "<c8"),
     "fluences": ("<f8",),
     "files": ("<i4",),
+    "identifiers": ("<i4", "<i8", "<i4", "<f4"),
+    "recording": ("u1", "i1", "i1"),
     "halves": ("i1",),
     "ledger": ("u1", "<i4", "<u8", "<i4", "u1"),
 }
-_REVISED = ("patterns", "halves", "ledger")
+_REVISED = ("patterns", "identifiers", "halves", "ledger")
 _NEXT_HEADER = "zarr.json.new"
 
 
@@ -310,8 +316,41 @@ def _read_files(store: Path, header: Header) -> np.ndarray:
     return np.pad(files, (0, header.n_patterns - len(files)), constant_values=files.max() + 1)
 
 
+def write_identifiers(store: Path, identity: str, table: PatternTable, node: str = "identifiers") -> str:
+    """Write which pulse each pattern is. Return the node's name."""
+    return _write(store, identity, node, [table.known.get(name) for name in IDENTIFIERS])
+
+
+def _read_identifiers(store: Path, header: Header) -> dict[str, np.ndarray]:
+    sections = _read(store, header, "identifiers") if "identifiers" in header.optional_nodes else []
+    return {name: values for name, values in zip(IDENTIFIERS, sections, strict=False) if len(values)}
+
+
+def write_recording(store: Path, identity: str, recording: Recording, quadrant_of_bin: np.ndarray | None) -> str:
+    """Write it, with the quadrant of each of the store's own pixels. Return the node's name."""
+    scatterer = recording.scatterer and astuple(recording.scatterer)
+    facts = {key: getattr(recording, key) for key in _RECORDING_KEYS} | {"scatterer": scatterer}
+    text = np.frombuffer(json.dumps(facts).encode(), np.uint8)
+    # With 1 added, the zeros that fill the last word stand out.
+    quadrants = (None if each is None else each + 1 for each in (recording.quadrant_of, quadrant_of_bin))
+    return _write(store, identity, "recording", [text, *quadrants])
+
+
+def read_recording(store: Path, header: Header) -> tuple[Recording, np.ndarray | None]:
+    """The inverse of `write_recording`."""
+    if "recording" not in header.optional_nodes:
+        return Recording(), None
+    text, *sections = _read(store, header, "recording")
+    facts = json.loads(text.tobytes().rstrip(b"\0"))
+    of_pixel, of_bin = (each[each > 0] - 1 if len(each) else None for each in sections)
+    if known := facts["scatterer"]:
+        facts["scatterer"] = Scatterer(known[0], known[1], tuple(known[2]))
+    facts["files"] = tuple(facts["files"])
+    return Recording(**facts, quadrant_of=of_pixel), of_bin
+
+
 def read_patterns(store: Path, header: Header) -> PatternTable:
-    """The inverse of `write_patterns`, `write_fluences` and `write_files`."""
+    """The inverse of `write_patterns`, `write_fluences`, `write_files` and `write_identifiers`."""
     kinds, setups, scales = _read(store, header, "patterns")
     kinds = kinds[: header.n_patterns]
     return PatternTable(
@@ -323,6 +362,7 @@ def read_patterns(store: Path, header: Header) -> PatternTable:
         background_scale=scales if len(scales) else None,
         given_fluence=_read(store, header, "fluences")[0] if header.has_given_fluences else None,
         half=_read(store, header, "halves")[0][: header.n_patterns] if header.growth else None,
+        **_read_identifiers(store, header),
     )
 
 
@@ -330,6 +370,7 @@ def write_growth(store: Path, header: Header, table: PatternTable, ledger: Seque
     """Write the nodes that each revision of a growing store has anew. See ledger.py for the last."""
     identity = header.imported.identity
     write_patterns(store, identity, table, header.node("patterns"))
+    write_identifiers(store, identity, table, header.node("identifiers"))
     _write(store, identity, header.node("halves"), [table.half])
     _write(store, identity, header.node("ledger"), ledger)
 

@@ -1,12 +1,13 @@
 """What a growing store knows of where its patterns came from. See docs/reference/store.md."""
 
 import json
+import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
+from semc_dask.data.pattern_table import IDENTIFIERS, LEFT_OUT, USED, PatternTable
 from semc_dask.preprocess import copies
 from semc_dask.store import layout
 from semc_dask.store.blocks import read_block
@@ -130,3 +131,18 @@ class Claims:
         places = first + self._n_claimed[first] + ranks
         np.add.at(self._n_claimed, first[places < stop], 1)
         return self._numbers[np.where(places < stop, places, -1)]
+
+
+def identify_patterns(store: Store) -> dict[str, np.ndarray]:
+    """The datasets of a result that say which file and pulse each pattern is. A store of a release may have none."""
+    table, names = store.table, store.recording.files
+    if "index" not in table.known:
+        return {}
+    file_of = table.file if names else np.full(len(table), -1)
+    if store.header.growth:
+        ledger = Ledger.of(store.path, store.header)
+        imported = np.where(file_of >= 0, len(ledger.files) + file_of, -1) if (ledger.file_of == IMPORTED).any() else -1
+        file_of = np.select([ledger.file_of >= 0, ledger.file_of == IMPORTED], [ledger.file_of, imported], -1)
+        names = (*ledger.files, *names[: max(int(file_of.max()) + 1 - len(ledger.files), 0)])
+    columns = {"file": file_of.astype(np.int32)} | {name: getattr(table, name) for name in IDENTIFIERS}
+    return {"files": np.array([*map(os.fsencode, names)], bytes)} | {f"patterns/{k}": v for k, v in columns.items()}

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from semc_dask.data.detector import Detector
+from semc_dask.data.detector import Detector, shift_pixels
 from semc_dask.data.pattern_table import LEFT_OUT, PatternTable
 from semc_dask.data.photons import Photons
+from semc_dask.data.recording import Recording
+from semc_dask.data.rings import radial_profile
 from semc_dask.errors import InputError
 from semc_dask.model import fluence
 from semc_dask.model.geometry import Geometry
@@ -25,6 +27,8 @@ _POOL_PATTERNS = 1000
 """Or from as many as hold this many patterns, if those are very large."""
 _MOST_SHARED_BLOCKS = 10
 _KEPT_SUBSETS = 8
+Shifts = tuple[tuple[float, ...], ...]
+"""For each quadrant of a detector, along qx and qy."""
 
 
 def _dealt(header: layout.Header, table: PatternTable) -> np.ndarray:
@@ -72,15 +76,29 @@ def _view(geometry: Geometry, table: PatternTable, subset: Subset | None) -> _Vi
     return _View(subset.geometry(geometry), subset.table(table)) if subset else _View(geometry, table)
 
 
+def _shift(pixels: layout.Pixels, shifts_voxels: np.ndarray) -> layout.Pixels:
+    """With each pixel moved (pixel, 2), and the shells and the featureless pattern made for where it then is."""
+    old, good = pixels.detector, pixels.shell_of >= 0
+    new = shift_pixels(old, shifts_voxels)
+    radii, profile = radial_profile(old, pixels.expected, old.pitch_voxels / 3)
+    # Each shell keeps its number of pixels, so none is left empty.
+    shell_of = pixels.shell_of.copy()
+    shell_of[np.flatnonzero(good)[np.argsort(new.radius_voxels[good], kind="stable")]] = np.sort(shell_of[good])
+    expected = old.correction * np.interp(new.radius_voxels, radii, profile)
+    return replace(pixels, detector=new, shell_of=shell_of, expected=expected)
+
+
 class _Opened:
     """What a process remembers of a store."""
 
-    def __init__(self, path: Path, header: layout.Header) -> None:
+    def __init__(self, path: Path, header: layout.Header, shifts_voxels: Shifts) -> None:
         # A store that grows leaves its earlier revisions as they were.
         if layout.read_header(path).imported.identity != header.imported.identity:
             raise InputError(path, "was replaced during the run", "Run again")
         self._path, self._header = path, header
         self.pixels = layout.read_pixels(path, header)
+        if shifts_voxels and (quadrant_of := layout.read_recording(path, header)[1]) is not None:
+            self.pixels = _shift(self.pixels, np.array(shifts_voxels)[quadrant_of])
         shares = tuple(count / (sum(header.setup_patterns) or 1) for count in header.setup_patterns)
         self.geometry = Geometry(self.pixels.shells(), header.fringe_voxels, shares)
         table = layout.read_patterns(path, header)
@@ -129,6 +147,8 @@ class Store:
     """Whether to pass over the patterns that were screened out; see preprocess/screening.py."""
     subset: Subset | None = field(default=None, repr=False)
     """If it is given, all other patterns count as left out."""
+    shifts_voxels: Shifts = ()
+    """How far its pixels are taken to be from where the files have them."""
 
     @classmethod
     def open(cls, path: Path) -> "Store":
@@ -138,7 +158,7 @@ class Store:
     @property
     def _state(self) -> _Opened:
         with _OPENING:
-            return _opened(self.path, self.header)
+            return _opened(self.path, self.header, self.shifts_voxels)
 
     @property
     def pixels(self) -> layout.Pixels:
@@ -155,6 +175,11 @@ class Store:
         """The detector of the files, before any binning."""
         return layout.read_given(self.path, self.header)[0]
 
+    @property
+    def recording(self) -> Recording:
+        """What the import knew of the files and of the detector."""
+        return layout.read_recording(self.path, self.header)[0]
+
     def as_given(self) -> tuple[Detector, np.ndarray, np.ndarray]:
         """The detector of the files, the sum of the patterns on it (pixel,), and each pattern's photons (pattern,).
 
@@ -163,6 +188,7 @@ class Store:
         path, header = self.path, self.header
         layout.read_patterns(path, header)
         layout.read_start(path, header)
+        layout.read_recording(path, header)
         detector, sections = layout.read_pixels(path, header).detector, range(header.imported.n_shells + 2)
         powder, totals = np.zeros(len(detector), np.int64), []
         for block in range(header.n_blocks):
@@ -243,7 +269,7 @@ class Store:
         The merge-only pixels count as one more shell, after the last.
         """
         header, section = self.header, shell if isinstance(shell, range) else range(shell, shell + 1)
-        if header.growth:
+        if header.growth or self.shifts_voxels:
             # Its shells may have been chosen anew since a block was written.
             pixels = self.pixels
             chosen = np.isin(np.where(pixels.shell_of >= 0, pixels.shell_of, header.n_shells), section)

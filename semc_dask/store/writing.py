@@ -187,6 +187,10 @@ def finish(store: Path, source: Source, plan: Plan, totals: ImportTotals, warnin
         nodes.append(layout.write_fluences(store, identity, table.given_fluence))
     if "file" in table.known:
         nodes.append(layout.write_files(store, identity, table.file))
+    nodes.append(layout.write_identifiers(store, identity, table))
+    nodes.append(
+        layout.write_recording(store, identity, source.recording, plan.bins.label(source.recording.quadrant_of))
+    )
     if source.start_model is not None:
         start = refinement.from_volume(source.start_model, pixels.shells().radius_voxels * factor)
         nodes.append(layout.write_start(store, identity, start))

@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import count
@@ -19,11 +19,13 @@ from semc_dask.api import folder
 from semc_dask.api.following.follower import CHECKPOINTS, Follower, Request
 from semc_dask.api.outputs import ALL_NAMES
 from semc_dask.api.reference_files import ReferenceFiles
-from semc_dask.api.run import cluster_options
+from semc_dask.cluster.local import cluster_options
 from semc_dask.errors import InputError
 from semc_dask.formats.files.provenance import Provenance
 from semc_dask.formats.options import FILE_FIELDS, InputOptions, given, masks_of
-from semc_dask.formats.patterns.arrivals import arrivals, is_pattern
+from semc_dask.formats.patterns.arrivals import arrivals
+from semc_dask.formats.patterns.globs import is_followed
+from semc_dask.formats.triage.index_file import is_triage
 from semc_dask.formats.volumes.density_files import read_summary
 from semc_dask.formats.volumes.result_file import Result
 from semc_dask.monitor.board import FILES, watching
@@ -31,24 +33,15 @@ from semc_dask.reconstruct import checkpoints
 from semc_dask.reconstruct.checkpoints import Checkpoints, described_run, unfinished_run
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.compiling import compile_notice
-from semc_dask.runtime.paths import parse_path
+from semc_dask.runtime.paths import list_paths, parse_input, parse_path
 from semc_dask.runtime.progress import log, steps_unlisted
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import layout, reading
 
 
-def _is_followed(output: Path, source: Path) -> bool:
-    """Whether the run would take its own files for patterns."""
-    own, folder = Path(os.path.realpath(output)), source.parent if is_pattern(source) else source
-    followed = Path(os.path.realpath(folder))
-    if "**" in followed.parts:
-        return own.is_relative_to(Path(*followed.parts[: followed.parts.index("**")]))
-    return own == followed or (is_pattern(folder) and own.match(str(followed)))
-
-
 def _check(request: Request) -> None:
     """Refuse at once what no file that is still to come could put right."""
-    source, output, settings, idle = request.source, request.output, request.settings, request.idle_seconds
+    output, settings, idle = request.output, request.settings, request.idle_seconds
     if not (idle is None or (isinstance(idle, Real) and 0 <= idle < math.inf)):
         raise InputError("--idle", f"cannot be {idle!r}", "Give a number of seconds")
     if not (settings.refine and settings.halves):
@@ -56,17 +49,20 @@ def _check(request: Request) -> None:
         raise InputError("--follow", "needs the joint passes and both halves", remedy)
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
-    if layout.is_store(source):
-        remedy = f"To add to it, move it to {output / folder.STORE} and give the new files as the input"
-        raise InputError(source, "is a store, which no files arrive in", remedy)
-    if _is_followed(output, source):
-        raise InputError(output, "is the folder that is followed", "Choose an output folder elsewhere")
+    for source in list_paths(request.source):
+        if layout.is_store(source):
+            remedy = f"To add to it, move it to {output / folder.STORE} and give the new files as the input"
+            raise InputError(source, "is a store, which no files arrive in", remedy)
+        if is_triage(source):
+            raise InputError(source, "holds a triage, which cannot be followed", "Leave out --follow")
+        if is_followed(output, source):
+            raise InputError(output, "is the folder that is followed", "Choose an output folder elsewhere")
     for name in (request.options.detector, request.options.background, *masks_of(request.options)):
         if name and not Path(name).exists():
             log.warning("Warning: there is no %s yet, and no patterns can be read without it", name)
     try:
         with suppress(OSError):
-            arrivals(source, request.options, Provenance())
+            arrivals(request.source, request.options, Provenance())
     except InputError as error:
         if not error.cause.startswith("no such file"):
             raise
@@ -76,7 +72,10 @@ def _description(request: Request) -> dict[str, Any]:
     """What tells this run from another. Its files change, so it has the place where they arrive."""
     flags = {name: value for name, value in given(request.options).items() if name not in FILE_FIELDS}
     files = (request.options.detector, request.options.background, *masks_of(request.options))
-    meaning = [[each and os.path.realpath(each) for each in (request.source, *files)], sorted(flags.items())]
+    meaning = [
+        [each and os.path.realpath(each) for each in (*list_paths(request.source), *files)],
+        sorted(flags.items()),
+    ]
     return {"data": hashlib.sha256(ascii(meaning).encode()).hexdigest()[:32], **request.settings.stored()}
 
 
@@ -130,7 +129,7 @@ def carry_out(request: Request, references: ReferenceFiles, overwrite: bool) -> 
 
 
 def follow(
-    source: str | PathLike[str],
+    source: str | PathLike[str] | Sequence[str | PathLike[str]],
     output: str | PathLike[str],
     *,
     on_update: Callable[[Result], object] | None = None,
@@ -144,6 +143,7 @@ def follow(
     classes: int | str = "auto",
     references: Iterable[str | PathLike[str]] = (),
     assembly: bool | str = False,
+    mass_kda: float | None = None,
     phase: bool = True,
     workers: int | None = None,
     client: Client | None = None,
@@ -156,8 +156,10 @@ def follow(
     pass is made and its result is returned. Without that, the run goes on until it is interrupted or `on_update`
     raises an exception, and the last result stays. The same call goes on from there. The rest is as for `run`.
     """
-    settings = Settings.checked(seed, max_bandlimit, True, True, symmetry, None, shells, without, classes)
+    settings = Settings.checked(seed, max_bandlimit, True, True, symmetry, None, shells, without, classes).with_mass(
+        mass_kda
+    )
     where = cluster_options(workers, client)
-    source, output = parse_path(source, "source"), parse_path(output, "output")
-    request = Request(source, options or InputOptions(), output, settings, where, phase, [], idle_seconds, on_update)
+    named, output = parse_input(source), parse_path(output, "output")
+    request = Request(named, options or InputOptions(), output, settings, where, phase, [], idle_seconds, on_update)
     return carry_out(request, ReferenceFiles.from_arguments(references, assembly), overwrite)

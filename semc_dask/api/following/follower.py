@@ -15,6 +15,7 @@ from semc_dask.api.following.intake import Intake
 from semc_dask.api.following.side_phasing import SidePhasing
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import write_outputs
+from semc_dask.api.reference_files import find_scatterers
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import ClusterOptions, Landmark
 from semc_dask.constants.following import FIRST_PATTERNS
@@ -29,6 +30,7 @@ from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.following.live_reconstruction import LiveReconstruction
 from semc_dask.reconstruct.outcome import conclude
 from semc_dask.reconstruct.settings import Settings
+from semc_dask.runtime.paths import Input, name_input
 from semc_dask.runtime.progress import counted, log, step
 from semc_dask.store.growing import GrowingStore
 
@@ -48,7 +50,7 @@ _LOOKING_SHARE = 0.05
 class Request:
     """What the user has asked for."""
 
-    source: Path
+    source: Input
     options: InputOptions
     output: Path
     settings: Settings
@@ -74,6 +76,7 @@ class Follower(ExitStack):
         self._waiting: str | None = None
         self._tried: str | None = self._entry.get("data")
         """The identity of the patterns of the last update."""
+        self._scatterers = find_scatterers(request.references, request.settings.mass_kda)
         self._warned: set[str] = set()
         self.callback(self._atomic_output.settle)
         self.callback(self._phasing.close)
@@ -107,7 +110,7 @@ class Follower(ExitStack):
     def _lack(self) -> str | None:
         """What the run must wait for before it can give a result."""
         if not (growing := self._intake.growing):
-            return f"Waiting for the first file of patterns in {self._request.source}"
+            return f"Waiting for the first file of patterns in {name_input(self._request.source)}"
         count = growing.store.n_patterns
         wanted = self._working[1].patterns_wanted(growing.store) if self._working else FIRST_PATTERNS
         return (
@@ -150,7 +153,7 @@ class Follower(ExitStack):
         if not mixture:
             return False
         try:
-            outcome = conclude(run.executor, store, self._settings, mixture)
+            outcome = conclude(run.executor, store, self._settings, mixture, self._scatterers)
         except InputError as error:
             if error.source != str(store.path):
                 raise
@@ -163,7 +166,7 @@ class Follower(ExitStack):
         }
         entry = record.entry(self._entry, outcome.summary, growing, sum(timings.values()), is_last)
         entry["passed_over"] = self._intake.problems
-        about = {"input": str(request.source), "settings": self._settings.stored(), "timings_seconds": timings}
+        about = {"input": name_input(request.source), "settings": self._settings.stored(), "timings_seconds": timings}
         news = {"warnings": outcome.summary["warnings"] + self._intake.warnings(), "follow": entry}
         outcome = replace(outcome, summary=outcome.summary | about | news)
         with step("Write"):
@@ -207,7 +210,9 @@ class Follower(ExitStack):
         if not (growing := intake.growing) or growing.store.n_patterns < FIRST_PATTERNS:
             count = counted(growing.store.n_patterns if growing else 0, "pattern")
             cause = f"gave {count} before it fell idle, and a volume needs {FIRST_PATTERNS}"
-            raise InputError(request.source, cause, "Check the input and any warnings above, or give --idle more time")
+            raise InputError(
+                name_input(request.source), cause, "Check the input and any warnings above, or give --idle more time"
+            )
         # Only the files' names are compared, since the wording of a problem may change while the file does not.
         told, found = (
             {text.partition(": ")[0] for text in problems}
@@ -218,7 +223,9 @@ class Follower(ExitStack):
             self._update(growing, started, is_last=True)
         if not (self._entry.get("final") and self._entry["data"] == growing.store.header.identity):
             cause = "has patterns that give no volume"
-            raise InputError(request.source, cause, "Check with 'semc info' that they are photon counts of a particle")
+            raise InputError(
+                name_input(request.source), cause, "Check with 'semc info' that they are photon counts of a particle"
+            )
         self._atomic_output.settle()
         if request.phase and "density" not in load_result(request.output).summary():
             # Loaded late, so that a run without it need not wait for its libraries.

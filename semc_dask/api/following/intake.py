@@ -1,5 +1,6 @@
 """Looking at the input again and again, and bringing the store into line with its files."""
 
+import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -16,6 +17,7 @@ from semc_dask.formats.files.symlinks import diagnose_link
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.patterns.arrivals import Arrival, Stamp, arrivals
 from semc_dask.formats.patterns.by_products import NoPatternsError
+from semc_dask.runtime.paths import Input, list_paths
 from semc_dask.runtime.progress import counted, log
 from semc_dask.store import layout
 from semc_dask.store.growing import Change, GrowingStore
@@ -63,7 +65,7 @@ def _described(change: Change, is_known: bool) -> str:
 class Intake:
     """The files of one input, and the store that they go into."""
 
-    def __init__(self, source: Path, options: InputOptions, target: Path, on_first: Callable[[], None]) -> None:
+    def __init__(self, source: Input, options: InputOptions, target: Path, on_first: Callable[[], None]) -> None:
         """`on_first` is called before a store at `target` is made or first added to."""
         self._source, self._options, self._target, self._on_first = source, options, target, on_first
         self._watches: dict[str, _Watch] = {}
@@ -99,8 +101,8 @@ class Intake:
         except InputError as error:
             trouble = f"{error.source}: {error.cause}"
         except OSError as error:
-            link = diagnose_link(self._source)
-            trouble = f"{self._source}: {link.cause if link else error.strerror}"
+            link = diagnose_link(path := min(list_paths(self._source), key=os.path.exists))
+            trouble = f"{path}: {link.cause if link else error.strerror}"
         if trouble and trouble != self._trouble:
             log.info("Waiting for the input. %s", trouble)
         self._trouble = trouble

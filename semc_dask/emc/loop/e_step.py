@@ -114,9 +114,7 @@ class _Accumulator:
         Those whose `last` component is a particle go on from their last pose, and the others are searched for.
         """
         beam, geometry = self._model.beams[number], self._geometry
-        n_own = int(
-            np.max(np.diff(photons.starts) + (0 if photons.missing is None else np.diff(photons.missing.starts)))
-        )
+        n_own = pixel_lists.count_entries(photons)
         for_fit = pixel_lists.lists_for_fit(geometry, beam.setup, beam.background, n_own)
         for_merge = self._lists(beam, len(photons), n_own) if self._stage.n_samples else []
 

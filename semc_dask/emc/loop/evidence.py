@@ -43,7 +43,7 @@ def _round(means: np.ndarray, radius_voxels: np.ndarray, size_power: float) -> S
 
 
 @lru_cache(maxsize=4)
-def _droplet(geometry: Geometry) -> tuple[np.ndarray, Spheres]:
+def shape_droplet(geometry: Geometry) -> tuple[np.ndarray, Spheres]:
     """Radii, and on them a uniform ball of the surveyed diameter that is as bright as the mean pattern."""
     detector, fringe = geometry.detector, geometry.fringe_voxels
     radii = np.arange(1e-2, detector.range_voxels()[1] * np.exp(_DROPLET_LOG_SIZES[-1]) + fringe, fringe / 16)
@@ -308,7 +308,7 @@ class Fitter:
 
     def droplet(self, single: Posterior, to_beat: np.ndarray) -> Posterior:
         """A uniform ball of any size. Its fit starts at the size whose radial profile matches best."""
-        (radii, spheres), rings, signal = _droplet(self.geometry), self._rings, np.maximum(self._signal_by_ring, 0)
+        (radii, spheres), rings, signal = shape_droplet(self.geometry), self._rings, np.maximum(self._signal_by_ring, 0)
         profiles = (
             np.interp(np.outer(np.exp(_DROPLET_LOG_SIZES), rings.radius_voxels), radii, spheres.means) * rings.weights
         )

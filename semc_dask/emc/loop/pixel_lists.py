@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semc_dask.data.detector import GOOD, IGNORED, Detector
-from semc_dask.data.photons import WHOLE, offsets
+from semc_dask.data.photons import WHOLE, Photons, offsets
 from semc_dask.emc.loop.quadrature import choose_points
 from semc_dask.model.geometry import Geometry
 from semc_dask.runtime.simd import WIDEST, aligned_zeros, helper, rounded_up
@@ -89,6 +89,12 @@ def lists_for_fit(geometry: Geometry, setup: int, background: np.ndarray, n_own:
     return apart, _listed(table, good, seen, points, one_band, n_own)
 
 
+def count_entries(photons: Photons) -> int:
+    """The most that any one of some patterns adds to a list."""
+    lengths = np.diff(photons.starts) + (0 if photons.missing is None else np.diff(photons.missing.starts))
+    return int(lengths.max(initial=0))
+
+
 def list_pixels(detector: Detector, pixels: np.ndarray) -> PixelList:
     """The pixels with these numbers as the shared points of a list, in that order. It takes no pattern."""
     nothing = np.zeros(len(detector))
@@ -96,12 +102,12 @@ def list_pixels(detector: Detector, pixels: np.ndarray) -> PixelList:
     return _listed(table, nothing > 0, nothing, table[pixels, : CORRECTION + 1], nothing.astype(np.int16), 0)
 
 
-def list_by_group(detector: Detector, used: np.ndarray, group_of: np.ndarray) -> PixelList:
-    """The `used` pixels (pixel,), bool, with each of their groups (pixel,) as a band. It takes no pattern."""
-    nothing = np.zeros(len(detector))
-    return _listed(
-        _pixel_table(detector, nothing, nothing), used, used * 1.0, np.zeros((0, CORRECTION + 1)), group_of, 0
-    )
+def list_by_group(
+    detector: Detector, used: np.ndarray, group_of: np.ndarray, background: np.ndarray, n_own: int = 0
+) -> PixelList:
+    """The `used` pixels (pixel,), bool, under a background (pixel,), with each of their groups (pixel,) as a band."""
+    table = _pixel_table(detector, background, background)
+    return _listed(table, used, used * 1.0, np.zeros((0, CORRECTION + 1)), group_of, n_own)
 
 
 @lru_cache(maxsize=4)

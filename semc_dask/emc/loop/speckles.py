@@ -45,7 +45,7 @@ def _cut(
     n_sectors = np.minimum(4 * (bands + 1), _MOST_SECTORS)
     sectors = (azimuths / np.pi % 1 * n_sectors).astype(int)
     cells = np.unique((bands * (_MOST_SECTORS + 1) + sectors) * good, return_inverse=True)[1]
-    return cells.astype(np.int32), list_by_group(detector, good, cells)
+    return cells.astype(np.int32), list_by_group(detector, good, cells, np.zeros(len(detector)))
 
 
 @kernel

@@ -6,6 +6,7 @@ axes that count the frames.
 
 import math
 import re
+from bisect import bisect_right
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +27,8 @@ class Event(NamedTuple):
     line: int
     name: str | None
     """None for a line that takes all frames of its file."""
+    place: int = 0
+    """Among the inputs, if there are several."""
 
 
 def split_event(line: str) -> tuple[str, str] | None:
@@ -81,9 +84,22 @@ def _number(patterns: Frames | PhotonFile, event: Event, name: str) -> int:
 
 
 def chosen_frames(patterns: Frames | PhotonFile, events: Sequence[Event]) -> tuple[np.ndarray, np.ndarray]:
-    """The number in its file of each frame that some events choose, and the line that chose it: both (pattern,)."""
+    """The number in its file of each frame that some events choose, and the rank of its line: both (pattern,)."""
     parts = [
         range(patterns.n_patterns) if event.name is None else [_number(patterns, event, event.name)] for event in events
     ]
     numbers = np.array([number for part in parts for number in part], np.int64)
-    return numbers, np.repeat([event.line for event in events], [len(part) for part in parts])
+    return numbers, np.repeat([event.place << 32 | event.line for event in events], [len(part) for part in parts])
+
+
+def name_events(patterns: Frames | PhotonFile, numbers: np.ndarray) -> list[str]:
+    """The names of a file's frames with these numbers (frame,)."""
+    if not isinstance(patterns, Frames):
+        return [f"//{number}" for number in numbers.tolist()]
+    members, names = list((patterns.members or {"": (0, patterns.counts)}).items()), []
+    steps, firsts = patterns.name.strip("/").split("/"), [first for _, (first, _) in members]
+    for number in numbers.tolist():
+        path, (first, counts) = members[bisect_right(firsts, number) - 1]
+        groups = [own for own, step in zip(path.split("/"), steps, strict=False) if "%" in step]
+        names.append("/".join(groups) + "//" + "/".join(map(str, np.unravel_index(number - first, counts))))
+    return names

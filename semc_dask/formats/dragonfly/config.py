@@ -60,6 +60,8 @@ class Config:
     n_classes: int | None = None
     n_averages: int | None = None
     """Given if it asks for 2D classes."""
+    path: Path | None = None
+    """That of the config, if the input is one."""
 
 
 def _file(ini: Ini, key: str, provenance: Provenance) -> Path | None:
@@ -211,4 +213,5 @@ def read_config(path: Path, options: InputOptions | None = None, provenance: Pro
         from_parameters=made and ini.value("parameters", "detsize") is not None,
         ewald_radius_voxels=ini.positive("parameters", "ewald_rad", may_be_thousands=True) if made else None,
         mask=parameters.further_mask(ini, provenance) if made and options.mask else None,
+        path=path,
     )

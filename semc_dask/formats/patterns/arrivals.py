@@ -1,6 +1,5 @@
 """Which files of patterns an input names at this moment, and opening each by itself."""
 
-import glob
 import hashlib
 import os
 from collections.abc import Iterable, Iterator
@@ -14,13 +13,13 @@ from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.config import Config
 from semc_dask.formats.dragonfly.ini import Ini
-from semc_dask.formats.dragonfly.lists import Entry
 from semc_dask.formats.dragonfly.project import CONFIG
 from semc_dask.formats.files.hdf5 import without_locks
 from semc_dask.formats.files.provenance import Provenance
-from semc_dask.formats.files.symlinks import diagnose_link
-from semc_dask.formats.options import InputOptions, masks_of
+from semc_dask.formats.options import InputOptions
 from semc_dask.formats.patterns import opening
+from semc_dask.formats.patterns.globs import expand_glob, is_pattern, list_companions, with_files
+from semc_dask.runtime.paths import Input, list_paths
 
 _SUFFIXES = (".emc", ".h5", ".hdf5", ".hdf", ".cxi", ".nxs", ".nx", ".npy", ".bin")
 """Of the files in a folder that may hold patterns. A copy that is under way mostly has another, or is hidden."""
@@ -88,7 +87,7 @@ class Arrival:
         if (own := _status(self.path, is_fresh)) is None:
             return None
         behind = {os.path.realpath(path): _status(path, is_fresh) for path in sorted(dependencies)}
-        named = [own, *filter(None, (_status(path, is_fresh) for path in _companions(self.config)))]
+        named = [own, *filter(None, (_status(path, is_fresh) for path in list_companions(self.config)))]
         found = [*named, *filter(None, behind.values())]
         # The time of status also shows a change whose maker has put the time of modification back.
         times = [(each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found]
@@ -102,7 +101,7 @@ class Arrival:
 
     def pick_dependencies(self, noted: Iterable[Path]) -> frozenset[Path]:
         """Those of the files that were met in reading it which its config does not name."""
-        named = set(map(os.path.realpath, (self.path, *_companions(self.config))))
+        named = set(map(os.path.realpath, (self.path, *list_companions(self.config))))
         return frozenset(path for path in noted if os.path.realpath(path) not in named)
 
     def is_newer_than(self, paths: Iterable[Path]) -> bool:
@@ -120,41 +119,9 @@ class Arrival:
             yield source
 
 
-def _companions(config: Config) -> list[Path]:
-    backgrounds = (each.path for each in config.backgrounds if each)
-    named = (*config.detectors, *backgrounds, *masks_of(config.options), config.mask, config.start_model)
-    return [Path(path) for path in named if path]
-
-
-def is_pattern(source: Path) -> bool:
-    """Whether an input is a glob, and not the name of one file or folder."""
-    return glob.has_magic(str(source)) and not source.exists()
-
-
-def _found(paths: list[Path], config: Config) -> Config:
-    """With those of some files that it does not name for another purpose."""
-    taken = set(map(os.path.realpath, _companions(config)))
-    # A link that leads nowhere is kept, so that it can be named, and read once its target comes.
-    wanted = (path for path in sorted(paths) if os.path.isfile(path) or diagnose_link(path))  # noqa: PTH113
-    files = (path for path in wanted if os.path.realpath(path) not in taken)
-    return replace(config, photons=tuple(map(Entry, files)))
-
-
-def _matches(pattern: Path) -> list[Path]:
-    """What a glob names, and the links that lead nowhere in place of a folder on its way."""
-
-    def expand(text: Path) -> list[Path]:
-        # Path.glob takes no absolute pattern, and would also match hidden files.
-        return list(map(Path, glob.glob(os.path.expanduser(text), recursive=True)))  # noqa: PTH111, PTH207
-
-    # Since ** matches every file too, a name with a suffix is not taken for a folder's there.
-    folders = (path for way in pattern.parents for path in expand(way) if not (way.name == "**" and path.suffix))
-    return [*expand(pattern), *(path for path in folders if diagnose_link(path))]
-
-
 def _config(source: Path, options: InputOptions, provenance: Provenance) -> Config:
     if is_pattern(source):
-        return _found(_matches(source), opening.with_flags(Config((), options), options, provenance))
+        return with_files(expand_glob(source), opening.with_flags(Config((), options), options, provenance))
     if not source.is_dir():
         source.stat()
         return opening.read_input(source, options, provenance)
@@ -165,19 +132,18 @@ def _config(source: Path, options: InputOptions, provenance: Provenance) -> Conf
         if ini.value("emc", "in_photons_file") or ini.value("emc", "in_photons_list"):
             return config
     paths = (path for path in source.iterdir() if path.suffix.lower() in _SUFFIXES and not path.name.startswith("."))
-    return _found(list(paths), config)
+    return with_files(list(paths), config)
 
 
-def arrivals(source: Path, options: InputOptions, provenance: Provenance) -> list[Arrival]:
-    """The files of a folder, a glob, a list or a config. Raises OSError if there is no such input."""
+def _arrivals_of(source: Path, options: InputOptions, provenance: Provenance) -> Iterator[Arrival]:
     config = _config(source, options, replace(provenance, is_growing=True))
     if named := config.blacklist or config.background_scales or config.scales:
         cause = "has a line for each pattern, which cannot be kept in step with files that come in any order"
-        raise InputError(named, cause, "Leave it out while you follow the files")
+        raise InputError(named, cause, "Leave it out for --follow and for triage")
     if config.n_averages:
         raise InputError(source, "sets recon_type = 2d, which asks for 2D classes", "Comment that out for a 3D volume")
     settings = opening.settings_of(source, config) if config.photons else []
-    alone = (
+    return (
         Arrival(
             replace(
                 config,
@@ -188,4 +154,9 @@ def arrivals(source: Path, options: InputOptions, provenance: Provenance) -> lis
         )
         for entry, (detector, background) in zip(config.photons, settings, strict=True)
     )
-    return list({each.name: each for each in alone}.values())
+
+
+def arrivals(source: Input, options: InputOptions, provenance: Provenance) -> list[Arrival]:
+    """The files of folders, globs, lists or configs. Raises OSError if there is no such input."""
+    found = (each for path in list_paths(source) for each in _arrivals_of(path, options, provenance))
+    return list({each.name: each for each in found}.values())

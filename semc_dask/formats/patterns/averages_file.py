@@ -1,7 +1,7 @@
 """classes.h5: 2D class averages, and the class of each pattern. See docs/how-to/classify.md."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +31,8 @@ class Averages:
     identity: str
     """Of that store."""
     voxel_per_angstrom: float | None
+    identifiers: dict[str, np.ndarray] = field(default_factory=dict)
+    """The datasets that say which file and pulse each pattern is, by name. They are not read back."""
 
 
 def write_averages(path: Path, found: Averages) -> None:
@@ -41,6 +43,7 @@ def write_averages(path: Path, found: Averages) -> None:
             file.attrs["voxel_per_angstrom"] = found.voxel_per_angstrom
         file["intens"], file["mean_photons"] = found.images, found.mean_photons
         file["patterns/class"], file["patterns/turn_degrees"] = found.labels, found.turns_degrees
+        file.update(found.identifiers)
 
 
 def read_averages(folder: Path) -> Averages:

@@ -130,6 +130,18 @@ def _give_up_double_pixels(setup: Setup, levels: np.ndarray, config: Config, pro
         levels[double] = IGNORED
 
 
+def _within(detector: Detector, q_max_per_angstrom: float, wavelength_angstrom: float | None) -> Detector:
+    """With the pixels beyond a limit ignored."""
+    if not (voxel := detector.voxel_per_angstrom(wavelength_angstrom)):
+        remedy = "Give the wavelength or the photon energy as well"
+        raise InputError(flag("q_max_per_angstrom"), "cannot apply to data that have no scale in Å", remedy)
+    if q_max_per_angstrom < (least := voxel * (detector.range_voxels()[0] + 4 * detector.pitch_voxels)):
+        remedy = f"Give more than {least:.3g}; it is one over the resolution in Å"
+        raise InputError(flag("q_max_per_angstrom"), f"{q_max_per_angstrom:g} leaves next to no pixels", remedy)
+    is_beyond = detector.radius_voxels * voxel > q_max_per_angstrom
+    return replace(detector, mask=np.where(is_beyond, np.uint8(IGNORED), detector.mask))
+
+
 def _form(setup: Setup, config: Config) -> str:
     """Where the user would correct the beam centre."""
     geometry, placement = setup.geometry, setup.placement
@@ -177,6 +189,8 @@ def assemble(
         detector = build_detector(
             setup.placement, options, levels, provenance, config.from_parameters, config.ewald_radius_voxels
         )
+    if options.q_max_per_angstrom:
+        detector = _within(detector, options.q_max_per_angstrom, setup.placement.wavelength_angstrom)
     counter = replace(calibration.counter if calibration else Counter(levels), usable=detector.mask < IGNORED)
     form = _form(setup, config)
     # A map of the pixels is as large as the detector itself.

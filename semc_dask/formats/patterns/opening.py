@@ -1,11 +1,14 @@
 """From what the user points at to a `Source`."""
 
 import hashlib
+import os
 import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +16,33 @@ import numpy as np
 
 from semc_dask.data.geometry_form import CONFIG, FLAG, OTHER
 from semc_dask.data.losses import patterns_named
-from semc_dask.data.pattern_table import LEFT_OUT, USED, PatternTable
+from semc_dask.data.pattern_table import LEFT_OUT, USED
 from semc_dask.data.readout import Peaks
+from semc_dask.data.recording import Recording
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
+from semc_dask.formats.arrays.frames import Frames
 from semc_dask.formats.arrays.numbering import LengthError, Numbering
+from semc_dask.formats.crystfel.events import Event, name_events
 from semc_dask.formats.crystfel.geom_file import Geom, is_geom
+from semc_dask.formats.crystfel.quadrants import find_quadrants
 from semc_dask.formats.dragonfly.blacklist import read_blacklist
 from semc_dask.formats.dragonfly.config import Config, read_config
 from semc_dask.formats.dragonfly.lists import Entry, read_list
 from semc_dask.formats.dragonfly.scale_file import read_scales
-from semc_dask.formats.files.provenance import Provenance
+from semc_dask.formats.files.provenance import Provenance, missing
 from semc_dask.formats.files.text import head_text, uncommented
-from semc_dask.formats.options import FILE_FIELDS, InputOptions, given
+from semc_dask.formats.options import FILE_FIELDS, NONE, InputOptions, given
 from semc_dask.formats.patterns import averages_file, q_scale
 from semc_dask.formats.patterns.backgrounds import run_background
 from semc_dask.formats.patterns.by_products import NoPatternsError
 from semc_dask.formats.patterns.concatenated_files import ConcatenatedFiles, EventReader, Reader
 from semc_dask.formats.patterns.containers import KEEP_CLASSES, Patterns, open_patterns
+from semc_dask.formats.patterns.globs import expand_glob, is_pattern, with_files
 from semc_dask.formats.patterns.instrument import Instrument, assemble, read_geometry
 from semc_dask.formats.patterns.setups import Geometry, Setting, Survey, expected_shape, survey
 from semc_dask.formats.volumes.volume_file import read_start_model
+from semc_dask.runtime.paths import Input, list_paths
 from semc_dask.runtime.progress import few_of_a_kind
 
 _RELEASED_OPTIONS = (
@@ -56,7 +65,7 @@ def read_input(path: Path, options: InputOptions, provenance: Provenance) -> Con
         if path.with_name(averages_file.NAME).is_file():
             raise InputError(path.parent, "holds 2D classes, of which none is chosen", KEEP_CLASSES)
         remedy = (
-            "Give a config, a file of patterns, a list of such files or a store. 'semc run --follow' reads a folder"
+            "Give a config, files of patterns, a glob or a store. 'semc triage' and 'semc run --follow' read a folder"
         )
         raise InputError(path.parent, "is a folder with no config.ini", remedy)
     text = uncommented(head_text(path, 1 << 18) or "")
@@ -72,6 +81,30 @@ def read_input(path: Path, options: InputOptions, provenance: Provenance) -> Con
     else:
         config = Config((Entry(provenance.use(path)),), options)
     return with_flags(config, options, provenance)
+
+
+def _read_several(paths: tuple[Path, ...], options: InputOptions, provenance: Provenance) -> Config:
+    """Files of patterns, globs and lists, one after another. A file that is named twice counts once."""
+    bare, entries = with_flags(Config((), options), options, provenance), list[Entry]()
+    for path in paths:
+        if is_pattern(path):
+            if not (found := with_files(expand_glob(path), bare).photons):
+                remedy = "Check the glob. 'semc run --follow' waits for files that are still to come"
+                raise InputError(path, "matches no file", remedy)
+            entries += [Entry(provenance.given(each.path.absolute(), "the link") or each.path) for each in found]
+        elif not path.exists():
+            raise missing(path, "Check its name")
+        elif replace(config := read_input(path, options, provenance), photons=()) == bare:
+            entries += config.photons
+        else:
+            raise InputError(path, "is a config, which cannot be joined with other inputs", "List all files in it")
+    distinct = {(each.path.resolve(), each.dataset, each.choice): each for each in entries}
+    # The lines of several lists say nothing of their order among each other, so each file's events follow the last's.
+    if any(each.events for each in entries):
+        for number, (key, each) in enumerate(distinct.items()):
+            events = each.events or (Event(each.path, 0, None),)
+            distinct[key] = replace(each, events=tuple(event._replace(place=number) for event in events))
+    return replace(bare, photons=tuple(distinct.values()))
 
 
 def with_flags(config: Config, options: InputOptions, provenance: Provenance) -> Config:
@@ -184,10 +217,44 @@ def _identity(config: Config, settings: list[Setting], numbering: Numbering, pro
     return hashlib.sha256(f"({meaning}, {sorted(provenance.stamps.items())!a})".encode()).hexdigest()[:32]
 
 
-def open_source(path: Path, options: InputOptions, provenance: Provenance) -> AbstractContextManager[Source]:
-    """Open a config, its folder, a file of patterns or a list of them, and check that all fits together."""
-    config = read_input(path, options, provenance)
+def open_source(source: Input, options: InputOptions, provenance: Provenance) -> AbstractContextManager[Source]:
+    """Open a config, its folder, files of patterns or lists of them, and check that all fits together."""
+    path = list_paths(source)[0]
+    if isinstance(source, tuple) or is_pattern(path):
+        config = _read_several(list_paths(source), options, provenance)
+    else:
+        config = read_input(path, options, provenance)
     return open_config(path, config, options, provenance, is_picked=len(config.photons) == 1)
+
+
+def _find_misses(found: Survey, config: Config, provenance: Provenance) -> tuple[np.ndarray, str | None]:
+    """The patterns (pattern,), bool, that their files say are no hits, and those datasets in words."""
+    is_miss = np.zeros(found.numbering.n_frames, bool)
+    for index, (_, is_hit) in found.hits.items():
+        is_miss[found.starts[index] : found.starts[index + 1]] = ~is_hit
+    is_miss, names = found.numbering.take(is_miss), " and ".join(sorted({name for name, _ in found.hits.values()}))
+    if is_miss.all():
+        remedy = f"Give --hit-dataset {NONE} to use every frame, or find the hits with 'semc triage'"
+        raise InputError(config.photons[min(found.hits)].path, f"has no hit by {names}", remedy)
+    if not is_miss.any():
+        return is_miss, None
+    provenance.readings.add("hits")
+    selection = f"{names} chooses {np.count_nonzero(~is_miss):,} of {len(is_miss):,} frames"
+    provenance.notes.append(f"{selection}. --hit-dataset {NONE} would use them all")
+    return is_miss, selection
+
+
+def _describe(files: ConcatenatedFiles, found: Survey, config: Config, selection: str | None) -> Recording:
+    setup, options = found.setups[0], config.options
+    placement = replace(setup.placement, pixel_size_mm=options.pixel_size_mm or setup.placement.pixel_size_mm)
+    names = tuple(os.path.abspath(each.path) for each in config.photons)  # noqa: PTH100, since links are to stay.
+    recording = Recording(names, placement.distance_mm, placement.pixel_size_mm, selection)
+    if len(found.setups) > 1 or (len(placement.shape) < 3 and len(placement.panels) < 2):
+        return recording
+    frames, geom = files[setup.files[0]], setup.geometry if isinstance(setup.geometry, Geom) else None
+    dataset, n_axes = (frames.name, len(frames.counts)) if isinstance(frames, Frames) else ("", 1)
+    quadrant_of, text, panels = find_quadrants(placement, geom, dataset, n_axes)
+    return replace(recording, quadrant_of=quadrant_of, geom=text, panel_quadrants=panels)
 
 
 @contextmanager
@@ -231,12 +298,26 @@ def open_config(
         file_of = np.arange(len(settings), dtype=np.int32).repeat(np.diff(found.starts))
         is_other = numbering.take(np.isin(file_of, others))
         left_out, calibration = _left_out(path, config, numbering, is_other, provenance), instruments[0].calibration
+        is_miss, selection = _find_misses(found, config, provenance)
+        if (left_out := left_out | is_miss).all():
+            raise InputError(
+                config.blacklist or path, "leaves out every hit", f"Check it, or give --hit-dataset {NONE}"
+            )
+        is_bare = not (found.hits or config.blacklist or config.path or numbering.frame_of is not None)
+        is_bare &= not (any(config.backgrounds) or any(found.have_backgrounds) or config.options.hit_dataset)
+        table = found.identifiers if numbering.frame_of is None else found.identifiers.take(numbering.frame_of)
         fluences = numbering.read(partial(read_scales, config.scales), ~left_out) if config.scales else None
         background, scales = run_background(files, found, instruments, left_out, config, provenance)
         detector = q_scale.joined(instruments, setup_of, provenance)
         wavelengths = (each.placement.wavelength_angstrom for each in found.setups)
         form = instruments[0].geometry_form if len(instruments) == 1 else OTHER
         del instruments
+
+        def name_frames(numbers: np.ndarray) -> list[str]:
+            pairs = zip(numbering.take(file_of)[numbers].tolist(), numbers, strict=True)
+            runs = ((index, [number for _, number in run]) for index, run in groupby(pairs, itemgetter(0)))
+            return [name for index, run in runs for name in name_events(files[index], table.index[run])]
+
         yield Source(
             path=home,
             identity=_identity(config, settings, numbering, provenance),
@@ -245,8 +326,7 @@ def open_config(
             read=reader.read,
             fit_fluence=config.fit_fluence,
             wavelength_angstrom=next(filter(None, wavelengths), None),
-            table=PatternTable(
-                count,
+            table=table.having(
                 setup=setup_of if len(found.setups) > 1 else None,
                 file=numbering.take(file_of) if len(settings) > 1 else None,
                 background_scale=scales,
@@ -264,4 +344,7 @@ def open_config(
             losses=reader.losses if any(found.are_dense) else None,
             readout=calibration.readout if calibration else None,
             geometry_form=FLAG if form == CONFIG and options.center_pixels else form,
+            recording=_describe(files, found, config, selection),
+            may_hold_misses=is_bare,
+            name_events=name_frames,
         )

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from semc_dask.data.detector import Detector
+from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import offsets
 from semc_dask.errors import InputError
 from semc_dask.formats.arrays.frames import Frames, check_order
@@ -29,6 +30,7 @@ from semc_dask.formats.options import EV_ANGSTROM
 from semc_dask.formats.patterns.by_products import NoPatternsError
 from semc_dask.formats.patterns.concatenated_files import ConcatenatedFiles
 from semc_dask.formats.patterns.containers import Patterns, stated_placement
+from semc_dask.formats.patterns.identifiers import read_hits, read_identifiers
 
 Geometry = Detector | Geom | None
 Setting = tuple[Path | None, Entry | None]
@@ -63,6 +65,10 @@ class Survey:
     numbering: Numbering
     passed_over: dict[int, NoPatternsError]
     """Why a file, by its number, has no frames here."""
+    identifiers: PatternTable
+    """With a row for each frame."""
+    hits: dict[int, tuple[str, np.ndarray]]
+    """By the number of a file, what `read_hits` has found in it."""
 
 
 def expected_shape(geometry: Geometry, config: Config) -> tuple[int, ...] | None:
@@ -213,6 +219,7 @@ def survey(
     wavelength = EV_ANGSTROM / energy if energy else options.wavelength_angstrom or config.wavelength_angstrom
     known: dict[Setting, tuple[str, tuple[int, ...]]] = {}
     passed_over, choices = dict[int, NoPatternsError](), dict[int, tuple[np.ndarray, np.ndarray]]()
+    identifiers, hits = list[PatternTable](), dict[int, tuple[str, np.ndarray]]()
     for index, setting in enumerate(settings):
         try:
             patterns, geometry = files[index], geometries[setting[0]]
@@ -240,6 +247,11 @@ def survey(
         if events:
             choices[index] = chosen_frames(patterns, events)
             wanted[choices[index][0]] = True
+        identifiers.append(read_identifiers(patterns))
+        # A list of events has made its own choice.
+        is_chosen = config.photons[index].choice and not options.hit_dataset
+        if not is_chosen and (own_hits := read_hits(patterns, options.hit_dataset, provenance)):
+            hits[index] = own_hits
         if not patterns.n_patterns:
             continue
         # A config has room for one wavelength only, so with several geometries theirs come first.
@@ -270,4 +282,5 @@ def survey(
         raise InputError(home, "holds no patterns, and so no photons", "Check the conversion that wrote it")
     starts = offsets(np.array([len(part) for part in parts]))
     numbering = _numbering(starts, choices)
-    return Survey(setups, np.concatenate(parts), starts, are_dense, have_backgrounds, numbering, passed_over)
+    of_frames = passed_over, PatternTable.joined(identifiers), hits
+    return Survey(setups, np.concatenate(parts), starts, are_dense, have_backgrounds, numbering, *of_frames)

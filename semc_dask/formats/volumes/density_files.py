@@ -21,6 +21,11 @@ def map_names(suffix: str = "") -> tuple[str, str, str]:
     return f"density{suffix}.mrc", f"density{suffix}_half_a.mrc", f"density{suffix}_half_b.mrc"
 
 
+def absolute_name(suffix: str = "") -> str:
+    """Of the whole in electrons/Å³."""
+    return f"density{suffix}_absolute.mrc"
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
     """A folder's summary.json, if semc wrote it; otherwise nothing."""
     try:

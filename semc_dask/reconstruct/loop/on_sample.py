@@ -16,6 +16,7 @@ from semc_dask.reconstruct.loop import beginning, moves
 from semc_dask.reconstruct.loop.beginning import Beginning
 from semc_dask.reconstruct.loop.contest import FAILURES
 from semc_dask.reconstruct.loop.moves import References
+from semc_dask.reconstruct.loop.quadrants import shift_quadrants
 from semc_dask.reconstruct.loop.sample import Sample
 from semc_dask.reconstruct.loop.search import Search
 from semc_dask.reconstruct.mixture import History
@@ -46,10 +47,12 @@ def find_models(
     references: References,
     files: np.ndarray,
     saved: Sequence[Saved | None] = (None, None),
+    may_shift: bool = False,
 ) -> tuple[tuple[Half, ...], History]:
     """The model of each half, or of the whole, from a sample of its patterns.
 
     `files` (pattern,) are the numbers of the patterns' files, and a half goes on from its `saved` model if it has one.
+    If it `may_shift` the detector's quadrants and does, the models are for a store with the history's shifts.
     """
     sample, given = Sample(run, store, settings), beginning.featureless(store, settings.without, files)
     with step("Survey"):
@@ -68,6 +71,11 @@ def find_models(
     begun, seconds = zip(*side_by_side(begin, sample.halves, at_once), strict=True)
     if not (leading := next((each.found for each in begun if each), None)):
         raise FloatingPointError("no start gave a finite model")
+    shifts, *earlier = (may_shift and shift_quadrants(sample, leading)) or ((),)
+    if shifts:
+        # All that has been found so far has made up for the wrong geometry.
+        halves, history = find_models(run, replace(store, shifts_voxels=shifts), settings, at_once, references, files)
+        return halves, replace(history, moves=(*earlier, *history.moves), shifts_voxels=shifts)
     is_given = "start" in store.header.optional_nodes
     with step("Search") as progress:
         found = Search(sample, given, leading, progress)
@@ -88,7 +96,7 @@ def find_models(
     history = History(
         # Both halves are in the volume, so the shells to show are those that fit each other less well.
         min((each.shells for each in begun if each and each.shells), key=lambda each: each.standing, default=None),
-        tuple(found.moves),
+        (*found.moves[: len(begun)], *earlier, *found.moves[len(begun) :]),
         found.n_retries,
         found.lacking,
         found.leader.half,

@@ -55,5 +55,6 @@ def finish(
 def reconstruct(run: Run, store: Store, settings: Settings, at_once: bool, references: References = ()) -> Mixture:
     """Reconstruct each kind and state of particle that the patterns hold. The halves may be worked on `at_once`."""
     saved = [read_saved_model(run.checkpoints, half) for half in divide(store, settings)]
-    found = find_models(run, store, settings, at_once, references, store.table.file, saved)
+    found = find_models(run, store, settings, at_once, references, store.table.file, saved, may_shift=True)
+    store = replace(store, shifts_voxels=found[1].shifts_voxels)
     return finish(run, store, settings, at_once, found, store.table.file)

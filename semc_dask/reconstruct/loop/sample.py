@@ -88,7 +88,10 @@ class Sample:
         """The result of the next call, from its checkpoint or else from random numbers of its own."""
         self._n_calls += 1
         rng = np.random.default_rng([self.settings.seed, _STREAM, self._line, self._n_calls])
-        name, part = f"search-{self._line}-{self._n_calls}", PARTS[self._store_of(half).half]
+        name, part = (
+            f"{'shifted-' * bool(self.store.shifts_voxels)}search-{self._line}-{self._n_calls}",
+            PARTS[self._store_of(half).half],
+        )
         return self.run.checkpoints.remember(name, lambda: compute(rng), part, self.place)
 
     def numbers(self, half: int, count: int | None = None) -> np.ndarray:
@@ -110,15 +113,16 @@ class Sample:
             self._pool_fits = half, model, fits
         return self._pool_fits[2]
 
-    def _judge(self, half: int, model: Model) -> Candidate:
+    def test(self, half: int, model: Model, store: Store) -> Candidate:
+        """As `judge`, on the pixels of this `store`, and with nothing saved."""
         if not len(self.held_out):
             return Candidate(half, model, PatternTable(0))
         stage, rng = Stage("Test", self.bandlimit, n_draws=3, n_samples=0), np.random.default_rng(self.settings.seed)
-        return Candidate(half, model, tasks.fit_patterns(self.run, self.store, model, stage, self.held_out, rng).fits)
+        return Candidate(half, model, tasks.fit_patterns(self.run, store, model, stage, self.held_out, rng).fits)
 
     def judge(self, half: int, model: Model) -> Candidate:
         """Fit the held-out patterns, which draw the same lots for every model."""
-        return self.remember(half, lambda _: self._judge(half, model))
+        return self.remember(half, lambda _: self.test(half, model, self.store))
 
     def _show(self, half: int, stage: str, trace: Trace, model: Model) -> None:
         part = PARTS[self.halves[half].half]
@@ -161,7 +165,7 @@ class Sample:
             while not state.is_done(stage):
                 state = iteration.advance(state, self.geometry, stage, e_step)
                 self._show(half, stage.name, state.trace[-1:], state.model)
-            return replace(self._judge(half, state.model), fits=state.fits, trace=state.trace)
+            return replace(self.test(half, state.model, self.store), fits=state.fits, trace=state.trace)
 
         return self.remember(half, compute)
 

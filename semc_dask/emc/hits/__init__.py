@@ -1,0 +1,1 @@
+"""Sorting hits by one E-step, against a particle that is known."""

@@ -1,0 +1,1 @@
+"""The folder that `semc triage` writes. See docs/reference/triage.md."""
