@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from semc_dask.api.following.entry import follow
     from semc_dask.api.importing import import_patterns
     from semc_dask.api.run import run
-    from semc_dask.api.triaging.entry import Triage, triage
+    from semc_dask.api.triage import Triage, triage
     from semc_dask.formats.volumes.result_file import Result, load_result
 
 __version__ = VERSION
@@ -42,8 +42,8 @@ _HOMES = {
     "Result": "formats.volumes.result_file",
     "load_result": "formats.volumes.result_file",
     "run": "api.run",
-    "Triage": "api.triaging.entry",
-    "triage": "api.triaging.entry",
+    "Triage": "api.triage",
+    "triage": "api.triage",
 }
 
 

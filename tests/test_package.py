@@ -96,8 +96,8 @@ def test_no_folder_imports_a_sub_folder_that_imports_it_back():
 
 
 def test_the_public_interface():
-    names = ["Info", "InputError", "InputOptions", "Result", "follow", "import_patterns", "info", "load_result", "run"]
-    assert semc_dask.__all__ == names
+    names = ["Info", "InputError", "InputOptions", "Result", "Triage"]
+    assert semc_dask.__all__ == [*names, "follow", "import_patterns", "info", "load_result", "run", "triage"]
     assert all(getattr(semc_dask, name).__doc__ for name in semc_dask.__all__)
     assert {
         name: list(inspect.signature(getattr(semc_dask, name)).parameters)
@@ -117,6 +117,7 @@ def test_the_public_interface():
             "classes",
             "references",
             "assembly",
+            "mass_kda",
             "phase",
             "workers",
             "client",
@@ -139,13 +140,14 @@ def test_the_public_fields_and_what_may_be_given_by_position():
     assert [field.name for field in fields(semc_dask.InputOptions)] == [
         "detector", "dataset", "adu_per_photon", "mask", "mask_dataset", "mask_polarity", "distance_mm",
         "pixel_size_mm", "wavelength_angstrom", "photon_energy_ev", "center_pixels", "frame_shape", "beamstop_pixels",
-        "polarization", "background", "blacklist",
+        "polarization", "background", "blacklist", "hit_dataset", "q_max_per_angstrom",
     ]  # fmt: skip
     assert [field.name for field in fields(semc_dask.Info)] == [
         "patterns", "pixels", "photons", "photons_per_pattern", "good_pixels", "merge_only_pixels", "ignored_pixels",
         "q_min_voxels", "q_edge_voxels", "q_max_voxels", "volume_size", "wavelength_angstrom", "voxel_per_angstrom",
         "edge_resolution_angstrom", "fit_fluence", "detectors", "left_out_patterns", "has_background", "symmetry",
-        "warnings", "adu_per_photon", "pedestal_adu", "center_pixels",
+        "warnings", "adu_per_photon", "pedestal_adu", "center_pixels", "photon_energy_ev", "distance_mm",
+        "pixel_size_mm",
     ]  # fmt: skip
     assert vars(semc_dask.InputError("a", "b", "c")) == {"source": "a", "cause": "b", "remedy": "c"}
     for name, count in {"run": 2, "import_patterns": 2, "info": 1, "Info": 0, "InputOptions": 0}.items():

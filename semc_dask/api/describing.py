@@ -10,7 +10,7 @@ import numpy as np
 from semc_dask.api.geometry_checks import GeometryChecks
 from semc_dask.api.inputs import open_unchecked
 from semc_dask.api.numerical_guard import numerical_guard
-from semc_dask.api.triaging.raw_runs import is_mostly_empty
+from semc_dask.api.raw_runs import is_mostly_empty
 from semc_dask.data.detector import GOOD, IGNORED, MERGE_ONLY
 from semc_dask.data.source import Source
 from semc_dask.errors import InputError
@@ -85,6 +85,14 @@ def _read_through(checks: GeometryChecks, source: Source) -> tuple[np.ndarray, i
     return totals, int(np.count_nonzero(repeated | ~in_use)), warnings
 
 
+def _has_few_bright(totals: np.ndarray) -> bool:
+    """Whether most frames have no photons (frame,), or some stand out. Frames that are all alike may be faint hits."""
+    middle = np.median(totals) if len(totals) else 1
+    return bool(
+        not middle or totals.max(initial=0) > middle + 5 * max(1.48 * np.median(abs(totals - middle)), middle**0.5)
+    )
+
+
 def _check_picture(path: Path) -> None:
     from semc_dask.report.overview import is_overview
 
@@ -114,7 +122,7 @@ def info(
             totals, left_out, warnings = _read_through(checks := GeometryChecks(data), data)
             powder, center, readout = checks.powder, checks.center_pixels, data.readout
             missing = checks.missing
-            if is_mostly_empty(data):
+            if _has_few_bright(totals[data.in_use() & ~checks.drop_too_bright()]) and is_mostly_empty(data):
                 warnings.append(
                     "Most frames are empty, with nothing in them but the background. 'semc triage' finds and sorts "
                     "the hits, and 'semc run' finds them for itself"

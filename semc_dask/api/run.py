@@ -18,8 +18,8 @@ from semc_dask.api.importing import import_source
 from semc_dask.api.linked_input import open_linked_input
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import write_outputs
+from semc_dask.api.raw_runs import find_hits_if_raw
 from semc_dask.api.reference_files import ReferenceFiles, find_scatterers
-from semc_dask.api.triaging.raw_runs import find_hits_if_raw
 from semc_dask.cluster.distributed_import import DistributedImport, Origin
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.limits import usable_cores

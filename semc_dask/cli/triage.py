@@ -27,7 +27,7 @@ def add_commands(command: AddCommand) -> None:
 
 def _triage(options: Namespace) -> str:
     from semc_dask.api.reference_files import ReferenceFiles
-    from semc_dask.api.triaging.entry import Request, carry_out
+    from semc_dask.api.triage import Request, carry_out
     from semc_dask.cluster.local import ClusterOptions
     from semc_dask.formats.triage.index_file import PAGE, read_index
     from semc_dask.report.triage_page import describe_run

@@ -141,8 +141,10 @@ class _Frames:
         counts = self.counts[rows := np.flatnonzero(rows)[:4096]]
         shapes = background * (np.ones((len(rows), 1)) if self.seen is None else self.seen[rows]) + 1e-30
         expected = shapes * ((counts.sum(1) + 1e-9) / shapes.sum(1))[:, None]
-        excess = (((counts - expected) ** 2 - counts) / np.maximum(expected, 0.1)).sum()
-        return float(np.sqrt(max(excess / max(counts.sum(), 1), 0)))
+        excess = (((counts - expected) ** 2 - counts) / np.maximum(expected, 0.1)).sum(1)
+        # A few frames may have a fault of the detector that is no hit.
+        excess = np.minimum(excess, np.quantile(excess, 0.95))
+        return float(np.sqrt(max(excess.sum() / max(counts.sum(), 1), 0)))
 
 
 def _measure_spread(photons: np.ndarray, expected: np.ndarray) -> float:

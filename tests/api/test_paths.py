@@ -68,7 +68,7 @@ def test_what_was_stored_in_a_folder_named_tilde_is_still_found(home, caplog):
 
 
 @pytest.mark.parametrize(
-    ("source", "advice"), [(np.ones((24, 8, 8), int), "numpy.save"), (["a.cxi"], "text file"), (None, "one path")]
+    ("source", "advice"), [(np.ones((24, 8, 8), int), "numpy.save"), ([], "at least one file"), (None, "one path")]
 )
 def test_anything_but_a_path_is_refused_with_what_to_give(home, source, advice):
     calls = [semc_dask.info, *(lambda x, f=f: f(x, "out") for f in (semc_dask.run, semc_dask.follow))]

@@ -27,6 +27,8 @@ def flag_facts():
         for action in parser._actions:
             for name in action.option_strings or [action.metavar]:
                 yield f"semc {command} {name} takes {1 if action.nargs is None else action.nargs}"
+                if action.nargs == "+":
+                    yield f"semc {command} {name} takes 1"
                 if not action.required:
                     yield f"semc {command} {name} is optional"
                 yield from (f"semc {command} {name} {choice}" for choice in action.choices or ())

@@ -71,6 +71,9 @@ def open_hdf5(path: str | Path, mode: str = "r", **access: bool) -> h5py.File:
     except OSError as error:
         if "locking" not in access and (_lacks_locks(error) or "locking flag values" in str(error)):
             return open_hdf5(path, mode, **access, locking=False)
+        # This process has the file open already, and holds the lock that was to be spared.
+        if access.get("locking") is False and _UNLOCKED.get() and "locking flag values" in str(error):
+            return open_hdf5(path, mode, **access | {"locking": "best-effort"})  # type: ignore[arg-type]
         # The second message comes if this process is such a reader of the file already.
         if mode == "r" and "swmr" not in access and re.search("already open for write|SWMR read access", str(error)):
             return open_hdf5(path, mode, **access, swmr=True)

@@ -63,6 +63,7 @@ def _refine(sample: Sample, leader: Candidate, rng: np.random.Generator) -> tupl
         if not (sums := run.executor.submit(*task, name="quadrants").result()):
             break
         steps, errors = solve_shifts(sums, fringe)
+        log.debug("The quadrants are to move by %s voxels, to within %.3f", steps.round(3).tolist(), errors.max())
         least = np.maximum(LEAST_BLUR_FRINGES * fringe / (4 if count else 1), (1 if count else SURE_SIGMAS) * errors)
         if (abs(steps - steps.mean(0)) < least).all():
             break

@@ -12,6 +12,7 @@ from semc_dask.data.source import Source
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.triage.index_file import is_triage, read_index
 from semc_dask.preprocess.hit_finding import find_hits
+from semc_dask.reconstruct.triage.scanning import read_frames
 from semc_dask.runtime.paths import Input
 from semc_dask.runtime.progress import log
 
@@ -24,8 +25,6 @@ _SAMPLE_VALUES, _SAMPLE_FRAMES, _N_PLACES = 1 << 22, (64, 512), 8
 
 def is_mostly_empty(source: Source) -> bool:
     """Whether most of a sample of bare frames hold a background alone. Very faint hits can pass for that."""
-    from semc_dask.api.triaging.scanning import read_frames
-
     if not source.may_hold_misses or source.n_patterns < _SAMPLE_FRAMES[0]:
         return False
     table, length = source.table, int(np.clip(_SAMPLE_VALUES // len(source.detector), *_SAMPLE_FRAMES)) // _N_PLACES
@@ -43,12 +42,11 @@ def find_hits_if_raw(
     """The folder of a triage of the input, inside a run's `output`. None if all its frames are to be used."""
     if not data.may_hold_misses:
         return None
-    from semc_dask.api import folder
-    from semc_dask.api.triaging import entry
+    from semc_dask.api import folder, triage
 
     own, options = output / FOLDER, options or InputOptions()
     index = read_index(own) if is_triage(own) else None
-    is_repeated = index is not None and (index.inputs, index.options) == entry.describe_input(source, options)
+    is_repeated = index is not None and (index.inputs, index.options) == triage.describe_input(source, options)
     # A folder that holds a run has made its choice, and is then either this run's or refused.
     is_taken = any(os.path.lexists(output / name) for name in (folder.STORE, *folder.ALL_NAMES))
     if not is_repeated and ((is_taken and not overwrite) or not is_mostly_empty(data)):
@@ -57,7 +55,7 @@ def find_hits_if_raw(
     log.info(
         "Most frames are empty, so the hits are found first, as by 'semc triage'. --hit-dataset none uses them all"
     )
-    events = entry.carry_out(entry.Request(source, options, own, where, overwrite=bool(is_stale))).events()
+    events = triage.carry_out(triage.Request(source, options, own, where, overwrite=bool(is_stale))).events()
     sigmas = events["hit_sigma"][events["kind"] != "droplet"]
     # Hits that only just stand out are the brightest of patterns that all show a faint particle.
     if len(sigmas) < LEAST_PATTERNS // 2 or np.median(sigmas) < 1.5 * HIT_SIGMAS:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,14 +20,21 @@ from semc_dask.emc.loop.evidence import prepare, shape_droplet
 from semc_dask.formats.triage.hit_files import Layout, read_block, read_layout
 from semc_dask.formats.triage.record_file import Record
 from semc_dask.model.absolute import ELECTRON_RADIUS_UM, WATER_ELECTRONS_PER_ANGSTROM3, measure_solid_angle_sr
+from semc_dask.model.intensity import Intensity
 from semc_dask.preprocess import binning, survey
 from semc_dask.reconstruct.executor import Executor
 from semc_dask.runtime.threads import one_blas_thread
 
-if TYPE_CHECKING:
-    from semc_dask.api.triaging.target import Target
-
 _TASK_HITS, _N_EXAMPLES, _PROFILE_RINGS = 4000, 2, 100
+
+
+class Target(Protocol):
+    """The particle that is looked for."""
+
+    electrons: float | None
+
+    def fit_to(self, detector: Detector, wavelength_angstrom: float | None) -> tuple[Detector, float, Intensity]:
+        """The detector without the pixels that are not needed, the period of the fringes, and the intensity."""
 
 
 class _Run(NamedTuple):
@@ -95,7 +102,7 @@ def _match_setups(detector: Detector) -> tuple[Detector, float]:
 
 
 def _prepare(
-    run: _Run, detector: Detector, target: "Target | None", shifts: np.ndarray | None
+    run: _Run, detector: Detector, target: Target | None, shifts: np.ndarray | None
 ) -> tuple[binning.Bins, Sorter]:
     rng, frames = np.random.default_rng(0), np.concatenate(run.hits)
     # The faintest hits say little, and the brightest are mostly no single particles.
@@ -155,7 +162,7 @@ def _render(run: _Run, bins: binning.Bins, sorter: Sorter, fits: Fits, rows: np.
 
 
 def _sort(
-    run: _Run, target: "Target | None", shifts: np.ndarray | None, connect: Callable[[], Executor]
+    run: _Run, target: Target | None, shifts: np.ndarray | None, connect: Callable[[], Executor]
 ) -> tuple[Record, Record, np.ndarray | None]:
     """The columns of the hits in the order of the blocks, the examples, and the quadrants' shifts."""
     detector, solid_angle_sr = _match_setups(run.layout.detector)
@@ -219,7 +226,7 @@ class Sorted(NamedTuple):
 
 
 def sort_run(
-    folder: Path, target: "Target | None", shifts: dict[str, np.ndarray], connect: Callable[[], Executor]
+    folder: Path, target: Target | None, shifts: dict[str, np.ndarray], connect: Callable[[], Executor]
 ) -> Sorted:
     """From the folder of its hits. `shifts` are the quadrants' in earlier runs, by the detector's digest."""
     run = _gather(folder)

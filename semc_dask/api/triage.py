@@ -1,4 +1,4 @@
-"""The way in: checking the request, making the folder ready, and going through the input once or as it grows."""
+"""`semc triage`: checking the request, making the folder ready, and going through the input once or as it grows."""
 
 import json
 import math
@@ -18,7 +18,7 @@ import numpy as np
 
 from semc_dask.api import folder
 from semc_dask.api.reference_files import ReferenceFiles
-from semc_dask.api.triaging.runs import Runs
+from semc_dask.api.triage_runs import Runs
 from semc_dask.checks import check_mass
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import ClusterOptions, Landmark, cluster_options
@@ -44,7 +44,7 @@ from semc_dask.store import layout
 if TYPE_CHECKING:
     from distributed import Client
 
-    from semc_dask.api.triaging.target import Target
+    from semc_dask.api.triage_target import Target
 
 _LANDMARK = "checkpoints-triage"
 _NAMES = (index_file.NAME, index_file.EVENTS, index_file.RUNS, index_file.SELECTION, index_file.PAGE)
@@ -108,7 +108,7 @@ def _check(request: Request) -> None:
 def _read_target(request: Request) -> "Target | None":
     if not (known := request.references.read(request.output)):
         return None
-    from semc_dask.api.triaging.target import Target
+    from semc_dask.api.triage_target import Target
 
     return Target(known[0], request.mass_kda)
 

@@ -14,8 +14,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from semc_dask.api.numerical_guard import numerical_guard
-from semc_dask.api.triaging import scanning
-from semc_dask.api.triaging.sorting import sort_run
 from semc_dask.errors import InputError
 from semc_dask.formats.files import dependencies
 from semc_dask.formats.files.provenance import Provenance, missing
@@ -34,13 +32,15 @@ from semc_dask.formats.triage.index_file import (
     write_index,
 )
 from semc_dask.reconstruct.executor import Executor, Future
+from semc_dask.reconstruct.triage import scanning
+from semc_dask.reconstruct.triage.sorting import sort_run
 from semc_dask.report.triage_page import describe_run, write_page
 from semc_dask.runtime.file_sets import replacing_together
 from semc_dask.runtime.files import replacing
 from semc_dask.runtime.progress import log, logged_failure, step
 
 if TYPE_CHECKING:
-    from semc_dask.api.triaging.target import Target
+    from semc_dask.api.triage_target import Target
 
 _WRITING_SHARE = 0.1
 """Of the time, at most, while more runs are waiting."""

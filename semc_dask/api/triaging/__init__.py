@@ -1,1 +1,0 @@
-"""`semc triage`: from whole runs to their hits, sorted. `entry.py` is the way in."""
