@@ -202,5 +202,8 @@ def find_hits(detector: Detector, photons: Photons, stated: np.ndarray | None = 
     # The first try leaves out frames without a pulse, and the second allows for misses with next to no photons.
     for is_lit in totals > DARK_SHARE * np.quantile(totals, 0.75), ~nobody:
         if found := _find_among(frames, is_lit, energies):
-            return found
+            # Only the background's own level can say which frames are too faint for a pulse, or for chance.
+            level = float(found.background_photons.mean())
+            had_pulse = totals > min(DARK_SHARE * level, level - HIT_SIGMAS * np.sqrt(level))
+            return found if (had_pulse == is_lit).all() else _find_among(frames, had_pulse, energies) or found
     return given if stated is not None else Hits(np.where(totals > 0, np.inf, 0), nobody, np.zeros(count))

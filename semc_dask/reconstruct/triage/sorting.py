@@ -120,7 +120,9 @@ def _prepare(
     return bins, fit_sorter(known, Photons.joined([*_read_hits(run, sample, bins)]), shifts, rng)
 
 
-_fit_hits = one_blas_thread(kinds.fit_hits)
+@one_blas_thread
+def _fit_hits(sorter: Sorter, photons: Photons, seed: int) -> kinds.Fits:
+    return kinds.fit_hits(sorter, photons, seed)
 
 
 def _fit_all(run: _Run, bins: binning.Bins, sorter: Sorter, connect: Callable[[], Executor]) -> tuple[Fits, np.ndarray]:
