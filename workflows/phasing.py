@@ -26,7 +26,7 @@ from semc_dask.phasing.options import Options
 from semc_dask.phasing.problem import Amplitudes, Problem, choose_grid
 from semc_dask.phasing.sampling import Cube, radii
 from semc_dask.phasing.search import Start, search
-from semc_dask.phasing.verdict import crossing, over_a_fringe
+from semc_dask.phasing.thresholds import crossing, over_a_fringe
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
 

@@ -9,6 +9,8 @@ from semc_dask.errors import InputError
 from semc_dask.sphere import maps
 from semc_dask.sphere.correlation import best_rotation
 
+R_FACTOR_THRESHOLD = 0.2
+"""Where papers read a resolution off the cumulative R-factor."""
 _BANDLIMIT = 31
 _NSIDE = 32
 _LEAST_FILLED = 0.75
@@ -26,6 +28,8 @@ class Agreement:
     """That of the reference's own radial average."""
     rotation: np.ndarray
     """(3, 3): turns the volume onto the reference."""
+    amplitude_r_factors: np.ndarray
+    """(radius,): see `accumulate_r_factor`."""
 
     @property
     def mean_correlation(self) -> float:
@@ -46,6 +50,18 @@ def _standardised(values: np.ndarray) -> np.ndarray:
 def _r_factor(found: np.ndarray, known: np.ndarray) -> float:
     """Of values (sphere, point) that have the same total."""
     return float(abs(found - known).sum() / known.sum())
+
+
+def accumulate_r_factor(first: np.ndarray, second: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """The R-factor (radius,) of amplitudes (radius, point) over the ball out to each of evenly spaced radii.
+
+    It is the sum of |a / sum(a) - b / sum(b)| over that ball's voxels, of which a sphere has its radius squared.
+    """
+    sides = [(side * np.square(radii)[:, None]).astype(np.float32) for side in (first, second)]
+    a, b = (np.maximum(side.sum(1, dtype=float).cumsum(), 1e-30).tolist() for side in sides)
+    return np.array(
+        [abs(sides[0][: at + 1] / a[at] - sides[1][: at + 1] / b[at]).sum() for at in range(len(radii))], float
+    )
 
 
 def measured_radii(cube: np.ndarray) -> np.ndarray:
@@ -73,4 +89,8 @@ def compare(volume: np.ndarray, reference: np.ndarray, radius_voxels: np.ndarray
         raise InputError(span, "one of the volumes is empty there", "Compare them where both were measured")
     found *= known.sum() / found.sum()
     correlations = (_standardised(found) * _standardised(known)).mean(1)
-    return Agreement(correlations, _r_factor(found, known), _r_factor(known.mean(1, keepdims=True), known), rotation)
+    cumulative = accumulate_r_factor(
+        np.sqrt(found.clip(0) / known.max()), np.sqrt(known.clip(0) / known.max()), radius_voxels
+    )
+    featureless = _r_factor(known.mean(1, keepdims=True), known)
+    return Agreement(correlations, _r_factor(found, known), featureless, rotation, cumulative)

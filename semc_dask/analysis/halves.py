@@ -1,6 +1,6 @@
 """How well the intensities of two independent halves of the patterns agree. See docs/method/trust.md."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,16 +34,14 @@ class HalfScores:
     radius_voxels: np.ndarray
     cc_half: np.ndarray
     """(radius,), about each sphere's own mean."""
-    r_split: np.ndarray
-    """(radius,)."""
+    correlation: np.ndarray
+    """(radius,): the same, with no allowance for the noise that the filter has removed from both."""
     agreement: float
     """CC1/2 of all that orients a pattern, which is mostly on the bright shells."""
     cc_noise_limit: float
     """What the photons' noise alone would leave of that."""
     power_differs: bool = False
     """Whether one half found clear features and the other next to none."""
-    plain_cc_half: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    """(radius,): the bare correlation, with no allowance for noise that the filter has removed from both."""
 
     @property
     def agree(self) -> bool:
@@ -77,12 +75,6 @@ def rotation_onto(moving: Intensity, fixed: Intensity, geometry: Geometry) -> np
     return best_rotation(sides[0] / sizes[:, None, None], sides[1] / sizes[:, None, None], n_peaks=12)[0]
 
 
-def _r_split(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    mesh = harmonics.quadrature(max(first.shape[-1], second.shape[-1]))
-    a, b = (np.maximum(mesh.synthesise(harmonics.resized(side, mesh.bandlimit)), 0) for side in (first, second))
-    return np.sqrt(2) * (abs(a - b) * mesh.areas).sum((1, 2)) / np.maximum(((a + b) * mesh.areas).sum((1, 2)), 1e-30)
-
-
 def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: int, gain_nats: float) -> HalfScores:
     """Compare two intensities in one frame, each from `n_patterns` whose usual log-likelihood is `gain_nats`."""
     inner, outer = geometry.detector.range_voxels(MERGE_ONLY)
@@ -109,16 +101,13 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
     total = max(float(weight @ (size + doubt)), 1e-30)
     weaker, stronger = sorted(weight @ own for own in (own_a, own_b))
     power_differs = bool(stronger > MOST_POWER_RATIO * (weaker + weight @ doubt))
-    bands = (radii[at : at + _BAND] for at in range(0, len(radii), _BAND))
-    r_split = np.concatenate([_r_split(first.at(band), second.at(band)) for band in bands])
     return HalfScores(
         radii,
         cc_half,
-        r_split,
+        cross / np.sqrt(own_a * own_b + 1e-30),
         float(weight @ cross) / total,
         1 - float(weight @ noise) / total,
         power_differs,
-        cross / np.sqrt(own_a * own_b + 1e-30),
     )
 
 
@@ -136,6 +125,6 @@ def by_direction(
         sums.append([windows @ part.reshape(len(part), -1).T for part in (a * b, a * a, b * b)])
     cross, own_a, own_b = np.concatenate(sums, axis=2)
     # Each cone gets the allowance for noise that its whole sphere has.
-    allowance = np.clip(scored.cc_half / np.maximum(scored.plain_cc_half, 1e-6), 0, 1)
+    allowance = np.clip(scored.cc_half / np.maximum(scored.correlation, 1e-6), 0, 1)
     cc_half = allowance * cross / np.sqrt(own_a * own_b + 1e-30)
     return axes, np.array([replace(scored, cc_half=cone).resolved_voxels(fringe_voxels) or 0.0 for cone in cc_half])

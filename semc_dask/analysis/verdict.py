@@ -9,6 +9,7 @@ from semc_dask.analysis import orientations, overlaps, sufficiency
 from semc_dask.analysis.fit import Fit
 from semc_dask.analysis.halves import HalfScores, by_direction
 from semc_dask.analysis.minima import measure_filling
+from semc_dask.analysis.resolution import state_resolution
 from semc_dask.constants.loop import MOST_FULL_PASSES, SURE_SIGMAS
 from semc_dask.constants.schedule import UNPLACED_NATS
 from semc_dask.constants.verdict import (
@@ -240,8 +241,7 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
             "Run without it to see what they show."
         )
     if (directional := summary["directional"]) is not None:
-        reach = min(summary["resolution_voxels"], summary["edge_voxels"])
-        if (worst := min(directional["resolution_voxels"])) < ANISOTROPIC * reach:
+        if (worst := min(directional["resolution_voxels"])) < ANISOTROPIC * summary["resolution_voxels"]:
             found.append(
                 "The orientations are uneven, and the resolution depends on the direction: in the worst one the "
                 f"halves agree {f'only to {_reach(worst, summary)}' if worst else 'on nothing'}. Views that no pattern "
@@ -271,8 +271,7 @@ def _headline(summary: dict[str, Any]) -> str:
         return "Nothing was resolved. These patterns show no particle."
     if summary["verdict"] == "unresolved":
         return "Nothing was resolved. Do not trust the features of this volume."
-    # Past the edge only the corners have pixels, which orient no pattern.
-    reach = _reach(min(summary["resolution_voxels"], summary["edge_voxels"]), summary)
+    reach = _reach(summary["resolution_voxels"], summary)
     if summary["verdict"] == "doubtful":
         return (
             f"This volume is doubtful. Its halves suggest {reach}, but the true resolution may be much worse. "
@@ -284,19 +283,18 @@ def _headline(summary: dict[str, Any]) -> str:
 def summarise(evidence: Evidence) -> dict[str, Any]:
     """The findings of summary.json."""
     scores, fits, voxel = evidence.scores, evidence.fits, evidence.voxel_per_angstrom
-    radius, limit = _resolution(evidence)
+    (radius, limit), edge = _resolution(evidence), evidence.geometry.detector.range_voxels()[1]
     counts = np.bincount(fits.flag, minlength=4).tolist()
     used = np.flatnonzero(fits.flag == USED)
     some = fits.take(orientations.thinned(used) if len(used) else np.arange(1))
     summary: dict[str, Any] = {
         "verdict": "unchecked" if not scores else "resolved" if radius else "unresolved",
-        "resolution_angstrom": 1 / (radius * voxel) if radius and voxel else None,
-        "resolution_voxels": radius,
+        **state_resolution(radius, edge, voxel),
         "limited_by": limit,
         "shows_particle": _shows_particle(evidence, bool(radius)),
         "cc_half_threshold": CC_HALF_THRESHOLD,
         "voxel_per_angstrom": voxel,
-        "edge_voxels": evidence.geometry.detector.range_voxels()[1],
+        "edge_voxels": edge,
         "bandlimit": evidence.intensity.bandlimit,
         "patterns": {
             "total": len(fits),
@@ -318,7 +316,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
             "apparent": _apparent_symmetry(evidence, radius),
         },
     }
-    for name in ("radius_voxels", "cc_half", "plain_cc_half", "r_split"):
+    for name in ("radius_voxels", "cc_half"):
         summary[name] = getattr(scores, name).astype(float).round(5).tolist() if scores else []
     summary["directional"] = _directional(evidence, summary)
     warnings = _warnings(evidence, summary)

@@ -17,8 +17,8 @@ from semc_dask.formats.crystfel.quadrants import move_panels
 from semc_dask.formats.dragonfly.blacklist import write_blacklist
 from semc_dask.formats.dragonfly.detector_file import write_detector
 from semc_dask.formats.volumes import result_file
-from semc_dask.formats.volumes.density_files import SUMMARY, absolute_name, map_names, map_paths
-from semc_dask.formats.volumes.mrc_file import read_density, write_density, write_mrc
+from semc_dask.formats.volumes.density_files import SUMMARY, absolute_name, map_names
+from semc_dask.formats.volumes.mrc_file import write_density, write_mrc
 from semc_dask.formats.volumes.result_file import Datasets, Outcome, Result, suffix_of
 from semc_dask.report.page import NAME as REPORT
 from semc_dask.report.page import write_density_report, write_report
@@ -48,7 +48,7 @@ _Writer = Callable[[Path], object]
 
 def _data_writers(outcome: Outcome, datasets: Datasets, description: dict[str, Any]) -> dict[str, _Writer]:
     maps: dict[str, tuple[np.ndarray, str]] = {}
-    contents = ("intensity", "1 is measured and 0 is not", "intensity of half A", "intensity of half B")
+    contents = ("intensity", "1 is measured and 0 is not", *(f"filtered intensity of half {half}" for half in "AB"))
     for number, each in enumerate((outcome, *outcome.others)):
         cubes = (each.volume, each.weights > 0, *each.half_volumes)
         maps |= dict(zip(_intensity_names(number), zip(cubes, contents, strict=False), strict=False))
@@ -115,10 +115,11 @@ def write_outputs(output: Path, outcome: Outcome, description: dict[str, Any], s
 
 def write_maps(staging: Path, maps: tuple[np.ndarray, ...], entry: dict[str, Any], suffix: str = "") -> dict[str, Any]:
     """Write one class's densities, each (x, y, z), into a folder. Return its `entry`, which then lists them."""
-    names, contents = map_names(suffix), ("", " of half A", " of half B")
+    names = map_names(suffix)
+    contents = "electron density", *(f"filtered density of half {half}; not for FSC 0.143" for half in "AB")
     for name, cube, content in zip(names, maps, contents, strict=False):
         voxel, limit = entry["voxel_angstrom"], entry["band_limit_angstrom"]
-        write_density(staging / name, cube, voxel, limit, f"electron density{content}")
+        write_density(staging / name, cube, voxel, limit, content)
     if maps and (peak := entry.get("peak_electrons_per_angstrom3")):
         entry = entry | {"absolute_file": (name := absolute_name(suffix))}
         write_density(staging / name, peak * maps[0], voxel, limit, "electron density in e/A^3")
@@ -133,12 +134,11 @@ def write_findings(staging: Path, output: Path, summary: dict[str, Any], run: Re
     text = json.dumps(summary, indent=2) + "\n"
 
     def report(path: Path) -> None:
-        maps = map_paths(summary["density"], staging) or map_paths(summary["density"], output)
-        density = read_density(maps[0])[0] if maps else None
+        densities = result_file.read_densities(summary, staging, output)
         if run:
-            write_report(path, result_file.read_written_datasets(run) | {"summary": text, "density": density})
+            write_report(path, result_file.read_written_datasets(run) | {"summary": text} | densities)
         else:
-            write_density_report(path, summary, density)
+            write_density_report(path, summary, densities.get("density"))
 
     (staging / SUMMARY).write_text(text, encoding="utf-8")
     _draw(REPORT, report, staging, output)

@@ -31,7 +31,7 @@ from semc_dask.reconstruct.density import retrieve
 from semc_dask.reconstruct.executor import Executor, InlineExecutor
 from semc_dask.runtime import file_sets
 from semc_dask.runtime.compiling import compile_notice
-from semc_dask.runtime.progress import log, logged_failure
+from semc_dask.runtime.progress import log, logged_failure, steps_of_class
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.version import VERSION
 
@@ -154,7 +154,8 @@ class _Job:
                 scale = self.subject.result.summary(number).get("absolute") if self.subject.result else None
                 try:
                     work = problem, own, staging, suffix, scale and scale["electrons"]
-                    entries.append(_phase_class(executor, checkpoints, *work))
+                    with steps_of_class(number, len(problems)):
+                        entries.append(_phase_class(executor, checkpoints, *work))
                 except Exception as error:
                     if not is_first:
                         raise
@@ -239,7 +240,8 @@ def phase(
                 board = stack.enter_context(watching(output))
 
                 def connect(landmark: Landmark) -> Executor:
-                    board.attach(client := stack.enter_context(where.connect(landmark, output)))
+                    client = stack.enter_context(where.connect(landmark, output))
+                    stack.enter_context(board.shown_by(client))
                     return DaskExecutor(client)
 
                 job.phase(options, connect)

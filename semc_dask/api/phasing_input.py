@@ -66,7 +66,7 @@ def _of_class(result: Result, number: int) -> Problem:
         halves=tuple(Harmonics(half, measured) for half in halves),
         verdict=summary["verdict"],
         n_patterns=summary["patterns"]["used"],
-        resolution_voxels=summary["resolution_voxels"],
+        resolution_voxels=summary.get("corner_resolution_voxels") or summary["resolution_voxels"],
         edge_voxels=summary["edge_voxels"],
         cc_half=(np.array(summary["radius_voxels"]), np.array(summary["cc_half"])) if halves else None,
         voxel_per_angstrom=result.voxel_per_angstrom,

@@ -92,7 +92,7 @@ class _LateRun(ExitStack):
             client = self.enter_context(
                 self._where.connect(Landmark(landmark, self._description["data"]), self._output)
             )
-            self._board.attach(client)
+            self.enter_context(self._board.shown_by(client))
             self._client = client
             self._run = Run(DaskExecutor(client), self._board, self.enter_context(closing(checkpoints)))
         return self._run

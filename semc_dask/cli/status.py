@@ -52,12 +52,24 @@ def _head(status: dict[str, Any]) -> Iterator[str]:
         yield status["message"] or "The same command resumes it."
 
 
+def _result(status: dict[str, Any]) -> Iterator[str]:
+    warnings = list(status.get("warnings", ()))
+    if result := status.get("result"):
+        if result["headline"] != status.get("follow", {}).get("headline"):
+            yield result["headline"]
+        yield from (f"{part['name']}: {part['headline']}" for part in result["parts"])
+        warnings += [text for part in (result, *result["parts"]) for text in part["warnings"]]
+    yield from (f"Warning: {text}" for text in dict.fromkeys(warnings))
+    if result and result["report"]:
+        yield f"Report: {result['report']}"
+
+
 def _follow(entry: dict[str, Any]) -> Iterator[str]:
     for last in entry.get("history", [])[-1:]:
-        rate = f", arriving at {last['hits_per_second']:,.1f} hits a second" if last["hits_per_second"] else ""
+        rate = f", arriving at {entry['hits_per_second']:,.1f} hits a second" if entry["hits_per_second"] else ""
         yield f"Update {last['update']} has {last['patterns']:,} patterns{rate}"
         yield from (entry["headline"], entry["next_step"]["text"])
-    yield from filter(None, [entry.get("waiting")])
+    yield from filter(None, [entry.get("fresh_start"), entry.get("waiting")])
     yield from (f"Passed over: {text}" for text in entry.get("passed_over", ()))
 
 
@@ -66,7 +78,10 @@ def _steps(status: dict[str, Any]) -> Iterator[str]:
         share = f"{step['done'] / step['total']:.0%}" if step["total"] else "running"
         mark = "done" if step["finished"] else share if status["state"] == "running" else "stopped"
         part = "" if step["part"] == "all" else step["part"]
-        yield f"{step['name']:<8} {part:<6} {mark:>7} {_duration(step['seconds']):>8}  {step['detail']}"
+        detail = (
+            step["detail"] if step.get("class_number") is None else f"class {step['class_number']}: {step['detail']}"
+        )
+        yield f"{step['name']:<8} {part:<6} {mark:>7} {_duration(step['seconds']):>8}  {detail}"
 
 
 def _shells(parts: dict[str, Any]) -> Iterator[str]:
@@ -117,6 +132,7 @@ def _status(options: Namespace) -> str:
         blocks = (
             _head(status),
             _follow(status.get("follow", {})),
+            _result(status),
             _steps(status),
             _shells(parts),
             _refinement(parts),

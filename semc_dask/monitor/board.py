@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from uuid import uuid4
 
 from distributed import Client
@@ -17,8 +17,11 @@ from semc_dask.cluster.batch import job_record
 from semc_dask.cluster.cluster_monitor import ClusterState
 from semc_dask.cluster.dashboard import page
 from semc_dask.errors import InputError
+from semc_dask.formats.volumes.density_files import read_summary
 from semc_dask.monitor import log_file, preview, status_file, status_schema
 from semc_dask.monitor.state import State
+from semc_dask.report.findings import sum_up
+from semc_dask.report.page import NAME as REPORT
 from semc_dask.runtime.progress import QUIET_SECONDS, heard_by, log, logged_failure
 from semc_dask.version import VERSION
 
@@ -26,6 +29,7 @@ FILES = (status_file.NAME, log_file.NAME)
 """What `watching` writes into the output folder."""
 
 _TICK_SECONDS = 0.5
+_MOST_WARNINGS = 50
 _UNWATCHED_SECONDS = 10
 """Between pictures, while nobody has the page open."""
 
@@ -53,12 +57,45 @@ class Board(State):
         self._failed_tasks: set[str] = set()
         self._client: Client | None = None
         self._drawn: object = None
-        self._watched, self._ended = False, threading.Event()
+        self._ending: dict[str, Any] = {}
+        """For the page alone, which has to hear of it sooner than the file."""
+        self._watched, self._ended, self._showing = False, threading.Event(), threading.Lock()
         self._drawn_at = self._logged_at = time.monotonic()
 
     def attach(self, client: Client) -> None:
         """Also show the state on this client's dashboard."""
         self._client = client
+
+    @contextmanager
+    def shown_by(self, client: Client) -> Iterator[None]:
+        """Attach a client that the run ends with. An open page then learns how it ended, before the dashboard goes."""
+        self.attach(client)
+        try:
+            yield
+        except BaseException as error:
+            self._part_from(client, error)
+            raise
+        self._part_from(client, None)
+
+    def _part_from(self, client: Client, error: BaseException | None) -> None:
+        self._ending = self._describe_ending(error)
+        self._show()
+        if self._watched and client.status == "running":
+            with logged_failure("Updating the dashboard's page"):
+                page.await_page(client)
+
+    def _read_result(self) -> dict[str, Any] | None:
+        with logged_failure("Reading the result for the status"):
+            if self._output and (summary := read_summary(self._output)):
+                report = self._output.absolute() / REPORT
+                return sum_up(summary) | {"report": str(report) if report.is_file() else None}
+        return None
+
+    def show_result(self) -> None:
+        """Show the result that is in the folder, while the run goes on."""
+        self._status["result"] = self._read_result()
+        # The result has all warnings that still hold, with their present numbers.
+        self._status["warnings"] = []
 
     def follow(self, entry: dict[str, Any]) -> None:
         """Show how a run that follows its files stands."""
@@ -73,6 +110,9 @@ class Board(State):
             self._status["dashboard"] = extra["dashboard"]
         if "cluster" in extra:
             self._status["cluster"] = _cluster_entry(extra["cluster"])
+        if level >= logging.WARNING:
+            known = self._status["warnings"]
+            self._status["warnings"] = list(dict.fromkeys([*known, text.removeprefix("Warning: ")]))[-_MOST_WARNINGS:]
         if "failure" in extra:
             self._log_failure(*extra["failure"])
         overdue = "step" in extra and time.monotonic() - self._logged_at > QUIET_SECONDS
@@ -86,8 +126,8 @@ class Board(State):
             self._failed_tasks.add(task)
             log_file.append(self._output, f"{task} failed, which does not affect the result.\n{traceback}")
 
-    def _text(self) -> str:
-        status = self._status.copy()
+    def _text(self, **changes: object) -> str:
+        status = {**self._status, **changes}
         status["updated"] = time.time()
         status["steps"], status["parts"] = self._progress()
         return json.dumps(status)
@@ -122,20 +162,25 @@ class Board(State):
 
     def _show(self) -> None:
         if self._client and self._client.status == "running":
-            with logged_failure("Updating the dashboard's page"):
-                self._watched = page.show(self._client, self._run, self._text())
+            # The lock keeps an older text from overtaking the last one.
+            with self._showing, logged_failure("Updating the dashboard's page"):
+                self._watched = page.show(self._client, self._run, self._text(**self._ending))
+
+    def _describe_ending(self, error: BaseException | None) -> dict[str, Any]:
+        """The keys of the status that an ending changes."""
+        if error is None:
+            return {"state": "finished", "result": self._read_result()}
+        if isinstance(error, KeyboardInterrupt | SystemExit):
+            return {"state": "interrupted"}
+        return {"state": "failed", "message": str(error) if isinstance(error, InputError) else repr(error)}
 
     def _end(self, error: BaseException | None) -> None:
-        if error is None:
-            state, message = "finished", None
-        elif isinstance(error, KeyboardInterrupt | SystemExit):
-            state, message = "interrupted", None
-        else:
-            state, message = "failed", str(error) if isinstance(error, InputError) else repr(error)
-        self._status.update({"state": state, "message": message, "dashboard": None})
+        self._ending = self._describe_ending(error)
         if error is None:
             # The result has better pictures.
             self._model = self._status["slice"] = None
+        self._status = cast(status_schema.Status, {**self._status, **self._ending, "dashboard": None})
+        state, message = self._status["state"], self._status["message"]
         self._write()
         took = f"{state.capitalize()} after {time.time() - self._status['started']:.1f} s"
         self._hear(logging.INFO, f"{took}: {message}" if message else took, {})

@@ -101,6 +101,7 @@ class State:
                 {
                     "name": step.name,
                     "part": step.part,
+                    "class_number": step.class_number,
                     "finished": step.seconds is not None,
                     "seconds": round(time.time() - started if step.seconds is None else step.seconds, 2),
                     "done": _number(step.done),

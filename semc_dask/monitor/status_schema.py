@@ -42,6 +42,7 @@ class Step(TypedDict):
 
     name: str
     part: str
+    class_number: NotRequired[int | None]
     finished: bool
     seconds: float
     done: float | None
@@ -105,6 +106,9 @@ class Status(TypedDict):
     steps: list[Step]
     parts: dict[str, Part]
     slice: Slice | None
+    warnings: NotRequired[list[str]]
+    result: NotRequired[dict[str, Any] | None]
+    """What `report.findings.sum_up` says of the result, and the path of its `report`."""
     follow: NotRequired[dict[str, Any]]
     """Only with --follow: that entry of the last summary, and `waiting`, which says what the run waits for."""
 
@@ -126,4 +130,6 @@ def first_status(output: Path | None, driver: Driver) -> Status:
         "steps": [],
         "parts": {},
         "slice": None,
+        "warnings": [],
+        "result": None,
     }

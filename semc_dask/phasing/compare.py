@@ -43,6 +43,15 @@ class Map:
         reach = np.quantile(np.linalg.norm(points - centre, axis=1), 0.999) + 1
         return centre, float(2 * reach * self.voxel_angstrom)
 
+    def moved(self, rotation: np.ndarray, shift_angstrom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A cube (x, y, z) of the particle at rotation (3, 3) times x plus a shift, and its first voxel (3,) there."""
+        (centre, diameter), shift = self.extent(), shift_angstrom / self.voxel_angstrom
+        reach = int(0.7 * diameter / self.voxel_angstrom) + 2
+        first = np.rint(rotation @ centre + shift).astype(int) - reach
+        return ndimage.affine_transform(
+            self.values, rotation.T, rotation.T @ (first - shift), (2 * reach + 1,) * 3
+        ), first
+
     def intensity(self, step_per_angstrom: float, half_size: int) -> np.ndarray:
         """|F|^2 on a cube (qx, qy, qz) of edge 2 half_size + 1, with q = 0 in the middle, in arbitrary units."""
         q = np.arange(-half_size, half_size + 1) * step_per_angstrom * self.voxel_angstrom
@@ -62,9 +71,13 @@ class _Transform:
         factors = along_axes(tuple(matrices), density.values / np.float32(density.values.max()))
         self._splines = ndimage.spline_filter(factors, output=np.complex64)
 
+    def factors(self, fringes: np.ndarray) -> np.ndarray:
+        """Values (sphere, point) at places (3, sphere, point)."""
+        return ndimage.map_coordinates(self._splines, self._middle + _STEPS_PER_FRINGE * fringes, prefilter=False)
+
     def __call__(self, fringes: np.ndarray) -> np.ndarray:
-        """Values (sphere, point) at places (3, sphere, point), with a norm of 1 on each sphere."""
-        values = ndimage.map_coordinates(self._splines, self._middle + _STEPS_PER_FRINGE * fringes, prefilter=False)
+        """The same, with a norm of 1 on each sphere."""
+        values = self.factors(fringes)
         return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30)
 
 
@@ -76,6 +89,10 @@ class DensityAgreement:
     fsc: np.ndarray
     rotation: np.ndarray
     """(3, 3): turns the first density onto the second. Its determinant is -1 if it also mirrors it."""
+    shift_angstrom: np.ndarray
+    """(3,): what is added after that rotation, to places that count from each map's first voxel."""
+    amplitudes: tuple[np.ndarray, np.ndarray]
+    """(sphere, point) of each, on any scale."""
 
     @property
     def mirrored(self) -> bool:
@@ -122,4 +139,11 @@ def compare_densities(moving: Map, fixed: Map, finest_angstrom: float) -> Densit
     shells = np.arange(0.5, n_fringes + 1e-6, 0.5)
     fine = _on_spheres(shells, 16)
     fsc = (posed(best.x, start, fine) * second(fine).conj()).real.sum(1)
-    return DensityAgreement(shells / diameter, fsc, from_vector(best.x[:3]) @ start)
+    turn, centres = (
+        from_vector(best.x[:3]) @ start,
+        [each.extent()[0] * each.voxel_angstrom for each in (moving, fixed)],
+    )
+    amplitudes = abs(first.factors(np.tensordot(turn.T, fine, 1))), abs(second.factors(fine))
+    return DensityAgreement(
+        shells / diameter, fsc, turn, centres[1] - diameter * best.x[3:] - turn @ centres[0], amplitudes
+    )

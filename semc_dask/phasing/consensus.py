@@ -7,7 +7,7 @@ import numpy as np
 from semc_dask.constants.phasing import LEAST_AVERAGED, STUCK_MISFIT
 from semc_dask.phasing.alignment import alignment, correlation
 from semc_dask.phasing.problem import Amplitudes
-from semc_dask.phasing.sampling import shell_sums
+from semc_dask.phasing.sampling import shell_means, shell_sums
 from semc_dask.phasing.search import Solution
 from semc_dask.runtime.threads import one_blas_thread
 
@@ -25,6 +25,8 @@ class Consensus:
     misfit: float
     """Of the best."""
     n_starts: int
+    plain_prtf: np.ndarray
+    """(shell,): the plain mean of that length over the measured voxels, as other programs give it."""
 
 
 @one_blas_thread
@@ -47,4 +49,5 @@ def consensus(amplitudes: Amplitudes, solutions: list[Solution]) -> Consensus:
     # The mean product of two different starts' phase vectors is 0 if they are random, however many starts there are.
     products = (np.square(abs(phases)) - len(ranked)) / (len(ranked) * (len(ranked) - 1))
     prtf = np.sqrt(np.clip(shell_sums(measured * products) / np.maximum(shell_sums(measured), 1e-300), 0, 1))
-    return Consensus(total / n_added, prtf, float(np.mean(correlations)), ranked[0].misfit, len(ranked))
+    plain = np.nan_to_num(shell_means(np.where(np.isnan(amplitudes.values), np.nan, abs(phases) / len(ranked))))
+    return Consensus(total / n_added, prtf, float(np.mean(correlations)), ranked[0].misfit, len(ranked), plain)

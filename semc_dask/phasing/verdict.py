@@ -18,6 +18,7 @@ from semc_dask.phasing.consensus import Consensus
 from semc_dask.phasing.maps import Maps
 from semc_dask.phasing.problem import Amplitudes, Grid, Problem
 from semc_dask.phasing.sampling import shell_means
+from semc_dask.phasing.thresholds import crossing, over_a_fringe
 
 HAND = (
     "Diffraction cannot tell a particle from its mirror image, so the hand is a guess. 'semc phase --flip' changes it."
@@ -54,19 +55,6 @@ def why_not(problem: Problem) -> str | None:
     if min(outer, problem.resolution_voxels or outer) - inner < 3:
         return "the intensity holds on too few shells to be phased."
     return None
-
-
-def crossing(radius_voxels: np.ndarray, curve: np.ndarray, threshold: float) -> float:
-    """Where a curve first sinks below a threshold; 0 if it begins there, and infinite if it never does."""
-    below = np.flatnonzero(curve < threshold)
-    if not len(below) or not (at := below[0]):
-        return 0.0 if len(below) else np.inf
-    return float(np.interp(threshold, curve[[at, at - 1]], radius_voxels[[at, at - 1]]))
-
-
-def over_a_fringe(curve: np.ndarray) -> np.ndarray:
-    """A round particle has shells with next to no photons, whose dips do not end its resolution."""
-    return np.convolve(np.pad(curve, 1, "edge"), [0.25, 0.5, 0.25], "valid")
 
 
 def _fringe_voxels(grid: Grid, maps: Maps) -> float:
@@ -189,5 +177,6 @@ def summarise(problem: Problem, amplitudes: Amplitudes, whole: Consensus, maps: 
         "radius_voxels": radii.round(3).tolist(),
         "fsc": [] if maps.fsc is None else maps.fsc[shells].round(5).tolist(),
         "prtf": prtf.round(5).tolist(),
+        "plain_prtf": whole.plain_prtf[shells].round(5).tolist(),
     }
     return {"headline": _headline(entry, voxel), **entry}

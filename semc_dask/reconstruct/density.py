@@ -14,6 +14,7 @@ from semc_dask.phasing.problem import Amplitudes, Problem, choose_grid
 from semc_dask.phasing.projections import Patch
 from semc_dask.phasing.search import Solution, Start, search
 from semc_dask.phasing.support import from_mask
+from semc_dask.phasing.thresholds import apply_usual_thresholds
 from semc_dask.reconstruct.checkpoints import Checkpoints
 from semc_dask.reconstruct.executor import Executor
 from semc_dask.runtime.progress import Step, counted, step
@@ -97,4 +98,5 @@ def retrieve(
         found = _consensuses(_Starts(executor, checkpoints, suffix, amplitudes, progress), problem, options)
         maps = make_maps(amplitudes[0], found, problem.symmetry)
         progress.advance(progress.done, f"{counted(int(progress.done), 'start')} on {grid.size} voxels a side")
-    return Density(maps.densities, verdict.summarise(problem, amplitudes[0], found[0], maps))
+    entry = verdict.summarise(problem, amplitudes[0], found[0], maps)
+    return Density(maps.densities, entry | apply_usual_thresholds(entry, problem.voxel_per_angstrom))

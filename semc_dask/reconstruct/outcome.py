@@ -12,6 +12,7 @@ from semc_dask.analysis.geometry_check import WRONG_CENTRE
 from semc_dask.constants.schedule import LEAST_PATTERNS
 from semc_dask.data.detector import IGNORED
 from semc_dask.data.pattern_table import LEFT_OUT, OUTLIER, USED, PatternTable
+from semc_dask.emc import symmetry
 from semc_dask.emc.coverage import coverage
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import Outcome
@@ -24,8 +25,9 @@ from semc_dask.reconstruct.annotations import Scatterers
 from semc_dask.reconstruct.executor import Executor
 from semc_dask.reconstruct.halves import PARTS
 from semc_dask.reconstruct.mixture import UNSTABLE, Class, Mixture
+from semc_dask.reconstruct.plain_scores import gather_scores, start_merges
 from semc_dask.reconstruct.settings import Settings
-from semc_dask.runtime.progress import step
+from semc_dask.runtime.progress import step, steps_of_class
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.sphere import groups
 from semc_dask.store.ledger import identify_patterns
@@ -70,6 +72,27 @@ def _examples(store: Store, fits: PatternTable, background: np.ndarray | None) -
         "correction": correction[:, seen].astype(np.float32),
         "background": scaled[:, seen].astype(np.float32),
     }
+
+
+def _photons(learnt: Geometry, fits: PatternTable) -> dict[str, float]:
+    """What the model gives the mean pattern in use, in all the pixels that are not ignored."""
+    shares, background = learnt.pixel_shares * (learnt.detector.mask < IGNORED), learnt.shells.background
+    scales = fits.background_scale[fits.flag == USED]
+    scale = float(scales.mean()) if len(scales) else 1.0
+    return {
+        "particle": round(float(learnt.shells.weight @ shares), 2),
+        "background": 0.0 if background is None else round(scale * float(background @ shares), 2),
+    }
+
+
+def _symmetry_frame(intensity: Intensity, geometry: Geometry, summary: dict[str, Any]) -> list[list[float]] | None:
+    """The rotation (3, 3) that turns the volume onto the axes of its apparent symmetry, if it has one."""
+    if (name := summary["symmetry"]["apparent"]) in (None, groups.NONE):
+        return None
+    radii = geometry.shells.radius_voxels
+    shells = intensity.at(radii[radii <= max(summary["resolution_voxels"] or np.inf, radii[0])])
+    # A body of revolution has every fold about its axis, and a high one about no other.
+    return symmetry.find_axes(shells, "C13" if name == symmetry.CYLINDRICAL else name).matrix.round(6).tolist()
 
 
 def _summary(
@@ -117,7 +140,7 @@ def _summary(
     return summary | {"voxel_factor": header.voxel_factor, "retries": history.n_retries, "versions": versions}
 
 
-def _of_one_class(executor: Executor, each: Class, mixture: Mixture, settings: Settings) -> Outcome:
+def _of_one_class(executor: Executor, each: Class, mixture: Mixture, settings: Settings, is_last: bool) -> Outcome:
     """Assemble the volumes, and judge them meanwhile."""
     store, geometry, shells = each.store, each.store.geometry, mixture.history.shells
     if not np.isfinite(each.intensity.coefficients).all():
@@ -127,6 +150,7 @@ def _of_one_class(executor: Executor, each: Class, mixture: Mixture, settings: S
         n_used, centre = max(int(np.sum(each.fits.flag == USED)), 1), each.effects.centre_voxels
         fields = [coverage(geometry, each.exposure, n_used, radii, each.symmetry, centre), each.intensity, *each.halves]
         futures = executor.map(_assemble, [(field, size) for field in fields], "assemble")
+        merging = start_merges(executor, each) if each.scores and is_last else []
         # The results give the particle's size, which a droplet does not have.
         sizes = np.where(each.fits.is_droplet, 1, each.fits.size)
         fits = store.table.updated(store.numbers(), each.fits.having(size=sizes))
@@ -136,8 +160,11 @@ def _of_one_class(executor: Executor, each: Class, mixture: Mixture, settings: S
         summary = _summary(each, mixture, settings, fits, learnt)
         summary["effects"] = effects.summary(each.effects, on_rings, geometry, pixel)
         summary["beam_centre"] = correction
+        summary["photons_per_pattern"] = _photons(learnt, each.fits)
+        summary["symmetry"]["frame"] = _symmetry_frame(each.intensity, geometry, summary)
         examples = _examples(store, fits, learnt.shells.background)
         weights, volume, *half_volumes = (np.require(cube, requirements="W") for cube in executor.gather(futures))
+        summary |= gather_scores(each, merging)
         is_measured = weights > 0
         for cube in (volume, *half_volumes):
             cube *= is_measured
@@ -197,11 +224,15 @@ def _warnings(mixture: Mixture, settings: Settings) -> list[str]:
     return found
 
 
-def conclude(
-    executor: Executor, store: Store, settings: Settings, mixture: Mixture, scatterers: Scatterers | None = None
-) -> Outcome:
-    """The outcome of class 0, with the patterns of all classes, and the other classes' outcomes."""
-    outcomes = [_of_one_class(executor, each, mixture, settings) for each in mixture.classes]
+def conclude(executor: Executor, store: Store, settings: Settings, mixture: Mixture, scatterers: Scatterers | None = None, is_last: bool = True) -> Outcome:
+    """The outcome of class 0, with the patterns of all classes, and the other classes' outcomes.
+
+    Only the last outcome of a run has the plain CC1/2 and R-split, which take a pass over all patterns.
+    """
+    outcomes = []
+    for number, each in enumerate(mixture.classes):
+        with steps_of_class(number, len(mixture.classes)):
+            outcomes.append(_of_one_class(executor, each, mixture, settings, is_last))
     outcomes = annotations.put_on_scale(outcomes, mixture.classes, scatterers or {})
     fits, arrays = _joined(store, mixture, outcomes)
     counts = np.bincount(fits.flag, minlength=4).tolist()

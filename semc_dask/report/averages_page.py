@@ -8,7 +8,7 @@ import numpy as np
 from semc_dask.formats.patterns.averages_file import Averages
 from semc_dask.report import colours, svg
 from semc_dask.report.axis import Axis, Units
-from semc_dask.report.page import template
+from semc_dask.report.page import render
 from semc_dask.runtime.paths import Input, name_input
 
 NAME = "classes.html"
@@ -21,11 +21,14 @@ def write_page(path: Path, found: Averages, source: Input, folder: Path) -> None
     x, y = (units.across(name, found.images.shape[1] / 2) for name in ("qx", "qy"))
     counts = np.bincount(found.labels[found.labels >= 0], minlength=len(found.images))
     charts = [svg.plane(colours.levels(image, scale), x, y, _SIDE) for image in found.images]
-    text = template("averages.html").render(
+    last = np.flatnonzero(counts)[-1]
+    page, _ = render(
+        "averages.html",
+        ["averages.js"],
         summary={"input": name_input(source)},
-        script_hashes=[],
+        filled=f"0-{last}" if last else "0",
         classes=list(zip(charts, counts, counts / counts.sum(), found.mean_photons, strict=True)),
         bar=svg.colour_bar(scale, colours.BRIGHTNESS),
         folder=shlex.quote(str(folder)),
     )
-    path.write_bytes(text.encode(errors="replace"))
+    path.write_bytes(page)

@@ -90,6 +90,13 @@ class Units:
         """An axis with q = 0 in its middle."""
         return Axis(-reach_voxels * self.per_voxel, reach_voxels * self.per_voxel, f"{name} ({self.name})")
 
+    def resolution(self, radius_voxels: float | None) -> str:
+        """A resolution, with the digits of the headline."""
+        if not radius_voxels:
+            return "none"
+        voxel = self.voxel_per_angstrom
+        return f"{1 / (radius_voxels * voxel):.1f} Å" if voxel else f"{radius_voxels:.0f} voxels"
+
     def shell(self, radius_voxels: float) -> str:
         """A shell's name."""
         if self.voxel_per_angstrom and radius_voxels > 0:

@@ -10,11 +10,16 @@ from semc_dask.report.axis import Axis, Units, number
 from semc_dask.report.volume_views import measured_radii
 from semc_dask.sphere import harmonics
 
-_TRACES = {"half_a": ("half A", svg.BLUE), "half_b": ("half B", svg.ORANGE), "all": ("all patterns", svg.INK)}
+_TRACES = {
+    "half_a": ("half A", svg.BLUE, svg.SOLID),
+    "half_b": ("half B", svg.ORANGE, svg.DASHED),
+    "all": ("all patterns", svg.INK, svg.SOLID),
+}
 
 
-def _against_q(data: Datasets, units: Units, y: Axis) -> svg.Chart:
-    x = Axis(0, float(data["harmonics/radius_voxels"][-1]) * units.per_voxel, f"|q| ({units.name})")
+def against_q(reach_voxels: float, units: Units, y: Axis) -> svg.Chart:
+    """An empty chart from q = 0, with the resolution along its top if that is known."""
+    x = Axis(0, reach_voxels * units.per_voxel, f"|q| ({units.name})")
     if not units.voxel_per_angstrom:
         return svg.Chart(x, y)
     chart = svg.Chart(x, y, top=42)
@@ -22,24 +27,49 @@ def _against_q(data: Datasets, units: Units, y: Axis) -> svg.Chart:
     return chart
 
 
-def agreement(data: Datasets, summary: dict[str, Any], units: Units) -> svg.Chart | None:
-    """CC1/2 and R-split, if there were halves."""
-    radii, cc_half, r_split = (np.array(summary[name], float) for name in ("radius_voxels", "cc_half", "r_split"))
-    if not len(radii):
-        return None
-    chart = _against_q(data, units, Axis(min(0, float(np.nanmin(cc_half)) - 0.03), 1.04, "CC½ and R-split"))
-    chart.level_rule(summary["cc_half_threshold"], "threshold")
-    # Radii that no pixel reaches have no score.
-    gaps = np.flatnonzero(np.diff(radii) > 1.5) + 1
-    q = np.insert(radii, gaps, np.nan) * units.per_voxel
-    chart.line(q, np.insert(cc_half, gaps, np.nan), svg.BLUE, "CC½")
-    if len(plain := np.array(summary.get("plain_cc_half", []))) == len(radii):
-        chart.line(q, np.insert(plain, gaps, np.nan), svg.GREY, "plain CC½")
-    chart.line(q, np.insert(r_split, gaps, np.nan), svg.ORANGE, "R-split")
-    chart.upright_rule(summary["edge_voxels"] * units.per_voxel, svg.GREY, "last good pixel")
-    if radius := summary["resolution_voxels"]:
-        chart.upright_rule(radius * units.per_voxel, svg.GREEN, "resolution")
+def _against_q(data: Datasets, units: Units, y: Axis) -> svg.Chart:
+    return against_q(float(data["harmonics/radius_voxels"][-1]), units, y)
+
+
+def _with_gaps(summary: dict[str, Any], name: str) -> np.ndarray:
+    """One of the summary's lists, with NaN where it skips radii that no pixel reaches."""
+    gaps = np.flatnonzero(np.diff(summary["radius_voxels"]) > 1.5) + 1
+    return np.insert(np.array(summary[name], float), gaps, np.nan)
+
+
+def _mark_resolution(chart: svg.Chart, summary: dict[str, Any], units: Units) -> svg.Chart:
+    radius, edge = summary["resolution_voxels"], summary["edge_voxels"]
+    if radius != edge:
+        chart.upright_rule(edge * units.per_voxel, svg.GREY, "last good pixel")
+    if radius:
+        name = "resolution, at the last good pixel" if radius == edge else "resolution"
+        chart.upright_rule(radius * units.per_voxel, svg.GREEN, name)
     return chart
+
+
+def agreement(data: Datasets, summary: dict[str, Any], units: Units) -> svg.Chart | None:
+    """CC1/2 of the filtered halves, if there were any."""
+    if not summary["cc_half"]:
+        return None
+    q, cc_half = _with_gaps(summary, "radius_voxels") * units.per_voxel, _with_gaps(summary, "cc_half")
+    chart = _against_q(data, units, Axis(min(0, float(np.nanmin(cc_half)) - 0.03), 1.04, "CC½"))
+    chart.level_rule(summary["cc_half_threshold"], "threshold")
+    chart.line(q, cc_half, svg.BLUE, "CC½ of the filtered halves")
+    return _mark_resolution(chart, summary, units)
+
+
+def merges(data: Datasets, summary: dict[str, Any], units: Units) -> svg.Chart | None:
+    """The plain CC1/2 and R-split, if the run has made unfiltered merges."""
+    if not any(summary.get("plain_cc_half", ())):
+        return None
+    radii, cc_half, r_split = (_with_gaps(summary, name) for name in ("radius_voxels", "plain_cc_half", "r_split"))
+    # Noise alone gives an R-split of up to the root of 2, or any at all once a background is subtracted.
+    y = Axis.around([1, *cc_half, *np.minimum(r_split, 2)], "plain CC½ and R-split")
+    chart = _against_q(data, units, y)
+    chart.line(radii * units.per_voxel, cc_half, svg.BLUE, "plain CC½")
+    chart.guide(radii * units.per_voxel, np.where(r_split < y.high, r_split, np.nan), svg.ORANGE, "R-split", svg.DASHED)
+    chart.record("R-split", radii * units.per_voxel, r_split)
+    return _mark_resolution(chart, summary, units)
 
 
 def profile(data: Datasets, units: Units) -> svg.Chart:
@@ -59,7 +89,7 @@ def overlaps(data: Datasets, summary: dict[str, Any], units: Units) -> svg.Chart
     chart = _against_q(data, units, Axis.around([lowest, 1], "correlation of neighbours"))
     for shell, span in enumerate(shells["range_voxels"]):
         height = 0.05 * (1 + shell % 3)
-        chart.line(np.array(span) * units.per_voxel, np.full(2, height), svg.GREY, "" if shell else "a shell")
+        chart.guide(np.array(span) * units.per_voxel, np.full(2, height), svg.GREY, "" if shell else "a shell")
     for overlap in shells["overlaps"]:
         q, correlations = np.array(overlap["radius_voxels"]) * units.per_voxel, np.array(overlap["correlations"])
         chart.line(q, correlations, svg.INK)
@@ -89,7 +119,9 @@ def convergence(data: Datasets) -> dict[str, svg.Chart]:
     for name, column, label in (("likelihood", 3, "log-likelihood per pattern (nats)"), ("bandlimit", 1, "bandlimit")):
         chart = charts[name] = svg.Chart(x, Axis.around(np.concatenate(list(traces.values()))[:, column], label))
         for part, trace in traces.items():
-            (title, colour), off_grid = _TRACES[part], trace[:, 0] > 0
-            chart.line(steps[part], trace[:, column], colour, title)
-            chart.dots(steps[part][off_grid], trace[off_grid, column], colour)
+            (title, colour, style), off_grid = _TRACES[part], trace[:, 0] > 0
+            chart.line(steps[part], trace[:, column], colour, title, style)
+            chart.dots(
+                steps[part][off_grid], trace[off_grid, column], colour, "dots small" if part == "half_b" else "dots"
+            )
     return charts

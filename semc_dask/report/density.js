@@ -2,10 +2,10 @@
 // The density's surface, by casting a ray through each pixel. That needs no graphics card, which a remote desktop lacks.
 for (const figure of document.querySelectorAll(".surface")) {
   const canvas = figure.querySelector("canvas"), contour = figure.querySelector("input"), held = figure.querySelector("script");
-  const { size, view, light, colour } = JSON.parse(held.dataset.facts), middle = (size - 1) / 2;
+  const { size, width, unit, view, light, colour } = JSON.parse(held.dataset.facts), middle = (size - 1) / 2;
   const values = Uint8Array.from(atob(held.textContent), (letter) => letter.charCodeAt(0));
   // The screen's right, up and near, in the density.
-  let [right, up, near] = view, dragged = null, due = false;
+  let [right, up, near] = view, zoom = 1, dragged = null, due = false;
 
   const line = (at, share) => values[at] + share * (values[at + 1] - values[at]);
   const density = (x, y, z) => {
@@ -22,7 +22,8 @@ for (const figure of document.querySelectorAll(".surface")) {
     const context = canvas.getContext("2d"), image = context.createImageData(side, side), [nx, ny, nz] = near;
     const lamp = right.map((_, axis) => light[0] * right[axis] + light[1] * up[axis] + light[2] * near[axis]);
     for (let pixel = 0; pixel < side * side; pixel++) {
-      const a = middle * (2 * (pixel % side) / (side - 1) - 1), b = middle * (1 - 2 * Math.floor(pixel / side) / (side - 1));
+      const a = middle / zoom * (2 * (pixel % side) / (side - 1) - 1);
+      const b = middle / zoom * (1 - 2 * Math.floor(pixel / side) / (side - 1));
       const x0 = middle + a * right[0] + b * up[0], y0 = middle + a * right[1] + b * up[1], z0 = middle + a * right[2] + b * up[2];
       const reach = Math.sqrt(middle * middle - a * a - b * b);
       for (let depth = reach, before = 0; depth > -reach; depth--) {
@@ -43,6 +44,10 @@ for (const figure of document.querySelectorAll(".surface")) {
     }
     context.putImageData(image, 0, 0);
     figure.querySelector("output").value = contour.valueAsNumber.toFixed(2);
+    const most = width / zoom / 3, power = 10 ** Math.floor(Math.log10(most)), bar = figure.querySelector(".scale");
+    const length = power * [5, 2, 1].find(step => step * power <= most);
+    bar.style.width = `${100 * length * zoom / width}%`;
+    bar.textContent = `${Number(length.toPrecision(1))} ${unit}`;
   };
 
   const redraw = () => {
@@ -55,6 +60,23 @@ for (const figure of document.querySelectorAll(".surface")) {
     [up, near] = [mixed(up, near, upwards), mixed(near, up, -upwards)];
     redraw();
   };
+  const magnify = (factor) => {
+    zoom = Math.min(Math.max(zoom * factor, 0.5), 8);
+    redraw();
+  };
+  const reset = () => {
+    [right, up, near] = view;
+    contour.value = contour.defaultValue;
+    magnify(1 / zoom);
+  };
+  const actions = { in: () => magnify(1.25), out: () => magnify(0.8), reset };
+  for (const button of figure.querySelectorAll("button")) button.addEventListener("click", actions[button.name]);
+  // Otherwise the page could not be scrolled past the picture.
+  canvas.addEventListener("wheel", (event) => {
+    if (document.activeElement != canvas) return;
+    event.preventDefault();
+    magnify(event.deltaY < 0 ? 1.1 : 1 / 1.1);
+  });
 
   canvas.addEventListener("pointerdown", (event) => {
     canvas.setPointerCapture(event.pointerId);
@@ -73,12 +95,13 @@ for (const figure of document.querySelectorAll(".surface")) {
   }
   canvas.addEventListener("keydown", (event) => {
     const step = { ArrowLeft: [-0.2, 0], ArrowRight: [0.2, 0], ArrowUp: [0, 0.2], ArrowDown: [0, -0.2] }[event.key];
+    actions[{ "+": "in", "=": "in", "-": "out", 0: "reset" }[event.ctrlKey || event.metaKey ? "" : event.key]]?.();
     if (!step) return;
     event.preventDefault();
     turn(...step);
   });
   contour.addEventListener("input", redraw);
   figure.querySelector("img").hidden = true;
-  canvas.hidden = figure.querySelector("label").hidden = false;
+  canvas.hidden = figure.querySelector(".knobs").hidden = false;
   draw();
 }

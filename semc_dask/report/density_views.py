@@ -1,4 +1,4 @@
-"""The report's views of the density: slices, a shaded surface, and the two curves that judge it."""
+"""The report's views of the density: slices, a shaded surface, and the curves that judge it."""
 
 import base64
 from typing import Any
@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from semc_dask.phasing.thresholds import apply_usual_thresholds
 from semc_dask.report import colours, svg
-from semc_dask.report.axis import Axis, Units, number
+from semc_dask.report.axis import Axis, Units
+from semc_dask.report.curves import against_q
+from semc_dask.report.volume_views import name_planes, plane_points
 from semc_dask.sphere.rotations import from_vector
 
 SURFACE_COLOUR = (112, 164, 216)
 LIGHT = (-0.36, 0.48, 0.8)
 """Towards the lamp: to the right, upwards, and towards the viewer."""
-_PLANES = (("x", "y", "z"), ("x", "z", "y"), ("y", "z", "x"))
 _SIDE, _STILL_SIDE = 290, 120
 _MOST_VOXELS = 81
 """A side of the cube that the page holds for the surface, which bounds its size."""
@@ -73,49 +75,81 @@ def cropped(density: np.ndarray) -> np.ndarray:
     return density[(slice(margin, len(density) - margin),) * 3]
 
 
-def _slices(density: np.ndarray, voxel_angstrom: float | None, scale: Axis) -> list[tuple[svg.Chart, str]]:
-    middle, reach = len(density) // 2, len(density) / 2 * (voxel_angstrom or 1)
-    charts = []
-    for index, (right, up, cut) in enumerate(_PLANES):
-        x, y = (Axis(-reach, reach, f"{name} ({'Å' if voxel_angstrom else 'voxels'})") for name in (right, up))
-        charts.append((svg.plane(colours.levels(density.take(middle, 2 - index), scale), x, y, _SIDE), cut))
+def _slices(
+    density: np.ndarray, voxel_angstrom: float | None, scale: Axis, frame: np.ndarray | None
+) -> list[tuple[svg.Chart, str]]:
+    reach, unit = len(density) / 2 * (voxel_angstrom or 1), "Å" if voxel_angstrom else "voxels"
+    points, charts = len(density) // 2 + plane_points(len(density), np.eye(3) if frame is None else frame), []
+    for places, (right, up, cut) in zip(points, name_planes(frame), strict=True):
+        plane = _trilinear(density, places.reshape(-1, 3).T).reshape(places.shape[:2])
+        x, y = (Axis(-reach, reach, f"{name[1:]} ({unit})") for name in (right, up))
+        charts.append((svg.plane(colours.levels(plane, scale), x, y, _SIDE, scale), cut[1:]))
     return charts
 
 
-def _curves(entry: dict[str, Any], units: Units) -> svg.Chart:
-    q, fsc = np.array(entry["radius_voxels"]) * units.per_voxel, np.array(entry["fsc"])
-    x = Axis(
-        0, 1.04 * max(q.max(initial=0), (entry["resolution_voxels"] or 1) * units.per_voxel), f"|q| ({units.name})"
-    )
-    y = Axis(float(fsc.min(initial=0.03)) - 0.03, 1.04, "FSC and PRTF" if len(fsc) else "PRTF")
-    chart = svg.Chart(x, y, top=42 if units.voxel_per_angstrom else 10)
-    if units.voxel_per_angstrom:
-        chart.upper_axis({at: number(1 / at, 3) for at in x.ticks()[1:]}, "resolution (Å)")
-    if len(fsc):
-        chart.level_rule(entry["fsc_threshold"], "threshold")
-        chart.line(q, fsc, svg.BLUE, "FSC of the halves")
-    else:
-        chart.level_rule(entry["prtf_threshold"], "threshold")
-    chart.line(q, np.array(entry["prtf"]), svg.ORANGE, "PRTF")
+def _chart(entry: dict[str, Any], units: Units, y: Axis) -> svg.Chart:
+    chart = against_q(1.04 * max(*entry["radius_voxels"], entry["resolution_voxels"] or 1, 1), units, y)
     if radius := entry["resolution_voxels"]:
         chart.upright_rule(radius * units.per_voxel, svg.GREEN, "resolution")
     return chart
 
 
-def views(density: np.ndarray, entry: dict[str, Any], units: Units) -> dict[str, Any]:
-    """What density.html shows of a map (x, y, z) whose peak is 1."""
+def _fsc(entry: dict[str, Any], units: Units) -> svg.Chart | None:
+    q, fsc = np.array(entry["radius_voxels"]) * units.per_voxel, np.array(entry["fsc"])
+    if not len(fsc):
+        return None
+    chart = _chart(entry, units, Axis(float(fsc.min(initial=0.03)) - 0.03, 1.04, "FSC"))
+    chart.level_rule(entry["fsc_threshold"], "0.5")
+    chart.line(q, fsc, svg.BLUE, "FSC of the filtered halves")
+    if entry["half_bit"]:
+        chart.line(q, np.array(entry["half_bit"]["curve"]), svg.PURPLE, "half-bit threshold", svg.DOTTED)
+    return chart
+
+
+def _prtf(entry: dict[str, Any], units: Units) -> svg.Chart:
+    q, chart = np.array(entry["radius_voxels"]) * units.per_voxel, _chart(entry, units, Axis(0, 1.04, "PRTF"))
+    chart.level_rule(entry["prtf_threshold"], "0.5, for the weighted one")
+    chart.line(q, np.array(entry["prtf"]), svg.BLUE, "weighted PRTF")
+    if entry["one_over_e"]:
+        chart.level_rule(np.exp(-1), "1/e, for the plain one")
+        chart.line(q, np.array(entry["plain_prtf"]), svg.ORANGE, "plain PRTF", svg.DASHED)
+    return chart
+
+
+def word_threshold(found: dict[str, Any] | None, units: Units) -> str | None:
+    """The resolution by one of the usual thresholds."""
+    if not found:
+        return None
+    return units.resolution(found["resolution_voxels"]) + " (the last shell)" * found["holds_to_the_last_shell"]
+
+
+def _scale_bar(width: float, unit: str) -> dict[str, Any]:
+    """The longest round length within a third of a view's `width`. density.js chooses the same."""
+    power = 10 ** np.floor(np.log10(width / 3))
+    length = max(step * power for step in (1, 2, 5) if step * power <= width / 3)
+    return {"share": length / width, "text": f"{length:g} {unit}"}
+
+
+def views(density: np.ndarray, entry: dict[str, Any], units: Units, frame: np.ndarray | None = None) -> dict[str, Any]:
+    """What density.html shows of a map (x, y, z) whose peak is 1. A `frame` (3, 3) turns it for the slices."""
+    entry = entry | apply_usual_thresholds(entry, units.voxel_per_angstrom)
     density, scale = cropped(density), Axis(0, 1, "density over its peak")
     small = density
     if len(density) > _MOST_VOXELS:
         places = np.indices((_MOST_VOXELS,) * 3).reshape(3, -1) * (len(density) - 1) / (_MOST_VOXELS - 1)
         small = _trilinear(density, places).reshape((_MOST_VOXELS,) * 3)
     level, view = round(contour_level(small), 2), broadside(small)
+    width, unit = (len(density) - 1) * (entry["voxel_angstrom"] or 1), "Å" if entry["voxel_angstrom"] else "voxels"
+    looks = {"view": view.T.round(6).tolist(), "light": LIGHT, "colour": SURFACE_COLOUR}
     return {
-        "slices": _slices(density, entry["voxel_angstrom"], scale),
+        "slices": _slices(density, entry["voxel_angstrom"], scale, frame),
         "bar": svg.colour_bar(scale, colours.BRIGHTNESS),
-        "curves": _curves(entry, units),
+        "fsc": _fsc(entry, units),
+        "prtf": _prtf(entry, units),
+        **{name: word_threshold(entry[name], units) for name in ("half_bit", "one_over_e")},
+        "scale": _scale_bar(width, unit),
         "still": colours.data_address(surface(small, level, view, _STILL_SIDE)),
         "levels": base64.b64encode(np.rint(255 * small.clip(0, 1)).astype(np.uint8).tobytes()).decode(),
         "level": level,
-        "facts": {"size": len(small), "view": view.T.round(6).tolist(), "light": LIGHT, "colour": SURFACE_COLOUR},
+        "facts": {"size": len(small), "width": width, "unit": unit, **looks},
     }

@@ -34,10 +34,11 @@ def centres(offsets_pixels: np.ndarray, mean_pixels: list[float]) -> svg.Chart:
     x, y = (Axis(-reach, reach, f"offset in {name} (pixels)") for name in "xy")
     chart, some = svg.Chart(x, y, (_SIDE, _SIDE), grid=False), offsets_pixels[:: len(offsets_pixels) // _MOST_DOTS + 1]
     ends = np.array([-reach, reach])
-    chart.line(ends, 0 * ends, svg.GREY)
-    chart.line(0 * ends, ends, svg.GREY)
+    chart.guide(ends, 0 * ends, svg.GREY)
+    chart.guide(0 * ends, ends, svg.GREY)
     some = some[abs(some).max(1) < reach]
     chart.dots(some[:, 0], some[:, 1], svg.BLUE, "dots cloud")
+    chart.record("", some[:, 0], some[:, 1])
     chart.dots(np.array(mean_pixels[:1]), np.array(mean_pixels[1:]), svg.ORANGE)
     return chart
 
@@ -49,7 +50,7 @@ def _drift(numbers: np.ndarray, offsets_pixels: np.ndarray) -> svg.Chart | None:
     middles, x, y = np.array([part.mean(0) for part in np.array_split(np.c_[numbers, offsets_pixels], n_groups)]).T
     chart = svg.Chart(Axis.around(numbers, "pattern"), Axis.around([-0.1, 0.1, *x, *y], "offset (pixels)"))
     chart.line(middles, x, svg.BLUE, "x")
-    chart.line(middles, y, svg.GREEN, "y")
+    chart.line(middles, y, svg.GREEN, "y", svg.DASHED)
     return chart
 
 
@@ -63,7 +64,7 @@ def background(data: Datasets, units: Units) -> dict[str, Any]:
     scale = Axis.logarithmic(values, "photons per pixel", dim_share=0.02, decades=3)
     plane = colours.levels(np.append(values, np.nan), scale)[examples.nearest_points(columns[:2].T, reach)]
     return {
-        "map": svg.plane(plane, units.across("qx", reach), units.across("qy", reach), _SIDE),
+        "map": svg.plane(plane, units.across("qx", reach), units.across("qy", reach), _SIDE, scale),
         "bar": svg.colour_bar(scale, colours.BRIGHTNESS),
     }
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,10 @@ _CANVAS, _SIDE = 300, 230
 _MOST_ACROSS = 150
 """Finer pixels are pooled, or single photons would be too small to see."""
 _RINGS = 8
+_PLACES = ("index", "train", "cell")
 
 
-def _sampled(data: Datasets, q_voxels: np.ndarray) -> np.ndarray:
+def sampled(data: Datasets, q_voxels: np.ndarray) -> np.ndarray:
     """Trilinear values (point,) of the volume, from its measured voxels alone; NaN where there are none."""
     size = len(data["intens"])
     position = np.clip(q_voxels.T + size // 2, 0, size - 1.001)
@@ -92,8 +94,22 @@ def compared(data: Datasets, row: int, reach: float) -> tuple[np.ndarray, np.nda
     columns = coarsened(np.vstack([data["examples/q_voxels"].T, *rest])[:, rest[1] > 0], reach)
     q_voxels, (counts, correction, background) = columns[:3].T, columns[3:]
     detector, shot = Detector(q_voxels, correction, np.zeros(len(counts), np.uint8)), _shot(data, row)
-    expected = forward.expected_photons(partial(_sampled, data), detector, shot, background)[0]
+    expected = forward.expected_photons(partial(sampled, data), detector, shot, background)[0]
     return q_voxels[:, :2], counts / correction, expected / correction
+
+
+def _origin(data: Datasets, pattern: int) -> str:
+    """Where a pattern is in the input, as far as the result knows."""
+    numbers = {name: data[f"patterns/{name}"][pattern] for name in _PLACES if f"patterns/{name}" in data}
+    found = [f"{name} {number}" for name, number in numbers.items() if number >= 0]
+    if (
+        "files" in data
+        and "patterns/file" in data
+        and 0 <= (file := data["patterns/file"][pattern]) < len(data["files"])
+    ):
+        name = data["files"][file]
+        found.insert(0, PurePath(name.decode(errors="replace") if isinstance(name, bytes) else name).name)
+    return ", ".join(found)
 
 
 def examples(data: Datasets, units: Units) -> dict[str, Any]:
@@ -113,8 +129,9 @@ def examples(data: Datasets, units: Units) -> dict[str, Any]:
         planes = (colours.levels(np.append(side, np.nan), scale)[nearest] for side in sides)
         pairs.append(
             {
-                "charts": [svg.plane(plane, x, y, _SIDE) for plane in planes],
+                "charts": [svg.plane(plane, x, y, _SIDE, scale) for plane in planes],
                 "number": int(pattern),
+                "origin": _origin(data, pattern),
                 "photons": float(data["examples/counts"][row].sum(dtype=float)),
                 "fluence": float(data["patterns/fluence"][pattern]),
                 "log_likelihood": float(fits[pattern]),

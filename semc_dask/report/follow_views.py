@@ -36,7 +36,7 @@ def _resolution(summary: dict[str, Any], units: Units) -> svg.Chart:
     chart.level_rule(edge, "last good pixel")
     _drawn(chart, counts, q, "so far")
     if step["more_patterns"] and step["resolution_voxels"]:
-        chart.line(ahead[0], ahead[1] * units.per_voxel, svg.ORANGE, "foretold")
+        chart.line(ahead[0], ahead[1] * units.per_voxel, svg.ORANGE, "foretold", svg.DASHED)
     return chart
 
 

@@ -13,15 +13,20 @@ import numpy as np
 from semc_dask.formats.volumes.result_file import Datasets
 from semc_dask.report import (
     class_views,
+    colours,
     curves,
     density_views,
     effect_views,
     examples,
+    findings,
     follow_views,
+    logbook,
     pattern_views,
     volume_views,
 )
 from semc_dask.report.axis import Units
+from semc_dask.report.next_steps import next_step
+from semc_dask.report.saving import Files
 from semc_dask.runtime.threads import one_blas_thread
 
 NAME = "report.html"
@@ -50,40 +55,51 @@ def template(name: str) -> jinja2.Template:
     return environment.get_template(name)
 
 
-def _write(
-    path: Path, name: str, scripts: list[str], summary: dict[str, Any], density: np.ndarray | None, **views: object
-) -> None:
-    units, texts = Units(summary["voxel_per_angstrom"]), [_resource(each) for each in (*scripts, "density.js")]
+def render(name: str, scripts: list[str], **views: object) -> tuple[bytes, Files]:
+    """A page that may run the `scripts` of this folder and no others, and the files of its curves."""
+    texts, files = [_resource(each) for each in scripts], Files()
     text = template(name).render(
-        summary=summary,
-        units=units,
         scripts=texts,
         script_hashes=[base64.b64encode(hashlib.sha256(each.encode()).digest()).decode() for each in texts],
-        density=None if density is None else density_views.views(density, summary["density"], units),
+        palette=colours.BRIGHTNESS.tolist(),
+        files=files,
+        next_step=next_step,
         **views,
     )
     # A file's name need not be valid Unicode.
-    path.write_bytes(text.encode(errors="replace"))
+    return text.encode(errors="replace"), files
 
 
 def write_density_report(path: Path, summary: dict[str, Any], density: np.ndarray | None) -> None:
     """Write a page of a density (x, y, z) alone, whose intensity is elsewhere."""
-    _write(path, "density_page.html", [], summary, density)
+    units = Units(summary["voxel_per_angstrom"])
+    views = None if density is None else density_views.views(density, summary["density"], units)
+    path.write_bytes(render("density_page.html", ["density.js", "pointer.js"], summary=summary, density=views)[0])
+
+
+def write_report(path: Path, data: Datasets) -> None:
+    """Write a run's page. The same datasets give the same bytes."""
+    path.write_bytes(draw_report(data)[0])
 
 
 @one_blas_thread
-def write_report(path: Path, data: Datasets) -> None:
-    """Write a run's page. The same datasets give the same bytes."""
-    summary = json.loads(data["summary"])
-    units = Units(summary["voxel_per_angstrom"])
+def draw_report(data: Datasets) -> tuple[bytes, Files]:
+    """A run's page, and the files of its curves."""
+    summary = findings.bring_up_to_date(json.loads(data["summary"]))
+    units, frame = Units(summary["voxel_per_angstrom"]), volume_views.frame_of(summary)
     classes, data = class_views.classes(data, summary, units), class_views.members_only(data, 0)
-    _write(
-        path,
+    density = None if classes else data.get("density")
+    return render(
         "page.html",
-        ["page.js"],
-        summary,
-        data.get("density"),
+        ["page.js", "density.js", "pointer.js"],
+        summary=summary,
+        units=units,
+        whole=findings.sum_up(summary),
+        facts=logbook.describe_run(summary),
+        maps=class_views.name_files(summary, 0),
+        density=None if density is None else density_views.views(density, summary["density"], units, frame),
         classes=classes,
+        merges=curves.merges(data, summary, units),
         follow=follow_views.views(summary, units),
         size=len(data["intens"]),
         slices=volume_views.slices(data, summary, units),

@@ -59,7 +59,7 @@ def histogram(data: Datasets, name: str, label: str) -> svg.Chart | None:
     chart = svg.Chart(x, Axis.around([4, *heights], "patterns"))
     for flag, (kind, colour) in reversed(_KINDS.items()):
         if counts[flag].any():
-            chart.bars(np.linspace(x.low, x.high, _BINS + 1), heights, colour, kind)
             heights = heights - counts[flag]
+            chart.bars(np.linspace(x.low, x.high, _BINS + 1), counts[flag], colour, kind, heights)
     chart.legend.reverse()
     return chart

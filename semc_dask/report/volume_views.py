@@ -9,6 +9,7 @@ from semc_dask.formats.volumes.result_file import Datasets
 from semc_dask.model.intensity import Intensity
 from semc_dask.report import colours, hemisphere, svg
 from semc_dask.report.axis import Axis, Units
+from semc_dask.report.examples import sampled
 from semc_dask.report.slices import PLANES, central_slices
 from semc_dask.sphere import harmonics
 
@@ -21,14 +22,40 @@ _CHART_STEPS = 96
 _PARTS = {"All patterns": "coefficients", "Half A": "half_a", "Half B": "half_b"}
 
 
+def frame_of(summary: dict[str, Any]) -> np.ndarray | None:
+    """The rotation (3, 3) onto the axes of a symmetry that was found. One that was imposed has the volume's own."""
+    matrix = summary.get("symmetry", {}).get("frame")
+    return None if matrix is None else np.array(matrix)
+
+
+def name_planes(frame: np.ndarray | None) -> list[list[str]]:
+    """PLANES, with a prime on axes that are not the volume's own."""
+    return [[name if frame is None else f"{name}\N{PRIME}" for name in names] for names in PLANES]
+
+
+def plane_points(size: int, frame: np.ndarray) -> np.ndarray:
+    """The places (3, right, up, 3) about a cube's middle of its central slices, once it is turned by `frame`."""
+    right, up = np.indices((size, size))[..., None] - size // 2
+    return np.array([right * frame[a] + up * frame[b] for a, b in ((0, 1), (0, 2), (1, 2))])
+
+
+def cut_planes(data: Datasets, frame: np.ndarray | None) -> tuple[np.ndarray, Axis]:
+    """As `central_slices`, of the volume turned by a `frame`."""
+    planes, scale = central_slices(data["intens"], data["inter_weight"])
+    if frame is not None:
+        planes = sampled(data, plane_points(planes.shape[1], frame).reshape(-1, 3)).reshape(planes.shape)
+    return planes, scale
+
+
 def slices(data: Datasets, summary: dict[str, Any], units: Units) -> dict[str, Any]:
     """The central slices in full, and for the slider the levels of a thinned cube's half qx >= 0."""
     volume, weights = data["intens"], data["inter_weight"]
-    (planes, scale), middle = central_slices(volume, weights), len(volume) // 2
+    frame, middle = frame_of(summary), len(volume) // 2
+    (planes, scale), names = cut_planes(data, frame), name_planes(frame)
     charts = []
-    for plane, (right, up, _) in zip(planes, PLANES, strict=True):
+    for plane, (right, up, _) in zip(planes, names, strict=True):
         axes = (units.across(name, middle + 0.5) for name in (right, up))
-        charts.append(chart := svg.plane(colours.levels(plane, scale), next(axes), next(axes), _SIDE))
+        charts.append(chart := svg.plane(colours.levels(plane, scale), next(axes), next(axes), _SIDE, scale))
         if radius := summary["resolution_voxels"]:
             left, top = chart.box[:2]
             reach = _SIDE * radius / len(volume)
@@ -42,7 +69,7 @@ def slices(data: Datasets, summary: dict[str, Any], units: Units) -> dict[str, A
     side = _SIDE * stack.shape[1] * stride / len(volume)
     inset = (_SIDE - side) / 2
     return {
-        "charts": list(zip(charts, (cut for *_, cut in PLANES), strict=True)),
+        "charts": list(zip(charts, (cut for *_, cut in names), strict=True)),
         "bar": svg.colour_bar(scale, colours.BRIGHTNESS),
         "canvas": f"left:{(left + inset) / width:.3%};top:{(top + inset) / height:.3%};width:{side / width:.3%}",
         "levels": base64.b64encode(stack.tobytes()).decode(),
@@ -51,7 +78,7 @@ def slices(data: Datasets, summary: dict[str, Any], units: Units) -> dict[str, A
             "stride": stride,
             "perVoxel": units.per_voxel,
             "resolution": summary["resolution_voxels"],
-            "palette": colours.BRIGHTNESS.ravel().tolist(),
+            "frame": None if frame is None else frame.tolist(),
         },
     }
 
@@ -120,6 +147,6 @@ def energy(data: Datasets, summary: dict[str, Any], units: Units) -> svg.Chart:
         1e-6, max(1, 2 * float(np.nan_to_num(shares).max(initial=0))), "energy over that of degree 0", log=True
     )
     chart = svg.Chart(Axis.around([4, *degrees], "degree"), scale)
-    for radius, share, colour in zip(radii, shares, _SHELL_COLOURS, strict=False):
-        chart.line(degrees, share, colour, units.shell(radius))
+    for radius, share, colour, style in zip(radii, shares, _SHELL_COLOURS, svg.STYLES, strict=False):
+        chart.line(degrees, share, colour, units.shell(radius), style)
     return chart

@@ -2,12 +2,15 @@
 
 import errno
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from semc_dask.errors import InputError
 from semc_dask.runtime import scratch
+
+Writer = bytes | Callable[[Path], object]
+"""A file's content, or a function that writes it at a path."""
 
 
 def unwritable(target: Path, error: OSError) -> InputError:
@@ -70,3 +73,17 @@ def check_free(target: Path, overwrite: bool) -> None:
     """Refuse to replace a file unasked."""
     if os.path.lexists(target) and not overwrite:
         raise InputError(target, "already exists", "Choose another name, or replace it with --overwrite")
+
+
+def write_files(folder: Path, files: Mapping[str, Writer], overwrite: bool) -> None:
+    """Write files by their names, or none if one fails. One that is there with other content needs `overwrite`."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(folder, "is a file", "Give a folder with -o")
+    for name, content in files.items():
+        if (path := folder / name).is_dir():
+            raise InputError(path, "is a folder, where a file has to be written", "Move it away")
+        check_free(path, overwrite or (isinstance(content, bytes) and path.is_file() and path.read_bytes() == content))
+    with ExitStack() as stack:
+        for name, content in files.items():
+            path = stack.enter_context(replacing(folder / name))
+            path.write_bytes(content) if isinstance(content, bytes) else content(path)

@@ -6,6 +6,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ QUIET_SECONDS = 30
 _CONTROL = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _listeners: list[Listener] = []
 _step_levels = [logging.INFO]
+_class_number: ContextVar[int | None] = ContextVar("class_number", default=None)
 
 
 class _Log(logging.LoggerAdapter):
@@ -85,11 +87,14 @@ class Step:
     detail: str = ""
     seconds: float | None = None
     """Set when the step has ended."""
+    class_number: int | None = None
+    """The one class of a mixture that it works on."""
 
     @property
     def text(self) -> str:
-        """The detail, after the half that it is about."""
-        return ": ".join(filter(None, ["" if self.part == "all" else self.part, self.detail]))
+        """The detail, after the class or the half that it is about."""
+        of_class = "" if self.class_number is None else f"class {self.class_number}"
+        return ": ".join(filter(None, [of_class, "" if self.part == "all" else self.part, self.detail]))
 
     def advance(self, done: float, detail: str = "") -> None:
         """Say how far the step has come."""
@@ -100,11 +105,21 @@ class Step:
 @contextmanager
 def step(name: str, total: float | None = None, part: str = "all") -> Iterator[Step]:
     """Report a step's start and, with its time, its end."""
-    started, current = time.perf_counter(), Step(name, total, part)
+    started, current = time.perf_counter(), Step(name, total, part, class_number=_class_number.get())
     current.advance(0)
     yield current
     current.seconds = time.perf_counter() - started
     log.log(_step_levels[-1], "%-8s %6.1f s  %s", name, current.seconds, current.text, extra={"step": current})
+
+
+@contextmanager
+def steps_of_class(number: int, n_classes: int) -> Iterator[None]:
+    """While this is entered, the steps of this thread name a class, if there are several."""
+    token = _class_number.set(number if n_classes > 1 else None)
+    try:
+        yield
+    finally:
+        _class_number.reset(token)
 
 
 @contextmanager

@@ -44,7 +44,7 @@ def sound(simulation, geometry):
 
 
 def scores(cc_half=0.95, agreement=0.99, cc_noise_limit=0.999):
-    return HalfScores(RADII, cc_half + 0 * RADII, 0.1 + 0 * RADII, agreement, cc_noise_limit, False, 0.97 + 0 * RADII)
+    return HalfScores(RADII, cc_half + 0 * RADII, 0.97 + 0 * RADII, agreement, cc_noise_limit)
 
 
 def chain(correlation, is_ambiguous=False):
@@ -183,11 +183,14 @@ def test_what_does_no_harm_gives_no_warning(sound, changes):
 @pytest.mark.parametrize("changes", [{}, {"is_settled": False}, {"scores": scores(np.where(RADII < 21, 0.95, 0))}])
 def test_the_headline_claims_nothing_past_the_edge(sound, changes):
     summary = verdict.summarise(replace(sound, **changes))
-    assert summary["resolution_voxels"] > summary["edge_voxels"] + 2
-    assert f" {100 / summary['edge_voxels']:.1f} Å" in summary["headline"]
+    assert summary["corner_resolution_voxels"] - 2 > summary["resolution_voxels"] == summary["edge_voxels"]
+    assert summary["corner_resolution_angstrom"] == pytest.approx(100 / summary["corner_resolution_voxels"])
+    assert f" {summary['resolution_angstrom']:.1f} Å" in summary["headline"]
+    inside = verdict.summarise(replace(sound, scores=scores(np.where(RADII < 12, 0.95, 0))))
+    assert inside["corner_resolution_voxels"] is inside["corner_resolution_angstrom"] is None
 
 
-def test_the_plain_cc_half_is_the_bare_correlation_however_few_the_photons(sound, geometry, rng):
+def test_cc_half_falls_below_the_filtered_halves_correlation_when_photons_are_few(sound, geometry, rng):
     noisy = [
         replace(sound.intensity, coefficients=sound.intensity.coefficients + 0.01 * noise)
         for noise in harmonics.random_coefficients(2, sound.intensity.bandlimit, rng)
@@ -197,7 +200,5 @@ def test_the_plain_cc_half_is_the_bare_correlation_however_few_the_photons(sound
     areas = np.broadcast_to(mesh.areas, mesh.directions().shape[1:]).ravel()
     maps = np.stack([mesh.synthesise(half.at(few.radius_voxels)).reshape(-1, len(areas)) for half in noisy], axis=1)
     bare = [c[0, 1] / np.sqrt(c[0, 0] * c[1, 1]) for c in (np.cov(pair, aweights=areas) for pair in maps)]
-    np.testing.assert_allclose([few.plain_cc_half, many.plain_cc_half, many.cc_half], [bare] * 3, atol=2e-3)
-    assert (few.cc_half < few.plain_cc_half).all() and np.mean(few.plain_cc_half - few.cc_half) > 0.05
-    summary = verdict.summarise(replace(sound, scores=few))
-    np.testing.assert_allclose(summary["plain_cc_half"], bare, atol=2e-3)
+    np.testing.assert_allclose([few.correlation, many.correlation, many.cc_half], [bare] * 3, atol=2e-3)
+    assert (few.cc_half < few.correlation).all() and np.mean(few.correlation - few.cc_half) > 0.05

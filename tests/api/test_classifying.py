@@ -1,5 +1,7 @@
 """2D class averages, and a run on some of them."""
 
+import shlex
+
 import h5py
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from semc_dask.data.rings import Rings, ring_numbers
 from semc_dask.emc.classes import averages
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.simulate.patterns import square_detector
+from tests.report.test_report import show
 
 DETECTOR = square_detector(35, 60, 2.5)
 
@@ -60,6 +63,21 @@ def test_each_class_is_of_one_shape_and_its_average_shows_it(classified):
         assert spectrum[own] / spectrum[0] == pytest.approx(0.4, abs=0.08)
     page = (folder / "classes.html").read_text(encoding="utf-8")
     assert f"{sizes[0]} patterns" in page and "<b>2d" not in page
+
+
+def test_a_click_keeps_or_drops_a_class_and_the_command_follows(classified, browser):
+    _, folder, _, labels, _ = classified
+    find = show(browser, folder / "classes.html")
+    assert shlex.split(find("#command")[0].text) == ["semc", "run", str(folder), "--keep", "0-3", "-o", "out"]
+    assert labels.max() == 3 and "No pattern chose it" in find("figure")[4].text
+    for clicked, text, kept in ((0, "1-3", [1, 2, 3]), (1, "2,3", [2, 3]), (0, "0,2,3", [0, 2, 3])):
+        find(".choice svg")[clicked].click()
+        assert (
+            find("#keep")[0].text == text and f"keeps {np.isin(labels, kept).sum()} of the 500" in find("#kept")[0].text
+        )
+    find("#none")[0].click()
+    assert not find("#command")[0].is_displayed() and "at least one" in find("#kept")[0].text
+    assert not browser.get_log("browser")
 
 
 @pytest.mark.slow

@@ -170,6 +170,17 @@ def test_a_file_may_have_its_own_centre_and_background(facility, simulation, tmp
 
 
 @pytest.mark.slow
+def test_a_fresh_start_that_is_taken_up_is_given_as_the_reason(facility, simulation, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("semc_dask.reconstruct.following.fresh.is_better", lambda *_: True)
+    entries, files = [], [simulation.photons.view(0, 450), simulation.photons.view(450, 1200)]
+    followed(facility, tmp_path / "out", files, lambda result: entries.append(result.summary()["follow"]))
+    reason = entries[-1]["fresh_start"]
+    assert entries[0]["fresh_start"] is None and "since a fresh start on 1,200 patterns explained" in reason
+    assert entries[1]["headline"] in reason and main(["status", str(tmp_path / "out")]) == 0
+    assert reason in capsys.readouterr().out and reason in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
 def test_classes_keep_their_numbers_when_the_smaller_overtakes(facility, simulation, tmp_path, rng):
     def mixed(*counts):
         photons = Photons.joined([each.record(count, rng)[0] for each, count in zip(kinds, counts, strict=True)])

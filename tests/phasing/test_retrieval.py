@@ -10,7 +10,7 @@ from semc_dask.phasing.diameter import fringe_voxels
 from semc_dask.phasing.options import Mask, Options
 from semc_dask.phasing.sampling import Cube, radii
 from semc_dask.phasing.support import symmetrised
-from semc_dask.phasing.verdict import crossing
+from semc_dask.phasing.thresholds import crossing
 from semc_dask.simulate.particles import Particle, built_in
 from tests.phasing.known import DIAMETER_ANGSTROM, LUMP, agreement, cube, phased, true_map
 

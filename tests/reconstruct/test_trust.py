@@ -35,7 +35,6 @@ def test_scores_match_sums_over_points_and_one_rotation_aligns_all_shells(stored
     a, b = (np.maximum(plain.evaluate(side, np.random.default_rng(0).normal(size=(20_000, 3))), 0) for side in sides)
     scores = halves.scores(first, second, geometry, 10**9, 100)
     np.testing.assert_allclose(scores.cc_half, np.corrcoef(a, b)[0, 1], atol=0.01)
-    np.testing.assert_allclose(scores.r_split, abs(a - b).sum() / (np.sqrt(2) * (a + b).sum() / 2), rtol=0.03)
     np.testing.assert_allclose(halves.rotation_onto(first.turned(turn), first, geometry), turn.T, atol=1e-3)
 
 

@@ -31,7 +31,12 @@ MARKUP = "<img src=x onerror=alert(1)> \"'&amp; {{ 7 * 7 }} <!--<script>"
 
 @pytest.fixture
 def data(result):
-    return read_datasets(result)
+    return on_own_axes(read_datasets(result))
+
+
+def on_own_axes(data):
+    """Whatever symmetry the particle may seem to have."""
+    return with_summary(data, symmetry={"imposed": None, "support": None, "apparent": "C1", "frame": None})
 
 
 def with_summary(data, **changes):
@@ -112,8 +117,8 @@ def test_markup_in_names_stays_text_even_for_one_pattern_in_a_narrow_window(brow
     assert find("#input")[0].text == str(config) and str(config) in browser.title
     assert not find("img:not([src^='data:image/'])")
     assert not result.summary()["density"]["files"] and "too few" in result.summary()["density"]["headline"]
-    assert len(find("script:not(#density script)")) == 3  # The slices, their code and the density's.
-    assert [item.text for item in find("#warnings li")] == result.summary()["warnings"]
+    assert len(find("script:not(#density script)")) == 4  # The slices, and the code of three things.
+    assert [item.text for item in find("#warnings li span")] == result.summary()["warnings"]
     assert "no CC½" in find("main")[0].text and len(find("#shells svg")) == 4
     narrow = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", narrow)
@@ -134,7 +139,7 @@ def test_the_page_stands_with_the_least_that_a_result_holds(browser, data, tmp_p
     data = with_summary(data, verdict="unresolved", warnings=[f"</li>{MARKUP}"], input="caf\udce9", **nothing)
     write_report(tmp_path / "report.html", data)
     find = show(browser, tmp_path / "report.html")
-    assert find("#verdict.unresolved li")[0].text == f"</li>{MARKUP}"
+    assert find("#verdict.unresolved li span")[0].text == f"</li>{MARKUP}"
     assert "(1/Å)" not in (text := find("body")[0].text) and "|q| (voxels)" in text
     assert not re.search(r"\b(nan|inf|None)\b", text) and not find(".resolution")
     assert not browser.get_log("browser")

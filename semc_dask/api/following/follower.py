@@ -78,6 +78,8 @@ class Follower(ExitStack):
         """The identity of the patterns of the last update."""
         self._scatterers = find_scatterers(request.references, request.settings.mass_kda)
         self._warned: set[str] = set()
+        if self._entry:
+            board.show_result()
         self.callback(self._atomic_output.settle)
         self.callback(self._phasing.close)
 
@@ -88,7 +90,8 @@ class Follower(ExitStack):
             settings = self._settings.with_classes_of_data(listed[0].config.n_classes if listed else None)
             self._settings = settings.with_symmetry_of_data(growing.store.header.symmetry)
             landmark = Landmark(request.output.absolute() / CHECKPOINTS, self._description["data"], growing.store.path)
-            self._board.attach(client := self.enter_context(request.where.connect(landmark, request.output)))
+            client = self.enter_context(request.where.connect(landmark, request.output))
+            self.enter_context(self._board.shown_by(client))
             run = Run(DaskExecutor(client), self._board, self._saved)
             live = LiveReconstruction(
                 run,
@@ -100,12 +103,13 @@ class Follower(ExitStack):
             self._working = run, self.enter_context(closing(live))
         return self._working
 
-    def _show(self, waiting: str | None) -> None:
-        if waiting and waiting != self._waiting:
-            log.info("%s", waiting)
-        self._waiting = waiting
-        shown = {key: value for key, value in self._entry.items() if key != "files"}
-        self._board.follow(shown | {"waiting": waiting, "passed_over": self._intake.problems})
+    def _show(self, waiting: str | None, has_looked: bool = False) -> None:
+        """Only just after it `has_looked` can the run know that no file has come."""
+        shown = record.describe_present(self._entry, waiting, self._intake.active_since if has_looked else time.time())
+        if shown["waiting"] and shown["waiting"] != self._waiting:
+            log.info("%s", shown["waiting"])
+        self._waiting = shown["waiting"]
+        self._board.follow(shown | {"passed_over": self._intake.problems})
 
     def _lack(self) -> str | None:
         """What the run must wait for before it can give a result."""
@@ -153,7 +157,7 @@ class Follower(ExitStack):
         if not mixture:
             return False
         try:
-            outcome = conclude(run.executor, store, self._settings, mixture, self._scatterers)
+            outcome = conclude(run.executor, store, self._settings, mixture, self._scatterers, is_last)
         except InputError as error:
             if error.source != str(store.path):
                 raise
@@ -164,7 +168,7 @@ class Follower(ExitStack):
         timings = {
             name: round(b - a, 3) for name, (a, b) in zip(("import", "reconstruct", "assemble"), spans, strict=True)
         }
-        entry = record.entry(self._entry, outcome.summary, growing, sum(timings.values()), is_last)
+        entry = record.entry(self._entry, outcome.summary, growing, sum(timings.values()), is_last, live.take_news())
         entry["passed_over"] = self._intake.problems
         about = {"input": name_input(request.source), "settings": self._settings.stored(), "timings_seconds": timings}
         news = {"warnings": outcome.summary["warnings"] + self._intake.warnings(), "follow": entry}
@@ -173,6 +177,7 @@ class Follower(ExitStack):
             self._atomic_output.publish(partial(write_outputs, outcome=outcome, description=self._description))
         self._entry = entry
         self._announce(outcome.summary, store.n_patterns, time.perf_counter() - started)
+        self._board.show_result()
         self._show(None)
         growing.tidy(live.stores_in_use)
         if not live.stores_in_use:
@@ -192,7 +197,7 @@ class Follower(ExitStack):
             started = time.perf_counter()
             has_changed, looked_at = self._look(), time.monotonic()
             self._phasing.look()
-            self._show(lack := self._lack())
+            self._show(lack := self._lack(), has_looked=True)
             if intake.growing and not lack and self._is_behind(intake.growing):
                 self._update(intake.growing, started)
             elif idle_seconds is not None and looked_at - intake.active_at >= idle_seconds:

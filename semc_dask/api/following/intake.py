@@ -81,6 +81,7 @@ class Intake:
         self.growing: GrowingStore | None = None
         self.listed: list[Arrival] = []
         self.active_at = time.monotonic()
+        self._clock_offset = time.time() - self.active_at
         """When a file last came, changed or went."""
         if layout.is_ours(target):
             self.growing = GrowingStore(target)
@@ -204,6 +205,11 @@ class Intake:
             del self._watches[arrival.name]
             self.active_at = time.monotonic()
         return True
+
+    @property
+    def active_since(self) -> float:
+        """When a file last came or changed, in seconds since 1970."""
+        return self.active_at + self._clock_offset
 
     def _watch(self, name: str, stamp: Stamp | None) -> _Watch:
         now, watch = time.monotonic(), self._watches.get(name)

@@ -1,5 +1,6 @@
 """The entry `follow` of the summary: the updates so far, the outlook, and the files. See docs/reference/output.md."""
 
+import re
 import time
 from itertools import pairwise
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis import outlook
+from semc_dask.constants.following import RATE_UPDATES
 from semc_dask.store.growing import GrowingStore
 
 _MOST_POINTS = 400
+_OVERDUE_SECONDS = (15, 120)
+"""Files are overdue after three of their usual intervals, within these bounds."""
 
 
 def _files(growing: GrowingStore) -> list[dict[str, Any]]:
@@ -25,10 +29,42 @@ def _files(growing: GrowingStore) -> list[dict[str, Any]]:
     return entries
 
 
+def _without_time(outlook_text: str) -> str:
+    return re.sub(r", which is .* at the present rate", "", outlook_text)
+
+
+def describe_present(last: dict[str, Any], waiting: str | None, active_since: float) -> dict[str, Any]:
+    """The status's entry `follow`, from the `last` of the summary and the time at which a file last changed.
+
+    Once the files are overdue there is no present rate, and the run says since when it has been waiting.
+    """
+    shown = {key: value for key, value in last.items() if key != "files"} | {"waiting": waiting, "waiting_since": None}
+    gaps = np.diff(sorted({point["file_time"] for point in last.get("history", ())}))[-RATE_UPDATES:]
+    if time.time() - active_since < np.clip(3 * np.median(gaps) if len(gaps) else 0, *_OVERDUE_SECONDS):
+        return shown
+    since = time.strftime("%H:%M:%S %Z on %Y-%m-%d", time.localtime(active_since))
+    shown |= {
+        "waiting": f"{waiting or 'Waiting for files'}. None has come since {since}",
+        "waiting_since": active_since,
+    }
+    if last:
+        next_step = last["next_step"] | {"text": _without_time(last["next_step"]["text"]), "seconds": None}
+        shown |= {"hits_per_second": None, "next_step": next_step}
+    return shown
+
+
 def entry(
-    last: dict[str, Any], summary: dict[str, Any], growing: GrowingStore, seconds: float, is_final: bool
+    last: dict[str, Any],
+    summary: dict[str, Any],
+    growing: GrowingStore,
+    seconds: float,
+    is_final: bool,
+    news: str | None,
 ) -> dict[str, Any]:
-    """After an update that took so many `seconds`. `last` is the entry before it, or empty."""
+    """After an update that took so many `seconds`. `last` is the entry before it, or empty.
+
+    `news` says why the model was started afresh, if it was.
+    """
     store, times = growing.store, [each.latest_ns / 1e9 for each in growing.ledger.files.values() if each.stamp]
     point = {
         "update": last.get("update", 0) + 1,
@@ -44,6 +80,12 @@ def entry(
     if len(history) > _MOST_POINTS:
         history = history[: _MOST_POINTS // 2 : 2] + history[_MOST_POINTS // 2 :]
     rate = point["hits_per_second"] = outlook.hit_rate(history)
+    fresh_start = last.get("fresh_start")
+    if news and last:
+        fresh_start = (
+            f"The outlook changed at update {point['update']}, since {news}. Before that it was: {last['headline']} "
+            f"{_without_time(last['next_step']['text'])}"
+        )
     return {
         "update": point["update"],
         "final": is_final,
@@ -51,6 +93,7 @@ def entry(
         "data": store.header.identity,
         "hits_per_second": rate,
         "next_step": outlook.next_step(summary, store.header.fringe_voxels, store.n_patterns, rate),
+        "fresh_start": fresh_start,
         "history": history,
         "files": _files(growing),
     }

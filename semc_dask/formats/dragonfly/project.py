@@ -12,6 +12,16 @@ from semc_dask.formats.files.hdf5 import open_hdf5
 
 CONFIG, LIST = "config.ini", "photons.txt"
 _PHOTONS, _DETECTOR, _BACKGROUND = "photons.emc", "detector.h5", "background.h5"
+FOR_DRAGONFLY = {"num_div": 6, "output_folder": ".", "log_file": "EMC.log"}
+"""The keys that only Dragonfly needs."""
+
+
+def format_config(sections: Mapping[str, Mapping[str, object]]) -> str:
+    """The text of a config, from the keys of each section."""
+    return "\n".join(
+        "".join([f"[{name}]\n", *(f"{key} = {value}\n" for key, value in keys.items())])
+        for name, keys in sections.items()
+    )
 
 
 def _write_config(
@@ -19,11 +29,7 @@ def _write_config(
 ) -> None:
     photons = {"in_photons_list": LIST} if is_listed else {"in_photons_file": _PHOTONS}
     sections = {"parameters": parameters, "emc": {**photons, "in_detector_file": _DETECTOR, **emc}}
-    texts = (
-        "".join([f"[{name}]\n", *(f"{key} = {value}\n" for key, value in keys.items())])
-        for name, keys in sections.items()
-    )
-    path.write_text("\n".join(texts), encoding="utf-8")
+    path.write_text(format_config(sections), encoding="utf-8")
 
 
 def write_project(folder: Path, detector: Detector, wavelength_angstrom: float, parts: Iterable[Photons]) -> Path:
@@ -61,6 +67,4 @@ def write_files(
         emc["background_file"] = _BACKGROUND
         with open_hdf5(paths[_BACKGROUND], "w") as file:
             file["background"] = source.background
-    # Only Dragonfly needs these.
-    emc |= {"num_div": 6, "output_folder": ".", "log_file": "EMC.log"}
-    _write_config(paths[CONFIG], parameters, emc, parts is None)
+    _write_config(paths[CONFIG], parameters, emc | FOR_DRAGONFLY, parts is None)

@@ -1,6 +1,6 @@
 """Our MRC2014 maps: intensities for viewers and other programs, and densities. See docs/reference/output.md."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import mrcfile
@@ -32,12 +32,20 @@ def write_mrc(path: Path, cube: np.ndarray, voxel_per_angstrom: float | None, co
 
 
 def write_density(
-    path: Path, cube: np.ndarray, voxel_angstrom: float | None, limit_angstrom: float | None, content: str
+    path: Path,
+    cube: np.ndarray,
+    voxel_angstrom: float | None,
+    limit_angstrom: float | None,
+    content: str,
+    first: Sequence[int] = (),
 ) -> None:
-    """Write a density (x, y, z) whose middle voxel is the origin, and which holds no data finer than a limit."""
+    """Write a density (x, y, z) that holds no data finer than a limit.
+
+    Its middle voxel is the origin, unless the `first` voxel is given its place, in voxels.
+    """
     scale = "in angstrom" if voxel_angstrom else UNSCALED
     limit = [f"Band limit: {limit_angstrom:.6g} angstrom"] if limit_angstrom else []
-    _write(path, cube, voxel_angstrom, content, f"{REAL}. The voxel size is {scale}", *limit)
+    _write(path, cube, voxel_angstrom, content, f"{REAL}. The voxel size is {scale}", *limit, first=first)
 
 
 def read_density(path: Path) -> tuple[np.ndarray, float | None]:
@@ -46,14 +54,16 @@ def read_density(path: Path) -> tuple[np.ndarray, float | None]:
     return np.array(volume.values, np.float32, order="C"), volume.voxel_angstrom
 
 
-def _write(path: Path, cube: np.ndarray, voxel: float | None, content: str, *notes: str) -> None:
+def _write(
+    path: Path, cube: np.ndarray, voxel: float | None, content: str, *notes: str, first: Sequence[int] = ()
+) -> None:
     dtype, size = np.int8 if cube.dtype == bool else np.float32, len(cube)
     labels = [f"semc-dask {VERSION}: {content}", *notes]
     # mrcfile makes only the header. For the data it would need two more cubes of memory, and twice the time.
     with mrcfile.new(path, np.zeros((1, 1, 1), dtype)) as file:
         header = file.header
         header.nx = header.ny = header.nz = header.mx = header.my = header.mz = size
-        file.voxel_size, file.nstart = voxel or 1.0, -(size // 2)
+        file.voxel_size, file.nstart = voxel or 1.0, tuple(first) or -(size // 2)
         header.label[: len(labels)], header.nlabl = labels, len(labels)
         header = header.copy()
 

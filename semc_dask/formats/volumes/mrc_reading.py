@@ -123,4 +123,9 @@ def read_mrc(request: Request, stream: BinaryIO, n_bytes: int | None) -> Volume:
         volume = _with_bytes_read(volume, header, head, order)
     values = volume.values.transpose([axes.index(axis) for axis in (1, 2, 3)])
     volume = _with_scale(replace(volume, values=values, x_is_fastest=True, is_mrc=True), header)
+    # As in ChimeraX, the field `origin` counts if it is set. The first voxel's numbers are in the file's order of axes.
+    starts = [int(header[("nzstart", "nystart", "nxstart")[axes.index(axis)]]) for axis in (1, 2, 3)]
+    origin = np.nan_to_num(header["origin"].item(), posinf=0, neginf=0)
+    origin = origin if origin.any() else np.multiply(starts, volume.voxel_angstrom or 0)
+    volume = replace(volume, origin_angstrom=tuple(origin.tolist()))
     return volume.noting(f"is read although its header has {', and '.join(faults)}") if faults else volume

@@ -259,11 +259,19 @@ def read_written_datasets(result: Result) -> Datasets:
 
 
 def read_datasets(result: Result) -> Datasets:
-    """The values that `write_result` was given, with what phasing has added: its summary, and the map `density`."""
-    found, summary = read_written_datasets(result), result.summary()
-    if density_files.map_paths(summary.get("density"), result.path.parent):
-        found["density"] = result.density()
+    """The values that `write_result` was given, with what phasing has added: its summary and each class's `density`."""
+    summary = result.summary()
+    found = read_written_datasets(result) | read_densities(summary, result.path.parent)
     return found | {"summary": json.dumps(summary, indent=2) + "\n"}
+
+
+def read_densities(summary: dict[str, Any], *folders: Path) -> Datasets:
+    """The dataset `density` (x, y, z) of each class, from the first of the folders that has its maps."""
+    found = {}
+    for number, entry in enumerate([summary.get("density"), *summary.get("class_densities", ())]):
+        if paths := next(filter(None, (density_files.map_paths(entry, folder) for folder in folders)), None):
+            found[f"{group_of(number)}density"] = read_density(paths[0])[0]
+    return found
 
 
 def read_result(path: Path) -> tuple[Result, dict[str, Any]]:

@@ -90,6 +90,8 @@ class Volume:
     voxel_per_angstrom: float | None = None
     """The edge of a voxel if it is a density, and if it is an intensity."""
     has_cubic_voxels: bool = True
+    origin_angstrom: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """Where a viewer puts a density's first voxel."""
     mask: "Volume | None" = None
     """The file's own, of the voxels that were measured."""
     filler: float | None = None

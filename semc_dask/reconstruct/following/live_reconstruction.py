@@ -97,6 +97,7 @@ class LiveReconstruction:
         self._trial: _Trial | None = None
         self._n_in_vain = 0
         """The patterns of the last start, if it came to nothing."""
+        self._news: str | None = None
 
     def close(self) -> None:
         """Let all threads end at their next step."""
@@ -113,6 +114,11 @@ class LiveReconstruction:
         """Whether a fresh start has won, so that an update is due even without new patterns."""
         outcome = self._trial and self._trial.outcome
         return bool(outcome and outcome.done() and not outcome.exception() and outcome.result())
+
+    def take_news(self) -> str | None:
+        """Why the model has been replaced since this was last called, if it has."""
+        news, self._news = self._news, None
+        return news
 
     def patterns_wanted(self, store: Store) -> int:
         """How many patterns there must be for a first model."""
@@ -140,7 +146,9 @@ class LiveReconstruction:
             if outcome := trial.outcome.result():
                 log.info("A fresh start on %s patterns explains them better, and is taken up", f"{n_tried:,}")
                 before, after = (each.probabilities.shape[1] for each in (self._state, outcome))
+                self._news = f"a fresh start on {n_tried:,} patterns explained them better than the model so far"
                 if before != after:
+                    self._news += f", and the number of classes went from {before} to {after}"
                     log.info("The number of classes goes from %d to %d", before, after)
                 self._state = outcome
             else:
@@ -154,6 +162,12 @@ class LiveReconstruction:
             growing.survey_again()
             growing.commit()
         revision, before = self._revision(growing), self._state
+        cause = (
+            "the halves of the model so far did not agree"
+            if before and not before.is_sound
+            else "the model so far could not be kept"
+        )
+        self._news = f"{cause}, and semc started afresh on {growing.store.n_patterns:,} patterns"
         found = fresh.start(revision, self._references(revision.store), saved)
         if found and before and before.probabilities.shape[1] > 1:
             found = fresh.in_place_of(revision, found, *(fresh.judge(revision, each) for each in (found, before)))

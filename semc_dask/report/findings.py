@@ -1,0 +1,71 @@
+"""What a summary says of a whole run, for the first screen of the report and for the dashboard."""
+
+from typing import Any
+
+from semc_dask.analysis.resolution import state_resolution
+
+_BEST_FIRST = ("resolved", "unchecked", "doubtful", "unresolved")
+
+
+def bring_up_to_date(summary: dict[str, Any]) -> dict[str, Any]:
+    """An earlier release's summary with the headline's resolution, and without its plain figures, which were not."""
+    if "corner_resolution_voxels" in summary or "edge_voxels" not in summary:
+        return summary
+
+    def restated(entry: dict[str, Any]) -> dict[str, Any]:
+        return entry | state_resolution(
+            entry["resolution_voxels"], summary["edge_voxels"], summary["voxel_per_angstrom"]
+        )
+
+    found: dict[str, Any] = restated(summary) | {"plain_cc_half": [], "r_split": []}
+    if "classes" in summary:
+        found["classes"] = [restated(entry) for entry in summary["classes"]]
+    if "follow" in summary:
+        found["follow"] = summary["follow"] | {"history": [restated(each) for each in summary["follow"]["history"]]}
+    return found
+
+
+def density_of(summary: dict[str, Any], class_number: int) -> dict[str, Any] | None:
+    """A class's entry on its density, if it has been phased."""
+    return [summary.get("density"), *summary.get("class_densities", ()), *[None] * class_number][class_number]
+
+
+def _told(entry: dict[str, Any]) -> dict[str, Any]:
+    return {key: entry[key] for key in ("verdict", "headline", "warnings")}
+
+
+def sum_up(summary: dict[str, Any]) -> dict[str, Any]:
+    """The `verdict`, `headline` and `warnings` of the run, and those of its `parts`: each class and each density.
+
+    The verdict of a mixture is that of its worst class, or doubtful if only a density falls short. Its own warnings are
+    those that are of no one class.
+    """
+    if "verdict" not in summary:
+        return _told(summary["density"]) | {"parts": []}
+    classes, parts = summary.get("classes", ()), []
+    if len(classes) < 2:
+        density = summary.get("density")
+        return _told(summary) | {"parts": [_told(density) | {"name": "Density"}] if density else []}
+    shared = [text for text in summary["warnings"] if all(text in each["warnings"] for each in classes)]
+    for number, each in enumerate(classes):
+        name, own = f"Class {number}", [text for text in each["warnings"] if text not in shared]
+        parts.append(_told(each) | {"name": f"{name}, {each['share']:.0%} of the patterns", "warnings": own})
+        if density := density_of(summary, number):
+            parts.append(_told(density) | {"name": f"Density of class {number}"})
+    verdicts = [each["verdict"] for each in classes]
+    counts = [
+        f"{count} {'is' if count == 1 else 'are'} {name}" for name in _BEST_FIRST if (count := verdicts.count(name))
+    ]
+    told = f"{', '.join(counts[:-1])} and {counts[-1]}" if len(counts) > 1 else f"each is {verdicts[0]}"
+    headline, verdict = (
+        f"The patterns fall into {len(classes)} classes, of which {told}.",
+        max(verdicts, key=_BEST_FIRST.index),
+    )
+    if verdict == "resolved" and any(part["verdict"] != "resolved" for part in parts):
+        headline, verdict = f"{headline} Not every density is.", "doubtful"
+    return {
+        "verdict": verdict,
+        "headline": headline,
+        "warnings": [text for text in summary["warnings"] if text in shared or text not in classes[0]["warnings"]],
+        "parts": parts,
+    }
