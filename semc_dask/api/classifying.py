@@ -108,11 +108,12 @@ def classify(
     return page_path
 
 
-def chosen(classified: Path, choice: str) -> tuple[Path, np.ndarray]:
-    """The store behind a folder of averages, and the numbers of its patterns in some of the classes."""
+def chosen(classified: Path, choice: str) -> tuple[Path, np.ndarray, dict[str, object]]:
+    """The store behind a folder of averages, its patterns in some of the classes, and the summary's record of those."""
     found = averages_file.read_averages(classified)
     path = classified / found.store
     if not layout.is_ours(path) or Store.open(path).header.identity != found.identity:
         cause = f"was made from the patterns in {path}, which have gone or changed"
         raise InputError(classified / averages_file.NAME, cause, "Run 'semc classify' again, with --overwrite")
-    return path, averages_file.members(found, choice)
+    numbers = averages_file.members(found, choice)
+    return path, numbers, {"folder": str(classified), "classes": np.unique(found.labels[numbers]).tolist()}

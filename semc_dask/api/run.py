@@ -171,8 +171,12 @@ def carry_out(
     phase: bool,
     references: ReferenceFiles,
     kept: np.ndarray | None = None,
+    asked: dict[str, Any] | None = None,
 ) -> Result:
-    """`run`, with its settings checked and the way to its cluster given. `kept` are the only patterns to use."""
+    """`run`, with its settings checked and the way to its cluster given. `kept` are the only patterns to use.
+
+    `asked` are the summary's entries on how the user asked for it.
+    """
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
     if known := references.read(output):
@@ -232,7 +236,12 @@ def carry_out(
                 outcome = conclude(run.executor, store, settings, found, find_scatterers(known, settings.mass_kda))
             about = {"input": name_input(source), "settings": settings.stored(), "timings_seconds": timings}
             with step("Write"):
-                write_outputs(output, replace(outcome, summary=outcome.summary | about), description, store)
+                write_outputs(
+                    output,
+                    replace(outcome, summary=outcome.summary | about | (asked or {"command": None})),
+                    description,
+                    store,
+                )
                 run.checkpoints.clear()
             for warning in outcome.summary["warnings"]:
                 if warning not in (*store.header.warnings, *store.header.input_doubts):

@@ -1,6 +1,7 @@
 """The arguments of `semc`, and its exit status."""
 
 import argparse
+import shlex
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -52,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, or 2 for bad input, or 130 after Ctrl-C."""
     options = _parser().parse_args(arguments)
+    options.command_line = shlex.join(["semc", *(sys.argv[1:] if arguments is None else arguments)])
     try:
         with showing_progress():
             text = options.action(options)

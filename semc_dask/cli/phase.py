@@ -41,10 +41,12 @@ def add_commands(command: AddCommand) -> None:
 
 
 def described(summary: dict[str, Any], folder: Path) -> list[str]:
-    """The lines that tell of a summary's density, if it was phased."""
-    if not (entry := summary.get("density")):
-        return []
-    return [entry["headline"], *(f"Density: {folder / name} (the hand is a guess)" for name in entry["files"][:1])]
+    """The lines that tell of a summary's densities, if it was phased."""
+    entries, lines = list(filter(None, [summary.get("density"), *summary.get("class_densities", ())])), []
+    for class_number, entry in enumerate(entries):
+        lines.append(f"Class {class_number}: {entry['headline']}" if entries[1:] else entry["headline"])
+        lines += [f"Density: {folder / name} (the hand is a guess)" for name in entry["files"][:1]]
+    return lines
 
 
 def _phase(options: Namespace) -> str:

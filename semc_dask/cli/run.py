@@ -83,22 +83,25 @@ def _run(options: Namespace) -> str:
     if text := cluster.dry_run(options):
         return text
     source, kept = parse_input(options.input), None
+    asked: dict[str, object] = {"command": options.command_line}
     if options.keep is not None:
         from semc_dask.api.classifying import chosen
 
         if isinstance(source, tuple):
             raise InputError("--keep", "was given with several inputs", "Give the one folder of 2D classes")
-        source, kept = chosen(source, options.keep)
+        source, kept, asked["kept"] = chosen(source, options.keep)
     flags, output, phased = inputs.input_options(options), options.output, not options.no_phase
     known = ReferenceFiles(tuple(options.reference or ()), options.assembly)
     where = ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler))
     if options.follow:
         from semc_dask.api.following import entry
 
-        request = entry.Request(source, flags, output, settings, where, phased, [], options.idle, None)
+        request = entry.Request(
+            source, flags, output, settings, where, phased, [], options.idle, None, options.command_line
+        )
         result = entry.carry_out(request, known, options.overwrite)
     else:
-        result = carry_out(source, flags, output, settings, where, options.overwrite, phased, known, kept)
+        result = carry_out(source, flags, output, settings, where, options.overwrite, phased, known, kept, asked)
     summary = result.summary()
     lines = [summary["headline"], f"Volume: {result.path}", *phase.described(summary, result.path.parent)]
     lines += [summary[key]["advice"] for key in ("quadrants", "beam_centre") if summary.get(key)]

@@ -224,7 +224,14 @@ def _warnings(mixture: Mixture, settings: Settings) -> list[str]:
     return found
 
 
-def conclude(executor: Executor, store: Store, settings: Settings, mixture: Mixture, scatterers: Scatterers | None = None, is_last: bool = True) -> Outcome:
+def conclude(
+    executor: Executor,
+    store: Store,
+    settings: Settings,
+    mixture: Mixture,
+    scatterers: Scatterers | None = None,
+    is_last: bool = True,
+) -> Outcome:
     """The outcome of class 0, with the patterns of all classes, and the other classes' outcomes.
 
     Only the last outcome of a run has the plain CC1/2 and R-split, which take a pass over all patterns.

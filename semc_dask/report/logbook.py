@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from semc_dask.formats.options import EV_ANGSTROM
+
 UNKNOWN = "not recorded"
-_EV_ANGSTROM = 12398.42
 
 
 def _background(summary: dict[str, Any]) -> str:
@@ -22,6 +23,8 @@ def _selection(summary: dict[str, Any]) -> str:
         found.append(text)
     if kept := summary.get("kept"):
         found.append(f"the 2D classes {', '.join(map(str, kept['classes']))} of {kept['folder']}")
+    if selected := summary.get("selected"):
+        found.append(f"those of {selected['run']} with {selected['expression']}")
     taken = counts["total"] - counts["left_out"]
     count = f"{taken:,} of {counts['total']:,} patterns" if counts["left_out"] else f"all {taken:,} patterns"
     return f"{count}: {'; '.join(found)}" if found else count
@@ -32,7 +35,7 @@ def describe_run(summary: dict[str, Any]) -> dict[str, str]:
     recording, photons = summary.get("recording") or {}, summary.get("photons_per_pattern")
     energy, distance, pixel = (recording.get(key) for key in ("photon_energy_ev", "distance_mm", "pixel_size_mm"))
     facts = {
-        "Photon energy": f"{energy:,.0f} eV, or {_EV_ANGSTROM / energy:.4g} Å" if energy else UNKNOWN,
+        "Photon energy": f"{energy:,.0f} eV, or {EV_ANGSTROM / energy:.4g} Å" if energy else UNKNOWN,
         "Distance": f"{distance:.5g} mm" if distance else UNKNOWN,
         "Pixel": f"{1000 * pixel:.5g} µm" if pixel else UNKNOWN,
         "Photons": f"{photons['particle']:,.1f} from the particle in the mean pattern" if photons else UNKNOWN,

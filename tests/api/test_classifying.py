@@ -86,6 +86,9 @@ def test_a_run_takes_only_the_classes_that_are_kept(classified, tmp_path, refusa
     command = ["run", str(folder), "-o", str(tmp_path), "--no-phase", "--workers=1", "--max-bandlimit=7", "--classes=1"]
     assert main([*command, "--keep", "0,2-3"]) == 0
     assert ((semc_dask.load_result(tmp_path).flags() != 1) == np.isin(labels, [0, 2, 3])).all()
+    summary = semc_dask.load_result(tmp_path).summary()
+    assert summary["kept"] == {"folder": str(folder), "classes": [0, 2, 3]}
+    assert shlex.split(summary["command"]) == ["semc", *command, "--keep", "0,2-3"]
     assert "another run" in refusal(*command, "--keep", "0")
 
 

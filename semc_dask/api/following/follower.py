@@ -59,6 +59,7 @@ class Request:
     references: list["Reference"]
     idle_seconds: float | None
     on_update: Callable[[Result], object] | None
+    command: str | None = None
 
 
 class Follower(ExitStack):
@@ -171,7 +172,11 @@ class Follower(ExitStack):
         entry = record.entry(self._entry, outcome.summary, growing, sum(timings.values()), is_last, live.take_news())
         entry["passed_over"] = self._intake.problems
         about = {"input": name_input(request.source), "settings": self._settings.stored(), "timings_seconds": timings}
-        news = {"warnings": outcome.summary["warnings"] + self._intake.warnings(), "follow": entry}
+        news = {
+            "warnings": outcome.summary["warnings"] + self._intake.warnings(),
+            "follow": entry,
+            "command": request.command,
+        }
         outcome = replace(outcome, summary=outcome.summary | about | news)
         with step("Write"):
             self._atomic_output.publish(partial(write_outputs, outcome=outcome, description=self._description))
