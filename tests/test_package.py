@@ -107,6 +107,7 @@ def test_the_public_interface():
             "source",
             "output",
             "options",
+            "select",
             "seed",
             "max_bandlimit",
             "refine",
@@ -132,7 +133,7 @@ def test_the_public_interface():
     assert {name: list(inspect.signature(method).parameters)[1:] for name, method in methods if name[0] != "_"} == {
         "intensity": ["q", "unit", "class_number"],
         **{name: ["class_number"] for name in ("volume", "half_volumes", "weights", "harmonics", "summary", "density")},
-        **{name: [] for name in ("quaternions", "fluences", "log_likelihoods", "flags", "classes")},
+        **{name: [] for name in ("quaternions", "fluences", "log_likelihoods", "flags", "classes", "patterns")},
     }
 
 

@@ -1,12 +1,12 @@
 """Reading a data set from end to end, to say what was understood of it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
+from semc_dask.api.arrays import Patterns, as_files
 from semc_dask.api.geometry_checks import GeometryChecks
 from semc_dask.api.inputs import open_unchecked
 from semc_dask.api.numerical_guard import numerical_guard
@@ -19,7 +19,7 @@ from semc_dask.preprocess import copies, too_bright
 from semc_dask.preprocess.binning import cube_size
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import check_name, replacing
-from semc_dask.runtime.paths import parse_input, parse_path
+from semc_dask.runtime.paths import Input, parse_path
 from semc_dask.runtime.progress import log
 from semc_dask.store.reading import Store
 
@@ -102,15 +102,19 @@ def _check_picture(path: Path) -> None:
 
 
 def info(
-    source: str | PathLike[str] | Sequence[str | PathLike[str]],
+    source: Patterns,
     *,
     options: InputOptions | None = None,
     plot: str | PathLike[str] | None = None,
 ) -> Info:
     """Read a data set from end to end, and describe it. `plot` is a PNG to draw its summed pattern in."""
-    named, picture = parse_input(source), None if plot is None else parse_path(plot, "plot")
-    if picture:
+    if picture := None if plot is None else parse_path(plot, "plot"):
         _check_picture(picture)
+    with as_files(source, options) as (named, options):
+        return _describe(named, options, picture)
+
+
+def _describe(named: Input, options: InputOptions | None, picture: Path | None) -> Info:
     readout, center, missing = None, None, None
     with numerical_guard(named), compile_notice(), open_unchecked(named, options) as data:
         if isinstance(data, Store):

@@ -1,11 +1,12 @@
 """Copying a data set into a store."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
+from semc_dask.api.arrays import Patterns, as_files
 from semc_dask.api.linked_input import open_linked_input
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.cluster.distributed_import import LEAST_BLOCKS, DistributedImport
@@ -15,7 +16,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import replacing
-from semc_dask.runtime.paths import name_input, parse_input, parse_path
+from semc_dask.runtime.paths import name_input, parse_path
 from semc_dask.runtime.progress import counted, log, step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import import_plan, layout, writing
@@ -69,15 +70,21 @@ def import_source(
 
 
 def import_patterns(
-    source: str | PathLike[str] | Sequence[str | PathLike[str]],
+    source: Patterns,
     store: str | PathLike[str],
     *,
     options: InputOptions | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Stream the patterns of a config, a file or a list of files into a Zarr store, and return its path."""
-    given, store = parse_input(source), parse_path(store, "store")
-    with numerical_guard(given), one_blas_thread, compile_notice(), open_linked_input(given, options) as data:
+    """Stream the patterns of a config, files or arrays into a Zarr store, and return its path."""
+    store = parse_path(store, "store")
+    with (
+        as_files(source, options) as (given, options),
+        numerical_guard(given),
+        one_blas_thread,
+        compile_notice(),
+        open_linked_input(given, options) as data,
+    ):
         if isinstance(data, Store):
             raise InputError(name_input(given), "is a store already", "Give it to 'semc run' as it is")
         # A link is how a large store is kept on another disk.

@@ -19,6 +19,7 @@ from semc_dask.formats.dragonfly.detector_file import write_detector
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.density_files import SUMMARY, absolute_name, map_names
 from semc_dask.formats.volumes.mrc_file import write_density, write_mrc
+from semc_dask.formats.volumes.result_display import PICTURE
 from semc_dask.formats.volumes.result_file import Datasets, Outcome, Result, suffix_of
 from semc_dask.report.page import NAME as REPORT
 from semc_dask.report.page import write_density_report, write_report
@@ -28,7 +29,7 @@ from semc_dask.runtime.files import unwritable
 from semc_dask.runtime.progress import log
 from semc_dask.store.reading import Store
 
-PICTURE, BLACKLIST = "slices.png", "outliers_blacklist.txt"
+BLACKLIST = "outliers_blacklist.txt"
 
 
 def _intensity_names(class_number: int) -> tuple[str, ...]:

@@ -1,8 +1,9 @@
 """A whole run, from the user's files to the output folder."""
 
 import hashlib
+import os
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -14,12 +15,14 @@ import numpy as np
 from distributed import Client
 
 from semc_dask.api import folder
+from semc_dask.api.arrays import Patterns, as_files
 from semc_dask.api.importing import import_source
 from semc_dask.api.linked_input import open_linked_input
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import write_outputs
 from semc_dask.api.raw_runs import find_hits_if_raw
 from semc_dask.api.reference_files import ReferenceFiles, find_scatterers
+from semc_dask.api.selecting import Selection
 from semc_dask.cluster.distributed_import import DistributedImport, Origin
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.limits import usable_cores
@@ -32,6 +35,7 @@ from semc_dask.monitor.board import FILES, Board, watching
 from semc_dask.reconstruct.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
 from semc_dask.reconstruct.context import Run
+from semc_dask.reconstruct.loop import from_result
 from semc_dask.reconstruct.loop.moves import References
 from semc_dask.reconstruct.loop.outline import reconstruct
 from semc_dask.reconstruct.mixture import Mixture
@@ -42,7 +46,7 @@ from semc_dask.reconstruct.unrefined.paper import reconstruct_as_printed
 from semc_dask.reconstruct.unrefined.thick_shells import reconstruct_unrefined
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.compiling_ahead import compiling_ahead
-from semc_dask.runtime.paths import Input, name_input, parse_input, parse_path
+from semc_dask.runtime.paths import Input, name_input, parse_path
 from semc_dask.runtime.progress import log, step
 from semc_dask.runtime.threads import one_blas_thread
 from semc_dask.store import layout, reading
@@ -71,7 +75,15 @@ def _check_scheme(store: Store, settings: Settings) -> None:
         log.warning("The start model is not used, since independent shells begin from their own noise")
 
 
-def _reconstruct(run: Run, store: Store, settings: Settings, at_once: bool, references: References) -> Mixture:
+def _reconstruct(
+    run: Run, store: Store, settings: Settings, at_once: bool, references: References, selection: Selection | None
+) -> Mixture:
+    if selection:
+        if not (obstacle := from_result.find_obstacle(selection.earlier, store, settings)):
+            return from_result.go_on(run, store, settings, at_once, selection.earlier)
+        log.info("This run begins afresh, since %s. It is then turned into the earlier frame", obstacle)
+        found = _reconstruct(run, replace(store, shifts_voxels=()), settings, at_once, references, None)
+        return from_result.turn_onto(found, store, selection.earlier)
     if settings.refine:
         return reconstruct(run, store, settings, at_once, references)
     return (reconstruct_as_printed if settings.paper else reconstruct_unrefined)(run, store, settings, at_once)
@@ -118,10 +130,11 @@ def _timed(timings: dict[str, float], name: str) -> Iterator[None]:
 
 
 def run(
-    source: str | PathLike[str] | Sequence[str | PathLike[str]],
+    source: Patterns | Result,
     output: str | PathLike[str],
     *,
     options: InputOptions | None = None,
+    select: str | None = None,
     seed: int = 0,
     max_bandlimit: int | None = None,
     refine: bool = True,
@@ -140,6 +153,8 @@ def run(
 ) -> Result:
     """Reconstruct the 3D intensity from a data set or a store, into the folder `output`, and phase it.
 
+    The `source` is a path, an array of frames, or a list of either. With `select`, a condition such as "size > 1.01"
+    on the columns of `Result.patterns`, it is a finished run, whose frame and halves the new one keeps.
     `max_bandlimit` keeps all degrees below it. `shells` is the number of independent shells, which is otherwise
     chosen from the data. Without `refine`, the result is those shells, aligned, and
     without `halves` it is not checked. `symmetry` is a point group such as "C5", "D2", "T", "O" or "I".
@@ -156,9 +171,10 @@ def run(
     """
     settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without, classes)
     where = cluster_options(workers, client)
-    named, output = parse_input(source), parse_path(output, "output")
-    known = ReferenceFiles.from_arguments(references, assembly)
-    return carry_out(named, options, output, settings.with_mass(mass_kda), where, overwrite, phase, known)
+    output, known = parse_path(output, "output"), ReferenceFiles.from_arguments(references, assembly)
+    settings = settings.with_mass(mass_kda)
+    with as_files(source.path.parent if isinstance(source, Result) else source, options, output) as (named, options):
+        return carry_out(named, options, output, settings, where, overwrite, phase, known, select=select)
 
 
 def carry_out(
@@ -172,13 +188,17 @@ def carry_out(
     references: ReferenceFiles,
     kept: np.ndarray | None = None,
     asked: dict[str, Any] | None = None,
+    select: str | None = None,
 ) -> Result:
     """`run`, with its settings checked and the way to its cluster given. `kept` are the only patterns to use.
 
-    `asked` are the summary's entries on how the user asked for it.
+    `asked` are the summary's entries on how the user asked for it. With `select`, the source is a finished run.
     """
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
+    selection, named = None if select is None else Selection.read(source, select, output), name_input(source)
+    if selection:
+        source, kept, settings = selection.store, selection.numbers, selection.inherit(settings)
     if known := references.read(output):
         settings = settings.with_references(each.digest for each in known)
     timings: dict[str, float] = {}
@@ -200,6 +220,8 @@ def carry_out(
         description = {"data": facts.identity, **settings.stored()}
         if kept is not None:
             description["kept"] = hashlib.sha256(kept.astype("<i8").tobytes()).hexdigest()[:32]
+        if selection:
+            description["selected_from"] = selection.digest
         folder.settle(output)
         # Looking first lets a finished folder be read-only, and looking again closes the gap before the lock.
         for hold in (nullcontext(), folder.locked(output, FILES)):
@@ -224,6 +246,8 @@ def carry_out(
                     origin = Origin(opened, options or InputOptions(), facts.identity)
                     spread = partial(late.spread, origin) if where.remote else None
                     store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
+            if selection:
+                store = replace(store, shifts_voxels=selection.earlier.shifts_voxels(store))
             if kept is not None:
                 store = select_patterns(store, kept)
             _check_scheme(store, settings)
@@ -231,10 +255,13 @@ def carry_out(
             run = late.started(store.path)
             late.push(partial(_discard_on_damage, run.checkpoints))
             with _timed(timings, "reconstruct"):
-                found = _reconstruct(run, store, settings, where.n_cores != 1, volumes)
+                found = _reconstruct(run, store, settings, where.n_cores != 1, volumes, selection)
             with _timed(timings, "assemble"):
                 outcome = conclude(run.executor, store, settings, found, find_scatterers(known, settings.mass_kda))
-            about = {"input": name_input(source), "settings": settings.stored(), "timings_seconds": timings}
+            about: dict[str, Any] = {"input": named, "settings": settings.stored(), "timings_seconds": timings}
+            about["store"] = os.path.relpath(store.path.resolve(), output.resolve())
+            if selection:
+                about["selected"] = {"expression": select, "run": named}
             with step("Write"):
                 write_outputs(
                     output,

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from semc_dask.api import folder
+from semc_dask.api.arrays import as_files
 from semc_dask.api.reference_files import ReferenceFiles
 from semc_dask.api.triage_runs import Runs
 from semc_dask.checks import check_mass
@@ -264,4 +265,5 @@ def triage(
     known = ReferenceFiles.from_arguments(() if reference is None else [reference], assembly)
     where, folder_path = cluster_options(workers, client), parse_path(output, "output")
     how = mass_kda, follow, idle_seconds, overwrite
-    return carry_out(Request(parse_input(source), options or InputOptions(), folder_path, where, known, *how))
+    with as_files(parse_input(source), options, folder_path) as (named, options):
+        return carry_out(Request(named, options or InputOptions(), folder_path, where, known, *how))

@@ -49,6 +49,8 @@ def add_commands(command: AddCommand) -> None:
     text = "the particle's mass, which gives fluences in photons/µm² and the density in electrons/Å³"
     run.add_argument("--mass-kda", type=number, metavar="KDA", help=text)
     run.add_argument("--keep", metavar="LIST", help="if INPUT is a folder of 2D classes: those to use, as in 0,2,5-8")
+    text = 'if INPUT is a finished run: the patterns to use, as in "size > 1.01 and class == 0"'
+    run.add_argument("--select", metavar="CONDITION", help=text)
     run.add_argument("--overwrite", action="store_true", help="replace a result that is in the folder")
     add = run.add_argument_group("while the patterns arrive").add_argument
     add("--follow", action="store_true", help="keep up with a folder, a quoted glob, or a config whose list grows")
@@ -80,6 +82,8 @@ def _run(options: Namespace) -> str:
         raise InputError("--idle", "was given without --follow", "Add that, or leave this out")
     if options.follow and options.keep is not None:
         raise InputError("--keep", "chooses among patterns that are there already", "Leave out --keep or --follow")
+    if options.select is not None and (options.follow or options.keep is not None):
+        raise InputError("--select", "chooses among the patterns of a finished run", "Leave out --follow and --keep")
     if text := cluster.dry_run(options):
         return text
     source, kept = parse_input(options.input), None
@@ -101,7 +105,9 @@ def _run(options: Namespace) -> str:
         )
         result = entry.carry_out(request, known, options.overwrite)
     else:
-        result = carry_out(source, flags, output, settings, where, options.overwrite, phased, known, kept, asked)
+        result = carry_out(
+            source, flags, output, settings, where, options.overwrite, phased, known, kept, asked, options.select
+        )
     summary = result.summary()
     lines = [summary["headline"], f"Volume: {result.path}", *phase.described(summary, result.path.parent)]
     lines += [summary[key]["advice"] for key in ("quadrants", "beam_centre") if summary.get(key)]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol
 
 from semc_dask.checks import flag
 from semc_dask.errors import InputError
@@ -15,9 +15,25 @@ from semc_dask.runtime.paths import parse_path
 MASK_POLARITIES = ("1-good", "1-bad", "dragonfly", "cxi")
 POLARIZATIONS = ("x", "y", "none")
 FILE_FIELDS = ("detector", "mask", "background", "blacklist")
+ARRAY_FIELDS = ("mask", "background", "blacklist")
+"""Those that a program may give as arrays. api/arrays.py puts files in their place before anything reads them."""
 AUTO, NONE = "auto", "none"
 EV_ANGSTROM = 12398.419843
 """A photon's energy times its wavelength."""
+
+
+class Array(Protocol):
+    """A NumPy array, an h5py dataset, a Dask array or their like."""
+
+    @property
+    def shape(self) -> Any: ...
+    @property
+    def dtype(self) -> Any: ...
+
+
+def is_array(value: object) -> bool:
+    """Whether it is an `Array`. Only its type is asked, since a closed h5py dataset cannot answer."""
+    return hasattr(type(value), "shape") and hasattr(type(value), "dtype") and not isinstance(value, str | Real)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +46,8 @@ class InputOptions:
     """Where an HDF5 file holds its frames. A `%` stands for the groups that hold one frame each."""
     adu_per_photon: float | str | None = None
     """Values are divided by this, and rounded to the nearest count. "auto" finds it, and the pedestal."""
-    mask: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None
-    """An HDF5, .npy or raw uint8 file with a value for each pixel, or several such files."""
+    mask: str | PathLike[str] | Array | Sequence[str | PathLike[str] | Array] | None = None
+    """An HDF5, .npy or raw uint8 file with a value for each pixel, or an array of those, or several of either."""
     mask_dataset: str | None = None
     """The mask's dataset in `mask`, or without that in the file of the frames."""
     mask_polarity: str | None = None
@@ -50,10 +66,10 @@ class InputOptions:
     """The radius about the beam within which pixels are ignored."""
     polarization: str | None = None
     """The axis of the beam's electric field, "x" or "y"; "none" is unpolarised."""
-    background: str | PathLike[str] | None = None
-    """A file of the photons expected in each pixel with no particle."""
-    blacklist: str | PathLike[str] | None = None
-    """A text file with 1 for each pattern to leave out, and 0 for the others."""
+    background: str | PathLike[str] | Array | None = None
+    """A file or an array of the photons expected in each pixel with no particle."""
+    blacklist: str | PathLike[str] | Array | None = None
+    """A text file or an array with 1 for each pattern to leave out, and 0 for the others."""
     hit_dataset: str | None = None
     """A dataset beside the frames that is true for those to use, in place of `is_hit`. "none" uses every frame."""
     q_max_per_angstrom: float | None = None
@@ -74,8 +90,8 @@ class InputOptions:
             raise InputError(flag("photon_energy_ev"), "was given together with a wavelength", "Give one or the other")
 
 
-def _at_home(path: str | PathLike[str]) -> str | PathLike[str]:
-    return parse_path(path) if os.fsdecode(path).startswith("~") else path
+def _at_home(path: Any) -> Any:
+    return parse_path(path) if not is_array(path) and os.fsdecode(path).startswith("~") else path
 
 
 def _within(value: Any, low: float, high: float) -> bool:
@@ -87,7 +103,9 @@ def _remedy(name: str, value: Any) -> str | None:
     pair = hasattr(value, "__len__") and len(value) == 2
     if name in FILE_FIELDS:
         paths = value if name == "mask" and isinstance(value, list | tuple) else [value]
-        return None if all(isinstance(path, str | PathLike) for path in paths) else "Give the path of a file"
+        if all(isinstance(each, str | PathLike) or (name in ARRAY_FIELDS and is_array(each)) for each in paths):
+            return None
+        return "Give the path of a file" + ", or an array" * (name in ARRAY_FIELDS)
     if name == "adu_per_photon" and isinstance(value, str):
         return None if value == AUTO else f"Give a positive number, or {AUTO}"
     if name.endswith("dataset"):
@@ -104,7 +122,8 @@ def _remedy(name: str, value: Any) -> str | None:
 
 def masks_of(options: InputOptions) -> tuple[str | PathLike[str], ...]:
     """The mask files."""
-    return (options.mask,) if isinstance(options.mask, str | PathLike) else tuple(options.mask or ())
+    masks: Any = options.mask
+    return (masks,) if isinstance(masks, str | PathLike) else tuple(masks or ())
 
 
 def given(options: InputOptions) -> dict[str, Any]:

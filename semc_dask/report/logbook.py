@@ -25,6 +25,8 @@ def _selection(summary: dict[str, Any]) -> str:
         found.append(f"the 2D classes {', '.join(map(str, kept['classes']))} of {kept['folder']}")
     if selected := summary.get("selected"):
         found.append(f"those of {selected['run']} with {selected['expression']}")
+    if selected := summary.get("selected"):
+        found.append(f"those of {selected['run']} with {selected['expression']}")
     taken = counts["total"] - counts["left_out"]
     count = f"{taken:,} of {counts['total']:,} patterns" if counts["left_out"] else f"all {taken:,} patterns"
     return f"{count}: {'; '.join(found)}" if found else count

@@ -26,7 +26,7 @@ def parse_path(value: object, argument: str = "path") -> Path:
     if isinstance(value, str | os.PathLike):
         return Path(expand_home(os.fsdecode(value)))
     if argument == "source" and hasattr(value, "shape"):
-        raise InputError(argument, "is an array, and semc reads files", "Save it with numpy.save, and give that path")
+        raise InputError(argument, "is an array, where files are needed", "Give it to run, info or import_patterns")
     raise InputError(argument, f"is of type {type(value).__name__}, and not a path", _ONE_PATH)
 
 

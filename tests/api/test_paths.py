@@ -67,9 +67,12 @@ def test_what_was_stored_in_a_folder_named_tilde_is_still_found(home, caplog):
     assert "./~/mine.zarr is used" in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("source", "advice"), [(np.ones((24, 8, 8), int), "numpy.save"), ([], "at least one file"), (None, "one path")]
-)
+def test_an_array_cannot_be_followed(home):
+    with pytest.raises(semc_dask.InputError, match="files are needed"):
+        semc_dask.follow(np.ones((24, 8, 8), int), "out")
+
+
+@pytest.mark.parametrize(("source", "advice"), [([], "at least one file"), (None, "one path")])
 def test_anything_but_a_path_is_refused_with_what_to_give(home, source, advice):
     calls = [semc_dask.info, *(lambda x, f=f: f(x, "out") for f in (semc_dask.run, semc_dask.follow))]
     for call in (*calls, lambda x: semc_dask.import_patterns(x, "out.zarr")):

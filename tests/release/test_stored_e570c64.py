@@ -181,3 +181,9 @@ def test_its_killed_followed_run_goes_on_and_reads_only_the_new_file(capsys):
     np.testing.assert_array_equal(Store.open(Path("killed-following/patterns.zarr")).table.half[:200], halves)
     assert_stores_all_that_the_release_did("killed-following", "followed")
     assert correlation("killed-following", "followed") > 0.9
+
+
+def test_a_selection_goes_on_from_its_run():
+    result = semc_dask.run("gaps", "some", select="pattern >= 20", phase=False)
+    assert result.summary()["patterns"]["left_out"] == 20 and not result.summary()["moves"]
+    assert correlation("some", "gaps") > 0.9

@@ -16,6 +16,7 @@ from typing import Any
 from distributed import Client
 
 from semc_dask.api import folder
+from semc_dask.api.arrays import as_files
 from semc_dask.api.following.follower import CHECKPOINTS, Follower, Request
 from semc_dask.api.outputs import ALL_NAMES
 from semc_dask.api.reference_files import ReferenceFiles
@@ -57,7 +58,7 @@ def _check(request: Request) -> None:
             raise InputError(source, "holds a triage, which cannot be followed", "Leave out --follow")
         if is_followed(output, source):
             raise InputError(output, "is the folder that is followed", "Choose an output folder elsewhere")
-    for name in (request.options.detector, request.options.background, *masks_of(request.options)):
+    for name in _named_files(request.options):
         if name and not Path(name).exists():
             log.warning("Warning: there is no %s yet, and no patterns can be read without it", name)
     try:
@@ -68,10 +69,15 @@ def _check(request: Request) -> None:
             raise
 
 
+def _named_files(options: InputOptions) -> tuple[Any, ...]:
+    """The paths of the detector, the background and the masks, with None for one that is not given."""
+    return options.detector, options.background, *masks_of(options)
+
+
 def _description(request: Request) -> dict[str, Any]:
     """What tells this run from another. Its files change, so it has the place where they arrive."""
     flags = {name: value for name, value in given(request.options).items() if name not in FILE_FIELDS}
-    files = (request.options.detector, request.options.background, *masks_of(request.options))
+    files = _named_files(request.options)
     meaning = [
         [each and os.path.realpath(each) for each in (*list_paths(request.source), *files)],
         sorted(flags.items()),
@@ -161,5 +167,6 @@ def follow(
     )
     where = cluster_options(workers, client)
     named, output = parse_input(source), parse_path(output, "output")
-    request = Request(named, options or InputOptions(), output, settings, where, phase, [], idle_seconds, on_update)
-    return carry_out(request, ReferenceFiles.from_arguments(references, assembly), overwrite)
+    with as_files(named, options, output) as (named, options):
+        request = Request(named, options or InputOptions(), output, settings, where, phase, [], idle_seconds, on_update)
+        return carry_out(request, ReferenceFiles.from_arguments(references, assembly), overwrite)

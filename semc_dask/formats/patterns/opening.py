@@ -41,6 +41,7 @@ from semc_dask.formats.patterns.containers import KEEP_CLASSES, Patterns, open_p
 from semc_dask.formats.patterns.globs import expand_glob, is_pattern, with_files
 from semc_dask.formats.patterns.instrument import Instrument, assemble, read_geometry
 from semc_dask.formats.patterns.setups import Geometry, Setting, Survey, expected_shape, survey
+from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.volume_file import read_start_model
 from semc_dask.runtime.paths import Input, list_paths
 from semc_dask.runtime.progress import few_of_a_kind
@@ -64,6 +65,9 @@ def read_input(path: Path, options: InputOptions, provenance: Provenance) -> Con
     if path.is_dir() and not (path := path / "config.ini").exists():
         if path.with_name(averages_file.NAME).is_file():
             raise InputError(path.parent, "holds 2D classes, of which none is chosen", KEEP_CLASSES)
+        if path.with_name(result_file.NAME).is_file():
+            remedy = "Give --select with a condition on its patterns, or give its patterns.zarr for a new run"
+            raise InputError(path.parent, "holds a finished run", remedy)
         remedy = (
             "Give a config, files of patterns, a glob or a store. 'semc triage' and 'semc run --follow' read a folder"
         )

@@ -14,7 +14,7 @@ from semc_dask.checks import check_version, check_whole
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.errors import InputError
 from semc_dask.formats.files.hdf5 import open_hdf5, reading
-from semc_dask.formats.volumes import density_files
+from semc_dask.formats.volumes import density_files, result_display
 from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
@@ -30,6 +30,7 @@ _SUMMARY_FORMAT, _SUMMARY_VERSION = "semc-dask summary", 1
 _CUBES = ("intens", "inter_weight")
 _HALVES = ("harmonics/half_a", "harmonics/half_b")
 _BLOCK_POINTS = 2**19
+_PARTS = {"quaternions": ("quaternion", "wxyz"), "centre": ("centre", "xy")}
 
 Datasets = dict[str, Any]
 """What a result file holds, by name: arrays, and the text `summary`. The cubes are float32 and have three axes."""
@@ -133,6 +134,22 @@ class Result:
         with reading(self.path), open_hdf5(self.path) as file:
             # The first release knew one class.
             return file["patterns/class"][()] if "patterns/class" in file else np.where(self.flags(), -1, 0)
+
+    def patterns(self) -> dict[str, np.ndarray]:
+        """The whole table of patterns, as columns (pattern,) by name. `pandas.DataFrame` takes it as it is."""
+        labels = self.classes()
+        columns = {"pattern": np.arange(len(labels)), "class": labels}
+        with reading(self.path), open_hdf5(self.path) as file:
+            for name, dataset in file["patterns"].items():
+                if (values := dataset[()]).ndim == 1:
+                    columns[name] = values
+                else:
+                    stem, parts = _PARTS.get(name, (name, range(values.shape[1])))
+                    columns |= {f"{stem}_{part}": column for part, column in zip(parts, values.T, strict=True)}
+        return columns
+
+    def _repr_html_(self) -> str:
+        return result_display.as_html(self.summary(), self.path.parent)
 
     def summary(self, class_number: int = 0) -> dict[str, Any]:
         """The verdict, the resolution, CC1/2 and the warnings: the content of summary.json."""
@@ -249,13 +266,18 @@ def write_result(path: Path, datasets: Datasets, run: dict[str, Any]) -> None:
 def read_written_datasets(result: Result) -> Datasets:
     """The values that `write_result` was given."""
     with reading(result.path), open_hdf5(result.path) as file:
-        names: list[str] = []
-        file.visit(names.append)
-        plain = [name for name in names if isinstance(file[name], h5py.Dataset) and name not in _CUBES]
         cubes = {
             group_of(k) + name: file[name].astype(np.float32)[k] for name in _CUBES for k in range(len(file[name]))
         }
-        return {name: file[name][()] for name in plain} | cubes
+    return read_small_datasets(result) | cubes
+
+
+def read_small_datasets(result: Result) -> Datasets:
+    """As `read_written_datasets`, without the cubes."""
+    with reading(result.path), open_hdf5(result.path) as file:
+        names: list[str] = []
+        file.visit(names.append)
+        return {name: file[name][()] for name in names if isinstance(file[name], h5py.Dataset) and name not in _CUBES}
 
 
 def read_datasets(result: Result) -> Datasets:

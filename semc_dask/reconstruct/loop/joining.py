@@ -35,7 +35,7 @@ from semc_dask.sphere import harmonics
 from semc_dask.sphere.rotations import rotated
 from semc_dask.store.reading import Store
 
-_ONE_START = "Both halves began from one start, since every other failed, so CC1/2 cannot show its errors."
+ONE_START = "Both halves began from one start, since every other failed, so CC1/2 cannot show its errors."
 
 
 class _Compared(NamedTuple):
@@ -152,7 +152,7 @@ def _as_class(
         whole.is_settled,
         compared.fit and replace(compared.fit, lacking=lacking),
         reference=particle.reference,
-        doubts=() if history.is_independent else (_ONE_START,),
+        doubts=() if history.is_independent else (ONE_START,),
     )
 
 
