@@ -14,6 +14,7 @@ from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.selection import Setup, lay_out_project
 from semc_dask.formats.files.hdf5 import open_hdf5, reading
 from semc_dask.formats.volumes.result_file import Result, group_of, read_result
+from semc_dask.reconstruct.annotations import read_shifts
 from semc_dask.runtime.files import write_files
 from semc_dask.runtime.progress import log
 from semc_dask.store import layout
@@ -23,11 +24,11 @@ _STORE = "patterns.zarr"
 
 
 def _find_store(folder: Path, summary: dict[str, Any], run: dict[str, Any]) -> Store:
-    """The run's own store, or the one that was its input."""
+    """The run's own store, or the one that was its input, with the quadrants where the run has put them."""
     identity = summary.get("follow", run)["data"]
-    for path in (folder / _STORE, Path(summary["input"])):
+    for path in (folder / _STORE, folder / summary.get("store", _STORE), Path(summary["input"])):
         if layout.is_ours(path) and (store := Store.open(path)).header.identity == identity:
-            return store
+            return replace(store, shifts_voxels=read_shifts(store, summary))
     cause = f"lacks the copy of the patterns that this result was made from, and {summary['input']} is not that either"
     raise InputError(folder, cause, f"Make it again with 'semc import INPUT -o {folder / _STORE}' and the run's flags")
 

@@ -47,6 +47,14 @@ def describe_quadrants(store: Store, shifts_voxels: Shifts) -> dict[str, Any] | 
     }
 
 
+def read_shifts(store: Store, summary: dict[str, Any]) -> Shifts:
+    """The inverse of `describe_quadrants`, for a whole summary."""
+    if not (quadrants := summary.get("quadrants")):
+        return ()
+    pixel = pixel_voxels(store.given_detector) / store.header.voxel_factor
+    return tuple(map(tuple, (pixel * np.array(quadrants["shifts_pixels"])).tolist()))
+
+
 def _measure_solid_angle_sr(store: Store) -> float:
     """Of a pixel whose correction is 1 in the store, where those of several detectors have been scaled to match."""
     given, own = store.given_detector, store.pixels.detector
