@@ -64,9 +64,10 @@ def _result(status: dict[str, Any]) -> Iterator[str]:
         yield f"Report: {result['report']}"
 
 
-def _follow(entry: dict[str, Any]) -> Iterator[str]:
+def _follow(entry: dict[str, Any], is_running: bool) -> Iterator[str]:
     for last in entry.get("history", [])[-1:]:
-        rate = f", arriving at {entry['hits_per_second']:,.1f} hits a second" if entry["hits_per_second"] else ""
+        verb = "arriving" if is_running else "which arrived"
+        rate = f", {verb} at {entry['hits_per_second']:,.1f} hits a second" if entry["hits_per_second"] else ""
         yield f"Update {last['update']} has {last['patterns']:,} patterns{rate}"
         yield from (entry["headline"], entry["next_step"]["text"])
     yield from filter(None, [entry.get("fresh_start"), entry.get("waiting")])
@@ -131,7 +132,7 @@ def _status(options: Namespace) -> str:
         parts = status["parts"]
         blocks = (
             _head(status),
-            _follow(status.get("follow", {})),
+            _follow(status.get("follow", {}), status["state"] == "running"),
             _result(status),
             _steps(status),
             _shells(parts),

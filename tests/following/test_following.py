@@ -77,7 +77,7 @@ def test_the_report_and_the_status_show_the_course(night, capsys):
     page = (output / "report.html").read_text(encoding="utf-8")
     assert all(text in page for text in ("against patterns", "hits a second against", entry["next_step"]["text"]))
     assert main(["status", str(output)]) == 0
-    assert f"Update {entry['update']} has 1,200 patterns, arriving at" in capsys.readouterr().out
+    assert f"Update {entry['update']} has 1,200 patterns, which arrived at" in capsys.readouterr().out
 
 
 def test_the_dashboard_shows_the_course(night, browser, tmp_path):

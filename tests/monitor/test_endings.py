@@ -106,4 +106,4 @@ def test_the_page_says_since_when_it_waits_and_leaves_steady_curves_level(browse
             points = browser.find_elements(By.CSS_SELECTOR, f"#{name} polyline")[1].get_dom_attribute("points")
             assert np.ptp([float(point.split(",")[1]) for point in points.split()]) < 1
     assert main(["status", str(tmp_path)]) == 0
-    assert "None has come since" in (shown := capsys.readouterr().out) and "arriving" not in shown
+    assert "None has come since" in (shown := capsys.readouterr().out) and "hits a second" not in shown

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
+import semc_dask
 from semc_dask.formats.volumes.result_file import read_datasets
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
@@ -118,6 +119,13 @@ def test_the_logbook_has_the_facts_and_the_contents_lead_to_every_section(page, 
     assert f"Pattern {example} (r2.cxi, index {example + 7}, train 99)" in find("main")[0].text
     anchors = [link.get_dom_attribute("href") for link in find("nav a")]
     assert len(anchors) == len(find("h2")) and all(len(find(anchor)) == 1 for anchor in anchors)
+
+
+@pytest.mark.parametrize(("distance", "lengths"), [("150", (150, 0.2)), ("unknown", (None, None))])
+def test_a_config_s_distance_and_pixel_are_recorded_beside_its_detector_file(project, tmp_path, distance, lengths):
+    project.write_text(project.read_text().replace("[parameters]", f"[parameters]\ndetd = {distance}\npixsize = 0.2"))
+    recording = Store.open(semc_dask.import_patterns(project, tmp_path / "a.zarr")).recording
+    assert (recording.distance_mm, recording.pixel_size_mm) == lengths
 
 
 def point_at(browser, chart, across, up):

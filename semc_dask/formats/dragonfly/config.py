@@ -62,6 +62,8 @@ class Config:
     """Given if it asks for 2D classes."""
     path: Path | None = None
     """That of the config, if the input is one."""
+    lengths_mm: tuple[float | None, float | None] = (None, None)
+    """The distance and the pixel that it states beside its detector files, which only the report uses."""
 
 
 def _file(ini: Ini, key: str, provenance: Provenance) -> Path | None:
@@ -214,4 +216,5 @@ def read_config(path: Path, options: InputOptions | None = None, provenance: Pro
         ewald_radius_voxels=ini.positive("parameters", "ewald_rad", may_be_thousands=True) if made else None,
         mask=parameters.further_mask(ini, provenance) if made and options.mask else None,
         path=path,
+        lengths_mm=parameters.read_lengths_mm(ini) if detectors else (None, None),
     )

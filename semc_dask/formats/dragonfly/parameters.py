@@ -50,6 +50,14 @@ def further_mask(ini: Ini, provenance: Provenance) -> Path | None:
     return mask and provenance.use(mask)
 
 
+def read_lengths_mm(ini: Ini) -> tuple[float | None, float | None]:
+    """The detector's distance and its pixel, for the record. A detector file needs neither, so they may be faulty."""
+    try:
+        return ini.positive("parameters", "detd", may_be_thousands=True), ini.positive("parameters", "pixsize")
+    except InputError:
+        return None, None
+
+
 def with_parameters(ini: Ini, options: InputOptions, provenance: Provenance) -> InputOptions:
     """`options`, with what they leave open taken from the config."""
     stated: dict[str, Any] = {

@@ -252,7 +252,8 @@ def _describe(files: ConcatenatedFiles, found: Survey, config: Config, selection
     setup, options = found.setups[0], config.options
     placement = replace(setup.placement, pixel_size_mm=options.pixel_size_mm or setup.placement.pixel_size_mm)
     names = tuple(os.path.abspath(each.path) for each in config.photons)  # noqa: PTH100, since links are to stay.
-    recording = Recording(names, placement.distance_mm, placement.pixel_size_mm, selection)
+    distance_mm, pixel_mm = config.lengths_mm
+    recording = Recording(names, placement.distance_mm or distance_mm, placement.pixel_size_mm or pixel_mm, selection)
     if len(found.setups) > 1 or (len(placement.shape) < 3 and len(placement.panels) < 2):
         return recording
     frames, geom = files[setup.files[0]], setup.geometry if isinstance(setup.geometry, Geom) else None
