@@ -95,7 +95,9 @@ class Reference:
             return None
         atoms = self.particle.atoms
         numbers = atoms.form_factors[:, 0].sum(1)[atoms.elements]
-        return float(atoms.occupancies @ numbers) + count_hydrogens(np.rint(numbers), atoms.occupancies)
+        # A crystal's water says nothing of what clings to a particle in a vacuum.
+        dry = np.where(atoms.is_water, 0, atoms.occupancies)
+        return float(dry @ numbers) + count_hydrogens(np.rint(numbers), dry)
 
     @cached_property
     def diameter_angstrom(self) -> float:

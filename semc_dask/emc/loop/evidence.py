@@ -306,14 +306,15 @@ class Fitter:
             nats[:, scatter.AS_DOUBLE] += (precision < HELD / 2) * precision * (away**2 - (away - np.log(2)) ** 2) / 2
         return nats
 
-    def droplet(self, single: Posterior, to_beat: np.ndarray) -> Posterior:
-        """A uniform ball of any size. Its fit starts at the size whose radial profile matches best."""
+    def droplet(self, single: Posterior, to_beat: np.ndarray, most_log_sizes: np.ndarray | float = np.inf) -> Posterior:
+        """A uniform ball. Its fit starts at the size whose radial profile matches best, within a bound (pattern,)."""
         (radii, spheres), rings, signal = shape_droplet(self.geometry), self._rings, np.maximum(self._signal_by_ring, 0)
         profiles = (
             np.interp(np.outer(np.exp(_DROPLET_LOG_SIZES), rings.radius_voxels), radii, spheres.means) * rings.weights
         )
         totals = profiles.sum(1) + 1e-30
-        best = (np.sqrt(signal) @ np.sqrt(profiles / totals[:, None]).T).argmax(1)
+        is_allowed = abs(_DROPLET_LOG_SIZES) <= np.reshape(most_log_sizes, (-1, 1))
+        best = (np.sqrt(signal) @ np.sqrt(profiles / totals[:, None]).T * is_allowed).argmax(1)
         size = _DROPLET_LOG_SIZES.mean(), _DROPLET_LOG_SIZES.std()
         priors = self._priors(1.0, size, (np.zeros(len(best)), 3 * size[1]))
         starts = priors.means.copy()

@@ -47,6 +47,8 @@ class Atoms:
     """(element, 2, 5): a and b in f(q) = sum of a exp(-b q^2 / 4) electrons, with q in 1/Å and without 2 pi."""
     notes: tuple[str, ...] = ()
     """What the user may not expect. `read_structure` has logged it already."""
+    is_water: np.ndarray | bool = False
+    """(atom,)."""
 
 
 def _text(path: Path) -> str:
@@ -70,7 +72,7 @@ class _Deposition:
 
     path: Path
     models: list[np.ndarray]
-    """Each (atom, 5): x, y and z in Å, the occupancy and the atomic number."""
+    """Each (atom, 6): x, y and z in Å, the occupancy, the atomic number, and 1 for water."""
     chains: np.ndarray
     """(atom,), of the first model, by the names that the assemblies use."""
     assemblies: Mapping[str, Assembly | ValueError]
@@ -83,11 +85,11 @@ class _Deposition:
         return sum(generator.n_copies * int(self._members(generator).sum()) for generator in assembly)
 
     def built(self, assembly: Assembly) -> np.ndarray:
-        """The table (atom, 5) of all copies."""
+        """The table (atom, 6) of all copies."""
         if (n_atoms := self.n_atoms(assembly)) > _MOST_ATOMS:
             cause = f"describes a particle of {n_atoms:,} atoms, and the limit is {_MOST_ATOMS:,}"
             raise InputError(self.path, cause, "Choose a smaller assembly")
-        table, first = np.empty((n_atoms, 5)), 0
+        table, first = np.empty((n_atoms, 6)), 0
         for generator in assembly:
             atoms = self.models[0][self._members(generator)]
             for operator in generator.operators() if len(atoms) else ():
@@ -113,8 +115,9 @@ class _Deposition:
 
 
 def _table(path: Path, model: "gemmi.Model") -> np.ndarray:
-    atoms = (site.atom for site in model.all())
-    table = np.array([(*atom.pos.tolist(), atom.occ, atom.element.atomic_number) for atom in atoms]).reshape(-1, 5)
+    sites = ((site.atom, site.residue.is_water()) for site in model.all())
+    rows = [(*atom.pos.tolist(), atom.occ, atom.element.atomic_number, is_water) for atom, is_water in sites]
+    table = np.array(rows).reshape(-1, 6)
     if not np.isfinite(table).all():
         raise InputError(path, "has coordinates or occupancies that are not numbers", "Correct those atoms")
     return table
@@ -209,7 +212,7 @@ def _joins_models(file: _Deposition, name: str | None, remarks: Remarks) -> bool
 
 
 def _particle(file: _Deposition, name: str | None, remarks: Remarks) -> np.ndarray:
-    """The table (atom, 5) of the assembly of this name, or else of what the file holds."""
+    """The table (atom, 6) of the assembly of this name, or else of what the file holds."""
     if name and not file.assemblies:
         # One flag serves all references, so the name may be meant for another file.
         name = FIRST_ASSEMBLY
@@ -262,4 +265,6 @@ def read_structure(path: Path, assembly: str | None = None) -> Atoms:
     present, elements = np.unique(table[:, 4].astype(int), return_inverse=True)
     fits = (gemmi.Element(number).it92 for number in present.tolist())
     form_factors = np.array([[[*fit.a, fit.c], [*fit.b, 0]] for fit in fits])
-    return Atoms(table[:, :3], table[:, 3], elements, form_factors, (*remarks.warnings, *remarks.notes))
+    return Atoms(
+        table[:, :3], table[:, 3], elements, form_factors, (*remarks.warnings, *remarks.notes), table[:, 5] > 0
+    )

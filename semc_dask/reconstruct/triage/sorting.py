@@ -170,17 +170,17 @@ def _sort(
     detector, solid_angle_sr = _match_setups(run.layout.detector)
     bins, sorter = _prepare(run, detector, target, shifts)
     fits, photons = _fit_all(run, bins, sorter, connect)
-    chances, voxel = kinds.weigh_kinds(fits), detector.voxel_per_angstrom(run.layout.wavelength_angstrom) or np.nan
+    chances, sizes, fluences = kinds.weigh_kinds(fits)
+    voxel = detector.voxel_per_angstrom(run.layout.wavelength_angstrom) or np.nan
     kind, per_um2 = chances.argmax(1), 1 / (ELECTRON_RADIUS_UM**2 * solid_angle_sr)
     diameters = fits.as_ball.size.astype(float) / (sorter.geometry.fringe_voxels * voxel)
     of_ball = per_um2 * fits.as_ball.fluence / (WATER_ELECTRONS_PER_ANGSTROM3 * np.pi / 6 * diameters**3) ** 2
     unit = per_um2 * sorter.brightness if target and target.electrons else np.nan
-    of_particle = unit * fits.as_particle.fluence.astype(float) / np.where(kind == kinds.CLUSTER, 2, 1)
     columns = {
         "kind": np.array(KINDS, bytes)[kind],
         "probability": chances.max(1),
-        "size": np.where(kind < BALL, fits.as_particle.size, np.nan),
-        "fluence_per_um2": np.select([kind < BALL, kind == BALL], [of_particle, of_ball], np.nan),
+        "size": np.where(kind < BALL, sizes, np.nan).astype(np.float32),
+        "fluence_per_um2": np.select([kind < BALL, kind == BALL], [unit * fluences, of_ball], np.nan),
         "diameter_angstrom": diameters,
         "photons": photons,
         "is_selected": kind == SINGLE if target else kind != BALL,
