@@ -205,6 +205,8 @@ class Forecast:
 
     def resolved_fringes(self, n_patterns: float) -> float:
         """Where CC1/2 sinks below its threshold after its peak; 0 if it never reaches it."""
+        if self.log_likelihood_nats < SPECKLE_NATS:
+            return 0.0  # A run would say that the patterns show no particle.
         radii, excess = self.speckles.radius_fringes, self.cc_half(n_patterns) - CC_HALF_THRESHOLD
         if excess[peak := excess.argmax()] < 0:
             return 0.0
@@ -215,7 +217,7 @@ class Forecast:
     def patterns_for(self, radius_fringes: float) -> float | None:
         """How many patterns resolve the intensity out to a radius; None if no number that can be had will."""
         low, high = FEWEST_PATTERNS, MOST_PATTERNS
-        if self.log_likelihood_nats < SPECKLE_NATS or self.resolved_fringes(high) < radius_fringes:
+        if self.resolved_fringes(high) < radius_fringes:
             return None
         if self.resolved_fringes(low) >= radius_fringes:
             return low

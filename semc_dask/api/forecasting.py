@@ -89,8 +89,10 @@ def _target_fringes(wanted: float | None, diameter: float, edge: float) -> float
     target = diameter / wanted if wanted else min(edge, MOST_FRINGES - 1)
     if not LEAST_FRINGES <= target <= MOST_FRINGES - 1:
         cause = f"{diameter / target:.3g} Å is {target:.2g} fringes of a particle that is {diameter:.0f} Å wide"
+        if not wanted:
+            raise InputError("the detector's edge", cause, "Shorten --distance-mm, or raise --photon-energy-ev")
         limits = f"{diameter / (MOST_FRINGES - 1):.3g} to {diameter / LEAST_FRINGES:.3g} Å"
-        raise InputError("--resolution-angstrom" if wanted else "the detector's edge", cause, f"Plan for {limits}")
+        raise InputError("--resolution-angstrom", cause, f"Plan for {limits}")
     return min(target, edge)
 
 

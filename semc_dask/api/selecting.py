@@ -30,11 +30,12 @@ def _find_store(result: Result, summary: dict[str, Any], identity: str) -> Path:
     # The result of a run that follows its files lies two folders down.
     folder = result.path.parent
     folder = folder.parents[1] if folder.parent.name == result_file.UPDATES else folder
-    places = [folder / STORE, *([folder / summary["store"]] if "store" in summary else []), Path(summary["input"])]
-    for path in places:
+    own = folder / summary.get("store", STORE)
+    # Earlier releases kept only the input as it was typed, which was mostly from the folder above.
+    for path in (own, folder / STORE, Path(summary["input"]), folder.parent / summary["input"]):
         if layout.is_ours(path) and layout.read_header(path).identity == identity:
             return path
-    cause = f"was made from the patterns in {os.path.normpath(places[-2])}, which have gone or changed"
+    cause = f"was made from the patterns in {os.path.normpath(own)}, which have gone or changed"
     raise InputError(folder, cause, "Put them back, or repeat that run with --overwrite")
 
 
@@ -75,9 +76,11 @@ class Selection:
             raise InputError("--select", cause, f"Select at least {_LEAST_PATTERNS}{''.join(f'; {r}' for r in ranges)}")
         summaries = [result.summary()]
         summaries += map(result.summary, range(1, len(summaries[0].get("classes", ()))))
-        store = _find_store(result, summaries[0], description["data"])
+        store = _find_store(result, summaries[0], summaries[0].get("follow", description)["data"])
         log.info("%s of the %s patterns are selected", f"{len(numbers):,}", f"{np.count_nonzero(taken):,}")
-        digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
+        digest = hashlib.sha256(
+            json.dumps([description, summaries[0].get("follow", {}).get("update")], sort_keys=True).encode()
+        ).hexdigest()[:32]
         earlier = Earlier(result_file.read_small_datasets(result), columns, summaries)
         return cls(expression, result, digest, earlier, store, numbers)
 

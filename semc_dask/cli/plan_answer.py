@@ -1,5 +1,6 @@
 """A forecast as `semc plan` prints it."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -12,6 +13,7 @@ from semc_dask.constants.verdict import PLACED_NATS
 from semc_dask.simulate.setup import Setup
 from semc_dask.sphere import groups
 
+_MANY_PATTERNS = 1_000_000
 _ORIENTATION = {
     "yes": "Yes",
     "barely": "Barely, so a run may fail or end doubtful",
@@ -49,12 +51,17 @@ def as_text(answer: Answer, setup: Setup) -> str:
         + (f"{_photons(background)} of background" if background else "no background"),
         "Orientable": f"{_ORIENTATION[answer.can_be_oriented]}. A pattern gains {answer.log_likelihood_nats:,.1f} "
         f"nats from the speckles, and {PLACED_NATS:g} are enough",
-        "Needs": f"{_cost(given, setup)}, to reach {answer.resolution_angstrom:.1f} Å (good to a factor of three)",
+        "Needs": f"{_cost(given, setup)}, to reach {answer.resolution_angstrom:.1f} Å"
+        + " (good to a factor of three)" * bool(given.patterns),
         "Distance": f"best at {_place(best)}, with {_cost(best, setup)}",
     }
+    if (given.patterns or math.inf) > _MANY_PATTERNS and (radius := answer.forecast.resolved_fringes(_MANY_PATTERNS)):
+        lines["Needs"] += f". {_MANY_PATTERNS:,} would reach {answer.diameter_angstrom / radius:.1f} Å"
     if not best.patterns:
         lines["Distance"] = "no other does better"
-    if given.can_be_phased and given.patterns and given.patterns <= AS_GOOD * (best.patterns or 0):
+    elif math.isclose(best.factor, 1, rel_tol=0.01):
+        lines["Distance"] = "the given one is best"
+    elif given.can_be_phased and given.patterns and given.patterns <= AS_GOOD * (best.patterns or 0):
         lines["Distance"] += ". The given distance does as well"
     if answer.symmetry != groups.NONE or setup.symmetry:
         imposed = f"{setup.symmetry} is imposed" if setup.symmetry else "a run learns most of that unasked"

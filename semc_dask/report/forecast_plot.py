@@ -26,7 +26,11 @@ def _draw_photons(axes: "Axes", answer: Answer) -> None:
 def _draw_resolution(axes: "Axes", answer: Answer, hits_per_second: float | None) -> None:
     from matplotlib.ticker import LogFormatter
 
-    axes.loglog(*np.reshape(answer.curve, (-1, 2)).T, label="forecast")
+    if not answer.curve:
+        axes.text(0.5, 0.5, "No number of patterns\ngives a volume at this distance", ha="center", va="center")
+        axes.set_axis_off()
+        return
+    axes.loglog(*np.transpose(answer.curve), label="forecast")
     axes.axhline(answer.edge_resolution_angstrom, color="grey", linestyle="--", label="edge of the detector")
     if answer.given.patterns:
         label = f"{answer.given.patterns:,} for {answer.resolution_angstrom:.1f} Å"
@@ -43,6 +47,9 @@ def _draw_resolution(axes: "Axes", answer: Answer, hits_per_second: float | None
 
 def _draw_distances(axes: "Axes", answer: Answer) -> None:
     tried = sorted((each for each in (*answer.distances, answer.given) if each.patterns), key=lambda each: each.factor)
+    if not tried:
+        axes.set_axis_off()
+        return
     axes.set_yscale("log")
     kinds = [
         (tried, "C0-", None),
@@ -54,11 +61,10 @@ def _draw_distances(axes: "Axes", answer: Answer) -> None:
         if chosen:
             places, patterns = zip(*((each.distance_mm or each.factor, each.patterns) for each in chosen), strict=True)
             axes.plot(places, patterns, style, label=label, markersize=8 if "x" in style else 13)
-    if tried:
-        counts = [each.patterns or 0 for each in tried]
-        # A tight axis would make much of differences that the forecast cannot vouch for.
-        axes.set_ylim(min(counts) / 3, max(counts) * 3)
-        axes.legend()
+    counts = [each.patterns or 0 for each in tried]
+    # A tight axis would make much of differences that the forecast cannot vouch for.
+    axes.set_ylim(min(counts) / 3, max(counts) * 3)
+    axes.legend()
     unit = "mm" if answer.given.distance_mm else "over that of the detector file"
     axes.set(xlabel=f"distance ({unit})", ylabel="patterns", title=f"To reach {answer.resolution_angstrom:.1f} Å")
 

@@ -15,6 +15,7 @@ from semc_dask.formats.dragonfly.detector_file import read_detector
 from semc_dask.formats.files.limits import LEAST_GOOD_PIXELS
 from semc_dask.formats.files.text import head_text
 from semc_dask.formats.structures.structure_file import FIRST_ASSEMBLY, read_structure
+from semc_dask.model.absolute import ELECTRON_RADIUS_UM
 from semc_dask.simulate.background import expected_background
 from semc_dask.simulate.molecule import Molecule
 from semc_dask.simulate.particles import SHAPES, Particle, built_in
@@ -30,7 +31,6 @@ from semc_dask.simulate.setup import (
 from semc_dask.simulate.shots import Variation
 from semc_dask.sphere import groups
 
-_ELECTRON_RADIUS_UM = 2.8179403e-9
 _BUILT_IN_FRINGES = 5
 
 
@@ -145,7 +145,7 @@ def binned(line: Beamline, factor: int) -> Beamline:
 
 def photons_per_sr(setup: Setup) -> float:
     """What one electron scatters along the beam."""
-    return (setup.fluence_per_um2 or setup.pulse_photons / setup.focus_um2) * _ELECTRON_RADIUS_UM**2
+    return (setup.fluence_per_um2 or setup.pulse_photons / setup.focus_um2) * ELECTRON_RADIUS_UM**2
 
 
 def _molecule(path: Path, assembly: str | None, line: Beamline) -> tuple[Molecule, float]:

@@ -183,7 +183,8 @@ def test_its_killed_followed_run_goes_on_and_reads_only_the_new_file(capsys):
     assert correlation("killed-following", "followed") > 0.9
 
 
-def test_a_selection_goes_on_from_its_run():
-    result = semc_dask.run("gaps", "some", select="pattern >= 20", phase=False)
-    assert result.summary()["patterns"]["left_out"] == 20 and not result.summary()["moves"]
-    assert correlation("some", "gaps") > 0.9
+@pytest.mark.parametrize("example", ["gaps", "followed"])
+def test_a_selection_goes_on_from_its_run(example):
+    result = semc_dask.run(example, "some", select="pattern >= 20", phase=False)
+    assert (result.flags()[:20] == 1).all() and not result.summary()["moves"]
+    assert correlation("some", example) > 0.9
