@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from semc_dask.api.run_store import find_store
 from semc_dask.checks import check_whole
 from semc_dask.data.detector import IGNORED, Detector
 from semc_dask.data.photons import Photons
@@ -14,23 +14,9 @@ from semc_dask.errors import InputError
 from semc_dask.formats.dragonfly.selection import Setup, lay_out_project
 from semc_dask.formats.files.hdf5 import open_hdf5, reading
 from semc_dask.formats.volumes.result_file import Result, group_of, read_result
-from semc_dask.reconstruct.annotations import read_shifts
 from semc_dask.runtime.files import write_files
 from semc_dask.runtime.progress import log
-from semc_dask.store import layout
 from semc_dask.store.reading import Store, forget
-
-_STORE = "patterns.zarr"
-
-
-def _find_store(folder: Path, summary: dict[str, Any], run: dict[str, Any]) -> Store:
-    """The run's own store, or the one that was its input, with the quadrants where the run has put them."""
-    identity = summary.get("follow", run)["data"]
-    for path in (folder / _STORE, folder / summary.get("store", _STORE), Path(summary["input"])):
-        if layout.is_ours(path) and (store := Store.open(path)).header.identity == identity:
-            return replace(store, shifts_voxels=read_shifts(store, summary))
-    cause = f"lacks the copy of the patterns that this result was made from, and {summary['input']} is not that either"
-    raise InputError(folder, cause, f"Make it again with 'semc import INPUT -o {folder / _STORE}' and the run's flags")
 
 
 def _read_background(result: Result, store: Store, class_number: int) -> tuple[np.ndarray | None, np.ndarray]:
@@ -60,7 +46,7 @@ def export_project(path: Path, target: Path, class_number: int | None, overwrite
         check_whole("--class", class_number, 0, n_classes - 1)
     if not len(used := np.flatnonzero(classes >= 0 if class_number is None else classes == class_number)):
         raise InputError(result.path, "has no pattern in use", "See the run's report")
-    store, setups = _find_store(path if path.is_dir() else path.parent, summary, run), []
+    store, setups = find_store(path, summary, run), []
     detector, (background, scales) = store.pixels.detector, _read_background(result, store, class_number or 0)
     for setup in np.unique(store.table.setup[used]):
         numbers, own = used[store.table.setup[used] == setup], detector.setups == setup

@@ -198,7 +198,7 @@ def carry_out(
         raise InputError(output, "is a file", "Give a folder for the output")
     selection, named = None if select is None else Selection.read(source, select, output), name_input(source)
     if selection:
-        source, kept, settings = selection.store, selection.numbers, selection.inherit(settings)
+        source, kept, settings = selection.store.path, selection.numbers, selection.inherit(settings)
     if known := references.read(output):
         settings = settings.with_references(each.digest for each in known)
     timings: dict[str, float] = {}
@@ -247,7 +247,7 @@ def carry_out(
                     spread = partial(late.spread, origin) if where.remote else None
                     store = import_source(store, output / folder.STORE, overwrite, where.n_cores, spread)
             if selection:
-                store = replace(store, shifts_voxels=selection.earlier.shifts_voxels(store))
+                store = replace(store, shifts_voxels=selection.store.shifts_voxels)
             if kept is not None:
                 store = select_patterns(store, kept)
             _check_scheme(store, settings)

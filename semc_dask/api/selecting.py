@@ -2,53 +2,35 @@
 
 import hashlib
 import json
-import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from semc_dask.api.folder import STORE
+from semc_dask.api.run_store import find_store
 from semc_dask.data.expressions import find_rows
 from semc_dask.data.pattern_table import LEFT_OUT
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes import result_file
-from semc_dask.formats.volumes.result_file import Result
 from semc_dask.reconstruct.loop.from_result import Earlier
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.paths import Input, name_input
 from semc_dask.runtime.progress import log
-from semc_dask.store import layout
+from semc_dask.store.reading import Store
 
 _LEAST_PATTERNS = 10
-
-
-def _find_store(result: Result, summary: dict[str, Any], identity: str) -> Path:
-    """A run's patterns lie in its folder, unless it was given a store."""
-    # The result of a run that follows its files lies two folders down.
-    folder = result.path.parent
-    folder = folder.parents[1] if folder.parent.name == result_file.UPDATES else folder
-    own = folder / summary.get("store", STORE)
-    # Earlier releases kept only the input as it was typed, which was mostly from the folder above.
-    for path in (own, folder / STORE, Path(summary["input"]), folder.parent / summary["input"]):
-        if layout.is_ours(path) and layout.read_header(path).identity == identity:
-            return path
-    cause = f"was made from the patterns in {os.path.normpath(own)}, which have gone or changed"
-    raise InputError(folder, cause, "Put them back, or repeat that run with --overwrite")
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
     """The patterns that meet a condition, and the run that they come from."""
 
-    expression: str
-    result: Result
     digest: str
     """It tells that run from another."""
     earlier: Earlier
-    store: Path
+    store: Store
+    """With the quadrants where that run has put them."""
     numbers: np.ndarray
     """(pattern,), rising."""
 
@@ -76,13 +58,13 @@ class Selection:
             raise InputError("--select", cause, f"Select at least {_LEAST_PATTERNS}{''.join(f'; {r}' for r in ranges)}")
         summaries = [result.summary()]
         summaries += map(result.summary, range(1, len(summaries[0].get("classes", ()))))
-        store = _find_store(result, summaries[0], summaries[0].get("follow", description)["data"])
+        store = find_store(source, summaries[0], description)
         log.info("%s of the %s patterns are selected", f"{len(numbers):,}", f"{np.count_nonzero(taken):,}")
         digest = hashlib.sha256(
             json.dumps([description, summaries[0].get("follow", {}).get("update")], sort_keys=True).encode()
         ).hexdigest()[:32]
         earlier = Earlier(result_file.read_small_datasets(result), columns, summaries)
-        return cls(expression, result, digest, earlier, store, numbers)
+        return cls(digest, earlier, store, numbers)
 
     def inherit(self, settings: Settings) -> Settings:
         """With what the earlier run was told of the particle and the effects, unless the user says otherwise."""

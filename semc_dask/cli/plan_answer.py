@@ -60,7 +60,7 @@ def as_text(answer: Answer, setup: Setup) -> str:
     if not best.patterns:
         lines["Distance"] = "no other does better"
     elif math.isclose(best.factor, 1, rel_tol=0.01):
-        lines["Distance"] = "the given one is best"
+        lines["Distance"] = f"best at {_place(given)}, as given" if given.distance_mm else "best as the file has it"
     elif given.can_be_phased and given.patterns and given.patterns <= AS_GOOD * (best.patterns or 0):
         lines["Distance"] += ". The given distance does as well"
     if answer.symmetry != groups.NONE or setup.symmetry:

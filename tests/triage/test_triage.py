@@ -205,6 +205,10 @@ def test_a_run_on_whole_runs_finds_the_hits_the_quadrants_and_the_absolute_scale
     with mrcfile.open(tmp_path / "density_absolute.mrc") as file:
         assert file.data.sum() * float(file.voxel_size.x) ** 3 == pytest.approx(60 * 26 * 1.05**3, rel=0.06)
 
+    some = semc_dask.run(tmp_path, tmp_path / "some", select="index > 20", max_bandlimit=23, phase=False).summary()
+    np.testing.assert_allclose(some["quadrants"]["shifts_pixels"], summary["quadrants"]["shifts_pixels"])
+    assert some["fit"]["excess"] < summary["fit"]["excess"] + 0.05 and not some["moves"]
+
     corrected = semc_dask.InputOptions(detector=tmp_path / "corrected.geom")
     again = semc_dask.triage(shift.runs[0], tmp_path / "again", reference=shift.reference, options=corrected)
     assert (again.runs()[0]["quadrant_shift_pixels"] or 0) < 0.3

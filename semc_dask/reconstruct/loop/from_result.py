@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis import likeness
-from semc_dask.analysis.effects import pixel_voxels
 from semc_dask.constants.loop import MOST_SCALE_SPREAD
 from semc_dask.constants.schedule import LEAST_PATTERNS, LEAST_SEARCH_BANDLIMIT, START_ANNEALING_PHOTONS
 from semc_dask.data.detector import IGNORED
@@ -24,7 +23,7 @@ from semc_dask.reconstruct.loop.joining import ONE_START
 from semc_dask.reconstruct.mixture import History, Mixture
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.sphere import groups
-from semc_dask.store.reading import Shifts, Store
+from semc_dask.store.reading import Store
 
 _HALVES = ("harmonics/half_a", "harmonics/half_b")
 
@@ -53,13 +52,6 @@ class Earlier:
         counts = np.bincount(labels[labels >= 0], minlength=1)
         first, *others = np.argsort(-counts, kind="stable").tolist()
         return [first, *(number for number in others if counts[number] >= LEAST_PATTERNS)]
-
-    def shifts_voxels(self, store: Store) -> Shifts:
-        """Of the detector's quadrants."""
-        if not (quadrants := self.summaries[0].get("quadrants")):
-            return ()
-        pixel = pixel_voxels(store.given_detector) / store.header.voxel_factor
-        return tuple(map(tuple, (pixel * np.array(quadrants["shifts_pixels"])).tolist()))
 
 
 def find_obstacle(earlier: Earlier, store: Store, settings: Settings) -> str | None:
