@@ -147,9 +147,9 @@ def main() -> None:
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     beamtime, n_frames = (Beamtime(512, 16), 400) if options.megapixel else (Beamtime(40, 352), 25_000)
-    how = {"shares": (0.024, 0.008, 0.008, 0.96), "background_photons": 3000 if options.megapixel else 300}
+    shares, background = (0.024, 0.008, 0.008, 0.96), 3000 if options.megapixel else 300
     paths = [options.output / f"r{number}.cxi" for number in range(3)]
-    truth = beamtime.write_run(paths[0], n_frames, size=1.05, **how)
+    truth = beamtime.write_run(paths[0], n_frames, shares=shares, size=1.05, background_photons=background)
     for path in paths[1:]:
         path.write_bytes(paths[0].read_bytes())
     reference, seconds = beamtime.write_structure(options.output / "particle.pdb"), []

@@ -32,8 +32,9 @@ from semc_dask.formats.patterns.globs import is_followed, is_pattern
 from semc_dask.formats.triage import index_file
 from semc_dask.formats.triage.index_file import Index, is_triage, read_index
 from semc_dask.formats.triage.record_file import EVENT_COLUMNS, read_record
+from semc_dask.formats.volumes import result_file
 from semc_dask.monitor.board import FILES, watching
-from semc_dask.reconstruct.checkpoints import Checkpoints
+from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
 from semc_dask.reconstruct.executor import Executor
 from semc_dask.runtime.compiling import compile_notice
 from semc_dask.runtime.files import replacing
@@ -136,6 +137,8 @@ def _make_ready(request: Request) -> Index:
         for name in _FOLDERS:
             shutil.rmtree(output / name, ignore_errors=True)
         return Index(inputs, flags)
+    if unfinished_run(output) or os.path.lexists(output / result_file.NAME):
+        raise InputError(output, "belongs to a reconstruction", "Choose another output folder")
     # Folders of these names may hold the user's own runs, so not even --overwrite takes them.
     for name in (*_FOLDERS, *(() if request.overwrite else _NAMES)):
         if os.path.lexists(output / name):

@@ -160,6 +160,8 @@ def test_bad_requests_are_refused(shift, copied, tmp_path, refusal):
     assert not (tmp_path / "new").exists()
     (tmp_path / "mine/runs").mkdir(parents=True)
     assert "not from a triage" in refusal("triage", run, "-o", tmp_path / "mine", "--overwrite")
+    (tmp_path / "mine/intensity.h5").touch()
+    assert "belongs to a reconstruction" in refusal("triage", run, "-o", tmp_path / "mine")
     index = json.loads((copied / "triage.json").read_text())
     (copied / "triage.json").write_text(json.dumps(index | {"format_version": 2}))
     assert "later semc" in refusal("run", copied, "-o", tmp_path / "new")
