@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from semc_dask.analysis import sufficiency
 from semc_dask.constants.sampling import MARGIN_VOXELS
 from semc_dask.constants.verdict import (
     CC_HALF_THRESHOLD,
@@ -93,10 +94,11 @@ def scores(first: Intensity, second: Intensity, geometry: Geometry, n_patterns: 
     doubt = DOUBTED_MODES * mode_noise
     # Patterns too faint to be placed leave out the same fine detail in both halves. Unfiltered, it would be noise.
     all_noise = mode_noise * np.minimum(geometry.bandlimits(radii), bandlimit) ** 2 / 2
-    unseen = doubt + all_noise * np.exp(-max(gain_nats, 0) / PLACED_NATS)
+    size, lost = (own_a + own_b) / 2, np.exp(-max(gain_nats, 0) / PLACED_NATS)
+    unseen = doubt + np.maximum(all_noise * lost, sufficiency.hidden_power(size, all_noise, radii / fringe, gain_nats))
     cc_half = cross / np.sqrt((own_a + unseen) * (own_b + unseen))
 
-    weight, size = photons * (radii <= geometry.detector.range_voxels()[1]), (own_a + own_b) / 2
+    weight = photons * (radii <= geometry.detector.range_voxels()[1])
     noise = np.minimum(all_noise, size + doubt)
     total = max(float(weight @ (size + doubt)), 1e-30)
     weaker, stronger = sorted(weight @ own for own in (own_a, own_b))

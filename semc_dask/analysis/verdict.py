@@ -75,6 +75,8 @@ class Evidence:
     halves: tuple[Intensity, ...] = ()
     """In the frame of the volume."""
     has_preferred_views: bool = False
+    start_voxels: float | None = None
+    """The radius out to which both halves began with the features of a known particle."""
 
 
 def _resolution(evidence: Evidence) -> tuple[float | None, str | None]:
@@ -93,6 +95,15 @@ def _resolution(evidence: Evidence) -> tuple[float | None, str | None]:
             radius = float(radii[cut_off][0]) - 1
             return radius if radius - radii[0] >= geometry.fringe_voxels / 4 else None, "bandlimit"
     return radius, "edge" if radius >= geometry.detector.range_voxels()[1] - 1 else "photons"
+
+
+def _is_within_start(evidence: Evidence, radius_voxels: float | None) -> bool:
+    """Whether the halves agree on too little beyond what they were both given."""
+    if not (evidence.start_voxels and radius_voxels):
+        return False
+    geometry = evidence.geometry
+    room = geometry.detector.range_voxels()[1] - evidence.start_voxels
+    return radius_voxels < evidence.start_voxels + min(geometry.fringe_voxels, room / 2)
 
 
 def _apparent_symmetry(evidence: Evidence, radius_voxels: float | None) -> str | None:
@@ -181,7 +192,9 @@ def are_too_few(summary: dict[str, Any]) -> bool:
     if not summary.get("shows_particle", True):
         return False
     share = 1 if summary["verdict"] == "unresolved" and summary["limited_by"] == "photons" else FAR_TOO_FEW
-    return summary["limited_by"] != "edge" and summary["patterns"]["used"] < share * summary["patterns_needed"]
+    # A detector may reach far beyond the signal, and a volume that fills half of it is none the worse for that.
+    is_small = (summary["resolution_voxels"] or 0) < summary["edge_voxels"] / 2
+    return is_small and summary["patterns"]["used"] < share * summary["patterns_needed"]
 
 
 def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
@@ -195,6 +208,11 @@ def _warnings(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
         )
     elif summary["resolution_voxels"] is None and summary["limited_by"] == "bandlimit":
         found.append("Nothing was resolved: the bandlimit cuts off even the inner shells. Raise --max-bandlimit.")
+    elif summary["resolution_voxels"] is None and evidence.start_voxels:
+        found.append(
+            "Nothing was resolved beyond the start, which gave both halves their features to "
+            f"{_reach(evidence.start_voxels, summary)}. This volume may show only the start."
+        )
     elif summary["resolution_voxels"] is None:
         found.append(
             "Nothing was resolved: the two halves of the patterns do not agree, so the features of this volume may be "
@@ -277,6 +295,9 @@ def _headline(summary: dict[str, Any]) -> str:
             f"This volume is doubtful. Its halves suggest {reach}, but the true resolution may be much worse. "
             "Read the warnings before you rely on it."
         )
+    if start := summary["start"]:
+        given = _reach(start["resolution_voxels"], summary)
+        return f"From a start at {given}, two halves agree to {reach}, limited by {_LIMITS[summary['limited_by']]}."
     return f"Two independent halves agree to {reach}, limited by {_LIMITS[summary['limited_by']]}."
 
 
@@ -284,6 +305,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
     """The findings of summary.json."""
     scores, fits, voxel = evidence.scores, evidence.fits, evidence.voxel_per_angstrom
     (radius, limit), edge = _resolution(evidence), evidence.geometry.detector.range_voxels()[1]
+    radius, start = None if _is_within_start(evidence, radius) else radius, evidence.start_voxels
     counts = np.bincount(fits.flag, minlength=4).tolist()
     used = np.flatnonzero(fits.flag == USED)
     some = fits.take(orientations.thinned(used) if len(used) else np.arange(1))
@@ -292,6 +314,7 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
         **state_resolution(radius, edge, voxel),
         "limited_by": limit,
         "shows_particle": _shows_particle(evidence, bool(radius)),
+        "start": start and {"resolution_angstrom": voxel and 1 / (start * voxel), "resolution_voxels": start},
         "cc_half_threshold": CC_HALF_THRESHOLD,
         "voxel_per_angstrom": voxel,
         "edge_voxels": edge,
@@ -301,7 +324,9 @@ def summarise(evidence: Evidence) -> dict[str, Any]:
             **dict(zip(("used", "left_out", "blank", "misfit"), counts, strict=True)),
             "droplet": int(fits.is_droplet.sum()),
         },
-        "patterns_needed": sufficiency.patterns_needed(evidence.geometry),
+        "patterns_needed": sufficiency.patterns_needed(
+            evidence.geometry, len(used) * (limit == "photons"), fits.usual_log_likelihood
+        ),
         "orientations": {
             "evenness": orientations.evenness(orientations.beam_directions(some.quaternion, evidence.symmetry)),
             "median_spread_degrees": float(np.degrees(np.median(some.spread_rad))),

@@ -18,31 +18,34 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ReferenceFiles:
-    """What `--reference` and `--assembly` say."""
+    """What `--reference`, `--start` and `--assembly` say."""
 
     paths: tuple[Path, ...] = ()
     assembly: str | None = None
     """The name of the structures' biological assembly, "" for the first, or None for their deposited atoms."""
+    start: Path | None = None
 
     @classmethod
-    def from_arguments(cls, references: object, assembly: bool | str) -> "ReferenceFiles":
+    def from_arguments(cls, references: object, assembly: bool | str, start: object = None) -> "ReferenceFiles":
         """Check the arguments of these names that a program gives to `run` or `follow`."""
         if not isinstance(assembly, bool | str):
             raise InputError("assembly", f"cannot be {assembly!r}", "Give True, or the assembly's name as text")
         given = references if isinstance(references, Iterable) and not isinstance(references, str) else [references]
         name = assembly if isinstance(assembly, str) else "" if assembly else None
-        return cls(tuple(parse_path(each, "references") for each in given), name)
+        paths = tuple(parse_path(each, "references") for each in given)
+        return cls(paths, name, None if start is None else parse_path(start, "start"))
 
     def read(self, output: Path) -> list["Reference"]:
-        """Read them all. One that a run into the folder `output` would replace is refused."""
-        if not self.paths and self.assembly is None:
+        """Read them all, with the start last. One that a run into the folder `output` would replace is refused."""
+        paths = (*self.paths, self.start) if self.start else self.paths
+        if not paths and self.assembly is None:
             return []
         from semc_dask.api.references import read_references
         from semc_dask.formats.volumes.volume import Request
 
-        files = (Request.parse(path).path for path in self.paths)
+        files = (Request.parse(path).path for path in paths)
         folder.check_inputs(output, tuple(path / RESULT if path.is_dir() else path for path in files))
-        return read_references(self.paths, self.assembly)
+        return read_references(paths, self.assembly)
 
 
 def find_scatterers(known: Sequence["Reference"], mass_kda: float | None) -> dict[str | None, Scatterer]:

@@ -1,4 +1,4 @@
-"""The known particles of `--reference`: intensities, densities, finished runs and structure files."""
+"""The known particles of `--reference` and `--start`: intensities, densities, finished runs and structure files."""
 
 import hashlib
 from collections.abc import Sequence
@@ -138,7 +138,8 @@ class Reference:
 
 
 def read_references(paths: Sequence[Path], assembly: str | None) -> list[Reference]:
-    """Read every `--reference`. The `assembly` is built of those that are structures."""
+    """Read every `--reference` and `--start`. The `assembly` is built of those that are structures."""
     if assembly is not None and not any(map(is_structure, paths)):
-        raise InputError("--assembly", "is for a --reference that is a PDB or mmCIF file", "Add one, or leave this out")
+        cause = "is for a --start or a --reference that is a PDB or mmCIF file"
+        raise InputError("--assembly", cause, "Add one, or leave this out")
     return [Reference.read(path, assembly) for path in paths]

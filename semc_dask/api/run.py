@@ -31,6 +31,7 @@ from semc_dask.data.source import Source
 from semc_dask.errors import InputError
 from semc_dask.formats.options import InputOptions
 from semc_dask.formats.volumes.result_file import Result, load_result
+from semc_dask.model.intensity import Intensity
 from semc_dask.monitor.board import FILES, Board, watching
 from semc_dask.reconstruct.checkpoints import FOLDER as CHECKPOINTS
 from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
@@ -76,16 +77,16 @@ def _check_scheme(store: Store, settings: Settings) -> None:
 
 
 def _reconstruct(
-    run: Run, store: Store, settings: Settings, at_once: bool, references: References, selection: Selection | None
+    run: Run, store: Store, settings: Settings, at_once: bool, references: References, selection: Selection | None, start: Intensity | None
 ) -> Mixture:
     if selection:
         if not (obstacle := from_result.find_obstacle(selection.earlier, store, settings)):
             return from_result.go_on(run, store, settings, at_once, selection.earlier)
         log.info("This run begins afresh, since %s. It is then turned into the earlier frame", obstacle)
-        found = _reconstruct(run, replace(store, shifts_voxels=()), settings, at_once, references, None)
+        found = _reconstruct(run, replace(store, shifts_voxels=()), settings, at_once, references, None, None)
         return from_result.turn_onto(found, store, selection.earlier)
     if settings.refine:
-        return reconstruct(run, store, settings, at_once, references)
+        return reconstruct(run, store, settings, at_once, references, start)
     return (reconstruct_as_printed if settings.paper else reconstruct_unrefined)(run, store, settings, at_once)
 
 
@@ -144,6 +145,7 @@ def run(
     without: Iterable[str] | str = (),
     classes: int | str = "auto",
     references: Iterable[str | PathLike[str]] = (),
+    start: str | PathLike[str] | None = None,
     assembly: bool | str = False,
     mass_kda: float | None = None,
     phase: bool = True,
@@ -161,6 +163,7 @@ def run(
     `without` names effects that are not to be learnt, of "size", "centre", "background" and "directions".
     `classes` is how many kinds or states of particle there are, which is otherwise found from the data.
     Each of `references` is a volume, a run's folder or a structure file, whose patterns are to form a class.
+    `start` is one such, from whose coarse features the run is to begin.
     With `assembly`, a structure is built into its first biological assembly, or into the one of that name.
     A structure among them, or the particle's `mass_kda`, puts the fluences and the density in absolute units.
     Without `phase` there is no density; a finished run gains one when it is repeated with it. Work runs
@@ -171,7 +174,7 @@ def run(
     """
     settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without, classes)
     where = cluster_options(workers, client)
-    output, known = parse_path(output, "output"), ReferenceFiles.from_arguments(references, assembly)
+    output, known = parse_path(output, "output"), ReferenceFiles.from_arguments(references, assembly, start)
     settings = settings.with_mass(mass_kda)
     with as_files(source.path.parent if isinstance(source, Result) else source, options, output) as (named, options):
         return carry_out(named, options, output, settings, where, overwrite, phase, known, select=select)
@@ -196,10 +199,15 @@ def carry_out(
     """
     if output.exists() and not output.is_dir():
         raise InputError(output, "is a file", "Give a folder for the output")
+    if select is not None and references.start:
+        raise InputError("--start", "cannot replace the volume that a selection goes on from", "Leave it out")
     selection, named = None if select is None else Selection.read(source, select, output), name_input(source)
     if selection:
         source, kept, settings = selection.store.path, selection.numbers, selection.inherit(settings)
-    if known := references.read(output):
+    known = references.read(output)
+    if start := references.start and known.pop():
+        settings = settings.with_start(start.digest)
+    if known:
         settings = settings.with_references(each.digest for each in known)
     timings: dict[str, float] = {}
     with numerical_guard(source), one_blas_thread, compile_notice(), ExitStack() as stack:
@@ -252,10 +260,11 @@ def carry_out(
                 store = select_patterns(store, kept)
             _check_scheme(store, settings)
             volumes = [(str(each.path), each.intensity(store)) for each in known]
+            first = start.intensity(store) if start else None
             run = late.started(store.path)
             late.push(partial(_discard_on_damage, run.checkpoints))
             with _timed(timings, "reconstruct"):
-                found = _reconstruct(run, store, settings, where.n_cores != 1, volumes, selection)
+                found = _reconstruct(run, store, settings, where.n_cores != 1, volumes, selection, first)
             with _timed(timings, "assemble"):
                 outcome = conclude(run.executor, store, settings, found, find_scatterers(known, settings.mass_kda))
             about: dict[str, Any] = {"input": named, "settings": settings.stored(), "timings_seconds": timings}

@@ -39,12 +39,13 @@ def add_commands(command: AddCommand) -> None:
         metavar="FILE",
         help="a volume, run or structure whose patterns are to form a class; may be repeated",
     )
+    run.add_argument("--start", type=Path, metavar="FILE", help="a volume, run or structure to begin from, blurred")
     run.add_argument(
         "--assembly",
         nargs="?",
         const="",
         metavar="NAME",
-        help="of a reference that is a structure, use the first biological assembly, or this one",
+        help="of a reference or a start that is a structure, use the first biological assembly, or this one",
     )
     text = "the particle's mass, which gives fluences in photons/µm² and the density in electrons/Å³"
     run.add_argument("--mass-kda", type=number, metavar="KDA", help=text)
@@ -84,6 +85,8 @@ def _run(options: Namespace) -> str:
         raise InputError("--keep", "chooses among patterns that are there already", "Leave out --keep or --follow")
     if options.select is not None and (options.follow or options.keep is not None):
         raise InputError("--select", "chooses among the patterns of a finished run", "Leave out --follow and --keep")
+    if options.follow and options.start:
+        raise InputError("--start", "is for patterns that are there already", "Leave out --start or --follow")
     if text := cluster.dry_run(options):
         return text
     source, kept = parse_input(options.input), None
@@ -95,7 +98,7 @@ def _run(options: Namespace) -> str:
             raise InputError("--keep", "was given with several inputs", "Give the one folder of 2D classes")
         source, kept, asked["kept"] = chosen(source, options.keep)
     flags, output, phased = inputs.input_options(options), options.output, not options.no_phase
-    known = ReferenceFiles(tuple(options.reference or ()), options.assembly)
+    known = ReferenceFiles(tuple(options.reference or ()), options.assembly, options.start)
     where = ClusterOptions(cluster.connection(options), options.workers, bool(options.cluster or options.scheduler))
     if options.follow:
         from semc_dask.api.following import entry

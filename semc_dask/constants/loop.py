@@ -76,6 +76,9 @@ moved less of the photons into or out of the background.
 TRIAL_ITERATIONS, MOST_ITERATIONS, MOST_FULL_PASSES = 3, 14, 6
 """A move is first judged once its priors have had time to form. The other two bound the cost of a slow stage."""
 
+MOST_FIRST_PASSES = 9
+"""On the first part of many patterns. With full momentum, so many go about as far as thirty plain ones."""
+
 SURE_SIGMAS = 3.0
 """A run makes about ten moves, so chance then accepts one in a hundred runs."""
 

@@ -32,6 +32,9 @@ MOST_SIZE = 161
 UNMEASURED_CAP = 2.0
 """An unmeasured amplitude may float up to this many times its shell's root mean square, which few speckles exceed."""
 
+ERROR_PLAY = 0.7
+"""A measured intensity may move by so many standard errors, within which half of its true values lie."""
+
 FIRST_SUPPORT = 1.1
 WIDEST_SUPPORT = 1.4
 """In diameters: the ball that a start begins in, and the box that its support may grow to."""

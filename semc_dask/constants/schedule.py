@@ -11,6 +11,9 @@ STILL = 0.002
 START_ANNEALING_PHOTONS = 30.0
 """Annealing starts as if patterns had this many photons, so that the first posteriors are broad."""
 
+START_FRINGES = 2.0
+"""A start keeps its features for so many fringes beyond the beamstop, which hold most photons of a faint pattern."""
+
 KICK = 0.1
 """The noise in new degrees: enough to leave the fixed point at 0, and little enough to spare the degrees below."""
 

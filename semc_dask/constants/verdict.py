@@ -12,7 +12,7 @@ CC_HALF_THRESHOLD = 0.5
 """The CC1/2 at which the resolution is read. There each half has as much signal as noise."""
 
 NEEDED_VIEWS_PER_SPECKLE = 25
-NEEDED_PHOTONS_PER_SPECKLE = 100
+NEEDED_PHOTONS_PER_SPECKLE = 30
 """In each half, at the detector's edge. Only the advice on how many patterns to collect rests on these."""
 
 FAR_TOO_FEW = 0.25
@@ -25,6 +25,9 @@ LEAST_FAINT_NATS = 1.25
 """Iterations with momentum make up for that down to here. Two proteins at just under 2 nats both scored 0.985, and one
 at 1 nat scored 0.95.
 """
+
+SPECKLED_FRINGES = 2.5
+"""From here on a sphere crosses enough speckles to vary by as much as its mean. Farther in it is smoother."""
 
 DOUBTED_MODES = 3.0
 """What the filter leaves of pure noise is a few weak harmonics, which would often correlate by chance."""

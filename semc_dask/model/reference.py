@@ -3,6 +3,8 @@
 import numpy as np
 
 from semc_dask.data.recording import Scatterer
+from semc_dask.constants.schedule import FAINT_BANDLIMIT, START_FRINGES
+from semc_dask.model.contrast import features
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics
@@ -49,3 +51,16 @@ def average_cube(cube: np.ndarray, step_per_angstrom: float, electrons: float) -
     """The radial profile of |F|² on a centred cube (qx, qy, qz), at half of its step."""
     means = harmonics.means(sample_cube(cube, np.arange(0, len(cube) // 2 - 2, 0.5), 31))
     return Scatterer(electrons, step_per_angstrom / 2, tuple(means.tolist()))
+
+
+def start_voxels(geometry: Geometry) -> float:
+    """The radius at which the features of a start end. At least the outer half of the radii is left to test it."""
+    inner, outer = geometry.detector.range_voxels()
+    return float(min(inner + START_FRINGES * geometry.fringe_voxels, (inner + outer) / 2))
+
+
+def blur_start(intensity: Intensity, geometry: Geometry) -> np.ndarray:
+    """Shells (shell, degree, order) with a mean of 1, whose features fade out in the half fringe to `start_voxels`."""
+    shells = features(geometry.on_shells(intensity.at(geometry.rings.radius_voxels)), FAINT_BANDLIMIT)
+    fade = np.clip(2 * (start_voxels(geometry) - geometry.shells.radius_voxels) / geometry.fringe_voxels, 0, 1)
+    return (harmonics.flat(len(fade), FAINT_BANDLIMIT) + shells * fade[:, None, None]).astype(np.complex64)

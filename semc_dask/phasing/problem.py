@@ -8,6 +8,7 @@ import numpy as np
 from semc_dask.constants.phasing import (
     COARSE_FRINGES,
     COARSE_SHARE,
+    ERROR_PLAY,
     GRID_MARGIN,
     MAP_ZOOM,
     MOST_SIZE,
@@ -126,12 +127,20 @@ class Amplitudes:
     grid: Grid
     values: np.ndarray
     """(qx, qy, qz), float32, with q = 0 in the middle; NaN where unmeasured."""
+    errors: np.ndarray | None = None
+    """(shell,): the standard error of their squares, if that is known."""
 
     @classmethod
-    def of(cls, measured: Measured, grid: Grid) -> "Amplitudes":
-        """Read them off an intensity."""
+    def of(cls, measured: Measured, grid: Grid, cc_half: tuple[np.ndarray, np.ndarray] | None = None) -> "Amplitudes":
+        """Read them off an intensity. `cc_half` is as in `Problem`, and gives their errors."""
         values = measured.precise(grid.fringe_voxels).sample(grid.step_voxels, grid.size)
-        return cls(grid, np.sqrt(np.where(grid.radius_voxels <= grid.outer_voxels, values, np.nan), dtype=np.float32))
+        values, errors = np.where(grid.radius_voxels <= grid.outer_voxels, values, np.nan), None
+        if cc_half is not None and len(cc_half[0]):
+            means, agreement = shell_means(values), np.interp(grid.shell_voxels, *cc_half).clip(1e-3, 1)
+            variances = np.maximum(shell_means(np.square(values, dtype=float)) - means**2, 0)
+            # CC1/2 is S / (S + 2 N), for the signal and the noise of all patterns together.
+            errors = np.nan_to_num(np.minimum(np.sqrt(variances * (1 - agreement) / (2 * agreement)), means))
+        return cls(grid, np.sqrt(values, dtype=np.float32), errors)
 
     @cached_property
     def coarse(self) -> "Amplitudes":
@@ -142,9 +151,8 @@ class Amplitudes:
         if margin < 2:
             return self
         small = replace(grid, size=grid.size - 2 * margin, outer_voxels=outer)
-        return Amplitudes(
-            small, np.where(small.radius_voxels <= outer, self.values[(slice(margin, -margin),) * 3], np.nan)
-        )
+        values = np.where(small.radius_voxels <= outer, self.values[(slice(margin, -margin),) * 3], np.nan)
+        return Amplitudes(small, values, self.errors)
 
     @cached_property
     def level(self) -> np.ndarray:
@@ -166,7 +174,11 @@ class Amplitudes:
         # Past the edge the cap falls by Porod's law. In the missing centre there is none to speak of.
         cap = UNMEASURED_CAP * self.level / np.square(np.maximum(grid.radius_voxels / grid.outer_voxels, 1))
         cap[grid.radius_voxels < grid.inner_voxels + grid.step_voxels] *= 1000
-        return np.where(unknown, 0, self.values), np.where(unknown, cap, self.values)
+        least = most = self.values
+        if self.errors is not None:
+            play = ERROR_PLAY * np.interp(radii(grid.size), range(len(self.errors)), self.errors)
+            least, most = (np.sqrt(np.maximum(np.square(self.values) + sign * play, 0)) for sign in (-1, 1))
+        return np.where(unknown, 0, least), np.where(unknown, cap, most)
 
     @cached_property
     def packed(self) -> np.ndarray:

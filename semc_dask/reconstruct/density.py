@@ -94,7 +94,7 @@ def retrieve(
         return Density((), verdict.without_density("unresolved", reason))
     with step("Phase") as progress:
         grid = choose_grid(problem, options)
-        amplitudes = [Amplitudes.of(each, grid) for each in (problem.whole, *problem.halves)]
+        amplitudes = [Amplitudes.of(each, grid, problem.cc_half) for each in (problem.whole, *problem.halves)]
         found = _consensuses(_Starts(executor, checkpoints, suffix, amplitudes, progress), problem, options)
         maps = make_maps(amplitudes[0], found, problem.symmetry)
         progress.advance(progress.done, f"{counted(int(progress.done), 'start')} on {grid.size} voxels a side")

@@ -20,6 +20,7 @@ from semc_dask.model.cube import assemble
 from semc_dask.model.effects import CENTRE, learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.reference import start_voxels
 from semc_dask.reconstruct import annotations
 from semc_dask.reconstruct.annotations import Scatterers
 from semc_dask.reconstruct.executor import Executor
@@ -128,6 +129,7 @@ def _summary(
             symmetry=settings.symmetry or groups.NONE,
             self_rotation_cc=each.self_rotation_cc,
             from_start_model=history.from_start_model,
+            start_voxels=start_voxels(store.geometry) if settings.start else None,
             is_sum_of_halves=each.is_sum_of_halves,
             is_refined=settings.refine,
             chain=history.shells.chain if history.shells else None,

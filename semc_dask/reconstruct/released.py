@@ -1,6 +1,7 @@
 """The intensity that a stopped run of an earlier release had reached, from which today's run goes on."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from semc_dask.emc.shells.align import AlignedShells
@@ -8,7 +9,7 @@ from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.checkpoints import Checkpoints
 from semc_dask.reconstruct.halves import checkpoint_name
-from semc_dask.sphere import harmonics
+from semc_dask.sphere import groups, harmonics
 from semc_dask.store.reading import Store
 
 FOLLOWED = "state"
@@ -53,4 +54,6 @@ def read_saved_model(checkpoints: Checkpoints, store: Store) -> Saved | None:
     if isinstance(fine, Intensity):
         on_shells = harmonics.resized(geometry.on_shells(fine.at(geometry.rings.radius_voxels)), coarse.bandlimit)
         coarse = ShellModel(on_shells, geometry.shell_bandlimits, coarse.fluence_shape, coarse.annealing_photons)
+    # A symmetry is imposed anew, which measures how well the model had it.
+    coarse = replace(coarse, symmetry=groups.NONE)
     return Saved(coarse, shells) if len(coarse.coefficients) == len(geometry.shells) else None

@@ -65,6 +65,8 @@ class Settings:
     references: tuple[str, ...] = ()
     """The digests of the known particles."""
     mass_kda: float | None = None
+    start: str | None = None
+    """The digest of the known particle that the run begins from."""
 
     @classmethod
     def checked(
@@ -122,6 +124,7 @@ class Settings:
             **({} if self.n_shells is None else {"shells": self.n_shells}),
             **({"without": sorted(self.without)} if self.without else {}),
             **({} if self.n_classes is None else {"classes": self.n_classes}),
+            **({"start": self.start} if self.start else {}),
             **({"references": list(self.references)} if self.references else {}),
             **({"mass_kda": self.mass_kda} if self.mass_kda else {}),
         }
@@ -138,6 +141,12 @@ class Settings:
         if len(set(distinct)) < len(distinct) or len(distinct) >= MOST_CLASSES:
             raise InputError("--reference", "is given too often", f"Give up to {MOST_CLASSES - 1} different particles")
         return replace(self, references=distinct)
+
+    def with_start(self, digest: str) -> "Settings":
+        """With a known particle to begin from."""
+        if not self.refine:
+            raise InputError("--start", "needs the joint passes", "Leave out --no-refine and --scheme paper")
+        return replace(self, start=digest)
 
     def with_classes_of_data(self, n_classes: int | None) -> "Settings":
         """With the number of classes that a config names, unless the user gave another."""

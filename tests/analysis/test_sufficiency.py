@@ -16,3 +16,9 @@ def test_forty_patterns_are_too_few_and_the_advice_does_not_depend_on_their_numb
 def test_enough_patterns_are_not_called_too_few(result):
     summary = result.summary()
     assert summary["patterns_needed"] <= summary["patterns"]["used"] and "too few" not in summary["headline"]
+
+
+def test_patterns_that_outnumber_the_advice_and_still_fall_short_raise_it_by_their_faintness(geometry):
+    plain = patterns_needed(geometry)
+    assert patterns_needed(geometry, plain // 4, 0.2) == plain == patterns_needed(geometry, 10 * plain, 100)
+    assert patterns_needed(geometry, 10 * plain, 0.2) > 10 * plain

@@ -101,6 +101,7 @@ WARNINGS = [
     ("unresolved", "Raise --max-bandlimit", cut_off),
     ("unresolved", "do not agree", lambda _: {"scores": scores(0.1), "fit": fit("size")}),
     ("unresolved", "show no particle", without_speckles),
+    ("unresolved", "beyond the start", lambda _: {"scores": scores(np.where(RADII < 12, 0.95, 0)), "start_voxels": 10}),
     ("doubtful", "only aligned", lambda _: {"is_refined": False, "chain": None}),
     ("doubtful", "wrong optimum", lambda _: {"is_sum_of_halves": False, "scores": scores(agreement=0.7)}),
     ("doubtful", "They are noisy", lambda _: {"is_sum_of_halves": False, "scores": scores(0.7, 0.7, 0.7)}),
@@ -202,3 +203,15 @@ def test_cc_half_falls_below_the_filtered_halves_correlation_when_photons_are_fe
     bare = [c[0, 1] / np.sqrt(c[0, 0] * c[1, 1]) for c in (np.cov(pair, aweights=areas) for pair in maps)]
     np.testing.assert_allclose([few.correlation, many.correlation, many.cc_half], [bare] * 3, atol=2e-3)
     assert (few.cc_half < few.correlation).all() and np.mean(few.correlation - few.cc_half) > 0.05
+
+
+@pytest.mark.parametrize(("n_patterns", "gain_nats", "reaches_edge"), [(10**6, 100, True), (10**6, 0.02, False)])
+def test_halves_that_both_lack_the_speckles_are_believed_only_if_the_patterns_would_have_shown_them(
+    sound, geometry, n_patterns, gain_nats, reaches_edge
+):
+    coefficients = sound.intensity.coefficients.copy()
+    coefficients[:, 1:] /= 3
+    smooth = replace(sound.intensity, coefficients=coefficients)
+    found = halves.scores(smooth, smooth, geometry, n_patterns, gain_nats)
+    assert found.correlation.min() > 0.999
+    assert (found.cc_half[found.radius_voxels == 17] > 0.5) == reaches_edge

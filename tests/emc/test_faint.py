@@ -1,5 +1,6 @@
 """Patterns that are too faint to be placed."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,9 +10,11 @@ from scipy.spatial.transform import Rotation
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc.e_step.grid_search import Pool
+from semc_dask.emc.loop import first_model, start
 from semc_dask.emc.schedule import faint
 from semc_dask.emc.sums import GridSums
 from semc_dask.model import fluence
+from semc_dask.model.contrast import features
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.preprocess import survey
 from semc_dask.simulate.patterns import ring_detector
@@ -19,6 +22,7 @@ from semc_dask.sphere import harmonics
 from semc_dask.sphere.correlation import best_rotation
 from semc_dask.sphere.rotations import rotated
 from tests import plain
+from tests.known import exact_coefficients, surveyed
 
 TURN = Rotation.random(random_state=2).as_matrix()
 
@@ -71,3 +75,15 @@ def test_steps_that_overshoot_are_taken_back(rng):
     start = ShellModel(truth + 0.01 * harmonics.random_coefficients(2, 7, rng), np.array([7, 7]), 5.0, np.inf)
     found = faint.from_coarse(start, np.ones(2), 1000, 4000, e_step, rng)
     assert harmonics.angular_power(found.coefficients - truth).sum() < 2
+
+
+def test_a_start_from_noise_finds_features_under_ten_times_as_much_background(simulation, rng):
+    detector = simulation.experiment.detector
+    experiment = replace(simulation.experiment, mean_photons=60, background=0.5 * (detector.mask < 2))
+    signal = surveyed(experiment, replace(experiment, background=None).record(500, rng)[0])
+    geometry = replace(signal, shells=replace(signal.shells, background=experiment.background))
+    model = first_model.featureless(geometry, (first_model.given_beam(geometry, 0, 0),), 6.0, frozenset())
+    found, _ = start.climb(model, geometry, model.particles[0], experiment.record(1500, rng)[0], 11, None, rng)
+    radii = np.arange(4.0, 12)
+    own, true = features(found.intensity.at(radii), 11), features(exact_coefficients(experiment, radii, 11), 11)
+    assert best_rotation(own, true)[1] > 0.7

@@ -8,7 +8,8 @@ from scipy.spatial.transform import Rotation
 from semc_dask.phasing.compare import Map, compare_densities
 from semc_dask.phasing.diameter import fringe_voxels
 from semc_dask.phasing.options import Mask, Options
-from semc_dask.phasing.sampling import Cube, radii
+from semc_dask.phasing.problem import Amplitudes, Grid
+from semc_dask.phasing.sampling import Cube, radii, shell_means
 from semc_dask.phasing.support import symmetrised
 from semc_dask.phasing.thresholds import crossing
 from semc_dask.simulate.particles import Particle, built_in
@@ -160,3 +161,17 @@ def test_densities_on_other_grids_are_turned_and_mirrored_onto_each_other(hand):
     assert found.fsc.min() > 0.98 and found.mirrored == (hand < 0)
     np.testing.assert_allclose(found.rotation, turn, atol=0.02)
     assert compare_densities(moving, true_map(built_in("helix")), 12).fsc[4:].mean() < 0.4
+
+
+def test_each_amplitude_may_move_by_the_noise_of_its_shell(rng):
+    exact, grid = cube(), Grid(41, 1.0, 4.0, 2.4, 20.0)
+    reach, noise = radii(41), rng.normal(size=exact.shape)
+    features = np.sqrt(shell_means(exact**2) - shell_means(exact) ** 2)[np.rint(reach).astype(int).clip(0, 20)]
+    # The noise is a fifth of the features from the radius 10 on, and so CC1/2 is 1 / (1 + 2 / 25).
+    measured = Cube(np.maximum(exact + noise * features / 5 * (reach > 9.5), 0), 20)
+    cc_half = np.arange(21.0), np.where(np.arange(21) < 10, 1, 25 / 27)
+    least, most = Amplitudes.of(measured, grid, cc_half).bounds()
+    inner, outer = (reach > 4) & (reach < 9), (reach > 11) & (reach < 18)
+    np.testing.assert_allclose(least[inner], most[inner])
+    is_within = (least**2 <= exact) & (exact <= most**2)
+    assert 0.45 < is_within[outer].mean() < 0.9

@@ -16,6 +16,11 @@ def levels(rings: Rings) -> np.ndarray:
     return (rings.backgrounds / np.maximum(rings.weights, 1e-30)).astype(np.float32)
 
 
+def dilution(rings: Rings) -> float:
+    """The photons in all the rings, over so many as would tell as much with no background."""
+    return float((rings.weights + rings.backgrounds).sum() / (np.sum(rings.weights / (1 + levels(rings))) + 1e-30))
+
+
 def expected_photons(rings: Rings, photons: Photons) -> np.ndarray:
     """The background in all the rings, for each pattern (pattern,)."""
     return rings.backgrounds.sum() * photons.table.background_scale

@@ -207,7 +207,12 @@ def advance(state: Iterating, geometry: Geometry, stage: Stage, e_step: EStep) -
     is_steady = bool(max(moves) < STEADY_BACKGROUND * (geometry.mean_photons + geometry.shells.backgrounds.sum()))
     is_settled &= is_steady
     # Half a step back ends an oscillation.
-    tried = _push(found, model, geometry, np.maximum(MOMENTUM * cosines, -0.5))
+    shares = np.maximum(MOMENTUM * cosines, -0.5)
+    if stage.is_pushed and UNPLACED_NATS < fits.usual_log_likelihood < PLACED_NATS:
+        # The features that choose among such a pattern's peaks grow from nothing, by steps that the noise hides.
+        # Fainter patterns have had their momentum on the grid.
+        shares[1:], is_settled = MOMENTUM * (count > 1), False
+    tried = _push(found, model, geometry, shares)
     on_rings = (each.intensity.at(geometry.shells.radius_voxels) for each in found.particles)
     if bandlimit < stage.most_bandlimit and any(map(needs_more_degrees, on_rings)):
         tried = resize(tried, min(bandlimit + _MORE_DEGREES, stage.most_bandlimit))

@@ -21,3 +21,5 @@ class Stage:
     """
     most_bandlimit: int = 0
     """The bandlimit rises to at most this, while the highest degrees hold much."""
+    is_pushed: bool = False
+    """Whether patterns with several peaks get full momentum in every iteration, whatever the steps show."""

@@ -16,7 +16,7 @@ from semc_dask.constants.schedule import (
 )
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
-from semc_dask.emc.e_step import grid_search
+from semc_dask.emc.e_step import grid_search, isotropic_background
 from semc_dask.emc.e_step.folded import Folded
 from semc_dask.emc.loop import scatter
 from semc_dask.emc.loop.iteration import STAGES, Trace
@@ -79,12 +79,13 @@ def as_particle(shells: ShellModel, like: Particle, geometry: Geometry) -> Parti
 def _first_rungs(
     blank: ShellModel, first: ShellModel | None, top: int, symmetry: str, rng: np.random.Generator
 ) -> Refining:
-    """A climb from noise, or else from the rung after that of the `first` shells."""
+    """A climb from noise, or else from the rung after that of the `first` shells, with their annealing if any."""
     if first is None:
         state = Refining.start(blank, top, symmetry)
         return replace(state, model=shell.first_guess(widened(state.model, state.next_bandlimit, rng), rng))
     coefficients = harmonics.resized(first.coefficients, min(first.bandlimit, top))
-    model = replace(blank, coefficients=coefficients, annealing_photons=first.annealing_photons)
+    budget = first.annealing_photons or blank.annealing_photons
+    model = replace(blank, coefficients=coefficients, annealing_photons=budget, symmetry=first.symmetry)
     return Refining.start(model, top, symmetry, min(model.bandlimit + 1, FAINT_BANDLIMIT))
 
 
@@ -104,8 +105,11 @@ def climb(
     # A scale that is free to vary widely would take some of each view's radial profile for background.
     model = replace(model, scale_spread=min(model.scale_spread, FIRST_SCALE_SPREAD))
     pool, trace = FoldedPool(model, geometry, like, photons, top), dict[int, tuple[float, ...]]()
-    blank = replace(like, search_bandlimit=1, annealing_photons=START_ANNEALING_PHOTONS, symmetry=groups.NONE)
-    state = _first_rungs(next(iter(pool.searches.values())).on_shells(blank), first, top, like.symmetry, rng)
+    search = next(iter(pool.searches.values()))
+    # The annealing counts the background's photons too. Softened for those, faint patterns would melt any start.
+    budget = START_ANNEALING_PHOTONS * isotropic_background.dilution(search.rings)
+    blank = replace(like, search_bandlimit=1, annealing_photons=budget, symmetry=groups.NONE)
+    state = _first_rungs(search.on_shells(blank), first, top, like.symmetry, rng)
     n_batch = min(int(HALF_BATCH * batch_size(geometry.mean_photons)), len(photons))
 
     def on_batch(shells: ShellModel, n_patterns: int) -> GridSums:

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from semc_dask.constants.loop import GROWTH, MOST_FULL_PASSES, PLACED_NATS
+from semc_dask.constants.loop import GROWTH, MOST_FIRST_PASSES, MOST_FULL_PASSES, PLACED_NATS
 from semc_dask.constants.schedule import MANY_PATTERNS
+from semc_dask.constants.verdict import LEAST_FAINT_NATS
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop import iteration
 from semc_dask.emc.loop.iteration import Iterating, Merge
@@ -60,16 +61,20 @@ def _iterate(
     return Merge.of(state)
 
 
-def fit_all(run: Run, store: Store, settings: Settings, model: Model, most_patterns: int | None = None) -> Merge:
-    """From a model of a sample, to one of all of a set's patterns, or of at most so many."""
+def fit_all(
+    run: Run, store: Store, settings: Settings, model: Model, most_patterns: int | None = None, nats: float = np.inf
+) -> Merge:
+    """From a model of a sample whose patterns gain so many `nats`, to one of all of a set's, or of at most so many."""
     (bandlimit, most), n_patterns = bound_bandlimit(store, settings), min(store.n_patterns, most_patterns or 2**62)
-    bandlimit = min(max(bandlimit, model.particles[0].intensity.bandlimit), most)
+    # Patterns that are hardly oriented fill no more degrees for being many.
+    bandlimit = min(max(bandlimit * (nats > LEAST_FAINT_NATS), model.particles[0].intensity.bandlimit), most)
     counts = [GROWTH * count_sample(store)]
     while 2 * counts[-1] < n_patterns:
         counts.append(GROWTH * counts[-1])
     # The first stage shows slow changes that the sample's noise hid, and is the cheapest to end them.
     stage = Stage("Merge", bandlimit, most_iterations=MOST_FULL_PASSES, most_bandlimit=most)
-    stages = [(count, replace(stage, most_iterations=1) if level else stage) for level, count in enumerate(counts[:-1])]
+    first = replace(stage, most_iterations=MOST_FIRST_PASSES, is_pushed=True)
+    stages = [(count, replace(stage, most_iterations=1) if level else first) for level, count in enumerate(counts[:-1])]
     with step("Merge", part=PARTS[store.half]) as progress:
         return _iterate(
             run, store, settings.seed, progress, [*stages, (n_patterns, stage)], Iterating.begin(model, stage)

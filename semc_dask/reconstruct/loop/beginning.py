@@ -12,14 +12,16 @@ from semc_dask.constants.loop import (
     TRIAL_ITERATIONS,
     UNEXPLAINED_SHARE,
 )
-from semc_dask.constants.schedule import START_ANNEALING_PHOTONS
+from semc_dask.constants.verdict import APPARENT_SYMMETRY
 from semc_dask.emc.loop import first_model, m_step
 from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.emc.loop.stage import Stage
+from semc_dask.emc.schedule import refinement
 from semc_dask.emc.shells.align import AlignedShells
-from semc_dask.model import effects
+from semc_dask.model import effects, reference
 from semc_dask.model.components import Beam, Model
 from semc_dask.model.geometry import Geometry
+from semc_dask.model.intensity import Intensity
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.halves import PARTS
 from semc_dask.reconstruct.loop import tasks
@@ -109,23 +111,38 @@ class Beginning(NamedTuple):
     """None after a start model."""
 
 
-def begin_half(sample: Sample, half: int, model: Model, saved: Saved | None) -> Beginning:
-    """From the half's independent shells. A start model replaces those, as does one that a release has `saved`."""
-    store, (first, shells) = sample.halves[half], saved or (None, None)
+def as_first_model(known: Intensity, store: Store, symmetry: str | None) -> ShellModel:
+    """A known particle, blurred. If it has the symmetry, its axes are known and that can act at once."""
+    coefficients, bandlimits = reference.blur_start(known, store.geometry), store.geometry.shell_bandlimits
+    first = ShellModel(coefficients, bandlimits, store.fluence_shape, annealing_photons=0.0)
+    if not symmetry:
+        return first
+    symmetric, self_rotation_cc = refinement.imposed(first, symmetry)
+    return symmetric if self_rotation_cc > APPARENT_SYMMETRY else first
+
+
+def turn_onto(model: Model, given: ShellModel, geometry: Geometry) -> Model:
+    """With its first particle in the frame of the user's model, which annealing or another start has lost."""
+    if (particle := model.particles[0]).symmetry != groups.NONE:
+        return model
+    matrix = halves.rotation_onto(particle.intensity, geometry.from_shells(given.coefficients), geometry)
+    return model.with_particle(0, particle.turned(matrix))
+
+
+def begin_half(sample: Sample, half: int, model: Model, saved: Saved | None, known: ShellModel | None) -> Beginning:
+    """From the half's independent shells, or else from a `known` particle, a start model or what a release `saved`."""
+    store, (first, shells) = sample.halves[half], saved or (known, None)
     if first is None:
-        coefficients, photons = layout.read_start(store.path, store.header), START_ANNEALING_PHOTONS
+        coefficients, photons = layout.read_start(store.path, store.header), 0.0
         if coefficients is None:
             shells = Shells(sample.run, store, sample.settings).align()
-            coefficients, photons = shells.coefficients, shells.annealing_photons or photons
+            coefficients, photons = shells.coefficients, shells.annealing_photons or 0.0
         first = ShellModel(coefficients, sample.geometry.shell_bandlimits, store.fluence_shape, photons)
     with step("Refine", part=PARTS[store.half]) as progress:
         sample.place, start = "Refine", Start(model.particles[0], sample.screen(sample.numbers(half)), first=first)
         ((particle, trace),) = sample.climb(half, model, [start])
-        if not (shells or saved) and particle.symmetry == groups.NONE:
-            # The annealing lets the volume drift out of the frame of the user's model.
-            given = sample.geometry.from_shells(first.coefficients)
-            particle = particle.turned(halves.rotation_onto(particle.intensity, given, sample.geometry))
-        found = sample.refine(half, model.with_particle(0, particle))
+        model = model.with_particle(0, particle)
+        found = sample.refine(half, model if shells or saved else turn_onto(model, first, sample.geometry))
         found = replace(found, trace=(*trace, *found.trace))
         progress.advance(1, f"{len(found.trace)} iterations, up to bandlimit {sample.bandlimit}")
     return Beginning(found, first, shells)

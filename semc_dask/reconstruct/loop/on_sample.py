@@ -9,6 +9,7 @@ import numpy as np
 from semc_dask.analysis import likeness
 from semc_dask.constants.classes import SAME_PARTICLE
 from semc_dask.model.components import Model
+from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import side_by_side
 from semc_dask.reconstruct.live_state import Half
@@ -48,10 +49,12 @@ def find_models(
     files: np.ndarray,
     saved: Sequence[Saved | None] = (None, None),
     may_shift: bool = False,
+    start: Intensity | None = None,
 ) -> tuple[tuple[Half, ...], History]:
     """The model of each half, or of the whole, from a sample of its patterns.
 
     `files` (pattern,) are the numbers of the patterns' files, and a half goes on from its `saved` model if it has one.
+    Otherwise it begins from the coarse features of the `start`, if there is one.
     If it `may_shift` the detector's quadrants and does, the models are for a store with the history's shifts.
     """
     sample, given = Sample(run, store, settings), beginning.featureless(store, settings.without, files)
@@ -59,10 +62,12 @@ def find_models(
         sample.place = "Survey"
         surveyed = beginning.survey(sample, given)
 
+    known = start and beginning.as_first_model(start, store, settings.symmetry)
+
     def begin(own: Store) -> tuple[Beginning | None, float]:
         started, half = time.perf_counter(), own.half or 0
         try:
-            begun = beginning.begin_half(sample.alongside(half), half, surveyed, saved[half])
+            begun = beginning.begin_half(sample.alongside(half), half, surveyed, saved[half], known)
         except FAILURES as error:
             log.debug("The start failed: %r", error)
             begun = None
@@ -74,14 +79,14 @@ def find_models(
     shifts, *earlier = (may_shift and shift_quadrants(sample, leading)) or ((),)
     if shifts:
         # All that has been found so far has made up for the wrong geometry.
-        halves, history = find_models(run, replace(store, shifts_voxels=shifts), settings, at_once, references, files)
+        halves, history = find_models(run, replace(store, shifts_voxels=shifts), settings, at_once, references, files, start=start)
         return halves, replace(history, moves=(*earlier, *history.moves), shifts_voxels=shifts)
-    is_given = "start" in store.header.optional_nodes
+    is_given = "start" in store.header.optional_nodes and not known
     with step("Search") as progress:
         found = Search(sample, given, leading, progress)
         for half, first in enumerate(each and each.found for each in begun):
             outcome = "accepted" if first is leading else found.compare(first) if first else "failed"
-            name = "start from a model" if is_given or saved[half] else "start from shells"
+            name = "start from a model" if is_given or known or saved[half] else "start from shells"
             found.note(name, half, first, None if first is leading else leading, seconds[half], outcome)
         if len(sample.held_out):
             if beginning.has_found_background(surveyed, sample.geometry):
@@ -93,6 +98,8 @@ def find_models(
     other = found.follower or found.leader
     owners = [found.leader if half == found.leader.half else other for half in range(len(sample.halves))]
     models = [leader if each is found.leader else moves.hold_as(each.model, leader, given) for each in owners]
+    if known:
+        models = [beginning.turn_onto(each, known, sample.geometry) for each in models]
     history = History(
         # Both halves are in the volume, so the shells to show are those that fit each other less well.
         min((each.shells for each in begun if each and each.shells), key=lambda each: each.standing, default=None),

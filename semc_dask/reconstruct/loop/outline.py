@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from semc_dask.emc.loop.iteration import Merge
+from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import PARTS, divide, side_by_side
 from semc_dask.reconstruct.live_state import Half
@@ -41,7 +42,7 @@ def finish(
             with step("Merge", part=PARTS[own.half]) as progress:
                 merge = fit_again(run, own, settings, progress, half.model, None, is_near=False)
         else:
-            merge = fit_all(run, own, settings, half.model)
+            merge = fit_all(run, own, settings, half.model, None, half.trace[-1][-1] if half.trace else np.inf)
         if history.leaves_misfit and not settings.symmetry:
             merge, *moves = resolve_pseudosymmetry(run, own, settings, merge)
         return merge._replace(trace=(*half.trace, *merge.trace)), moves
@@ -52,9 +53,16 @@ def finish(
     return replace(mixture, files=findings.describe_files(store, [half.model for half in pair], files))
 
 
-def reconstruct(run: Run, store: Store, settings: Settings, at_once: bool, references: References = ()) -> Mixture:
+def reconstruct(
+    run: Run,
+    store: Store,
+    settings: Settings,
+    at_once: bool,
+    references: References = (),
+    start: Intensity | None = None,
+) -> Mixture:
     """Reconstruct each kind and state of particle that the patterns hold. The halves may be worked on `at_once`."""
     saved = [read_saved_model(run.checkpoints, half) for half in divide(store, settings)]
-    found = find_models(run, store, settings, at_once, references, store.table.file, saved, may_shift=True)
+    found = find_models(run, store, settings, at_once, references, store.table.file, saved, may_shift=True, start=start)
     store = replace(store, shifts_voxels=found[1].shifts_voxels)
     return finish(run, store, settings, at_once, found, store.table.file)

@@ -277,7 +277,8 @@ class Search(Contest):
         # Plainly different particles are parted first, since no start could find one volume for them all.
         if self._split_kinds(0) or not self.is_confirmed:
             self._start()
-        elif moves.is_crowded(self.leader, self._sample.geometry):
+        elif self._settings.start or moves.is_crowded(self.leader, self._sample.geometry):
+            # Halves with one start can share a wrong optimum, and so can those that have spread one crowd.
             self._start(is_doubt=True)
         while len(self.leader.model.particles) < self._most_classes:
             if not (self._adopt_outliers() or any(map(self._split_class, self._by_share())) or self._deal_out()):
