@@ -1,4 +1,4 @@
-"""How faint patterns may be, and how many it takes: the picture and the table in docs/method/faint.md."""
+"""How faint patterns may be, and how many it takes: the picture and the table in docs/how-to/faint.md."""
 
 import argparse
 import tempfile
@@ -50,14 +50,14 @@ def find_least_photons(stray_photons: float, n_patterns: int, guess: float) -> f
 
 def draw(path: Path, backgrounds: list[int], counts: list[int]) -> None:
     figure = Figure(figsize=(6.5, 4.2), dpi=90, layout="constrained")
-    axes, first = figure.subplots(), 60.0
+    axes, first = figure.subplots(), 30.0
     for stray_photons in backgrounds:
         least = [first := find_least_photons(stray_photons, counts[0], first)]
         for count in counts[1:]:
             least.append(find_least_photons(stray_photons, count, least[-1] / STEP))
         print(f"Least photons under {stray_photons}:", *(f"{each:.0f}" for each in least))
         axes.loglog(counts, least, "o-", label=f"{stray_photons:,}")
-        first *= STEP
+        first *= 2
     ticks = [10, 20, 30, 50, 100, 200, 300, 500]
     limits = axes.get_ylim()
     axes.minorticks_off()
@@ -91,7 +91,7 @@ def main() -> None:
     if options.advice:
         check_advice()
     if options.picture:
-        draw(options.picture, [0, 30, 300], [1000, 3000, 10_000])
+        draw(options.picture, [0, 30, 300], [500, 1500, 4500])
 
 
 if __name__ == "__main__":

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from semc_dask.data.recording import Scatterer
 from semc_dask.constants.schedule import FAINT_BANDLIMIT, START_FRINGES
+from semc_dask.data.recording import Scatterer
 from semc_dask.model.contrast import features
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity

@@ -62,7 +62,7 @@ def find_models(
         sample.place = "Survey"
         surveyed = beginning.survey(sample, given)
 
-    known = start and beginning.as_first_model(start, store, settings.symmetry)
+    known = beginning.as_first_model(start, store, settings.symmetry) if start else None
 
     def begin(own: Store) -> tuple[Beginning | None, float]:
         started, half = time.perf_counter(), own.half or 0
@@ -79,7 +79,9 @@ def find_models(
     shifts, *earlier = (may_shift and shift_quadrants(sample, leading)) or ((),)
     if shifts:
         # All that has been found so far has made up for the wrong geometry.
-        halves, history = find_models(run, replace(store, shifts_voxels=shifts), settings, at_once, references, files, start=start)
+        halves, history = find_models(
+            run, replace(store, shifts_voxels=shifts), settings, at_once, references, files, start=start
+        )
         return halves, replace(history, moves=(*earlier, *history.moves), shifts_voxels=shifts)
     is_given = "start" in store.header.optional_nodes and not known
     with step("Search") as progress:
