@@ -117,6 +117,7 @@ def test_the_public_interface():
             "without",
             "classes",
             "references",
+            "start",
             "assembly",
             "mass_kda",
             "phase",

@@ -77,7 +77,13 @@ def _check_scheme(store: Store, settings: Settings) -> None:
 
 
 def _reconstruct(
-    run: Run, store: Store, settings: Settings, at_once: bool, references: References, selection: Selection | None, start: Intensity | None
+    run: Run,
+    store: Store,
+    settings: Settings,
+    at_once: bool,
+    references: References,
+    selection: Selection | None,
+    start: Intensity | None,
 ) -> Mixture:
     if selection:
         if not (obstacle := from_result.find_obstacle(selection.earlier, store, settings)):
