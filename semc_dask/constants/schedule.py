@@ -11,6 +11,9 @@ STILL = 0.002
 START_ANNEALING_PHOTONS = 30.0
 """Annealing starts as if patterns had this many photons, so that the first posteriors are broad."""
 
+LEAST_START_PHOTONS = 12.0
+"""Those count the background too, but must be worth so many photons without it. With fewer, any start melts."""
+
 START_FRINGES = 2.0
 """A start keeps its features for so many fringes beyond the beamstop, which hold most photons of a faint pattern."""
 

@@ -11,6 +11,7 @@ from semc_dask.constants.schedule import (
     FAINT_STEPS,
     HALF_BATCH,
     LEAST_FAINT_PATTERNS,
+    LEAST_START_PHOTONS,
     START_ANNEALING_PHOTONS,
     UNPLACED_NATS,
 )
@@ -106,8 +107,7 @@ def climb(
     model = replace(model, scale_spread=min(model.scale_spread, FIRST_SCALE_SPREAD))
     pool, trace = FoldedPool(model, geometry, like, photons, top), dict[int, tuple[float, ...]]()
     search = next(iter(pool.searches.values()))
-    # The annealing counts the background's photons too. Softened for those, faint patterns would melt any start.
-    budget = START_ANNEALING_PHOTONS * isotropic_background.dilution(search.rings)
+    budget = max(START_ANNEALING_PHOTONS, LEAST_START_PHOTONS * isotropic_background.dilution(search.rings))
     blank = replace(like, search_bandlimit=1, annealing_photons=budget, symmetry=groups.NONE)
     state = _first_rungs(search.on_shells(blank), first, top, like.symmetry, rng)
     n_batch = min(int(HALF_BATCH * batch_size(geometry.mean_photons)), len(photons))
