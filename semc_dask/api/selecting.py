@@ -74,4 +74,5 @@ class Selection:
             symmetry=settings.symmetry or before["symmetry"],
             without=settings.without or frozenset(before.get("without", ())),
             mass_kda=settings.mass_kda or before.get("mass_kda"),
+            start=before.get("start"),
         )
