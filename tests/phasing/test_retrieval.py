@@ -163,12 +163,14 @@ def test_densities_on_other_grids_are_turned_and_mirrored_onto_each_other(hand):
     assert compare_densities(moving, true_map(built_in("helix")), 12).fsc[4:].mean() < 0.4
 
 
-def test_each_amplitude_may_move_by_the_noise_of_its_shell(rng):
+def test_each_amplitude_may_move_by_the_noise_of_its_shell(rng, monkeypatch):
     exact, grid = cube(), Grid(41, 1.0, 4.0, 2.4, 20.0)
     reach, noise = radii(41), rng.normal(size=exact.shape)
     features = np.sqrt(shell_means(exact**2) - shell_means(exact) ** 2)[np.rint(reach).astype(int).clip(0, 20)]
     # The noise is a fifth of the features from the radius 10 on, and so CC1/2 is 1 / (1 + 2 / 25).
     measured = Cube(np.maximum(exact + noise * features / 5 * (reach > 9.5), 0), 20)
+    # As it stands, and not freed of its noise as another program's cube would be.
+    monkeypatch.setattr(Cube, "precise", lambda own, _: own)
     cc_half = np.arange(21.0), np.where(np.arange(21) < 10, 1, 25 / 27)
     least, most = Amplitudes.of(measured, grid, cc_half).bounds()
     inner, outer = (reach > 4) & (reach < 9), (reach > 11) & (reach < 18)
