@@ -103,8 +103,8 @@ trace of background that explains less is not kept.
 TRACE_SHARE = 0.1
 """A background with less of the photons may only be filling in for speckles that are too fine for the sample."""
 
-TWO_STATES_NATS = 0.025
-"""Residuals that fall into two groups by so much for each pattern are worth a split. One group gives about 0."""
+TWO_STATES_NATS = 0.01
+"""Residuals that fall into two groups by so much for each pattern are worth a trial. One group gives 0 ± 0.002."""
 
 DOUBLE_BRIGHTNESS = 1.4
 """Midway, in the logarithm, between one particle and two. The radial profile of two differs by less from one's."""

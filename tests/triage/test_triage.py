@@ -58,6 +58,14 @@ def test_a_run_of_buffer_has_droplets_whose_fluence_is_that_on_water(shift):
     assert row["background_photons"] == pytest.approx(160, rel=0.03)
 
 
+def test_a_few_faint_hits_do_not_move_sound_quadrants(shift, tmp_path):
+    sound = workflow.Beamtime(shifts_pixels=((0, 0),) * 4)
+    for seed in range(3):
+        sound.write_run(tmp_path / f"r{seed}.cxi", 200, seed, (0.04, 0.015, 0.005, 0.94), 1.05, background_photons=3000)
+    done = semc_dask.triage(sorted(tmp_path.glob("*.cxi")), tmp_path / "out", reference=shift.reference, workers=1)
+    assert all(run["hits"] > 3 and not run["quadrant_shift_pixels"] for run in done.runs())
+
+
 def test_the_tables_the_list_and_the_records_agree(shift):
     folder = shift.done.path
     with (folder / "events.csv").open() as events, (folder / "runs.csv").open() as runs:

@@ -19,7 +19,7 @@ from semc_dask.data.detector import IGNORED, Detector, shift_pixels
 from semc_dask.data.photons import Photons
 from semc_dask.data.rings import Rings
 from semc_dask.emc.loop import first_model, m_step, pixel_lists
-from semc_dask.emc.loop.evidence import Fitter, prepare
+from semc_dask.emc.loop.evidence import Fitter, log_sum, prepare
 from semc_dask.emc.loop.proposals import mean_pattern
 from semc_dask.emc.loop.quadrants import solve_shifts, sum_quadrants
 from semc_dask.emc.loop.weighing import Weighed, weigh
@@ -103,10 +103,15 @@ def _build(known: Conditions, shifts: np.ndarray | None, sample: Photons, anneal
     return Sorter(geometry, model, brightness, shifts)
 
 
+def _find_evidence(sorter: Sorter, sample: Photons, rng: np.random.Generator) -> np.ndarray:
+    """Its logarithm for each hit (hit,), one setup after another."""
+    return np.concatenate([log_sum(weighed.log_joint) for _, _, weighed in sorter.weigh(sample, rng)])
+
+
 def fit_sorter(known: Conditions, sample: Photons, shifts: np.ndarray | None, rng: np.random.Generator) -> Sorter:
     """Place the quadrants, from `shifts` (quadrant, 2) on if there are any, and tune the search for orientations."""
     annealing_photons, like, has_moved = _FIRST_ANNEALING_PHOTONS, sample, False
-    sorter = _build(known, shifts, like, annealing_photons)
+    sorter, given = _build(known, shifts, like, annealing_photons), shifts
     for count in range(MOST_SAMPLE_PASSES):
         trial, is_settled, (particle,) = sorter, True, sorter.model.particles
         if not count and shifts is None and known.quadrant_of is not None:
@@ -129,6 +134,13 @@ def fit_sorter(known: Conditions, sample: Photons, shifts: np.ndarray | None, rn
                 shifts, is_settled, has_moved = steps + (0 if shifts is None else shifts), False, True
         if is_settled:
             model = sorter.model.with_particle(0, replace(particle, annealing_photons=annealing_photons))
-            return replace(sorter, model=model)
+            sorter = replace(sorter, model=model)
+            break
         sorter = _build(known, shifts, like, annealing_photons)
+    if has_moved:
+        # A few faint hits lead Newton's method astray, and its errors do not show that.
+        unmoved = _build(known, given, like, annealing_photons)
+        gains = _find_evidence(sorter, sample, rng) - _find_evidence(unmoved, sample, rng)
+        if gains.sum() < SURE_SIGMAS * np.linalg.norm(gains):
+            return unmoved
     return sorter
