@@ -17,7 +17,7 @@ _LATTICES = ((0.15, 0.3, 1.0), (0.3, 1.0, 2.0), (0.6, 2.0, 3.5))
 A lattice sums a function exactly if it has a point for each fringe, and the coarse step leaves a margin for the
 survey's error. A hand-over must itself be smooth, and the central speckle is too steep for the coarser lattices.
 """
-_TOLERANCE = 0.02
+_TOLERANCE = 0.018
 """The error that thinning may add to the sum, over the Poisson noise of a mean pattern's photons."""
 _REACH_DIAMETERS, _RIPPLE_VARIANCE = 2.0, 1e-3
 """It allows for a particle so much longer than surveyed, whose intensity is read with this relative variance."""
