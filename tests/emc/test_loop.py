@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import gammaln, logsumexp
 
 from semc_dask.analysis.fit import measure_excess
+from semc_dask.constants.loop import MOMENTUM
 from semc_dask.data.detector import about_centre
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import WHOLE, Photons
@@ -381,3 +382,22 @@ def test_the_variance_of_one_unknown_is_that_of_the_inverse(rng):
     slopes[:, :-1] = roots @ roots.swapaxes(1, 2)
     gaussians.find_variances(slopes, precisions, SIZE, variances)
     np.testing.assert_allclose(variances, np.linalg.inv(slopes[:, :-1] + np.diag(precisions))[:, SIZE, SIZE], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("photons", "has_several_peaks"), [(200, True), (3000, False)])
+def test_only_patterns_with_several_peaks_are_pushed(simulation, geometry, known, rng, photons, has_several_peaks):
+    patterns = recorded(simulation.experiment, 400, mean_photons=photons)[1]
+    stage = replace(MERGE, is_pushed=True)
+    states = [iteration.Iterating.begin(scaled(known, photons / 600), stage)]
+    for _ in range(2):
+        states.append(
+            iteration.advance(
+                states[-1], geometry, stage, lambda model, _: e_step(model, geometry, stage, patterns, rng)
+            )
+        )
+    last, found, tried = (
+        model.particles[0].intensity.coefficients[:, 1:]
+        for model in (states[1].model, states[2].model, states[2].tried)
+    )
+    share = np.linalg.norm(tried - found) / np.linalg.norm(found - last)
+    assert share == pytest.approx(MOMENTUM * has_several_peaks, abs=0.01)
