@@ -12,6 +12,7 @@ import numpy as np
 
 from semc_dask.analysis import halves
 from semc_dask.constants.loop import (
+    LEAST_CLASS_GAIN,
     LEAST_EFFECT_GAIN,
     MOST_STARTS,
     TRIAL_ITERATIONS,
@@ -131,8 +132,11 @@ class Contest:
     def _start(self, is_doubt: bool = False) -> None:
         self._n_starts += 1
         self.n_retries += bool(self.follower) and not is_doubt
-        label = f", try {self._n_starts} of {MOST_STARTS}"
+        label, holder = f", try {self._n_starts} of {MOST_STARTS}", self.leader
         self._try("start from noise", partial(self._start_again, is_doubt), self.compare, label)
+        if self.leader is not holder and self.leader.beats(holder, LEAST_CLASS_GAIN):
+            # The earlier tries were spent on a wrong optimum, and a surely better one needs some of its own.
+            self._n_starts = min(self._n_starts, MOST_STARTS // 2)
 
     def _confirm(self, most_starts: int) -> None:
         while not self.is_confirmed and self._n_starts < most_starts:
