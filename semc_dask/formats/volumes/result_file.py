@@ -15,6 +15,7 @@ from semc_dask.data.pattern_table import PatternTable
 from semc_dask.errors import InputError
 from semc_dask.formats.files.hdf5 import open_hdf5, reading
 from semc_dask.formats.volumes import density_files, result_display
+from semc_dask.formats.volumes.motion_file import MotionSeries
 from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.model.cube import assemble
 from semc_dask.model.intensity import Intensity
@@ -190,6 +191,8 @@ class Outcome:
     """Further datasets, by name."""
     others: tuple["Outcome", ...] = ()
     """Those of classes 1, 2 and so on."""
+    motions: tuple[MotionSeries, ...] = ()
+    """Those of all classes, in the order of the summary's `motions`. Only class 0's outcome has them."""
 
 
 def group_of(class_number: int) -> str:
