@@ -2,6 +2,7 @@
 
 import gemmi
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 _ASSEMBLY = """\
 REMARK 350 BIOMOLECULE: 1
@@ -37,3 +38,13 @@ def direct_intensity(q_per_angstrom):
         for position, name, share in zip(POSITIONS, ELEMENTS, OCCUPANCIES, strict=True)
     )
     return abs(sum(terms)) ** 2
+
+
+def hinge(folder, angle_degrees=30, n_atoms=60):
+    """Writes open.pdb and closed.pdb, and returns their paths. A lobe swings about z, in a particle 50 Å long."""
+    positions = np.random.default_rng(4).uniform(-1, 1, (n_atoms, 3)) * [24, 11, 8]
+    swung = Rotation.from_euler("z", angle_degrees, degrees=True).apply(positions)
+    shapes = {"open.pdb": positions, "closed.pdb": np.where(positions[:, :1] > 5, swung, positions)}
+    for name, shape in shapes.items():
+        (folder / name).write_text(pdb_text(shape, ["C"] * n_atoms, np.ones(n_atoms)).removeprefix(_ASSEMBLY))
+    return tuple(folder / name for name in shapes)

@@ -37,6 +37,11 @@ def _truth(experiment: Experiment) -> np.ndarray:
     return np.stack([experiment.truth(number) for number in range(len(experiment.classes))])
 
 
+@one_blas_thread
+def _true_states(experiment: Experiment) -> dict[tuple[float, float], np.ndarray]:
+    return {place: experiment.truth(0, *place) for place in experiment.true_states}
+
+
 class PatternStream:
     """A pattern depends only on the experiment, the seed and its number, so any range can be read at any time."""
 
@@ -58,6 +63,10 @@ class PatternStream:
     def truth(self) -> np.ndarray:
         """`Experiment.truth` of each class: (class, qx, qy, qz)."""
         return self._client.submit(_truth, self._shared, key=f"truth-{uuid4().hex}").result()
+
+    def true_states(self) -> dict[tuple[float, float], np.ndarray]:
+        """The first particle's cube for each state and strain of `Experiment.true_states`."""
+        return self._client.submit(_true_states, self._shared, key=f"truth-{uuid4().hex}").result()
 
     def read(self, first: int, stop: int) -> Photons:
         """The patterns from `first` up to `stop`, for one thread at a time."""

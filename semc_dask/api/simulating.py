@@ -12,6 +12,7 @@ from semc_dask.api.importing import import_source
 from semc_dask.api.pacing import Pace, deliver
 from semc_dask.api.pattern_stream import PatternStream
 from semc_dask.checks import check_whole
+from semc_dask.cluster.limits import memory_limit
 from semc_dask.cluster.local import local_client
 from semc_dask.constants.verdict import SUPPORTED_SYMMETRY
 from semc_dask.data.detector import IGNORED
@@ -99,10 +100,17 @@ def _check_counts(experiment: Experiment, truth: np.ndarray) -> None:
         raise InputError("the beam", cause, "Lower --fluence-per-um2, --pulse-photons, --photons or --background")
 
 
-def _identity(experiment: Experiment, truth: np.ndarray, *facts: object) -> str:
+def _check_memory(experiment: Experiment, setup: Setup) -> None:
+    if experiment.motion and (needed := experiment.motion.n_bytes) > (allowed := memory_limit().amount / 2):
+        cause = f"lies so far from {setup.structure} that the states between them would take {needed / 2**30:.1f} GiB"
+        remedy = f"Keep to {allowed / 2**30:.1f} GiB by fewer fringes: raise --wavelength-angstrom or --distance-mm"
+        raise InputError(setup.motion or "", cause, remedy)
+
+
+def _identity(experiment: Experiment, cubes: list[np.ndarray], *facts: object) -> str:
     facts += (experiment.variation, [each.share for each in experiment.others])
     detector, digest = experiment.detector, hashlib.sha256(repr(facts).encode())
-    for values in (truth, detector.q_voxels, detector.correction, detector.mask, experiment.background):
+    for values in (*cubes, detector.q_voxels, detector.correction, detector.mask, experiment.background):
         digest.update(b"" if values is None else values.tobytes())
     return digest.hexdigest()[:32]
 
@@ -118,6 +126,8 @@ def _true_values(shots: Shots, line: Beamline) -> dict[str, np.ndarray]:
         "class": np.where(shots.junk == SINGLE, shots.particle, -1),
         "junk": shots.junk,
         "second_quaternions": inverted(shots.second) * (shots.junk == DOUBLE)[:, None],
+        "state": shots.state,
+        "strain": shots.strain,
     }
 
 
@@ -181,6 +191,7 @@ def simulate(
     pace = Pace.checked(output, n_patterns, n_files, hits_per_second)
     line, as_store = _simulated_line(setup), output.suffix == ".zarr"
     experiment = announced(setup, line)
+    _check_memory(experiment, setup)
     stated_background = None if setup.unstated_background else experiment.background
     targets = _targets(output, as_store, stated_background is not None, pace, overwrite)
 
@@ -188,12 +199,12 @@ def simulate(
         pending = stack.enter_context(ExitStack())
         paths = {target.name: pending.enter_context(replacing(target, large=True)) for target in targets}
         stream = PatternStream(stack.enter_context(local_client(workers)), experiment, n_patterns, seed)
-        truth = stream.truth()
+        truth, states = stream.truth(), stream.true_states()
         _check_counts(experiment, truth)
         facts = n_patterns, seed, setup.fluence_spread, line.wavelength_angstrom, setup.unstated_background
         source = Source(
             path=output,
-            identity=_identity(experiment, truth, *facts),
+            identity=_identity(experiment, [truth, *states.values()], *facts),
             detector=line.detector,
             n_patterns=n_patterns,
             read=stream.read,
@@ -205,7 +216,9 @@ def simulate(
             geometry_form=DETECTOR_FILE,
         )
         values, voxel = (_true_values(shots, line) for shots in stream.shots()), line.voxel_per_angstrom
-        write_truth(paths[targets[0].name], truth, line.detector, voxel, experiment.background, n_patterns, values)
+        write_truth(
+            paths[targets[0].name], truth, states, line.detector, voxel, experiment.background, n_patterns, values
+        )
         if as_store:
             import_source(source, output, overwrite, workers)
         else:

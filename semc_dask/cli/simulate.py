@@ -21,6 +21,10 @@ def _add_variation(parser: ArgumentParser) -> None:
     spread = f"their tilt about each axis (default: {Setup.preferred_spread_degrees:g})"
     add("--preferred-spread-degrees", type=number, metavar="SIGMA", help=spread)
 
+    add = parser.add_argument_group("a particle that changes its shape (default: rigid)").add_argument
+    add("--motion", type=Path, metavar="STRUCTURE", help="a second structure: each shot is anywhere between the two")
+    add("--strain-spread", type=number, metavar="SIGMA", help="standard deviation of log stretch along z, such as 0.05")
+
     add = parser.add_argument_group("mixtures and junk (default: none)").add_argument
     other = "a further particle: a structure file, or lump, helix, wheel or cube; may be repeated"
     add("--mix", action="append", nargs=2, metavar=("PARTICLE", "SHARE"), help=other)

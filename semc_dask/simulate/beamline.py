@@ -14,6 +14,7 @@ from semc_dask.formats.crystfel.geom_file import is_geom
 from semc_dask.formats.dragonfly.detector_file import read_detector
 from semc_dask.formats.files.limits import LEAST_GOOD_PIXELS
 from semc_dask.formats.files.text import head_text
+from semc_dask.formats.structures.pairs import read_pair
 from semc_dask.formats.structures.structure_file import FIRST_ASSEMBLY, read_structure
 from semc_dask.model.absolute import ELECTRON_RADIUS_UM
 from semc_dask.simulate.background import expected_background
@@ -148,9 +149,13 @@ def photons_per_sr(setup: Setup) -> float:
     return (setup.fluence_per_um2 or setup.pulse_photons / setup.focus_um2) * ELECTRON_RADIUS_UM**2
 
 
-def _molecule(path: Path, assembly: str | None, line: Beamline) -> tuple[Molecule, float]:
-    """With its fringe in voxels."""
-    molecule = Molecule(read_structure(path, assembly))
+def _molecule(path: Path, assembly: str | None, line: Beamline, end: Path | None = None) -> tuple[Molecule, float]:
+    """With its fringe in voxels. One that moves to the structure `end` is held half way."""
+    if end is None:
+        molecule = Molecule(read_structure(path, assembly))
+    else:
+        atoms, shifts = read_pair(path, end, assembly)
+        molecule = Molecule(replace(atoms, positions_angstrom=atoms.positions_angstrom + shifts / 2), shifts / 2)
     fringe_voxels = 1 / (molecule.diameter_angstrom * line.voxel_per_angstrom)
     if (n_fringes := line.detector.radius_voxels.max() / fringe_voxels) > MOST_FRINGES:
         cause = f"is {molecule.diameter_angstrom:,.0f} Å wide, so {n_fringes:,.0f} fringes would fit on the detector"
@@ -180,6 +185,7 @@ def _variation(setup: Setup, line: Beamline) -> Variation:
         double_share=setup.doubles,
         droplet_share=setup.droplets,
         blank_share=setup.blanks,
+        strain_spread=setup.strain_spread,
     )
 
 
@@ -192,7 +198,8 @@ def experiment(setup: Setup, line: Beamline) -> Experiment:
         fringe_voxels = detector.range_voxels()[1] / _BUILT_IN_FRINGES
         photons: float | None = setup.mean_photons or BUILT_IN_PHOTONS
     else:
-        (particle, fringe_voxels), photons = _molecule(setup.structure, setup.assembly, line), setup.mean_photons
+        particle, fringe_voxels = _molecule(setup.structure, setup.assembly, line, setup.motion)
+        photons = setup.mean_photons
     return Experiment(
         particle,
         detector,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from semc_dask.simulate.shots import stretch
 from semc_dask.sphere import groups
 
 
@@ -16,9 +17,12 @@ class Particle:
     """(bead, 3)."""
     bead_radius: float = 0.02
 
-    def intensity(self, fringe_voxels: float, half_size: int, step_voxels: float = 1.0) -> np.ndarray:
+    def intensity(
+        self, fringe_voxels: float, half_size: int, step_voxels: float = 1.0, strain: float = 0.0
+    ) -> np.ndarray:
         """|F|^2 on a cube (qx, qy, qz) of edge 2 half_size + 1, with q = 0 in the middle and 1 there."""
         q = 2 * np.pi * step_voxels / fringe_voxels * np.arange(-half_size, half_size + 1)
+        q = stretch(strain)[:, None, None] * q
         factors = np.exp(1j * self.positions.T[:, :, None] * q - (q * self.bead_radius) ** 2 / 2)
         x, y, z = factors.astype(np.complex64)
         half = np.stack([abs((y * x[:, [i]]).T @ z / len(x)) ** 2 for i in range(half_size + 1)])

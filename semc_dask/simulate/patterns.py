@@ -12,7 +12,7 @@ from semc_dask.model import forward
 from semc_dask.runtime.simd import kernel
 from semc_dask.simulate.molecule import Molecule
 from semc_dask.simulate.particles import Particle, ball
-from semc_dask.simulate.shots import DOUBLE, DROPLET, Shots, Variation
+from semc_dask.simulate.shots import DOUBLE, DROPLET, Shots, Variation, stretch
 from semc_dask.sphere import maps
 from semc_dask.sphere.harmonics import odd_above
 
@@ -20,6 +20,11 @@ _STEPS_PER_FRINGE = 14
 _MOST_STEPS = 200
 MOST_FRINGES = _MOST_STEPS // 5
 """To the detector's corner. Beyond it, interpolation would blur the speckles by several per cent."""
+_STATE_STEP_RAD = 0.5
+"""How far the phase between two atoms turns from one table of a motion to the next: the r.m.s. at the greatest q."""
+_CUBIC = 4
+_TRUE_STATE = 0.75
+"""Where the truth shows a motion: in the middle of the first and of the last quarter of the patterns."""
 _SPLINE_STEPS_PER_FRINGE, _SPLINE_MARGIN = 5, 8
 _SPARE_DEGREES = 12
 _SLAB_PATTERNS, _SLAB_VALUES = 256, 1 << 21
@@ -64,6 +69,12 @@ def _trilinear(cube: Any, points: Any, step: float) -> Any:
     return values
 
 
+def _table_steps(fringe_voxels: float, reach_voxels: float, steps_per_fringe: int) -> tuple[int, float]:
+    """How many steps lead from the middle of a table to its face, and their length in voxels."""
+    step_voxels = max(fringe_voxels / steps_per_fringe, reach_voxels / _MOST_STEPS)
+    return int(reach_voxels / step_voxels) + 2, step_voxels
+
+
 class Tabulated:
     """A particle's intensity at any point up to a radius, read from a fine cube."""
 
@@ -74,11 +85,44 @@ class Tabulated:
         reach_voxels: float,
         steps_per_fringe: int = _STEPS_PER_FRINGE,
     ) -> None:
-        self._step_voxels = max(fringe_voxels / steps_per_fringe, reach_voxels / _MOST_STEPS)
-        self._cube = particle.intensity(fringe_voxels, int(reach_voxels / self._step_voxels) + 2, self._step_voxels)
+        half_size, self._step_voxels = _table_steps(fringe_voxels, reach_voxels, steps_per_fringe)
+        self._cube = particle.intensity(fringe_voxels, half_size, self._step_voxels)
 
     def __call__(self, q_voxels: np.ndarray) -> np.ndarray:
         return _trilinear(self._cube, q_voxels, self._step_voxels)
+
+
+class TabulatedMotion:
+    """The intensity of a molecule in any state, by a cubic through the tables of the four nearest of some states."""
+
+    def __init__(self, molecule: Molecule, fringe_voxels: float, reach_voxels: float) -> None:
+        assert molecule.motion_angstrom is not None
+        rms_diameters = np.sqrt(np.mean(molecule.motion_angstrom**2)) / molecule.diameter_angstrom
+        # The states span 2, and two atoms part by the root of 2 times what each moves along q.
+        turn_rad = 2 * np.pi * reach_voxels / fringe_voxels * 2 * np.sqrt(2) * rms_diameters
+        self._states = np.linspace(-1, 1, max(int(np.ceil(turn_rad / _STATE_STEP_RAD)) + 1, _CUBIC))
+        self._molecule, self._fringe_voxels, self._reach_voxels = molecule, fringe_voxels, reach_voxels
+
+    @property
+    def n_bytes(self) -> int:
+        """About what the tables take. They are made only when first used."""
+        half_size, _ = _table_steps(self._fringe_voxels, self._reach_voxels, _STEPS_PER_FRINGE)
+        return 4 * len(self._states) * (2 * half_size + 1) ** 3
+
+    @cached_property
+    def _tables(self) -> list[Tabulated]:
+        return [Tabulated(*self._molecule.at(state, self._fringe_voxels), self._reach_voxels) for state in self._states]
+
+    def __call__(self, q_voxels: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Values (pattern, pixel) at points (pattern, pixel, 3), for states (pattern,)."""
+        values = np.zeros(q_voxels.shape[:2], np.float32)
+        for row, state in enumerate(states):
+            nearest = np.argsort(abs(self._states - state))[:_CUBIC]
+            weights = np.linalg.solve(np.vander(self._states[nearest] - state, increasing=True).T, np.eye(_CUBIC)[0])
+            values[row] = sum(
+                weight * self._tables[n](q_voxels[row]) for n, weight in zip(nearest, weights, strict=True)
+            )
+        return values.clip(0)
 
 
 def on_spheres(particle: Particle | Molecule, radius_fringes: np.ndarray) -> list[np.ndarray]:
@@ -144,7 +188,22 @@ class Experiment:
     @property
     def reach_voxels(self) -> float:
         """The greatest |q| at which any shot reads an intensity."""
-        return (float(self.detector.radius_voxels.max()) + self.variation.most_shift_voxels) * self.variation.most_size
+        each = self.variation
+        return (float(self.detector.radius_voxels.max()) + each.most_shift_voxels) * each.most_size * each.most_stretch
+
+    @cached_property
+    def motion(self) -> TabulatedMotion | None:
+        """Of the first particle, if it moves."""
+        if isinstance(self.particle, Molecule) and self.particle.motion_angstrom is not None:
+            return TabulatedMotion(self.particle, self.fringe_voxels, self.reach_voxels)
+        return None
+
+    @property
+    def true_states(self) -> list[tuple[float, float]]:
+        """The states and strains at which the truth shows the first particle, beside its middle."""
+        spread = self.variation.strain_spread
+        along_motion = [(-_TRUE_STATE, 0.0), (_TRUE_STATE, 0.0)] if self.motion else []
+        return along_motion + ([(0.0, -spread), (0.0, spread)] if spread else [])
 
     @cached_property
     def _lit(self) -> Detector:
@@ -183,18 +242,28 @@ class Experiment:
             for index in range(len(self._intensities))
         ]
 
-    def truth(self, number: int = 0) -> np.ndarray:
+    def truth(self, number: int = 0, state: float = 0.0, strain: float = 0.0) -> np.ndarray:
         """The exact intensity of a class on the detector's cube, in photons per pixel at unit fluence and size."""
         particle, fringe_voxels, _ = self.classes[number]
-        return self._scales[number] * particle.intensity(fringe_voxels, self.detector.cube_size // 2)
+        if isinstance(particle, Molecule):
+            particle, fringe_voxels = particle.at(state, fringe_voxels)
+        return self._scales[number] * particle.intensity(fringe_voxels, self.detector.cube_size // 2, strain=strain)
 
     def on_spheres(self, radius_voxels: np.ndarray) -> list[np.ndarray]:
         """The same on spheres, as coefficients (degree, order)."""
         return [self._scales[0] * each for each in on_spheres(self.particle, radius_voxels / self.fringe_voxels)]
 
     def _scattered(self, source: int, shots: Shots) -> np.ndarray:
-        shots = replace(shots, fluence=shots.fluence * self._scales[source])
-        return forward.expected_photons(self._intensities[source], self._lit, shots)
+        def intensity(q_voxels: np.ndarray) -> np.ndarray:
+            points = q_voxels.reshape(len(shots), -1, 3)
+            if shots.strain.any():
+                points = points * stretch(shots.strain)[:, None]
+            if source == 0 and self.motion:
+                return self.motion(points, shots.state).ravel()
+            return self._intensities[source](points.reshape(-1, 3))
+
+        scaled = replace(shots, fluence=shots.fluence * self._scales[source])
+        return forward.expected_photons(intensity, self._lit, scaled)
 
     def expected(self, quaternions: np.ndarray) -> np.ndarray:
         """The particle's photons (pattern, pixel) at unit fluence, for rotations (pattern, 4) of the detector."""
@@ -214,7 +283,8 @@ class Experiment:
 
     def shots(self, n_patterns: int, rng: np.random.Generator) -> Shots:
         """Random values for each pattern: the first things that `record` draws."""
-        return self.variation.drawn(n_patterns, self.fluence_spread, [each.share for each in self.classes], rng)
+        shares = [each.share for each in self.classes]
+        return self.variation.drawn(n_patterns, self.fluence_spread, shares, rng, self.motion is not None)
 
     def patterns(self, shots: Shots, rng: np.random.Generator) -> Photons:
         """The photons that these shots happen to give."""

@@ -56,6 +56,9 @@ class Setup:
     droplets: float = 0.0
     blanks: float = 0.0
     """Shares of all patterns."""
+    motion: Path | None = None
+    """A second structure of the same molecule. Each shot finds the particle anywhere between the two."""
+    strain_spread: float = 0.0
 
     def __post_init__(self) -> None:
         if self.detector in SIZES:
@@ -78,6 +81,9 @@ class Setup:
     def _check_variation(self) -> None:
         check_between("--background-spread", self.background_spread, 0, 2)
         check_between("--size-spread", self.size_spread, 0, 0.25)
+        check_between("--strain-spread", self.strain_spread, 0, 0.25)
+        if self.motion and not self.structure:
+            raise InputError("--motion", "has no structure to start from", "Give two, as in a.pdb --motion b.pdb")
         for offset in self.centre_offset_pixels:
             check_between("--centre-offset-pixels", offset, -50, 50)
         check_between("--centre-spread-pixels", self.centre_spread_pixels, 0, 10)

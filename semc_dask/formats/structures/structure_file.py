@@ -3,8 +3,9 @@
 import gzip
 import re
 import zlib
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -31,6 +32,10 @@ _FEW = 0.01
 _MOST_BYTES = 1 << 31
 _MOST_ATOMS = 10**8
 _GIVE = "Give a PDB or mmCIF file, which may be gzipped"
+_SITES_IN_A_COPY = 1 << 26
+
+SiteNumbers = dict[tuple[object, ...], int]
+"""A number for each chain, residue and atom's name that has been met."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,8 @@ class Atoms:
     """What the user may not expect. `read_structure` has logged it already."""
     is_water: np.ndarray | bool = False
     """(atom,)."""
+    sites: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """(atom,), if asked for: a number that the same atom has in another file, and at its alternative positions."""
 
 
 def _text(path: Path) -> str:
@@ -72,7 +79,7 @@ class _Deposition:
 
     path: Path
     models: list[np.ndarray]
-    """Each (atom, 6): x, y and z in Å, the occupancy, the atomic number, and 1 for water."""
+    """Each (atom, column): x, y and z in Å, the occupancy, the atomic number, 1 for water, and perhaps the site."""
     chains: np.ndarray
     """(atom,), of the first model, by the names that the assemblies use."""
     assemblies: Mapping[str, Assembly | ValueError]
@@ -85,16 +92,18 @@ class _Deposition:
         return sum(generator.n_copies * int(self._members(generator).sum()) for generator in assembly)
 
     def built(self, assembly: Assembly) -> np.ndarray:
-        """The table (atom, 6) of all copies."""
+        """The table (atom, column) of all copies."""
         if (n_atoms := self.n_atoms(assembly)) > _MOST_ATOMS:
             cause = f"describes a particle of {n_atoms:,} atoms, and the limit is {_MOST_ATOMS:,}"
             raise InputError(self.path, cause, "Choose a smaller assembly")
-        table, first = np.empty((n_atoms, 6)), 0
+        table, first, n_earlier = np.empty((n_atoms, self.models[0].shape[1])), 0, 0
         for generator in assembly:
             atoms = self.models[0][self._members(generator)]
-            for operator in generator.operators() if len(atoms) else ():
+            for number, operator in enumerate(generator.operators() if len(atoms) else ()):
                 copy, first = table[first : first + len(atoms)], first + len(atoms)
                 copy[:, :3], copy[:, 3:] = atoms[:, :3] @ operator[:3, :3].T + operator[:3, 3], atoms[:, 3:]
+                copy[:, 6:] += (n_earlier + number) * _SITES_IN_A_COPY
+            n_earlier += generator.n_copies
         if not np.isfinite(table).all():
             raise InputError(self.path, "has operators that are not numbers", "Correct them")
         return table
@@ -123,7 +132,18 @@ def _table(path: Path, model: "gemmi.Model") -> np.ndarray:
     return table
 
 
-def _parse(path: Path, remarks: Remarks) -> _Deposition:
+def _sites(model: "gemmi.Model", model_number: int, numbers: SiteNumbers) -> list[int]:
+    """Names that recur, as in a file whose chains have no letters, are told apart by their order."""
+    seen: Counter[tuple[object, ...]] = Counter()
+    sites = []
+    for site in model.all():
+        name = model_number, site.chain.name, str(site.residue.seqid), site.residue.name, site.atom.name
+        seen[name, site.atom.altloc] += 1
+        sites.append(numbers.setdefault((*name, seen[name, site.atom.altloc]), len(numbers)))
+    return sites
+
+
+def _parse(path: Path, remarks: Remarks, numbers: SiteNumbers | None) -> _Deposition:
     import gemmi
 
     text = _text(path)
@@ -145,6 +165,8 @@ def _parse(path: Path, remarks: Remarks) -> _Deposition:
     models = [model for model in structure if model.count_atom_sites()]
     tables = [_table(path, model) for model in models]
     mend_occupancies(models, [table[:, 3] for table in tables], remarks)
+    if numbers is not None:
+        tables = [np.column_stack([tables[n], _sites(model, n, numbers)]) for n, model in enumerate(models)]
     return _Deposition(path, tables, chains, described, assemblies.ncs_assembly(structure))
 
 
@@ -212,7 +234,7 @@ def _joins_models(file: _Deposition, name: str | None, remarks: Remarks) -> bool
 
 
 def _particle(file: _Deposition, name: str | None, remarks: Remarks) -> np.ndarray:
-    """The table (atom, 6) of the assembly of this name, or else of what the file holds."""
+    """The table (atom, column) of the assembly of this name, or else of what the file holds."""
     if name and not file.assemblies:
         # One flag serves all references, so the name may be meant for another file.
         name = FIRST_ASSEMBLY
@@ -236,17 +258,17 @@ def _particle(file: _Deposition, name: str | None, remarks: Remarks) -> np.ndarr
     return table
 
 
-def read_structure(path: Path, assembly: str | None = None) -> Atoms:
+def read_structure(path: Path, assembly: str | None = None, numbers: SiteNumbers | None = None) -> Atoms:
     """The deposited atoms, water included, or those of the biological assembly of this name.
 
     `FIRST_ASSEMBLY` asks for the first. A file that describes none is taken as it is, with its MTRIX operators applied.
     Models that are copies side by side are joined. Whatever was guessed or left out is logged, and so is an assembly
-    that is larger than the particle returned.
+    that is larger than the particle returned. Files that are read with the same `numbers` get matching `Atoms.sites`.
     """
     import gemmi
 
     remarks = Remarks()
-    file = _parse(path, remarks)
+    file = _parse(path, remarks, numbers)
     table = _particle(file, assembly, remarks)
     table = table[table[:, 4] > 0]
     if n_empty := int(np.sum(table[:, 3] <= 0)):
@@ -265,6 +287,5 @@ def read_structure(path: Path, assembly: str | None = None) -> Atoms:
     present, elements = np.unique(table[:, 4].astype(int), return_inverse=True)
     fits = (gemmi.Element(number).it92 for number in present.tolist())
     form_factors = np.array([[[*fit.a, fit.c], [*fit.b, 0]] for fit in fits])
-    return Atoms(
-        table[:, :3], table[:, 3], elements, form_factors, (*remarks.warnings, *remarks.notes), table[:, 5] > 0
-    )
+    notes = (*remarks.warnings, *remarks.notes)
+    return Atoms(table[:, :3], table[:, 3], elements, form_factors, notes, table[:, 5] > 0, table[:, 6:].ravel())

@@ -20,6 +20,8 @@ _COLUMNS = {
     "class": (np.int8, ()),
     "junk": (np.int8, ()),
     "second_quaternions": (np.float64, (4,)),
+    "state": (np.float64, ()),
+    "strain": (np.float64, ()),
 }
 """The datasets under patterns/, with the type and shape of one pattern's value."""
 
@@ -27,13 +29,17 @@ _COLUMNS = {
 def write_truth(
     path: Path,
     volumes: np.ndarray,
+    states: Mapping[tuple[float, float], np.ndarray],
     detector: Detector,
     voxel_per_angstrom: float,
     background: np.ndarray | None,
     n_patterns: int,
     parts: Iterable[Mapping[str, np.ndarray]],
 ) -> None:
-    """Write a cube for each class, the background (pixel,), and the patterns' values as their parts come."""
+    """Write a cube for each class, the background (pixel,), and the patterns' values as their parts come.
+
+    `states` has further cubes of the first class, by their state and strain.
+    """
     inner, outer = np.round(detector.range_voxels(), 3)
     with open_hdf5(path, "w") as file:
         version = _FORMAT_VERSION if len(volumes) > 1 else 1
@@ -41,6 +47,9 @@ def write_truth(
         file.attrs.update(min_radius=max(int(np.ceil(inner)), 1), max_radius=int(outer))
         file.attrs["voxel_per_angstrom"] = voxel_per_angstrom
         file.create_dataset("intens", data=volumes, dtype=np.float64)
+        if states:
+            file["states/state"], file["states/strain"] = np.transpose(list(states))
+            file.create_dataset("states/intens", data=list(states.values()), dtype=np.float64)
         if background is not None:
             file["background"] = background
         columns = {
