@@ -236,7 +236,7 @@ def conclude(
 ) -> Outcome:
     """The outcome of class 0, with the patterns of all classes, and the other classes' outcomes.
 
-    Only the last outcome of a run has the plain CC1/2 and R-split, which take a pass over all patterns.
+    Only the last outcome of a run has the unfiltered merges, which take a pass over all patterns.
     """
     outcomes = []
     for number, each in enumerate(mixture.classes):

@@ -8,7 +8,12 @@ _BEST_FIRST = ("resolved", "unchecked", "doubtful", "unresolved")
 
 
 def bring_up_to_date(summary: dict[str, Any]) -> dict[str, Any]:
-    """An earlier release's summary with the headline's resolution, and without its plain figures, which were not."""
+    """An earlier release's summary with the headline's resolution, and without its plain figures, which were not.
+
+    Nor are those of an update before a followed run's last pass.
+    """
+    if not summary.get("unfiltered_merges", True):
+        summary = summary | {"plain_cc_half": [], "r_split": []}
     if "corner_resolution_voxels" in summary or "edge_voxels" not in summary:
         return summary
 

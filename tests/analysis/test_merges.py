@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import product
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import WHOLE, Photons
 from semc_dask.formats.volumes.result_file import inverted, read_datasets
 from semc_dask.model import forward
+from semc_dask.reconstruct.plain_scores import gather_scores
 from semc_dask.store.reading import Store
 
 RADII = np.arange(4.0, 17)
@@ -77,6 +79,12 @@ def test_noise_alone_scores_nothing_even_when_only_some_pixels_add_their_exposur
     found = merges.score(*sums, geometry, np.array([*RADII, 1000]))
     assert np.isnan(found[:, -1]).all() and abs(found[0, :-1].mean()) < 0.05
     np.testing.assert_allclose(found[:, :-1], slow_scores(*cubes), atol=0.06)
+
+
+def test_a_sphere_that_the_merges_cannot_score_takes_its_neighbours_values(monkeypatch):
+    monkeypatch.setattr(merges, "score", lambda *_: np.array([[np.nan, 0.8, np.nan, 0.4], [0.1, 0.2, 0.3, np.nan]]))
+    found = gather_scores(Mock(scores=Mock(radius_voxels=np.arange(4.0))), [Mock(result=lambda: 0)] * 2)
+    assert found == {"plain_cc_half": [0.8, 0.8, 0.6, 0.4], "r_split": [0.1, 0.2, 0.3, 0.3], "unfiltered_merges": True}
 
 
 def test_a_run_gives_the_figures_of_bare_merges_at_its_own_orientations(simulation, result):

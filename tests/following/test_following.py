@@ -18,6 +18,7 @@ from semc_dask.data.photons import Photons
 from semc_dask.monitor import status_file
 from semc_dask.monitor.board import watching
 from semc_dask.reconstruct.checkpoints import Checkpoints, unfinished_run
+from semc_dask.report.findings import bring_up_to_date
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.shots import Variation
 from tests.commands import cluster_file, driver
@@ -70,6 +71,20 @@ def test_each_update_is_whole_and_the_last_is_as_good_as_a_run(night, simulation
     assert np.corrcoef(*(np.sqrt(updates[each][2]).ravel() for each in (0, -1)))[0, 1] > 0.99
     assert last.summary()["verdict"] == "resolved" and not last.path.is_symlink()
     assert [each["numbers"] for each in last.summary()["follow"]["files"]][:2] == [[[0, 450]], [[450, 600]]]
+
+
+def test_every_update_has_a_number_on_each_sphere_as_scripts_for_the_second_release_expect(night):
+    summaries = [summary for summary, *_ in night[1]]
+    for summary in summaries:
+        cc_half, plain, r_split = (summary[name] for name in ("cc_half", "plain_cc_half", "r_split"))
+        assert len(plain) == len(r_split) == len(summary["radius_voxels"]) > 0
+        assert max(map(abs, plain)) <= 1 and min(r_split) > 0
+        if not summary["follow"]["final"]:
+            assert all(0 <= ours <= bare for ours, bare in zip(cc_half[:10], plain[:10], strict=True))
+        # The report must not show figures of the filtered halves as those of bare merges.
+        assert bool(bring_up_to_date(summary)["r_split"]) == summary["unfiltered_merges"] == summary["follow"]["final"]
+    first, before_last, last = (np.median(summaries[at]["r_split"]) for at in (0, -2, -1))
+    assert before_last < min(first, last)
 
 
 def test_the_report_and_the_status_show_the_course(night, capsys):
