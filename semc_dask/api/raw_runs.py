@@ -51,7 +51,7 @@ def find_hits_if_raw(
     is_taken = any(os.path.lexists(output / name) for name in (folder.STORE, *folder.ALL_NAMES))
     if not is_repeated and ((is_taken and not overwrite) or not is_mostly_empty(data)):
         return None
-    is_stale = not is_repeated or {run.file for run in read_index(own).runs} - set(data.recording.files)
+    is_stale = not (index and is_repeated) or {run.file for run in index.runs} - set(data.recording.files)
     log.info(
         "Most frames are empty, so the hits are found first, as by 'semc triage'. --hit-dataset none uses them all"
     )

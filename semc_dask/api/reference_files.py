@@ -35,17 +35,18 @@ class ReferenceFiles:
         paths = tuple(parse_path(each, "references") for each in given)
         return cls(paths, name, None if start is None else parse_path(start, "start"))
 
-    def read(self, output: Path) -> list["Reference"]:
-        """Read them all, with the start last. One that a run into the folder `output` would replace is refused."""
+    def read(self, output: Path) -> tuple[list["Reference"], "Reference | None"]:
+        """The references and the start. A file that a run into the folder `output` would replace is refused."""
         paths = (*self.paths, self.start) if self.start else self.paths
         if not paths and self.assembly is None:
-            return []
+            return [], None
         from semc_dask.api.references import read_references
         from semc_dask.formats.volumes.volume import Request
 
         files = (Request.parse(path).path for path in paths)
         folder.check_inputs(output, tuple(path / RESULT if path.is_dir() else path for path in files))
-        return read_references(paths, self.assembly)
+        found = read_references(paths, self.assembly)
+        return found[: len(self.paths)], found[-1] if self.start else None
 
 
 def find_scatterers(known: Sequence["Reference"], mass_kda: float | None) -> dict[str | None, Scatterer]:

@@ -210,8 +210,8 @@ def carry_out(
     selection, named = None if select is None else Selection.read(source, select, output), name_input(source)
     if selection:
         source, kept, settings = selection.store.path, selection.numbers, selection.inherit(settings)
-    known = references.read(output)
-    if start := references.start and known.pop():
+    known, start = references.read(output)
+    if start:
         settings = settings.with_start(start.digest)
     if known:
         settings = settings.with_references(each.digest for each in known)

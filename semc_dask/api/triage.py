@@ -108,7 +108,7 @@ def _check(request: Request) -> None:
 
 
 def _read_target(request: Request) -> "Target | None":
-    if not (known := request.references.read(request.output)):
+    if not (known := request.references.read(request.output)[0]):
         return None
     from semc_dask.api.triage_target import Target
 

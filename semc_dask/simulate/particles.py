@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from semc_dask.model.ball import ball_intensity
 from semc_dask.simulate.shots import stretch
 from semc_dask.sphere import groups
 
@@ -31,8 +32,7 @@ class Particle:
 
 def ball(fringe_voxels: float, q_voxels: np.ndarray) -> np.ndarray:
     """|F|^2 (point,) of a uniform ball at points (point, 3), with 1 at q = 0."""
-    phase = np.maximum(np.pi * np.linalg.norm(q_voxels, axis=1) / fringe_voxels, 1e-3)
-    return (3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3) ** 2
+    return ball_intensity(np.maximum(np.pi * np.linalg.norm(q_voxels, axis=1) / fringe_voxels, 1e-3))
 
 
 def _balls(centres: np.ndarray, radius: float, n_beads: int, rng: np.random.Generator) -> np.ndarray:

@@ -18,7 +18,7 @@ def monomer(tmp_path):
 
 @pytest.mark.parametrize(("assembly", "n_atoms"), [(False, 40), (True, 80), ("1", 80)])
 def test_the_assembly_is_built_if_asked_for_and_named_if_not(monomer, tmp_path, caplog, assembly, n_atoms):
-    (reference,) = ReferenceFiles.from_arguments(monomer, assembly).read(tmp_path / "out")
+    (reference,), _ = ReferenceFiles.from_arguments(monomer, assembly).read(tmp_path / "out")
     assert len(reference.particle.atoms.positions_angstrom) == n_atoms
     assert ("--assembly" in caplog.text) == (n_atoms == 40)
 

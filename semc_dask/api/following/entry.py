@@ -122,7 +122,7 @@ def _make_ready(output: Path, description: dict[str, Any], overwrite: bool) -> N
 def carry_out(request: Request, references: ReferenceFiles, overwrite: bool) -> Result:
     """`follow`, with its settings checked and the way to its cluster given."""
     _check(request)
-    if known := references.read(request.output):
+    if known := references.read(request.output)[0]:
         settings = request.settings.with_references(each.digest for each in known)
         request = replace(request, settings=settings, references=known)
     description = _description(request)

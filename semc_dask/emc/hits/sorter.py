@@ -103,9 +103,9 @@ def _build(known: Conditions, shifts: np.ndarray | None, sample: Photons, anneal
     return Sorter(geometry, model, brightness, shifts)
 
 
-def _find_evidence(sorter: Sorter, sample: Photons, rng: np.random.Generator) -> np.ndarray:
-    """Its logarithm for each hit (hit,), one setup after another."""
-    return np.concatenate([log_sum(weighed.log_joint) for _, _, weighed in sorter.weigh(sample, rng)])
+def _sum_evidence(parts: list[tuple[np.ndarray, Fitter, Weighed]]) -> np.ndarray:
+    """Its logarithm for each hit (hit,) of `Sorter.weigh`, one setup after another."""
+    return np.concatenate([log_sum(weighed.log_joint) for _, _, weighed in parts])
 
 
 def fit_sorter(known: Conditions, sample: Photons, shifts: np.ndarray | None, rng: np.random.Generator) -> Sorter:
@@ -121,8 +121,9 @@ def fit_sorter(known: Conditions, sample: Photons, shifts: np.ndarray | None, rn
             trial = replace(sorter, model=replace(sorter.model, outlier_shares=tuple(shares[1:].tolist())))
         parts = trial.weigh(sample, rng)
         order = np.argsort(np.concatenate([rows for rows, _, _ in parts]))
-        kinds = np.concatenate([weighed.log_joint.argmax(1) for _, _, weighed in parts])[order]
-        if not known.reference and not count and len(rows := np.flatnonzero(kinds != DROPLET % 5)) > 1:
+        log_joint = np.concatenate([weighed.log_joint for _, _, weighed in parts])[order]
+        kinds, droplet = log_joint.argmax(1), range(log_joint.shape[1])[DROPLET]
+        if not known.reference and not count and len(rows := np.flatnonzero(kinds != droplet)) > 1:
             like, is_settled = sample.take(rows), len(rows) == len(sample)
         widths = np.concatenate([weighed.posteriors[0].widths for _, _, weighed in parts])[order][kinds == 0]
         if known.reference and len(widths):
@@ -140,7 +141,8 @@ def fit_sorter(known: Conditions, sample: Photons, shifts: np.ndarray | None, rn
     if has_moved:
         # A few faint hits lead Newton's method astray, and its errors do not show that.
         unmoved = _build(known, given, like, annealing_photons)
-        gains = _find_evidence(sorter, sample, rng) - _find_evidence(unmoved, sample, rng)
+        moved = parts if is_settled else sorter.weigh(sample, rng)
+        gains = _sum_evidence(moved) - _sum_evidence(unmoved.weigh(sample, rng))
         if gains.sum() < SURE_SIGMAS * np.linalg.norm(gains):
             return unmoved
     return sorter

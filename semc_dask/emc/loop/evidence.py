@@ -18,6 +18,7 @@ from semc_dask.emc.loop import pixel_lists, proposals, scatter, speckles
 from semc_dask.emc.loop.likelihood import Spheres
 from semc_dask.emc.loop.peaks import Peaks, Priors, Proposals, fit_peaks
 from semc_dask.emc.loop.proposals import SearchRings
+from semc_dask.model.ball import ball_intensity
 from semc_dask.model.components import CENTRE, DOUBLE, FLUENCE, N_UNKNOWNS, SCALE, SIZE, TURN, Beam, Model, Particle
 from semc_dask.model.geometry import Geometry
 from semc_dask.sphere import harmonics, rotations
@@ -48,7 +49,7 @@ def shape_droplet(geometry: Geometry) -> tuple[np.ndarray, Spheres]:
     detector, fringe = geometry.detector, geometry.fringe_voxels
     radii = np.arange(1e-2, detector.range_voxels()[1] * np.exp(_DROPLET_LOG_SIZES[-1]) + fringe, fringe / 16)
     phase = np.pi * radii / fringe
-    means = ((np.sin(phase) - phase * np.cos(phase)) / phase**3) ** 2 + FLOOR / 2 / (9 + phase**4)
+    means = ball_intensity(phase) / 9 + FLOOR / 2 / (9 + phase**4)
     seen = np.interp(detector.radius_voxels, radii, means) @ (detector.correction * (detector.mask == GOOD))
     return radii, _round(means * geometry.shells.weights.sum() / seen, radii, 0.0)
 

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from semc_dask.data.detector import GOOD, Detector
+from semc_dask.model.ball import ball_intensity
 from semc_dask.model.geometry import Geometry
 
 _LATTICES = ((0.15, 0.3, 1.0), (0.3, 1.0, 2.0), (0.6, 2.0, 3.5))
@@ -82,7 +83,7 @@ def thin(positions_fringes: np.ndarray, photons: np.ndarray, tolerance_photons: 
     """
     x, y = (np.pi * _REACH_DIAMETERS * positions_fringes).T
     phases = np.linspace(1e-2, np.hypot(np.ptp(x), np.ptp(y)) + 1, 8192)
-    speckle = (3 * (np.sin(phases) - phases * np.cos(phases)) / phases**3) ** 2
+    speckle = ball_intensity(phases)
     covariance = np.interp(np.sqrt((x[:, None] - x) ** 2 + (y[:, None] - y) ** 2), phases, speckle)
     radii = np.hypot(x, y)
     ring_waves = np.exp(1j * np.outer(radii, np.linspace(0, 2, int(np.ptp(radii)) + 8))).view(float)
