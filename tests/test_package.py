@@ -135,6 +135,8 @@ def test_the_public_interface():
         "intensity": ["q", "unit", "class_number"],
         **{name: ["class_number"] for name in ("volume", "half_volumes", "weights", "harmonics", "summary", "density")},
         **{name: [] for name in ("quaternions", "fluences", "log_likelihoods", "flags", "classes", "patterns")},
+        **{name: ["mode", "class_number"] for name in ("motion", "motion_densities")},
+        "coordinates": [],
     }
 
 

@@ -30,7 +30,7 @@ def draw(path: Path, pattern: np.ndarray, result: semc_dask.Result, found: Map, 
     flat = colours.levels(pattern + 0.5, Axis(0.5, pattern.max(), "", log=True)), colours.levels(planes[0], scale)
     panels = [colours.picture(each, colours.BRIGHTNESS).resize((SIDE, SIDE), Image.Resampling.NEAREST) for each in flat]
 
-    density = density_views.cropped(found.values)
+    density = found.values[density_views.find_box(found.values)]
     edges = (np.arange(2 * len(density)) - len(density) + 0.5) * found.voxel_angstrom / 2
     truth = ndimage.gaussian_filter(np.histogramdd(atoms, [edges] * 3)[0], 2.2)
     view = density_views.broadside(density)

@@ -122,7 +122,7 @@ def _our_start(cube: np.ndarray, seed: int) -> tuple[Map, float]:
     started = time.process_time()
     solution = search(amplitudes, Start((seed,), "hio", EFFORTS[0]))
     seconds, grid = time.process_time() - started, amplitudes.grid
-    density = make_maps(amplitudes, [consensus(amplitudes, [solution] * 2)], None).densities[0]
+    density = make_maps(amplitudes, [consensus(amplitudes, [solution] * 2).factors], None).densities[0]
     return Map(density, grid.map_voxel_angstrom(PEER_STEP_VOXELS * VOXEL_PER_ANGSTROM)), seconds
 
 

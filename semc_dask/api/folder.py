@@ -41,8 +41,9 @@ def finished(output: Path, description: dict[str, Any]) -> Result | None:
 
 def check_inputs(output: Path, files: tuple[Path, ...]) -> None:
     """Refuse a run that would replace one of the files that it reads."""
+    inputs = set(map(os.path.realpath, files))
     for name in ALL_NAMES:
-        if os.path.realpath(output / name) in map(os.path.realpath, files):
+        if os.path.realpath(output / name) in inputs:
             raise InputError(
                 output / name, "is an input, and this run would replace it", "Choose another output folder"
             )
@@ -75,8 +76,8 @@ def locked(output: Path, logs: tuple[str, ...]) -> Iterator[None]:
 
 def _clear_up_after_a_kill(output: Path) -> None:
     file_sets.finish_replacing(output)
-    for name in (STORE, *ALL_NAMES):
-        for path in output.glob(f".{name}.*.partial"):
+    for path in output.glob(".*.partial"):
+        if path.name.startswith(tuple(f".{name}." for name in (STORE, *ALL_NAMES))):
             shutil.rmtree(path, ignore_errors=True)
 
 

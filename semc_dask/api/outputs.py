@@ -11,6 +11,7 @@ import numpy as np
 
 from semc_dask.analysis.effects import pixel_voxels
 from semc_dask.constants.classes import MOST_CLASSES
+from semc_dask.constants.motion import MOST_MODES
 from semc_dask.data.detector import shift_pixels
 from semc_dask.data.pattern_table import USED
 from semc_dask.formats.crystfel.quadrants import move_panels
@@ -18,6 +19,7 @@ from semc_dask.formats.dragonfly.blacklist import write_blacklist
 from semc_dask.formats.dragonfly.detector_file import write_detector
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.density_files import SUMMARY, absolute_name, map_names
+from semc_dask.formats.volumes.motion_file import motion_name, step_names, write_motion
 from semc_dask.formats.volumes.mrc_file import write_density, write_mrc
 from semc_dask.formats.volumes.result_display import PICTURE
 from semc_dask.formats.volumes.result_file import Datasets, Outcome, Result, suffix_of
@@ -40,9 +42,15 @@ def _intensity_names(class_number: int) -> tuple[str, ...]:
 MAP, MASK, *HALF_MAPS = _intensity_names(0)
 _OF_OTHERS = [name for k in range(1, MOST_CLASSES) for name in (*_intensity_names(k), *map_names(suffix_of(k)))]
 _ABSOLUTE = [absolute_name(suffix_of(k)) for k in range(MOST_CLASSES)]
+_OF_MOTIONS = [
+    name
+    for k in range(MOST_CLASSES)
+    for mode in range(MOST_MODES)
+    for name in (motion_name(k, mode), *step_names(k, mode))
+]
 NAMES = (result_file.NAME, SUMMARY, BLACKLIST, MAP, MASK, *HALF_MAPS, REPORT, PICTURE, *map_names())
-"""Every file that a run with one class may write as its result."""
-ALL_NAMES = (*NAMES, *_OF_OTHERS, *_ABSOLUTE)
+"""Every file that a run with one rigid class may write as its result."""
+ALL_NAMES = (*NAMES, *_OF_OTHERS, *_ABSOLUTE, *_OF_MOTIONS)
 
 _Writer = Callable[[Path], object]
 
@@ -53,8 +61,12 @@ def _data_writers(outcome: Outcome, datasets: Datasets, description: dict[str, A
     for number, each in enumerate((outcome, *outcome.others)):
         cubes = (each.volume, each.weights > 0, *each.half_volumes)
         maps |= dict(zip(_intensity_names(number), zip(cubes, contents, strict=False), strict=False))
-    voxel = outcome.summary["voxel_per_angstrom"]
-    return {
+    voxel, motions = outcome.summary["voxel_per_angstrom"], dict[str, _Writer]()
+    for series, entry in zip(outcome.motions, outcome.summary.get("motions", ()), strict=True):
+        weights = (outcome, *outcome.others)[series.class_number].weights
+        write = partial(write_motion, series=series, entry=entry, weights=weights, voxel_per_angstrom=voxel)
+        motions[motion_name(series.class_number, series.mode)] = write
+    return motions | {
         result_file.NAME: lambda path: result_file.write_result(path, datasets, description),
         SUMMARY: lambda path: path.write_text(datasets["summary"], encoding="utf-8"),
         BLACKLIST: lambda path: write_blacklist(path, outcome.fits.flag != USED),

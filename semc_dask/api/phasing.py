@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,14 @@ from semc_dask.api import folder
 from semc_dask.api.numerical_guard import numerical_guard
 from semc_dask.api.outputs import REPORT, write_findings, write_maps
 from semc_dask.api.phasing_input import Subject, of_run
+from semc_dask.api.phasing_motions import flip_motions, phase_motion
 from semc_dask.checks import check_whole
 from semc_dask.cluster.executor import DaskExecutor
 from semc_dask.cluster.local import ClusterOptions, Landmark
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes import density_files, result_file
 from semc_dask.formats.volumes.density_files import SUMMARY, absolute_name, is_our_map, map_names, map_paths
+from semc_dask.formats.volumes.motion_file import step_names
 from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.formats.volumes.result_file import Result, suffix_of
 from semc_dask.monitor.board import FILES, watching
@@ -27,7 +30,7 @@ from semc_dask.phasing import verdict
 from semc_dask.phasing.options import Options
 from semc_dask.phasing.problem import Problem, check_options
 from semc_dask.reconstruct.checkpoints import FOLDER, Checkpoints, described_run, unfinished_run
-from semc_dask.reconstruct.density import retrieve
+from semc_dask.reconstruct.density import Phased, retrieve
 from semc_dask.reconstruct.executor import Executor, InlineExecutor
 from semc_dask.runtime import file_sets
 from semc_dask.runtime.compiling import compile_notice
@@ -39,6 +42,10 @@ CHECKPOINTS = "checkpoints-phasing"
 """Apart from the reconstruction's, whose presence means that the intensity is unfinished."""
 
 
+def _word_failure(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
 def _phase_class(
     executor: Executor,
     checkpoints: Checkpoints,
@@ -47,6 +54,7 @@ def _phase_class(
     staging: Path,
     suffix: str,
     electrons: float | None,
+    phase_motions: Callable[[Phased], list[dict[str, Any]]],
 ) -> dict[str, Any]:
     """Phase one intensity and its halves into density{suffix}.mrc and its like. Return its entry for the summary.
 
@@ -56,10 +64,11 @@ def _phase_class(
     found = retrieve(executor, checkpoints, problem, options, suffix)
     for warning in found.summary["warnings"]:
         log.warning("Warning: %s", warning)
-    about = {"settings": options.stored(), "seconds": round(time.perf_counter() - started, 3)}
+    about: dict[str, Any] = {"settings": options.stored(), "seconds": round(time.perf_counter() - started, 3)}
     if electrons and found.maps and (voxel := found.summary["voxel_angstrom"]):
         about["peak_electrons_per_angstrom3"] = electrons / (float(found.maps[0].sum(dtype=float)) * voxel**3)
-    return write_maps(staging, found.maps, found.summary | about, suffix)
+    entry = write_maps(staging, found.maps, found.summary | about, suffix)
+    return entry | ({"motions": motions} if found.phased and (motions := phase_motions(found.phased)) else {})
 
 
 @dataclass(frozen=True)
@@ -93,7 +102,14 @@ class _Job:
     @property
     def _map_names(self) -> list[str]:
         suffixes = map(suffix_of, range(1 + len(self.subject.others)))
-        return [name for suffix in suffixes for name in (*map_names(suffix), absolute_name(suffix))]
+        names = [name for suffix in suffixes for name in (*map_names(suffix), absolute_name(suffix))]
+        of_steps = [name for each in self.subject.motions for name in step_names(each["class"], each["mode"])]
+        # Steps that were phased earlier go too if their motion's file has, as they might not suit a new density.
+        return [*names, *of_steps, *(name for series in self._series() for name in series["files"])]
+
+    def _series(self) -> list[dict[str, Any]]:
+        """What the folder says of the steps of each motion."""
+        return [series for entry in self.entries() for series in entry.get("motions", ())]
 
     def entries(self) -> list[dict[str, Any]]:
         """What the folder says of this intensity's density, for each class; nothing if it was never phased."""
@@ -109,6 +125,16 @@ class _Job:
             map_paths(entry, self.output) if entry["files"] else entry["verdict"] != "failed" for entry in entries
         )
 
+    def lacks_steps(self) -> bool:
+        """Whether a class that has its density lacks those of the steps of a motion."""
+        entries = self.entries()
+        for motion in self.subject.motions:
+            entry = entries[motion["class"]] if motion["class"] < len(entries) else {"files": []}
+            series = [each for each in entry.get("motions", ()) if each["mode"] == motion["mode"]]
+            if entry["files"] and not any(map_paths(each, self.output) for each in series):
+                return True
+        return False
+
     def check_folder(self, overwrite: bool) -> None:
         """Refuse to replace anything but this intensity's own density."""
         output, entries = self.output, self.entries()
@@ -118,7 +144,7 @@ class _Job:
             raise InputError(output, "belongs to a run that is unfinished or is another", "Choose a new folder with -o")
         folder.check_inputs(output, () if self._run else self.subject.files)
         names = set(self._map_names) - {
-            name for entry in entries for name in (*entry["files"], entry.get("absolute_file"))
+            name for entry in (*entries, *self._series()) for name in (*entry["files"], entry.get("absolute_file"))
         }
         if (described_run(output / CHECKPOINTS) or {}).get("data") == self.subject.digest:
             # Earlier releases put the maps in place before their summary, and may have been stopped in between.
@@ -132,6 +158,25 @@ class _Job:
         """Write each class's entry into the summary and the report."""
         found = {"density": entries[0], **({"class_densities": entries[1:]} if entries[1:] else {})}
         write_findings(staging, self.output, self._summary() | found, self._run)
+
+    def _phase_motions(
+        self, executor: Executor, checkpoints: Checkpoints, options: Options, staging: Path, number: int, mean: Phased
+    ) -> list[dict[str, Any]]:
+        """An entry for each motion of a class. A failure only warns, unless it would cost steps of an earlier try."""
+        found, result = list[dict[str, Any]](), self.subject.result
+        for motion in (each for each in self.subject.motions if each["class"] == number):
+            assert result
+            try:
+                found.append(phase_motion(executor, checkpoints, result, motion, mean, options, staging))
+            except Exception as error:
+                if any(map_paths(series, self.output) for series in self._series()):
+                    raise
+                with logged_failure("Phasing a motion"):
+                    raise
+                cause = _word_failure(error)
+                log.warning("Warning: the steps of %s could not be phased. %s", motion["file"], cause)
+                found.append({"mode": motion["mode"], "files": [], "steps": [], "failure": cause})
+        return found
 
     def phase(self, options: Options, connect: Callable[[Landmark], Executor]) -> None:
         """Phase every class, in a folder that this process holds. All maps and their summary appear together.
@@ -154,8 +199,9 @@ class _Job:
                 scale = self.subject.result.summary(number).get("absolute") if self.subject.result else None
                 try:
                     work = problem, own, staging, suffix, scale and scale["electrons"]
+                    motions = partial(self._phase_motions, executor, checkpoints, own, staging, number)
                     with steps_of_class(number, len(problems)):
-                        entries.append(_phase_class(executor, checkpoints, *work))
+                        entries.append(_phase_class(executor, checkpoints, *work, motions))
                 except Exception as error:
                     if not is_first:
                         raise
@@ -175,6 +221,7 @@ class _Job:
             maps, flipped = tuple(np.flip(read_density(path)[0]) for path in paths), not entry["flipped"]
             with file_sets.replacing_together(self.output) as staging:
                 entries[class_number] = write_maps(staging, maps, entry | {"flipped": flipped}, suffix_of(class_number))
+                flip_motions(staging, self.output, entry)
                 self._record(staging, entries)
 
     def find_spent_checkpoints(self) -> dict[str, dict[str, Any]]:
@@ -199,8 +246,7 @@ def _sparing_the_intensity() -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            log.warning("Warning: phasing failed, which does not affect the intensity. %s", cause)
+            log.warning("Warning: phasing failed, which does not affect the intensity. %s", _word_failure(error))
             raise
 
 
@@ -232,11 +278,16 @@ def phase(
     check_options(subject.problem, options)
     check_whole("--class", class_number, 0, len(subject.others))
     folder.settle(output)
-    if again or flip or not job.is_done():
+
+    def is_due() -> bool:
+        # Phasing anew would undo an earlier flip, so steps that have failed must not stand in the way of one.
+        return again or not job.is_done() or (not flip and job.lacks_steps())
+
+    if flip or is_due():
         job.check_folder(overwrite)
         guard = numerical_guard(subject.path, "Check the intensity for huge or infinite values, and mask them")
         with guard, one_blas_thread, compile_notice(), folder.locked(output, FILES), ExitStack() as stack:
-            if again or not job.is_done():
+            if is_due():
                 board = stack.enter_context(watching(output))
 
                 def connect(landmark: Landmark) -> Executor:

@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -15,6 +16,7 @@ from semc_dask.formats.files.hdf5 import open_hdf5, reading
 from semc_dask.formats.volumes import result_file
 from semc_dask.formats.volumes.densities import as_support, voxel_of
 from semc_dask.formats.volumes.foreign_intensity import read_foreign_intensity
+from semc_dask.formats.volumes.motion_file import locate_motion
 from semc_dask.formats.volumes.opening import open_volume
 from semc_dask.formats.volumes.result_file import Result, read_halves
 from semc_dask.formats.volumes.volume import SUPPORT, Request
@@ -46,6 +48,8 @@ class Subject:
     """Classes 1, 2 and so on of a run."""
     stored_shape: tuple[int, ...] | None = None
     """(x, y, z) of another program's intensity."""
+    motions: tuple[dict[str, Any], ...] = ()
+    """The entries of a run's summary on those whose files are still beside it."""
 
     @property
     def path(self) -> Path:
@@ -79,7 +83,9 @@ def of_run(result: Result) -> Subject:
     """A run's intensities, as their harmonics."""
     first, *others = (_of_class(result, number) for number in range(len(result.summary().get("classes", [0]))))
     own = result if result.path.name == result_file.NAME else None
-    return Subject(first, _digest(result.harmonics()[1]), (result.path,), own, tuple(others))
+    listed = own.summary().get("motions", ()) if own else ()
+    motions = tuple(entry for entry in listed if locate_motion(result.path.parent, entry).is_file())
+    return Subject(first, _digest(result.harmonics()[1]), (result.path,), own, tuple(others), motions=motions)
 
 
 def is_run(path: Path) -> bool:

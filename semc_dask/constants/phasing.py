@@ -74,6 +74,12 @@ N_STARTS = 8
 EFFORTS = (Effort(0.5, 10, 17, 0.985), Effort(1, 15, 14, 0.9), Effort(1, 60, 12, 0.0))
 """A good intensity leads every start to one density, which a few quick starts are enough to show."""
 
+N_FOLLOWING_UPDATES = 6
+FOLLOWING_STEPS = 10
+"""A step of a motion begins from its neighbour's density, and so needs only these few supports, with so many
+iterations in each. The first are the most blurred, which leaves room for the parts that have moved.
+"""
+
 LEAST_AVERAGED = 4
 """The better starts are the better half, but no fewer than these."""
 

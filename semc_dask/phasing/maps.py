@@ -4,9 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semc_dask.constants.phasing import MAP_DIAMETERS, MAP_TAPER, MAP_ZOOM, OUTLINE_LEVEL, SYMMETRIC_DENSITY
+from semc_dask.constants.phasing import (
+    MAP_DIAMETERS,
+    MAP_TAPER,
+    MAP_ZOOM,
+    OUTLINE_LEVEL,
+    SYMMETRIC_DENSITY,
+    WIDEST_SUPPORT,
+)
 from semc_dask.phasing.alignment import alignment, correlation, fsc, shifted
-from semc_dask.phasing.consensus import Consensus
 from semc_dask.phasing.problem import Amplitudes, Grid
 from semc_dask.phasing.projections import Patch, along_axes, waves_at
 from semc_dask.phasing.support import symmetrised
@@ -15,11 +21,21 @@ from semc_dask.sphere.maps import nodes
 
 
 @dataclass(frozen=True, eq=False)
+class Placing:
+    """What gives a similar map the origin, the hand and the scale of this one."""
+
+    factors: np.ndarray
+    """(qx, qy, qz), of the whole."""
+    unit: float
+    """The density that is written as 1."""
+
+
+@dataclass(frozen=True, eq=False)
 class Maps:
-    """Densities about their centre of mass, which lies in the middle voxel."""
+    """Densities with their centre of mass in the middle voxel and a peak of 1, unless they were laid onto another."""
 
     densities: tuple[np.ndarray, ...]
-    """Each (x, y, z): the whole, whose peak is 1, and then the halves if there are any."""
+    """Each (x, y, z): the whole, and then the halves if there are any."""
     width: float
     """The greatest of the whole, in voxels of the map."""
     fsc: np.ndarray | None
@@ -28,6 +44,7 @@ class Maps:
     """(shell,), of their sum with the whole."""
     symmetry_correlation: float | None
     """Of the whole with its symmetrised self, if a group was given."""
+    placing: Placing
 
 
 def _places(grid: Grid) -> np.ndarray:
@@ -53,6 +70,13 @@ def centred(factors: np.ndarray) -> np.ndarray:
     return shifted(factors, moments / max(heavy.sum(), 1e-30))
 
 
+def cut_out(factors: np.ndarray, grid: Grid) -> Patch:
+    """The positive density of structure factors (qx, qy, qz), in a box that holds the particle."""
+    reach = min(int(WIDEST_SUPPORT * grid.diameter + 2), grid.size - 1) // 2
+    density = _in_real_space(centred(factors), np.arange(-reach, reach + 1))
+    return Patch(np.maximum(density, 0, dtype=np.float32), np.full(3, -reach))
+
+
 def _width(density: np.ndarray) -> float:
     points = np.argwhere(density >= OUTLINE_LEVEL * density.max())
     points = points[:: 1 + len(points) // 100_000].astype(np.float32)
@@ -69,14 +93,19 @@ def _symmetric(factors: np.ndarray, group: str, grid: Grid) -> np.ndarray:
 
 
 @one_blas_thread
-def make_maps(amplitudes: Amplitudes, found: list[Consensus], symmetry: str | None) -> Maps:
-    """`found` holds the whole, and then both halves or neither."""
+def make_maps(
+    amplitudes: Amplitudes, found: list[np.ndarray], symmetry: str | None, onto: Placing | None = None
+) -> Maps:
+    """`found` holds the structure factors (qx, qy, qz) of the whole, and then of both halves or neither."""
     grid, weights, likeness = amplitudes.grid, amplitudes.weights, None
-    whole, *halves = (centred(each.factors) for each in found)
+    whole, *halves = map(centred, found)
     if symmetry:
         symmetric = _symmetric(whole, symmetry, grid)
         if (likeness := correlation(whole, symmetric, weights)) > SYMMETRIC_DENSITY:
             whole, halves = symmetric, [_symmetric(half, symmetry, grid) for half in halves]
+    if onto:
+        # Unlike the centre of mass, the best overlap keeps still what does not move.
+        whole = alignment(whole, onto.factors, weights)(whole)
 
     fading = np.interp(grid.radius_voxels / grid.outer_voxels, MAP_TAPER, (np.pi / 2, 0))
     taper = np.square(np.sin(fading), dtype=np.float32)
@@ -91,11 +120,12 @@ def make_maps(amplitudes: Amplitudes, found: list[Consensus], symmetry: str | No
         trust = np.where(grid.shell_voxels < grid.inner_voxels, 1, np.clip(between, 0.02, 1))
         whole = whole * np.interp(grid.radius_voxels, grid.shell_voxels, np.sqrt(2 * trust / (1 + trust))).astype("f4")
     densities = [_in_real_space(each * taper, _places(grid)) for each in (whole, *halves)]
-    peak = max(densities[0].max(), 1e-30)
+    unit = onto.unit if onto else max(densities[0].max(), 1e-30)
     return Maps(
-        tuple((each / peak).astype(np.float32) for each in densities),
+        tuple((each / unit).astype(np.float32) for each in densities),
         _width(densities[0]),
         between,
         with_whole,
         likeness,
+        Placing(whole, unit),
     )

@@ -11,8 +11,10 @@ from semc_dask.constants.phasing import (
     CEILING_MISFIT,
     CEILING_STEPS,
     CEILINGS,
+    FOLLOWING_STEPS,
     HIO_BETA,
     N_CEILINGS,
+    N_FOLLOWING_UPDATES,
     N_UPDATES,
     NEARLY_CENTROSYMMETRIC,
     RAAR_BETA,
@@ -127,3 +129,16 @@ def search(amplitudes: Amplitudes, start: Start) -> Solution:
         support = wrapped(density, BLUR_VOXELS[1], SETTLING_SHARE * thresholds[-1])
         density = iterate.advance(support, settling, 2 * n_steps)
     return Solution(density, amplitudes.misfit(density.transform(used.grid.size)))
+
+
+def follow(amplitudes: Amplitudes, neighbour: Patch, threshold: float | None) -> Solution:
+    """Go on from the density of a similar intensity, while the support moves with the particle."""
+    # A search would now and then shake the neighbour's phases loose.
+    rule, threshold, grid = raar(SETTLING_BETA), threshold or SUPPORT_THRESHOLD[1], amplitudes.grid
+    iterate, density = Iterate(neighbour, grid.size, amplitudes.packed), neighbour
+    for blur_voxels in np.linspace(*BLUR_VOXELS, N_FOLLOWING_UPDATES):
+        density = iterate.advance(shrink_wrap(density, blur_voxels, threshold, grid), rule, FOLLOWING_STEPS)
+    for _ in range(2):
+        support = shrink_wrap(density, BLUR_VOXELS[1], SETTLING_SHARE * threshold, grid)
+        density = iterate.advance(support, rule, 2 * FOLLOWING_STEPS)
+    return Solution(density, amplitudes.misfit(density.transform(grid.size)))

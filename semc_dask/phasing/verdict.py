@@ -138,10 +138,36 @@ def _resolution(problem: Problem, grid: Grid, radii: np.ndarray, fsc: np.ndarray
     return min(limits, key=lambda limit: limit[0])
 
 
+def _filled_shells(amplitudes: Amplitudes) -> np.ndarray:
+    """Which shells (shell,) were phased."""
+    return (amplitudes.grid.shell_voxels <= amplitudes.grid.outer_voxels) & (shell_means(amplitudes.values) > 0)
+
+
+def _shows_features(radius_voxels: float, grid: Grid) -> bool:
+    return radius_voxels >= max(LEAST_FRINGES * grid.fringe_voxels, grid.inner_voxels + grid.fringe_voxels / 2)
+
+
+def judge_step(problem: Problem, amplitudes: Amplitudes, maps: Maps, misfit: float) -> dict[str, Any]:
+    """The findings on one step of a motion. It had no random starts, so only its halves can judge it."""
+    grid, voxel, shells = amplitudes.grid, problem.voxel_per_angstrom, _filled_shells(amplitudes)
+    radii, resolution = grid.shell_voxels[shells], None
+    if maps.fsc is not None and maps.fsc_with_whole is not None:
+        radius = _resolution(problem, grid, radii, np.minimum(maps.fsc, maps.fsc_with_whole)[shells], np.inf)[0]
+        resolution = radius if _shows_features(radius, grid) and problem.verdict != "unresolved" else None
+    return {
+        "resolution_angstrom": 1 / (resolution * voxel) if resolution and voxel else None,
+        "resolution_voxels": resolution,
+        "band_limit_angstrom": 1 / (grid.outer_voxels * voxel) if voxel else None,
+        "amplitude_misfit": misfit,
+        "radius_voxels": radii.round(3).tolist(),
+        "fsc": [] if maps.fsc is None else maps.fsc[shells].round(5).tolist(),
+    }
+
+
 def summarise(problem: Problem, amplitudes: Amplitudes, whole: Consensus, maps: Maps) -> dict[str, Any]:
     """The findings on a phased intensity."""
     grid, voxel, fringe = amplitudes.grid, problem.voxel_per_angstrom, _fringe_voxels(amplitudes.grid, maps)
-    shells = (grid.shell_voxels <= grid.outer_voxels) & (shell_means(amplitudes.values) > 0)
+    shells = _filled_shells(amplitudes)
     radii, prtf = grid.shell_voxels[shells], whole.prtf[shells]
     by_prtf = crossing(radii, over_a_fringe(prtf), PRTF_THRESHOLD)
     radius, limit = min(by_prtf, grid.outer_voxels), None
@@ -149,7 +175,7 @@ def summarise(problem: Problem, amplitudes: Amplitudes, whole: Consensus, maps: 
         # The whole is a third try, which may have gone astray where both halves did not.
         radius, limit = _resolution(problem, grid, radii, np.minimum(maps.fsc, maps.fsc_with_whole)[shells], by_prtf)
     warnings = _warnings(problem, amplitudes, maps)
-    if radius < max(LEAST_FRINGES * grid.fringe_voxels, grid.inner_voxels + grid.fringe_voxels / 2):
+    if not _shows_features(radius, grid):
         verdict = "unresolved"
     else:
         verdict = "unchecked" if limit is None else "doubtful" if warnings else "resolved"

@@ -8,7 +8,7 @@ import numpy as np
 from semc_dask.constants.phasing import EFFORTS, LEAST_AVERAGED
 from semc_dask.phasing import verdict
 from semc_dask.phasing.consensus import Consensus, consensus
-from semc_dask.phasing.maps import make_maps
+from semc_dask.phasing.maps import Placing, make_maps
 from semc_dask.phasing.options import Options
 from semc_dask.phasing.problem import Amplitudes, Problem, choose_grid
 from semc_dask.phasing.projections import Patch
@@ -21,12 +21,26 @@ from semc_dask.runtime.progress import Step, counted, step
 
 
 @dataclass(frozen=True, eq=False)
+class Phased:
+    """What the steps of a motion need of their mean intensity, once that is phased."""
+
+    problem: Problem
+    amplitudes: Amplitudes
+    """Of the whole."""
+    factors: list[np.ndarray]
+    """Each (qx, qy, qz), in a place and a hand of its own: the whole, and then the halves if there are any."""
+    placing: Placing
+
+
+@dataclass(frozen=True, eq=False)
 class Density:
     """What phasing found."""
 
     maps: tuple[np.ndarray, ...]
     """Each (x, y, z): the whole and then the halves, or as many of them as there are."""
     summary: dict[str, Any]
+    phased: Phased | None = None
+    """If there are maps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +110,8 @@ def retrieve(
         grid = choose_grid(problem, options)
         amplitudes = [Amplitudes.of(each, grid, problem.cc_half) for each in (problem.whole, *problem.halves)]
         found = _consensuses(_Starts(executor, checkpoints, suffix, amplitudes, progress), problem, options)
-        maps = make_maps(amplitudes[0], found, problem.symmetry)
+        maps = make_maps(amplitudes[0], factors := [each.factors for each in found], problem.symmetry)
         progress.advance(progress.done, f"{counted(int(progress.done), 'start')} on {grid.size} voxels a side")
     entry = verdict.summarise(problem, amplitudes[0], found[0], maps)
-    return Density(maps.densities, entry | apply_usual_thresholds(entry, problem.voxel_per_angstrom))
+    phased = Phased(problem, amplitudes[0], factors, maps.placing)
+    return Density(maps.densities, entry | apply_usual_thresholds(entry, problem.voxel_per_angstrom), phased)

@@ -1,11 +1,13 @@
 "use strict";
 // The density's surface, by casting a ray through each pixel. That needs no graphics card, which a remote desktop lacks.
 for (const figure of document.querySelectorAll(".surface")) {
-  const canvas = figure.querySelector("canvas"), contour = figure.querySelector("input"), held = figure.querySelector("script");
+  const canvas = figure.querySelector("canvas"), held = figure.querySelector("script");
+  // Only the series of a motion has steps.
+  const contour = figure.querySelector("[name=level]"), stepper = figure.querySelector("[name=step]");
   const { size, width, unit, view, light, colour } = JSON.parse(held.dataset.facts), middle = (size - 1) / 2;
-  const values = Uint8Array.from(atob(held.textContent), (letter) => letter.charCodeAt(0));
+  const maps = Uint8Array.from(atob(held.textContent), (letter) => letter.charCodeAt(0));
   // The screen's right, up and near, in the density.
-  let [right, up, near] = view, zoom = 1, dragged = null, due = false;
+  let [right, up, near] = view, zoom = 1, dragged = null, due = false, values = maps, playing = null, way = 1;
 
   const line = (at, share) => values[at] + share * (values[at + 1] - values[at]);
   const density = (x, y, z) => {
@@ -18,7 +20,11 @@ for (const figure of document.querySelectorAll(".surface")) {
 
   const draw = () => {
     due = false;
-    const side = canvas.width = canvas.height = dragged ? 170 : 400, level = 255 * contour.valueAsNumber;
+    const side = canvas.width = canvas.height = dragged ? 170 : playing ? 280 : 400, level = 255 * contour.valueAsNumber;
+    if (stepper) {
+      values = maps.subarray(stepper.valueAsNumber * size ** 3);
+      stepper.nextElementSibling.value = stepper.value;
+    }
     const context = canvas.getContext("2d"), image = context.createImageData(side, side), [nx, ny, nz] = near;
     const lamp = right.map((_, axis) => light[0] * right[axis] + light[1] * up[axis] + light[2] * near[axis]);
     for (let pixel = 0; pixel < side * side; pixel++) {
@@ -43,7 +49,7 @@ for (const figure of document.querySelectorAll(".surface")) {
       }
     }
     context.putImageData(image, 0, 0);
-    figure.querySelector("output").value = contour.valueAsNumber.toFixed(2);
+    contour.nextElementSibling.value = contour.valueAsNumber.toFixed(2);
     const most = width / zoom / 3, power = 10 ** Math.floor(Math.log10(most)), bar = figure.querySelector(".scale");
     const length = power * [5, 2, 1].find(step => step * power <= most);
     bar.style.width = `${100 * length * zoom / width}%`;
@@ -69,7 +75,17 @@ for (const figure of document.querySelectorAll(".surface")) {
     contour.value = contour.defaultValue;
     magnify(1 / zoom);
   };
-  const actions = { in: () => magnify(1.25), out: () => magnify(0.8), reset };
+  const swing = () => {
+    way = stepper.value == stepper.max ? -1 : stepper.value == stepper.min ? 1 : way;
+    stepper.valueAsNumber += way;
+    redraw();
+  };
+  const play = () => {
+    playing = playing ? clearInterval(playing) : setInterval(swing, 160);
+    figure.querySelector("[name=play]").textContent = playing ? "Pause" : "Play";
+    redraw();
+  };
+  const actions = { in: () => magnify(1.25), out: () => magnify(0.8), reset, play };
   for (const button of figure.querySelectorAll("button")) button.addEventListener("click", actions[button.name]);
   // Otherwise the page could not be scrolled past the picture.
   canvas.addEventListener("wheel", (event) => {
@@ -101,7 +117,8 @@ for (const figure of document.querySelectorAll(".surface")) {
     turn(...step);
   });
   contour.addEventListener("input", redraw);
+  stepper?.addEventListener("input", () => playing ? play() : redraw());
   figure.querySelector("img").hidden = true;
-  canvas.hidden = figure.querySelector(".knobs").hidden = false;
+  for (const each of [canvas, ...figure.querySelectorAll(".knobs")]) each.hidden = false;
   draw();
 }

@@ -67,12 +67,12 @@ def surface(density: np.ndarray, level: float, view: np.ndarray, side: int) -> I
     return Image.fromarray(pixels)
 
 
-def cropped(density: np.ndarray) -> np.ndarray:
-    """The cube about the middle that holds the particle however it is turned."""
+def find_box(density: np.ndarray) -> tuple[slice, ...]:
+    """The cube about the middle of a map (x, y, z) that holds the particle however it is turned."""
     middle = len(density) // 2
     reach = np.linalg.norm(np.argwhere(density > 0.1 * density.max()) - middle, axis=1).max()
     margin = max(middle - int(1.05 * reach) - 2, 0)
-    return density[(slice(margin, len(density) - margin),) * 3]
+    return (slice(margin, len(density) - margin),) * 3
 
 
 def _slices(
@@ -130,26 +130,35 @@ def _scale_bar(width: float, unit: str) -> dict[str, Any]:
     return {"share": length / width, "text": f"{length:g} {unit}"}
 
 
+def surface_views(densities: np.ndarray, voxel_angstrom: float | None, most_voxels: int) -> dict[str, Any]:
+    """What density.js needs to show maps (step, x, y, z) whose peak is 1, and a picture of the middle one."""
+    small, size = densities, densities.shape[-1]
+    if size > most_voxels:
+        places = np.indices((most_voxels,) * 3).reshape(3, -1) * (size - 1) / (most_voxels - 1)
+        small = np.array([_trilinear(each, places).reshape((most_voxels,) * 3) for each in densities])
+    middle = small[len(small) // 2]
+    level, view = round(contour_level(middle), 2), broadside(middle)
+    width, unit = (size - 1) * (voxel_angstrom or 1), "Å" if voxel_angstrom else "voxels"
+    looks = {"view": view.T.round(6).tolist(), "light": LIGHT, "colour": SURFACE_COLOUR}
+    return {
+        "scale": _scale_bar(width, unit),
+        "still": colours.data_address(surface(middle, level, view, _STILL_SIDE)),
+        "levels": base64.b64encode(np.rint(255 * small.clip(0, 1)).astype(np.uint8).tobytes()).decode(),
+        "level": level,
+        "n_steps": len(small),
+        "facts": {"size": len(middle), "width": width, "unit": unit, **looks},
+    }
+
+
 def views(density: np.ndarray, entry: dict[str, Any], units: Units, frame: np.ndarray | None = None) -> dict[str, Any]:
     """What density.html shows of a map (x, y, z) whose peak is 1. A `frame` (3, 3) turns it for the slices."""
     entry = entry | apply_usual_thresholds(entry, units.voxel_per_angstrom)
-    density, scale = cropped(density), Axis(0, 1, "density over its peak")
-    small = density
-    if len(density) > _MOST_VOXELS:
-        places = np.indices((_MOST_VOXELS,) * 3).reshape(3, -1) * (len(density) - 1) / (_MOST_VOXELS - 1)
-        small = _trilinear(density, places).reshape((_MOST_VOXELS,) * 3)
-    level, view = round(contour_level(small), 2), broadside(small)
-    width, unit = (len(density) - 1) * (entry["voxel_angstrom"] or 1), "Å" if entry["voxel_angstrom"] else "voxels"
-    looks = {"view": view.T.round(6).tolist(), "light": LIGHT, "colour": SURFACE_COLOUR}
+    density, scale = density[find_box(density)], Axis(0, 1, "density over its peak")
     return {
         "slices": _slices(density, entry["voxel_angstrom"], scale, frame),
         "bar": svg.colour_bar(scale, colours.BRIGHTNESS),
         "fsc": _fsc(entry, units),
         "prtf": _prtf(entry, units),
         **{name: word_threshold(entry[name], units) for name in ("half_bit", "one_over_e")},
-        "scale": _scale_bar(width, unit),
-        "still": colours.data_address(surface(small, level, view, _STILL_SIDE)),
-        "levels": base64.b64encode(np.rint(255 * small.clip(0, 1)).astype(np.uint8).tobytes()).decode(),
-        "level": level,
-        "facts": {"size": len(small), "width": width, "unit": unit, **looks},
+        **surface_views(density[None], entry["voxel_angstrom"], _MOST_VOXELS),
     }

@@ -39,8 +39,44 @@ def _told(entry: dict[str, Any]) -> dict[str, Any]:
     return {key: entry[key] for key in ("verdict", "headline", "warnings")}
 
 
+def name_motion(summary: dict[str, Any], entry: dict[str, Any]) -> str:
+    """What to call one of a summary's `motions`. It has a number only where there are others to tell it from."""
+    n_modes = sum(each["class"] == entry["class"] for each in summary["motions"])
+    of_class = f" of class {entry['class']}" * (len(summary.get("classes", ())) > 1)
+    return f"Motion{of_class}" + f", mode {entry['mode']}" * (n_modes > 1)
+
+
+def describe_motion(summary: dict[str, Any], entry: dict[str, Any]) -> str:
+    """The same in a few sentences."""
+    if entry["stretch_percent"] is None:
+        what = f"The particle moves. Its speckles vary by {entry['size']:.0%} of their contrast"
+    else:
+        what = (
+            f"The particle stretches along an axis, with a standard deviation of {abs(entry['stretch_percent']):.1f}%"
+        )
+    if sum(each["class"] == entry["class"] for each in summary["motions"]) > 1:
+        what += f", which is {entry['variance_share']:.0%} of the variance of all its modes"
+    if entry["cc_half"] is None:
+        return f"{what}. There were no halves to check that."
+    return f"{what}. The halves correlate by {entry['cc_half']:.2f} on that variation."
+
+
+def _of_motions(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """A part for each motion, which is as sure as its class."""
+    classes = summary.get("classes") or [summary]
+    return [
+        {
+            "verdict": classes[entry["class"]]["verdict"],
+            "headline": describe_motion(summary, entry),
+            "warnings": [],
+            "name": name_motion(summary, entry),
+        }
+        for entry in summary.get("motions", ())
+    ]
+
+
 def sum_up(summary: dict[str, Any]) -> dict[str, Any]:
-    """The `verdict`, `headline` and `warnings` of the run, and those of its `parts`: each class and each density.
+    """The `verdict`, `headline` and `warnings` of the run, and those of its `parts`: each class, density and motion.
 
     The verdict of a mixture is that of its worst class, or doubtful if only a density falls short. Its own warnings are
     those that are of no one class.
@@ -49,8 +85,8 @@ def sum_up(summary: dict[str, Any]) -> dict[str, Any]:
         return _told(summary["density"]) | {"parts": []}
     classes, parts = summary.get("classes", ()), []
     if len(classes) < 2:
-        density = summary.get("density")
-        return _told(summary) | {"parts": [_told(density) | {"name": "Density"}] if density else []}
+        of_density = [_told(density) | {"name": "Density"}] if (density := summary.get("density")) else []
+        return _told(summary) | {"parts": [*_of_motions(summary), *of_density]}
     shared = [text for text in summary["warnings"] if all(text in each["warnings"] for each in classes)]
     for number, each in enumerate(classes):
         name, own = f"Class {number}", [text for text in each["warnings"] if text not in shared]
@@ -72,5 +108,5 @@ def sum_up(summary: dict[str, Any]) -> dict[str, Any]:
         "verdict": verdict,
         "headline": headline,
         "warnings": [text for text in summary["warnings"] if text in shared or text not in classes[0]["warnings"]],
-        "parts": parts,
+        "parts": [*parts, *_of_motions(summary)],
     }

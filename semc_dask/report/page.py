@@ -21,6 +21,7 @@ from semc_dask.report import (
     findings,
     follow_views,
     logbook,
+    motion_views,
     pattern_views,
     volume_views,
 )
@@ -87,6 +88,7 @@ def draw_report(data: Datasets) -> tuple[bytes, Files]:
     """A run's page, and the files of its curves."""
     summary = findings.bring_up_to_date(json.loads(data["summary"]))
     units, frame = Units(summary["voxel_per_angstrom"]), volume_views.frame_of(summary)
+    motions = motion_views.views(data, summary, units)
     classes, data = class_views.classes(data, summary, units), class_views.members_only(data, 0)
     density = None if classes else data.get("density")
     return render(
@@ -99,6 +101,7 @@ def draw_report(data: Datasets) -> tuple[bytes, Files]:
         maps=class_views.name_files(summary, 0),
         density=None if density is None else density_views.views(density, summary["density"], units, frame),
         classes=classes,
+        motions=motions,
         merges=curves.merges(data, summary, units),
         follow=follow_views.views(summary, units),
         size=len(data["intens"]),

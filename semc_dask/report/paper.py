@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis.halves import HalfScores
+from semc_dask.formats.volumes.density_files import series_of
 from semc_dask.formats.volumes.result_file import Datasets
 from semc_dask.phasing.thresholds import apply_usual_thresholds
 from semc_dask.report.axis import Units
@@ -189,6 +190,20 @@ def _on_density(entry: _Entry, units: Units) -> list[str]:
     return [*found, "The hand of the map is not determined by the data."]
 
 
+def _on_motion(entry: _Entry, series: _Entry | None) -> list[str]:
+    found = [
+        f"The intensity varied continuously along a coordinate (mode {entry['mode']}) that was inferred for each "
+        f"pattern, and was evaluated at {len(entry['steps'])} steps along it."
+    ]
+    if entry["stretch_percent"] is not None:
+        found.append(f"That mode is a stretch, with a standard deviation of {abs(entry['stretch_percent']):.1f}%.")
+    if entry["cc_half"] is not None:
+        found.append(f"The two halves correlated by {entry['cc_half']:.2f} on it.")
+    if series and series["files"]:
+        found.append("The middle step was phased from the map of the mean, and each further one from its neighbour.")
+    return found
+
+
 def _methods(summaries: list[_Entry]) -> str:
     run, units = summaries[0], Units(summaries[0]["voxel_per_angstrom"])
     paragraphs = [_on_data(run)]
@@ -198,6 +213,8 @@ def _methods(summaries: list[_Entry]) -> str:
         paragraphs[-1] += _on_intensity(own, units)
         if density := _with_thresholds(run, number):
             paragraphs[-1] += _on_density(density, units)
+        for motion in (each for each in run.get("motions", ()) if each["class"] == number):
+            paragraphs[-1] += _on_motion(motion, series_of(run, motion))
     whole = sum_up(run)
     warnings = dict.fromkeys(text for part in (whole, *whole["parts"]) for text in part["warnings"])
     paragraphs += [["[Before you publish, deal with this warning of the run:", f"{text}]"] for text in warnings]

@@ -52,6 +52,13 @@ def map_paths(entry: dict[str, Any] | None, folder: Path) -> list[Path]:
     return paths if all(path.is_file() for path in paths) else []
 
 
+def series_of(summary: dict[str, Any], motion: dict[str, Any]) -> dict[str, Any] | None:
+    """What phasing found of the steps of one of a summary's `motions`, if it has tried them."""
+    entries = dict(enumerate([summary.get("density") or {}, *summary.get("class_densities", ())]))
+    tried = entries.get(motion["class"], {}).get("motions", ())
+    return next((each for each in tried if each["mode"] == motion["mode"]), None)
+
+
 def is_our_map(path: Path) -> bool:
     """Whether a file is an MRC map whose first label is semc's."""
     try:

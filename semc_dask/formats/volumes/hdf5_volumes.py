@@ -8,11 +8,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from semc_dask.checks import check_version
 from semc_dask.errors import InputError
 from semc_dask.formats.files.hdf5 import arrays, dataset, member, open_hdf5
 from semc_dask.formats.files.storage import numbers, whole
 from semc_dask.formats.geometry.metadata import JOULE_EV
 from semc_dask.formats.options import EV_ANGSTROM
+from semc_dask.formats.volumes import motion_file
 from semc_dask.formats.volumes.named_arrays import USUAL_NAMES, read_named
 from semc_dask.formats.volumes.volume import (
     DENSITY,
@@ -89,10 +91,14 @@ def _mask(request: Request, group: h5py.Group, name: str, polarity: str) -> Volu
 
 
 def _read_dragonfly(request: Request, use: str | None, file: h5py.File) -> Volume:
-    """`intens`, which semc's results and truths have too."""
+    """`intens`, which semc's results, motions and truths have too."""
     # A run's class 0 is its largest, while Dragonfly's modes come in no order.
     if "summary" in file and request.class_number is None:
         request = replace(request, class_number=0)
+    if str(file.attrs.get("format")) == motion_file.FORMAT:
+        check_version(request.path, file.attrs["format_version"], motion_file.FORMAT_VERSION)
+        n_steps = _stored(file, "intens").n_modes
+        request = request if request.class_number is not None else replace(request, class_number=n_steps // 2)
     volume, is_ours = _stored(file, "intens").load(request), str(file.attrs.get("format")).startswith("semc-dask")
     voxel, inner, outer = map(file.attrs.get, ("voxel_per_angstrom", "min_radius", "max_radius"))
     return replace(

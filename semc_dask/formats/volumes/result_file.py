@@ -14,7 +14,7 @@ from semc_dask.checks import check_version, check_whole
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.errors import InputError
 from semc_dask.formats.files.hdf5 import open_hdf5, reading
-from semc_dask.formats.volumes import density_files, result_display
+from semc_dask.formats.volumes import density_files, motion_file, result_display
 from semc_dask.formats.volumes.motion_file import MotionSeries
 from semc_dask.formats.volumes.mrc_file import read_density
 from semc_dask.model.cube import assemble
@@ -136,6 +136,16 @@ class Result:
             # The first release knew one class.
             return file["patterns/class"][()] if "patterns/class" in file else np.where(self.flags(), -1, 0)
 
+    def coordinates(self) -> np.ndarray:
+        """Each pattern's place (pattern, mode) along the motions of its class, in standard deviations.
+
+        It is NaN if the pattern was not used or its class lacks that mode. A rigid particle has no modes.
+        """
+        with reading(self.path), open_hdf5(self.path) as file:
+            if "patterns/coordinate" in file:
+                return file["patterns/coordinate"][()]
+            return np.zeros((len(file["patterns/flag"]), 0), np.float32)
+
     def patterns(self) -> dict[str, np.ndarray]:
         """The whole table of patterns, as columns (pattern,) by name. `pandas.DataFrame` takes it as it is."""
         labels = self.classes()
@@ -173,6 +183,36 @@ class Result:
         if entry and not entry["files"]:
             raise InputError(self.path.parent, entry["headline"].rstrip("."), "See the run's report")
         raise InputError(self.path.parent, "holds no density", "Make one with 'semc phase'")
+
+    def _motion(self, mode: int, class_number: int) -> dict[str, Any]:
+        """Its entry in the summary."""
+        self._group(class_number)
+        own = [entry for entry in self.summary().get("motions", ()) if entry["class"] == class_number]
+        if not own:
+            cause = f"holds no motion of class {class_number}"
+            raise InputError(self.path.parent, cause, "summary()['motions'] lists those that the run found")
+        check_whole("mode", mode, 0, len(own) - 1)
+        return next(entry for entry in own if entry["mode"] == mode)
+
+    def motion(self, mode: int = 0, class_number: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates (step,) of steps along a motion, and the intensity (step, qx, qy, qz) at each."""
+        return motion_file.read_volumes(self.path.parent, self._motion(mode, class_number))
+
+    def motion_densities(self, mode: int = 0, class_number: int = 0) -> np.ndarray:
+        """The electron density (step, x, y, z) at those steps, in the frame and on the scale of `density`."""
+        series = density_files.series_of(self.summary(), self._motion(mode, class_number))
+        if paths := density_files.map_paths(series, self.path.parent):
+            return _read_series(paths)
+        raise InputError(self.path.parent, "holds no densities of this motion", "Make them with 'semc phase'")
+
+
+def _read_series(paths: list[Path]) -> np.ndarray:
+    """Maps (step, x, y, z) of one size."""
+    first = read_density(paths[0])[0]
+    maps = np.empty((len(paths), *first.shape), np.float32)
+    for number, path in enumerate(paths):
+        maps[number] = read_density(path)[0] if number else first
+    return maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,7 +265,8 @@ def inverted(quaternions: np.ndarray) -> np.ndarray:
 
 def datasets_of(outcome: Outcome) -> Datasets:
     """What the file will hold."""
-    summary, fits = {"format": _SUMMARY_FORMAT, "format_version": _SUMMARY_VERSION, **outcome.summary}, outcome.fits
+    summary: dict[str, Any] = {"format": _SUMMARY_FORMAT, "format_version": _SUMMARY_VERSION, **outcome.summary}
+    fits = outcome.fits
     return {
         "summary": json.dumps(summary, indent=2) + "\n",
         "intens": outcome.volume,
@@ -239,6 +280,10 @@ def datasets_of(outcome: Outcome) -> Datasets:
         "patterns/spread_degrees": np.degrees(fits.spread_rad),
         "patterns/flag": fits.flag,
         **outcome.arrays,
+        **{
+            f"motions/{number}/variation": motion_file.measure_variation(series, summary["motions"][number])
+            for number, series in enumerate(outcome.motions)
+        },
         **{
             group_of(number) + name: values
             for number, other in enumerate(outcome.others, 1)
@@ -291,11 +336,21 @@ def read_datasets(result: Result) -> Datasets:
 
 
 def read_densities(summary: dict[str, Any], *folders: Path) -> Datasets:
-    """The dataset `density` (x, y, z) of each class, from the first of the folders that has its maps."""
+    """The datasets `density` (x, y, z) of each class and `densities` (step, x, y, z) of each motion.
+
+    Each comes from the first of the folders that has its maps.
+    """
+
+    def find(entry: dict[str, Any] | None) -> list[Path]:
+        return next(filter(None, (density_files.map_paths(entry, folder) for folder in folders)), [])
+
     found = {}
     for number, entry in enumerate([summary.get("density"), *summary.get("class_densities", ())]):
-        if paths := next(filter(None, (density_files.map_paths(entry, folder) for folder in folders)), None):
+        if paths := find(entry):
             found[f"{group_of(number)}density"] = read_density(paths[0])[0]
+    for number, motion in enumerate(summary.get("motions", ())):
+        if paths := find(density_files.series_of(summary, motion)):
+            found[f"motions/{number}/densities"] = _read_series(paths)
     return found
 
 
