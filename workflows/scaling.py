@@ -19,6 +19,7 @@ from distributed import SchedulerPlugin, Worker, WorkerPlugin
 from semc_dask.api.reference_files import ReferenceFiles
 from semc_dask.api.run import carry_out
 from semc_dask.cluster import local
+from semc_dask.cluster.distributed_import import count_tasks
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop.sums import Sums
 from semc_dask.monitor import status_file
@@ -174,7 +175,8 @@ class Costs:
 def modelled(m: Measured, driver_per_task: float, n_patterns: int, n_cores: int) -> dict[str, float]:
     """Seconds for each part. The halves run side by side."""
     scale, tasks = n_patterns / m.n_patterns, m.tasks
-    copying, n_groups = sum(tasks.of("import")), min(m.store.header.n_blocks * scale, 2000)
+    copying = sum(tasks.of("import"))
+    n_groups = count_tasks(math.ceil(m.store.header.n_blocks * scale), copying * scale)
     importing = max(math.ceil(n_groups / n_cores) * copying * scale / n_groups, n_groups * driver_per_task)
     shells = tasks.of("fit_shell") + tasks.of("read_shell")
     costs = Costs(sum(tasks.of("merge")) / m.n_merged, driver_per_task, m.sum_bytes, m.store)

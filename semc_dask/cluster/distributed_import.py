@@ -1,6 +1,8 @@
 """Importing on a cluster's workers, each of which opens the user's files for itself."""
 
+import math
 import threading
+import time
 from collections.abc import Generator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -32,6 +34,30 @@ if TYPE_CHECKING:
 LEAST_BLOCKS = 16
 """A smaller import is over before a cluster has started."""
 _MOST_TASKS = 2000
+_TASK_SECONDS = 0.01
+"""What a task costs the scheduler. docs/method/scaling.md has the measurement."""
+_BLOCK_SECONDS, _TIMED_PATTERNS = 0.05, 32
+"""What a block takes apart from its reading, and on how many patterns the reading is timed."""
+
+
+def count_tasks(n_blocks: int, work_seconds: float) -> int:
+    """So many that the scheduler takes as long to hand them out as each takes to run. More would only wait for it."""
+    return min(max(math.ceil(math.sqrt(work_seconds / _TASK_SECONDS)), LEAST_BLOCKS), n_blocks, _MOST_TASKS)
+
+
+def _estimate_seconds(source: Source, plan: Plan) -> float:
+    """Of the whole import on one core. Dense frames take hundreds of times longer to read than sparse ones."""
+    count, started = min(_TIMED_PATTERNS, source.n_patterns, source.most_read_patterns), time.perf_counter()
+    source.read(0, count)
+    return (time.perf_counter() - started) / count * source.n_patterns + _BLOCK_SECONDS * plan.n_blocks
+
+
+def _group_blocks(source: Source, plan: Plan) -> list[np.ndarray]:
+    """The blocks of each task."""
+    # The totals are exact, and so the same in any grouping, but for a background that is scaled from shot to shot.
+    is_exact = source.background is None or bool(np.all(source.table.background_scale == 1))
+    n_tasks = count_tasks(plan.n_blocks, _estimate_seconds(source, plan)) if is_exact else _MOST_TASKS
+    return np.array_split(np.arange(plan.n_blocks), min(plan.n_blocks, n_tasks))
 
 
 class _Unseen(Exception):
@@ -99,7 +125,7 @@ class DistributedImport:
     ) -> Generator[ImportTotals, None, None]:
         """As `writing.copy_blocks`, which takes over if the workers cannot read the files."""
         client, token = self._client, uuid4().hex
-        groups = np.array_split(np.arange(plan.n_blocks), min(plan.n_blocks, _MOST_TASKS))
+        groups = _group_blocks(source, plan)
         shared = client.submit(lambda value: value, plan, key=f"plan-{token}")
         futures = [
             client.submit(_copy, self._origin, store, shared, group.tolist(), key=(f"import-{token}", n), priority=-n)

@@ -1,6 +1,7 @@
 """A large import on a cluster's workers."""
 
 import os
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ import pytest
 import semc_dask
 from semc_dask.api import importing
 from semc_dask.cluster import distributed_import, local, worker
+from semc_dask.formats.files.provenance import Provenance
+from semc_dask.formats.patterns.triaged import open_source
 from semc_dask.reconstruct.checkpoints import Checkpoints
 from semc_dask.store import import_plan, writing
 
@@ -35,6 +38,25 @@ def test_worker_processes_write_the_very_same_store_and_the_driver_none_of_it(
         client.run(os.chdir, "/")
         semc_dask.run("config.ini", "out", options=options, max_bandlimit=3, client=client)
     assert contents(project.parent / "out" / "patterns.zarr") == contents(alone)
+
+
+def test_quick_blocks_share_a_task_and_slow_ones_do_not_and_the_store_is_the_same(
+    project, tmp_path, many_blocks, monkeypatch
+):
+    monkeypatch.setattr(import_plan, "_BLOCK_PATTERNS", (3, 3))
+    alone, n_tasks = semc_dask.import_patterns(project, tmp_path / "alone.zarr"), []
+    with local.local_client(1) as client, open_source(project, semc_dask.InputOptions(), Provenance()) as source:
+        origin = distributed_import.Origin(project, semc_dask.InputOptions(), source.identity)
+        spread = partial(distributed_import.DistributedImport, client, origin)
+        for seconds in (0.1, 1e6):
+            monkeypatch.setattr(distributed_import, "_estimate_seconds", lambda *_, seconds=seconds: seconds)
+            monkeypatch.setattr(distributed_import, "LEAST_BLOCKS", 2)
+            before = client.cluster.scheduler.n_tasks
+            assert contents(
+                importing.import_source(source, tmp_path / f"{seconds}.zarr", False, 1, spread).path
+            ) == contents(alone)
+            n_tasks.append(client.cluster.scheduler.n_tasks - before - 1)
+        assert n_tasks == [4, -(-source.n_patterns // 3)]
 
 
 def test_the_driver_imports_what_the_workers_cannot_read(project, tmp_path, many_blocks, monkeypatch, caplog):
