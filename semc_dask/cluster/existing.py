@@ -16,6 +16,7 @@ from distributed.versions import VersionMismatchWarning
 from semc_dask.cluster import worker
 from semc_dask.cluster.cluster_monitor import ClusterState, monitored
 from semc_dask.cluster.dashboard import page
+from semc_dask.cluster.executor import QUIET_GRAPHS
 from semc_dask.cluster.local import Connect, Landmark
 from semc_dask.errors import InputError
 from semc_dask.formats.files.text import read_text
@@ -122,6 +123,7 @@ def joining(given: str) -> Connect:
     def connect(landmark: Landmark, _output: Path) -> Iterator[Client]:
         with ExitStack() as stack:
             stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
+            stack.enter_context(dask.config.set(QUIET_GRAPHS))
             address, runner = _address(given), LoopRunner()
             runner.start()
             stack.callback(runner.stop)

@@ -12,6 +12,7 @@ from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Worker
 from semc_dask.checks import check_whole
 from semc_dask.cluster import dashboard_server, limits
 from semc_dask.cluster.addresses import LOOPBACK, name_threads_by_loopback
+from semc_dask.cluster.executor import QUIET_GRAPHS
 from semc_dask.cluster.memory import GIB, THREADS_PER_PROCESS, local_bytes
 from semc_dask.errors import InputError
 from semc_dask.runtime.progress import counted, log
@@ -55,6 +56,7 @@ WORKER_SETTINGS = {
 }
 _SETTINGS = {
     **WORKER_SETTINGS,
+    **QUIET_GRAPHS,
     # Trimming after every large free makes NumPy several times slower.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.scheduler.worker-ttl": None,
@@ -159,9 +161,15 @@ def locally(n_cores: int | None, processes: bool = False) -> Connect:
     return connect
 
 
+@contextmanager
+def _borrowed(client: Client) -> Iterator[Client]:
+    with dask.config.set(QUIET_GRAPHS):
+        yield client
+
+
 def cluster_options(workers: int | None, client: Client | None) -> ClusterOptions:
     """From the arguments of these names that a program gives."""
     if workers is not None and client is not None:
         raise InputError("workers", "was given together with a client", "Give one or the other")
-    connect: Connect = (lambda *_: nullcontext(client)) if client else locally(workers)
+    connect: Connect = (lambda *_: _borrowed(client)) if client else locally(workers)
     return ClusterOptions(connect, workers, client is not None)

@@ -26,8 +26,8 @@ class Executor(Protocol):
     def map(self, task: Callable, calls: Sequence[tuple], name: str, priority: int = 0) -> list[Future]:
         """Start a task for each tuple of arguments."""
 
-    def broadcast(self, value: object, n_tasks: int) -> Future:
-        """Send a value once, for so many tasks to use."""
+    def broadcast(self, value: object, n_tasks: int) -> object:
+        """What to give so many tasks in place of a value that they all need, so that a large one is sent only once."""
 
     def n_cores(self) -> int:
         """How many tasks can run at once just now. No result may depend on it."""
@@ -65,7 +65,7 @@ class InlineExecutor:
         """See `Executor`."""
         return [self.submit(task, *arguments, name=name) for arguments in calls]
 
-    def broadcast(self, value: object, n_tasks: int) -> Future:
+    def broadcast(self, value: object, n_tasks: int) -> object:
         """See `Executor`."""
         return _Finished(self._sent(value))
 

@@ -68,9 +68,7 @@ class SumTree:
     def __init__(self, executor: Executor, name: str, task: Callable, common: tuple, n_chunks: int) -> None:
         self._executor, self._name, self._task = executor, name, task
         self._per_task = chunks_per_task(n_chunks, executor.n_cores()) if n_chunks > _FEW_TASKS else 1
-        self._common: _Whole | Future = _Whole(common)
-        if n_chunks > 2 * FAN_IN:
-            self._common = executor.broadcast(self._common, -(-n_chunks // self._per_task))
+        self._common = executor.broadcast(_Whole(common), -(-n_chunks // self._per_task))
 
     def branch(self, chunks: Sequence[tuple], priority: int) -> Future:
         """One sum. Each chunk is its pattern numbers, and then the task's further arguments."""

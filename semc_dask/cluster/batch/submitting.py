@@ -23,6 +23,7 @@ from semc_dask.cluster.batch.job_pool import JobPool, WorkerRegistry
 from semc_dask.cluster.batch.job_record import Record
 from semc_dask.cluster.batch.job_script import JobSettings, make_job
 from semc_dask.cluster.cluster_monitor import monitored
+from semc_dask.cluster.executor import QUIET_GRAPHS
 from semc_dask.cluster.local import WORKER_SETTINGS, Connect, Landmark, send_at_once
 from semc_dask.errors import InputError
 from semc_dask.runtime.paths import parse_path
@@ -30,6 +31,7 @@ from semc_dask.runtime.progress import counted, log
 
 SETTINGS = {
     **WORKER_SETTINGS,
+    **QUIET_GRAPHS,
     # Tasks that merely wait on a worker are blamed for its loss too, and jobs are lost often.
     "distributed.scheduler.allowed-failures": 10,
     # It would delete the copies of a model that have been sent ahead of their tasks.

@@ -38,7 +38,7 @@ class _Spare:
     def map(self, task: Callable, calls: Sequence[tuple], name: str, priority: int = 0) -> list[Future]:
         return self._executor.map(task, calls, name, priority + _SPARE_PRIORITY)
 
-    def broadcast(self, value: object, n_tasks: int) -> Future:
+    def broadcast(self, value: object, n_tasks: int) -> object:
         return self._executor.broadcast(value, n_tasks)
 
     def n_cores(self) -> int:
