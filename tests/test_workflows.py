@@ -5,6 +5,7 @@ import re
 import runpy
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -59,3 +60,14 @@ def test_thin_and_thick_shells_are_drawn_side_by_side(tmp_path, monkeypatch, cap
     runpy.run_path(str(WORKFLOWS / "thin_shells.py"), run_name="__main__")
     thick, _, chain = map(float, re.findall(r"mean correlation (\S+)", capsys.readouterr().out))
     assert thick > max(chain, 0.9) and (tmp_path / "shells.png").stat().st_size
+
+
+def test_a_random_trial_is_judged_against_the_true_orientations(tmp_path):
+    trials = runpy.run_path(str(WORKFLOWS / "trials.py"))
+    descriptions = [trials["draw"](seed).description for seed in (14, *range(20))]
+    assert len(set(descriptions)) == 20 and all(flaw in "".join(descriptions) for flaw in trials["FLAWS"])
+    outcome = trials["carry_out"](trials["draw"](14), 14, tmp_path, 1)
+    ((found, known),) = outcome.scores
+    assert outcome.is_right and known.mean_correlation > 0.97
+    assert not outcome._replace(n_classes=2).is_right
+    assert not outcome._replace(scores=[(replace(found, r_factor=known.r_factor + 0.06), known)]).is_right
