@@ -179,6 +179,12 @@ def summarise(problem: Problem, amplitudes: Amplitudes, whole: Consensus, maps: 
         verdict = "unresolved"
     else:
         verdict = "unchecked" if limit is None else "doubtful" if warnings else "resolved"
+    # This comes after the verdict, since the map is sound as far as it goes.
+    if grid.cut_short and limit in ("grid", None):
+        warnings.append(
+            f"The intensity reaches farther than semc can phase: its grid ends at {grid.size} points a side, "
+            f"which hold {grid.outer_voxels / grid.fringe_voxels:.0f} fringes. The finer data are left out."
+        )
     resolution = radius if verdict in ("resolved", "doubtful") else None
     symmetric = (maps.symmetry_correlation or 0) > SYMMETRIC_DENSITY
     entry = {

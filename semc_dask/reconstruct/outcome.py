@@ -14,8 +14,10 @@ from semc_dask.data.detector import IGNORED
 from semc_dask.data.pattern_table import LEFT_OUT, OUTLIER, USED, PatternTable
 from semc_dask.emc import symmetry
 from semc_dask.emc.coverage import coverage
+from semc_dask.emc.schedule.refinement import MOST_BANDLIMIT
 from semc_dask.errors import InputError
 from semc_dask.formats.volumes.result_file import Outcome
+from semc_dask.model.contrast import needs_more_degrees
 from semc_dask.model.cube import assemble
 from semc_dask.model.effects import CENTRE, learnt_geometry
 from semc_dask.model.geometry import Geometry
@@ -96,6 +98,18 @@ def _symmetry_frame(intensity: Intensity, geometry: Geometry, summary: dict[str,
     return symmetry.find_axes(shells, "C13" if name == symmetry.CYLINDRICAL else name).matrix.round(6).tolist()
 
 
+def _ceiling_warnings(intensity: Intensity, geometry: Geometry, limited_by: str | None) -> list[str]:
+    """The volume is sound as far as it goes, so this casts no doubt on it."""
+    if intensity.bandlimit < MOST_BANDLIMIT:
+        return []
+    if limited_by != "bandlimit" and not needs_more_degrees(intensity.at(geometry.rings.radius_voxels)):
+        return []
+    return [
+        f"The patterns hold finer detail than semc can represent: its bandlimit ends at {MOST_BANDLIMIT}. The "
+        "outermost speckles are blurred by that, and more patterns would not sharpen them."
+    ]
+
+
 def _summary(
     each: Class, mixture: Mixture, settings: Settings, fits: PatternTable, geometry: Geometry
 ) -> dict[str, Any]:
@@ -137,7 +151,7 @@ def _summary(
             voxel_per_angstrom=voxel,
         )
     )
-    summary["warnings"] += header.warnings
+    summary["warnings"] += [*_ceiling_warnings(each.intensity, geometry, summary["limited_by"]), *header.warnings]
     versions = {"semc-dask": VERSION, "python": python_version(), **{name: _version(name) for name in _LIBRARIES}}
     return summary | {"voxel_factor": header.voxel_factor, "retries": history.n_retries, "versions": versions}
 

@@ -7,6 +7,8 @@ _LEARN = "Run without --without and --no-refine. If you gave neither, "
 STEPS = {
     "the patterns show no particle": "Check that the hit finder chose hits, and that the jet met the beam.",
     "the bandlimit cuts off": "Run again without --max-bandlimit.",
+    "than semc can represent": "Rely on the volume only out to its stated resolution. No flag raises this limit.",
+    "than semc can phase": "For a finer map, write the intensity with 'semc export' and phase it in another program.",
     "halves of the patterns do not agree": f"{_LOOK}. If they are sound, collect more or brighter patterns.",
     "too few for a volume": "Add more files to the input. 'semc plan' says how long that would take.",
     "too few patterns to split": "Add more files to the input.",

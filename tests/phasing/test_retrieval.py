@@ -58,6 +58,13 @@ def test_halves_that_agree_only_because_both_are_blurred_are_held_to_cc_half():
     assert (found.summary["limited_by"], found.summary["resolution_voxels"]) == ("intensity", pytest.approx(12, abs=1))
 
 
+def test_data_past_the_largest_grid_are_told_so_and_not_doubted_for_it(monkeypatch):
+    monkeypatch.setattr("semc_dask.phasing.problem.MOST_SIZE", 21)
+    entry = phased(*[cube()] * 3, verdict="resolved").summary
+    assert (entry["verdict"], entry["limited_by"]) == ("resolved", "grid")
+    assert "its grid ends at 21 points" in entry["warnings"][0]
+
+
 def test_an_unresolved_intensity_is_not_phased():
     found = phased(cube(), verdict="unresolved")
     assert found.maps == () and found.summary["verdict"] == "unresolved"

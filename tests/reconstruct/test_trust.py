@@ -111,6 +111,15 @@ def test_a_low_bandlimit_is_named_as_the_limit(stored, result, tmp_path):
     summary = semc_dask.run(stored, tmp_path, max_bandlimit=7).summary()
     assert summary["limited_by"] == "bandlimit"
     assert summary["resolution_angstrom"] > result.summary()["resolution_angstrom"]
+    assert not any("than semc can represent" in warning for warning in summary["warnings"])
+
+
+def test_data_past_the_highest_bandlimit_are_told_so_and_not_doubted_for_it(stored, tmp_path, monkeypatch, caplog):
+    for module in ("settings", "outcome"):
+        monkeypatch.setattr(f"semc_dask.reconstruct.{module}.MOST_BANDLIMIT", 11)
+    summary = semc_dask.run(stored, tmp_path, phase=False).summary()
+    assert summary["verdict"] == "resolved"
+    assert "its bandlimit ends at 11" in summary["warnings"][0] and summary["warnings"][0] in caplog.text
 
 
 def test_too_few_patterns_are_used_whole_and_it_is_said(project, tmp_path):
