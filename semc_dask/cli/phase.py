@@ -41,18 +41,20 @@ def add_commands(command: AddCommand) -> None:
 
 
 def described(summary: dict[str, Any], folder: Path) -> list[str]:
-    """The lines that tell of a summary's densities, if it was phased, and of its motions."""
-    from semc_dask.formats.volumes.density_files import series_of
+    """The lines that tell of a summary's motions, and of its densities if it was phased."""
     from semc_dask.report.findings import describe_motion, name_motion
 
     entries, lines = list(filter(None, [summary.get("density"), *summary.get("class_densities", ())])), []
+    for motion in summary.get("motions", ()):
+        lines += [
+            f"{name_motion(summary, motion)}: {describe_motion(summary, motion)}",
+            f"Steps: {folder / motion['file']}",
+        ]
     for class_number, entry in enumerate(entries):
         lines.append(f"Class {class_number}: {entry['headline']}" if entries[1:] else entry["headline"])
         lines += [f"Density: {folder / name} (the hand is a guess)" for name in entry["files"][:1]]
-    for motion in summary.get("motions", ()):
-        lines.append(f"{name_motion(summary, motion)}: {describe_motion(summary, motion)}")
-        maps = (series_of(summary, motion) or {}).get("files", ())
-        lines.append(f"Its steps: {folder / motion['file']}" + (f", phased as {maps[0]} to {maps[-1]}" if maps else ""))
+        for maps in filter(None, (series["files"] for series in entry.get("motions", ()))):
+            lines.append(f"Densities of the steps: {folder / maps[0]} to {maps[-1]}")
     return lines
 
 

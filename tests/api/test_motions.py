@@ -193,6 +193,12 @@ def test_a_flip_turns_the_steps_too_and_the_command_tells_of_them(phased, copy, 
     np.testing.assert_array_equal(after, np.flip(before, (1, 2, 3)))
 
 
+def test_another_folder_gets_the_same_steps(phased, unphased, tmp_path, capsys):
+    semc("phase", unphased, "-o", tmp_path / "other", *QUICK)
+    assert "motion_step4.mrc" in capsys.readouterr().out and not list(unphased.glob("motion_step*"))
+    assert all((tmp_path / "other" / name).read_bytes() == (phased / name).read_bytes() for name in STEPS)
+
+
 def test_a_failure_keeps_the_density_and_earlier_steps(unphased, monkeypatch, capsys):
     def failing(*arguments):
         yield next(density_series.retrieve_series(*arguments))
