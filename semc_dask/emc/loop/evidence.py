@@ -261,11 +261,11 @@ class Fitter:
 
     @cached_property
     def _rings(self) -> Rings:
-        """The shells, roughly about the beam."""
-        detector, shells = self.geometry.detector, self.geometry.shells
-        radii = about_centre(detector, self.beam.centre_voxels).radius_voxels
-        used = (shells.ring_of >= 0) & (detector.setups == self.beam.setup)
-        numbers = np.where(used, np.searchsorted(proposals.shell_edges(self.geometry), radii), -1).astype(np.int32)
+        """About the beam, and narrow enough for the fringes of a large droplet."""
+        detector = about_centre(self.geometry.detector, self.beam.centre_voxels)
+        used = (self.geometry.shells.ring_of >= 0) & (detector.setups == self.beam.setup)
+        bands, numbers = detector.radius_voxels // (self.geometry.fringe_voxels / 8), np.full(len(used), -1, np.int32)
+        numbers[used] = np.unique(bands[used], return_inverse=True)[1]
         return Rings(detector, numbers, detector.correction, self.beam.background)
 
     @cached_property
