@@ -115,5 +115,5 @@ DROPLET_SPREAD = 0.12
 PLAIN_BACKGROUND_NATS = 0.5
 """A background that gains less with a featureless particle may be only the play of its features. It is learnt later."""
 
-SAME_EFFECT = 1.5
-"""A real effect comes out the same in both halves to within this factor."""
+DAMAGED_SYMMETRY = 0.3
+"""A volume that correlates so well with its turned copies may have lost a symmetry. Chance gives up to a quarter."""

@@ -12,6 +12,8 @@ from semc_dask.sphere.directions import spiral
 from semc_dask.sphere.rotations import from_euler, rotated, to_euler
 
 CYLINDRICAL = "cylindrical"
+AS_ROUND = "C13"
+"""Stands in for it where a group is needed. Little that orients a pattern varies so fast about an axis."""
 _BANDLIMIT = 27
 _TABLE_STEPS = 120
 _N_AXES, _N_SPINS = 2500, 120
@@ -133,3 +135,17 @@ def apparent(coefficients: np.ndarray, least: float = APPARENT_SYMMETRY) -> str:
             if best > 2:
                 break
     return f"D{best}" if best > 1 and held(f"D{best}") else f"C{best}"
+
+
+def guess_groups(coefficients: np.ndarray, least: float) -> list[str]:
+    """The groups of which shells (shell, degree, order) may be a damaged copy, the most promising first.
+
+    Damage can spoil the correlation with any one turned copy, so it is the mean over a group that must exceed `least`.
+    """
+    search = _Search(coefficients)
+    shares = {name: search.rough(name)[1] for name in (*"IOT", AS_ROUND)}
+    for name in (f"{kind}{fold}" for kind in "CD" for fold in range(2, 9)):
+        # What is round about the axis would vouch for any fold.
+        shares[name] = (search.rough(name)[1] - shares[AS_ROUND]) / max(1 - shares[AS_ROUND], _ROUND)
+    found = [name for name, share in shares.items() if share > least]
+    return sorted(found, key=lambda name: -shares[name] * np.log(len(groups.elements(name))))

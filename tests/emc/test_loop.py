@@ -221,6 +221,16 @@ def test_each_pattern_is_given_to_its_own_component(simulation, geometry, known,
     assert (found[shots.junk == kinds.DROPLET] == components.DROPLET).mean() > 0.9
 
 
+def test_large_droplets_are_known_under_a_beam_that_is_off_centre(geometry, known, rng):
+    centre, detector = (1.5, -1.0), geometry.detector
+    phase = np.pi * np.outer(rng.uniform(1.2, 1.8, 100), about_centre(detector, centre).radius_voxels)
+    phase = phase / geometry.fringe_voxels + 1e-3
+    expected = ((np.sin(phase) - phase * np.cos(phase)) / phase**3) ** 2 * detector.correction * (detector.mask == 0)
+    photons = Photons.from_dense(rng.poisson(300 * expected / expected.sum(1, keepdims=True)))
+    model = replace(known, beams=(Beam(np.zeros(len(detector)), centre),), outlier_shares=(0.1,) * 4)
+    assert (e_step(model, geometry, JUDGE, photons, rng).fits.component == components.DROPLET).mean() > 0.95
+
+
 def test_the_true_model_is_a_fixed_point(simulation, geometry, known, rng):
     held = replace(known, fixed=frozenset({"background"}))
     sums = e_step(held, geometry, MERGE, simulation.photons, rng)
@@ -364,15 +374,28 @@ def test_a_model_beats_another_only_surely_and_by_enough(known, rng):
     assert [candidate(*each).beats(holder, 0.005) for each in ((2, 4), (2, 400), (0.2, 0.1))] == [True, False, False]
 
 
+def test_junk_hides_no_gain_of_the_other_patterns_but_a_further_class_may_gain_on_few(known, rng):
+    def candidate(model, evidence):
+        return Candidate(0, model, PatternTable(400, log_evidence=evidence))
+
+    is_junk = np.arange(400) < 24
+    holder = Candidate(0, known, PatternTable(400, log_evidence=np.zeros(400), component=components.DOUBLE * is_junk))
+    assert candidate(known, 1 + rng.normal(size=400) + is_junk * rng.normal(0, 500, 400)).beats(holder, 0)
+    on_few = rng.normal(size=400) + 100 * is_junk - 0.2
+    assert not candidate(known, on_few).beats(holder, 0)
+    assert candidate(replace(known, particles=2 * known.particles), on_few).beats(holder, 0)
+
+
 def test_a_crowded_model_cannot_win_on_a_few_outliers_alone(known, rng):
     crowd = beam_directions.density(beam_directions.of(rng.normal([9, 0, 0, 0], 1, (500, 4))), "C1")[0]
     crowded, noise = known.with_particle(0, replace(known.particles[0], directions=crowd)), rng.normal(size=400)
-    even = Candidate(0, known, PatternTable(400, log_evidence=np.zeros(400)))
+    is_junk = np.arange(400) < 16
+    even = Candidate(0, known, PatternTable(400, log_evidence=np.zeros(400), component=components.DOUBLE * is_junk))
     on_few, on_all = (
         Candidate(1, crowded, PatternTable(400, log_evidence=noise - noise.mean() + gains))
-        for gains in (200.0 * (np.arange(400) < 16), 0.5)
+        for gains in (200.0 * is_junk, 0.5)
     )
-    assert on_few.beats(even, 0) and even.is_preferred_to(on_few) and not on_few.is_preferred_to(even)
+    assert on_few.gain_over(even)[0] > 5 and even.is_preferred_to(on_few) and not on_few.is_preferred_to(even)
     assert on_all.is_preferred_to(even) and not even.is_preferred_to(on_all)
 
 

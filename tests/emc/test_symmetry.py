@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 import semc_dask
 from semc_dask.analysis.compare import compare
+from semc_dask.constants.loop import DAMAGED_SYMMETRY
 from semc_dask.constants.verdict import SUPPORTED_SYMMETRY
 from semc_dask.emc import symmetry
 from semc_dask.emc.e_step.grid import orientation_grid
@@ -69,6 +70,14 @@ def test_axes_are_found_and_the_group_is_recognised_in_any_frame(name, rng):
 @pytest.mark.parametrize(("true", "asked"), [("C1", "C2"), ("C1", "I"), ("C5", "D5"), ("T", "O"), ("D5", "I")])
 def test_a_group_that_is_not_there_has_a_low_self_rotation_cc(true, asked, rng):
     assert symmetry.find_axes(rotated(shells(true, rng), TURN), asked).self_rotation_cc < SUPPORTED_SYMMETRY
+
+
+@pytest.mark.parametrize(("name", "guess"), [("O", "O"), ("I", "I"), ("D7", "D7"), ("C60", symmetry.AS_ROUND)])
+def test_a_group_is_guessed_from_a_copy_too_damaged_to_show_it(name, guess, rng):
+    damaged = rotated(shells(name, rng) + shells("C1", rng), TURN)
+    assert symmetry.apparent(damaged) == "C1"
+    assert symmetry.guess_groups(damaged, DAMAGED_SYMMETRY)[0] == guess
+    assert not symmetry.guess_groups(shells("C1", rng), DAMAGED_SYMMETRY)
 
 
 def test_no_symmetry_and_a_body_of_revolution_are_told_apart(rng):

@@ -14,6 +14,7 @@ from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.reconstruct.loop import beginning, moves
 from semc_dask.simulate.particles import built_in
 from semc_dask.simulate.patterns import Experiment, square_detector
+from semc_dask.simulate.shots import Variation
 from tests import plain
 
 COMMON = "--size 31 --distance-mm 20 --photons 2000 --fluence-spread 0.5 --workers 1"
@@ -136,6 +137,22 @@ def test_a_true_symmetry_is_imposed_and_not_doubted(simulation, tmp_path, rng):
     config = write_project(tmp_path / "cubes", cubes.detector, 2.0, [cubes.record(500, rng)[0]])
     result = run(config, tmp_path / "out", "--symmetry", "O")
     assert (result.summary()["verdict"], result.summary()["symmetry"]["imposed"]) == ("resolved", "O")
+    assert compare(result.volume(), cubes.truth(), RADII[2:]).mean_correlation > 0.98
+
+
+@pytest.mark.slow
+def test_a_symmetry_is_held_only_while_the_search_mends_crowded_views(simulation, tmp_path, rng):
+    variation = Variation(preferred_share=0.8)
+    cubes = replace(simulation.experiment, particle=built_in("cube"), mean_photons=2000, variation=variation)
+    result = run(write_project(tmp_path / "cubes", cubes.detector, 2.0, [cubes.record(900, rng)[0]]), tmp_path / "out")
+    summary = result.summary()
+    assert {("hold class 0 to O", "accepted"), ("hold class 0 to O", "confirmed")} <= set(path_of(result))
+    assert (summary["verdict"], summary["symmetry"]["imposed"], summary["symmetry"]["support"]) == (
+        "resolved",
+        None,
+        None,
+    )
+    assert summary["effects"]["preferred_share"] == pytest.approx(0.8, abs=0.15)
     assert compare(result.volume(), cubes.truth(), RADII[2:]).mean_correlation > 0.98
 
 

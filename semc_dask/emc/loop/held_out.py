@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from semc_dask.constants.effects import PREFERRED_EVENNESS
-from semc_dask.constants.loop import CROWDED_EVENNESS, SURE_SIGMAS, TRIMMED_SHARE
+from semc_dask.constants.loop import SURE_SIGMAS, TRIMMED_SHARE
 from semc_dask.constants.schedule import UNPLACED_NATS
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.model.components import Model, Particle
@@ -37,13 +37,24 @@ class Candidate:
         # A crowd of like views counts as in a merge. Otherwise a class that held only that one view would gain.
         weights = np.minimum(self.held_out.weight, other.held_out.weight).astype(float)
         least, most = np.quantile(differences, [trimmed_share, 1 - trimmed_share], method="nearest")
-        weights *= (differences >= least) & (differences <= most)
-        gain = weights @ differences / weights.sum()
-        return float(gain), float(np.linalg.norm(weights * (differences - gain)) / weights.sum())
+        kept = weights * ((differences >= least) & (differences <= most))
+        gain = kept @ differences / kept.sum()
+        # The bounds are uncertain too, which the patterns beyond them allow for (Tukey and McLaughlin, 1963).
+        return float(gain), float(np.linalg.norm(weights * (differences.clip(least, most) - gain)) / kept.sum())
+
+    def usual_gain_over(self, other: "Candidate") -> tuple[float, float]:
+        """The same for a change that bears on all patterns of a particle, without as many extremes as are junk.
+
+        Either model may fit a few double hits far better than the other does, by chance or because it has learnt them.
+        """
+        junk = np.mean((self.held_out.component < 0) | (other.held_out.component < 0))
+        shares = [particle.share for particle in self.model.particles]
+        return self.gain_over(other, min(float(junk), TRIMMED_SHARE * min(shares) / sum(shares)))
 
     def beats(self, other: "Candidate", share: float, sigmas: float = SURE_SIGMAS) -> bool:
         """Whether it surely gains, and by this share of what the other's features gain at all."""
-        gain, error = self.gain_over(other)
+        is_like = len(self.model.particles) == len(other.model.particles)
+        gain, error = self.usual_gain_over(other) if is_like else self.gain_over(other)
         return gain > max(sigmas * error, share * other.held_out.usual_log_likelihood)
 
     def is_preferred_to(self, other: "Candidate") -> bool:
@@ -54,13 +65,10 @@ class Candidate:
         """
         pairs = list(zip(self.model.particles, other.model.particles, strict=True))
         is_evener, is_more_crowded = (any(is_far_evener(*pair[::step]) for pair in pairs) for step in (1, -1))
-        if is_evener == is_more_crowded:
-            return self.gain_over(other)[0] > 0
-        gain, error = self.gain_over(other, TRIMMED_SHARE)
-        return gain > SURE_SIGMAS * error * (-1 if is_evener else 1)
+        gain, error = self.usual_gain_over(other)
+        return gain > SURE_SIGMAS * error * (is_more_crowded - is_evener)
 
 
 def is_far_evener(first: Particle, second: Particle) -> bool:
-    """Whether the views of the second are crowded, and those of the first are not and are clearly more even."""
-    is_clear = second.evenness < CROWDED_EVENNESS * first.evenness
-    return is_clear and second.evenness < PREFERRED_EVENNESS <= first.evenness
+    """Whether the views of the second would count as preferred ones beside those of the first."""
+    return second.evenness < PREFERRED_EVENNESS * first.evenness

@@ -42,7 +42,7 @@ class Contest:
         self._sample, self._progress, self.leader = sample, progress, first
         self.follower: Candidate | None = None
         self.moves, self._confirmed = list[Move](), set[int]()
-        self._n_starts = self.n_retries = 0
+        self._n_starts = self.n_retries = self._n_spent = 0
 
     @property
     def is_confirmed(self) -> bool:
@@ -129,20 +129,44 @@ class Contest:
             self.follower, self._confirmed = rival, agreed
         return "confirmed" if not differing else "accepted" if is_better else "refused"
 
+    def _impose(self, number: int, group: str) -> bool:
+        """Hold one particle to a symmetry, unless it is surely better without. The other half then tries the same."""
+        sample, follower, name = self._sample, self.follower, f"hold class {number} to {group}"
+
+        def decide(rival: Candidate) -> str:
+            return "refused" if self.leader.beats(rival, LEAST_EFFECT_GAIN) else self._lead_with(rival)
+
+        if self._try(name, partial(moves.impose_symmetry, sample, self.leader, number, group), decide) != "accepted":
+            return False
+        if follower:
+            self._try(name, partial(moves.impose_symmetry, sample, follower, number, group), self.compare)
+        return True
+
+    def restore_symmetries(self) -> None:
+        """Mend the particles whose patterns have left some of their equal views.
+
+        Nothing keeps the volume right in those, and it learns outliers there or warps.
+        """
+        for number in range(0 if self._sample.settings.symmetry else len(self.leader.model.particles)):
+            guesses = moves.guess_symmetries(self.leader.model.particles[number], self._sample.geometry)
+            any(self._impose(number, group) for group in guesses)
+
     def _start(self, is_doubt: bool = False) -> None:
         self._n_starts += 1
         self.n_retries += bool(self.follower) and not is_doubt
-        label, holder = f", try {self._n_starts} of {MOST_STARTS}", self.leader
+        label, holder = f", try {self._n_starts} of {self._n_spent + MOST_STARTS}", self.leader
         self._try("start from noise", partial(self._start_again, is_doubt), self.compare, label)
         if self.leader is not holder and self.leader.beats(holder, LEAST_CLASS_GAIN):
             # The earlier tries were spent on a wrong optimum, and a surely better one needs some of its own.
-            self._n_starts = min(self._n_starts, MOST_STARTS // 2)
+            self._n_spent = max(self._n_starts - MOST_STARTS // 2, 0)
+            self.restore_symmetries()
 
     def _confirm(self, most_starts: int) -> None:
-        while not self.is_confirmed and self._n_starts < most_starts:
+        while not self.is_confirmed and self._n_starts < self._n_spent + most_starts:
             self._start()
 
     def _lead_with(self, rival: Candidate) -> str:
         """The other half has to find the new set of particles for itself."""
-        self.leader, self.follower, self._confirmed, self._n_starts = rival, None, set(), 0
+        self.leader, self.follower, self._confirmed = rival, None, set()
+        self._n_starts = self._n_spent = 0
         return "accepted"

@@ -16,9 +16,6 @@ from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import groups
 from semc_dask.store.reading import Store
 
-_AS_ROUND = "C13"
-"""The blur of the views' density leaves little that varies so fast about an axis."""
-
 
 def find_preferred_views(intensity: Intensity, fits: PatternTable, geometry: Geometry, group: str) -> np.ndarray | None:
     """The density of the beam's directions (degree, order), or None if it is about even.
@@ -32,7 +29,7 @@ def find_preferred_views(intensity: Intensity, fits: PatternTable, geometry: Geo
     if evenness < PREFERRED_EVENNESS and group == groups.NONE:
         shells = intensity.at(geometry.shells.radius_voxels)
         if (apparent := symmetry.apparent(shells)) != groups.NONE:
-            apparent = _AS_ROUND if apparent == symmetry.CYLINDRICAL else apparent
+            apparent = symmetry.AS_ROUND if apparent == symmetry.CYLINDRICAL else apparent
             evenness = beam_directions.density(beams @ symmetry.find_axes(shells, apparent).matrix.T, apparent)[1]
     return density if evenness < PREFERRED_EVENNESS else None
 

@@ -8,7 +8,9 @@ import numpy as np
 from semc_dask.analysis.fit import Fit
 from semc_dask.constants.effects import START_LEVEL
 from semc_dask.constants.loop import (
+    CROWDED_EVENNESS,
     CROWDED_SHARE,
+    DAMAGED_SYMMETRY,
     DROPLET_SPREAD,
     FIRST_OUTLIER_SHARE,
     FIRST_SCALE_SPREAD,
@@ -19,6 +21,7 @@ from semc_dask.constants.loop import (
     UNEXPLAINED_SHARE,
 )
 from semc_dask.data.pattern_table import PatternTable
+from semc_dask.emc import symmetry
 from semc_dask.emc.loop import m_step, scatter
 from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.model import beam_directions, effects
@@ -31,6 +34,7 @@ from semc_dask.reconstruct.loop.beginning import is_off_centre
 from semc_dask.reconstruct.loop.findings import find_preferred_views
 from semc_dask.reconstruct.loop.sample import Sample
 from semc_dask.reconstruct.loop.tasks import Start
+from semc_dask.reconstruct.settings import Settings
 from semc_dask.sphere import groups, harmonics
 
 References = Sequence[tuple[str, Intensity]]
@@ -104,6 +108,28 @@ def start_again(sample: Sample, half: int, model: Model, kept: dict[int, Particl
     ]
 
 
+def guess_symmetries(particle: Particle, geometry: Geometry) -> list[str]:
+    """The groups that a particle may have lost because its patterns crowd on some of their equal views."""
+    if particle.symmetry != groups.NONE or particle.evenness >= CROWDED_EVENNESS:
+        return []
+    return symmetry.guess_groups(particle.intensity.at(geometry.shells.radius_voxels), DAMAGED_SYMMETRY)[:2]
+
+
+def impose_symmetry(sample: Sample, candidate: Candidate, number: int, group: str) -> Candidate:
+    """With one particle turned onto a group's axes and averaged over it, and fitted anew under that symmetry."""
+    particle = candidate.model.particles[number]
+    axes = symmetry.find_axes(particle.intensity.at(sample.geometry.shells.radius_voxels), group)
+    turned = particle.intensity.turned(axes.matrix)
+    intensity = replace(turned, coefficients=groups.symmetrised(turned.coefficients, group))
+    particle = replace(particle, intensity=intensity, directions=None, symmetry=group)
+    return sample.refine(candidate.half, candidate.model.with_particle(number, particle))
+
+
+def release_symmetry(particle: Particle, settings: Settings) -> Particle:
+    """With no symmetry but the one that the user has named."""
+    return particle if settings.symmetry else replace(particle, symmetry=groups.NONE, self_rotation_cc=None)
+
+
 def _strangeness(fits: PatternTable) -> np.ndarray:
     """(pattern,): how far along the one way in which patterns are odd together, from those that gain most.
 
@@ -118,7 +144,8 @@ def _strangeness(fits: PatternTable) -> np.ndarray:
 
 def split(sample: Sample, leader: Candidate, number: int, parts: Sequence[np.ndarray], count: int) -> Candidate:
     """A particle from noise for each of some sets of pattern numbers, in place of one. They are fitted to `count`."""
-    model, like = leader.model, replace(leader.model.particles[number], size_spread=0.0)
+    model = leader.model
+    like = replace(release_symmetry(model.particles[number], sample.settings), size_spread=0.0)
     starts = [Start(replace(like, share=like.share * len(own) / sum(map(len, parts))), own) for own in parts]
     first, *others = (particle for particle, _ in sample.climb(leader.half, model, starts))
     particles = *model.with_particle(number, first).particles, *others
@@ -154,7 +181,7 @@ def split_by_residuals(
     model, fits = leader.model, leader.fits
     if fits is None or not (groups == 1).any():
         return None
-    like = replace(model.particles[number], share=model.particles[number].share / 2)
+    like = replace(release_symmetry(model.particles[number], sample.settings), share=model.particles[number].share / 2)
     last = fits.having(
         component=np.select(
             [groups == 1, (groups < 0) & (fits.component == number)], [len(model.particles), OUTLIER], fits.component
@@ -176,7 +203,8 @@ def add_particle(sample: Sample, leader: Candidate, components: Sequence[int], c
     model, is_own = leader.model, np.isin(sample.fit_pool(leader.half, leader.model).component, components)
     if is_own.sum() < 8:
         return None
-    like = replace(max(model.particles, key=lambda each: each.share), share=float(is_own.mean()), size_spread=0.0)
+    like = release_symmetry(max(model.particles, key=lambda each: each.share), sample.settings)
+    like = replace(like, share=float(is_own.mean()), size_spread=0.0)
     ((particle, _),) = sample.climb(leader.half, model, [Start(like, sample.numbers(leader.half)[is_own])])
     return sample.refine(leader.half, replace(model, particles=(*model.particles, particle)), TRIAL_ITERATIONS, count)
 
@@ -234,13 +262,6 @@ def drop_effect(model: Model, effect: str, given: Model) -> Model | None:
     if effect == effects.BACKGROUND and effect not in model.fixed:
         return replace(held, beams=tuple(replace(beam, background=first.background) for beam, first in pairs))
     return None
-
-
-def measure_effect(model: Model, effect: str) -> float:
-    """How large an effect is, in any unit."""
-    if effect == effects.BACKGROUND:
-        return float(sum(beam.background.sum() for beam in model.beams))
-    return model.centre_spread_voxels if effect == effects.CENTRE else max(each.size_spread for each in model.particles)
 
 
 def free_effect(model: Model, effect: str) -> Model:

@@ -8,12 +8,15 @@ import numpy as np
 
 from semc_dask.analysis import likeness
 from semc_dask.constants.classes import SAME_PARTICLE
+from semc_dask.constants.loop import TRIAL_ITERATIONS
+from semc_dask.emc.symmetry import AS_ROUND
 from semc_dask.model.components import Model
 from semc_dask.model.intensity import Intensity
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import side_by_side
 from semc_dask.reconstruct.live_state import Half
 from semc_dask.reconstruct.loop import beginning, moves
+from semc_dask.reconstruct.loop.all_patterns import bound_bandlimit
 from semc_dask.reconstruct.loop.beginning import Beginning
 from semc_dask.reconstruct.loop.contest import FAILURES
 from semc_dask.reconstruct.loop.moves import References
@@ -38,6 +41,21 @@ def _add_references(sample: Sample, models: list[Model], references: References)
         else:
             models = [moves.add_reference(each, name, intensity, sample.geometry) for each in models]
     return models
+
+
+def _release_symmetries(sample: Sample, half: int, model: Model) -> Model:
+    """With none but the user's, once a body of revolution has found its length.
+
+    The sample's bandlimit shortens a rod. The tilts of its patterns make up for that so well that the way back gains
+    too little for the rule that ends a stage.
+    """
+    settings, bandlimit = sample.settings, bound_bandlimit(sample.store, sample.settings)[0]
+    if not settings.symmetry and any(each.symmetry == AS_ROUND for each in model.particles):
+        try:
+            model = sample.sharpen(half, model, max(bandlimit, sample.bandlimit), 2 * TRIAL_ITERATIONS)
+        except FAILURES as error:
+            log.debug("The iterations at the full bandlimit failed: %r", error)
+    return replace(model, particles=tuple(moves.release_symmetry(each, settings) for each in model.particles))
 
 
 def find_models(
@@ -91,6 +109,7 @@ def find_models(
             name = "start from a model" if is_given or known or saved[half] else "start from shells"
             found.note(name, half, first, None if first is leading else leading, seconds[half], outcome)
         if len(sample.held_out):
+            found.restore_symmetries()
             if beginning.has_found_background(surveyed, sample.geometry):
                 found.doubt_background([each and each.first for each in begun])
             found.run()
@@ -100,6 +119,7 @@ def find_models(
     other = found.follower or found.leader
     owners = [found.leader if half == found.leader.half else other for half in range(len(sample.halves))]
     models = [leader if each is found.leader else moves.hold_as(each.model, leader, given) for each in owners]
+    models = [_release_symmetries(sample, half, each) for half, each in enumerate(models)]
     if known:
         models = [beginning.turn_onto(each, known, sample.geometry) for each in models]
     history = History(

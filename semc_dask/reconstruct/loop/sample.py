@@ -169,6 +169,21 @@ class Sample:
 
         return self.remember(half, compute)
 
+    def sharpen(self, half: int, model: Model, bandlimit: int, n_iterations: int) -> Model:
+        """After so many iterations at a higher bandlimit, however little they gain."""
+        numbers, stage = self.numbers(half, self.size), Stage("Search", bandlimit)
+
+        def compute(rng: np.random.Generator) -> Model:
+            def e_step(tried: Model, placed: PatternTable | None) -> Sums:
+                return tasks.fit_patterns(self.run, self.store, tried, stage, numbers, rng, placed)
+
+            state = Iterating.begin(model, stage)
+            for _ in range(n_iterations):
+                state = iteration.advance(state, self.geometry, stage, e_step)
+            return state.model
+
+        return self.remember(half, compute)
+
     def all_fits(self, candidate: Candidate) -> tuple[np.ndarray, PatternTable, np.ndarray]:
         """The rising numbers of the patterns that it was fitted to or judged on, their fits, and their old rows."""
         own = candidate.fits or PatternTable(0)

@@ -13,7 +13,6 @@ from semc_dask.constants.loop import (
     LEAST_EFFECT_GAIN,
     MOST_STARTS,
     PROFILE_SCATTER,
-    SAME_EFFECT,
     SURE_SIGMAS,
     TRACE_SHARE,
     TRIAL_ITERATIONS,
@@ -165,10 +164,10 @@ class Search(Contest):
         propose = partial(moves.split_by_residuals, self._sample, self.leader, number, groups)
         return self._split(f"split class {number} as asked", number, propose, is_asked=True)
 
-    def _simplify(self, model: Model, share: float, sigmas: float = SURE_SIGMAS) -> Candidate:
+    def _simplify(self, model: Model, share: float) -> Candidate:
         """A simpler model, which is fitted anew unless it holds its own as it is, or is far from that."""
         rival = self._sample.judge(self.leader.half, model)
-        if self.leader.beats(rival, share, sigmas) and not self.leader.beats(rival, HOPELESS_SHARE):
+        if self.leader.beats(rival, share) and not self.leader.beats(rival, HOPELESS_SHARE):
             return self._sample.refine(rival.half, model, TRIAL_ITERATIONS)
         return rival
 
@@ -183,27 +182,19 @@ class Search(Contest):
         return self._try(f"drop class {number}", lambda: self._simplify(model, LEAST_CLASS_GAIN), decide) == "accepted"
 
     def _drop_effect(self, effect: str) -> None:
-        # An effect on whose size the halves do not agree has only been mending their models. A shift of the beam
-        # cannot be doing that, since it breaks Friedel's law and no error of an intensity does.
-        sizes = [moves.measure_effect(each.model, effect) for each in (self.leader, self.follower) if each]
-        is_alike = max(sizes) < SAME_EFFECT * min(sizes)
-        is_shared = is_alike or not self.is_confirmed or effect == effects.CENTRE
         # A trace of background also fills in for the speckles that are too fine for the sample's bandlimit.
-        photons = self._sample.geometry.shells.weights.sum() * len(self.leader.model.beams)
-        is_trace = effect == effects.BACKGROUND and sizes[0] < TRACE_SHARE * photons
-        least = UNEXPLAINED_SHARE if is_trace else LEAST_EFFECT_GAIN
-        share = least if is_shared else HOPELESS_SHARE
-        # That both have found it is evidence already.
-        sigmas = SURE_SIGMAS - (is_alike and len(sizes) > 1 and self.is_confirmed)
+        stray = np.mean([beam.background.sum() for beam in self.leader.model.beams])
+        is_trace = effect == effects.BACKGROUND and stray < TRACE_SHARE * self._sample.geometry.shells.weights.sum()
+        share = UNEXPLAINED_SHARE if is_trace else LEAST_EFFECT_GAIN
 
         def decide(rival: Candidate) -> str:
-            if self.leader.beats(rival, share, sigmas):
+            if self.leader.beats(rival, share):
                 return "refused"
             self.leader = replace(rival, fits=self.leader.fits, trace=self.leader.trace)
             return "accepted"
 
         if model := moves.drop_effect(self.leader.model, effect, self._given):
-            self._try(f"drop the {effect}", lambda: self._simplify(model, share, sigmas), decide)
+            self._try(f"drop the {effect}", lambda: self._simplify(model, share), decide)
 
     def _free(self, effect: str) -> None:
         """Let an effect be learnt. If the user has turned it off, only note whether that would have helped."""
@@ -283,6 +274,7 @@ class Search(Contest):
         while len(self.leader.model.particles) < self._most_classes:
             if not (self._adopt_outliers() or any(map(self._split_class, self._by_share())) or self._deal_out()):
                 break
+            self.restore_symmetries()
             self._confirm(1)
 
     def run(self) -> None:
