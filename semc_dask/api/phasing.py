@@ -30,7 +30,7 @@ from semc_dask.phasing import verdict
 from semc_dask.phasing.options import Options
 from semc_dask.phasing.problem import Problem, check_options
 from semc_dask.reconstruct.checkpoints import FOLDER, Checkpoints, described_run, unfinished_run
-from semc_dask.reconstruct.density import Phased, retrieve
+from semc_dask.reconstruct.density import Density, retrieve
 from semc_dask.reconstruct.executor import Executor, InlineExecutor
 from semc_dask.runtime import file_sets
 from semc_dask.runtime.compiling import compile_notice
@@ -54,7 +54,7 @@ def _phase_class(
     staging: Path,
     suffix: str,
     electrons: float | None,
-    phase_motions: Callable[[Phased], list[dict[str, Any]]],
+    phase_motions: Callable[[Density], list[dict[str, Any]]],
 ) -> dict[str, Any]:
     """Phase one intensity and its halves into density{suffix}.mrc and its like. Return its entry for the summary.
 
@@ -68,7 +68,7 @@ def _phase_class(
     if electrons and found.maps and (voxel := found.summary["voxel_angstrom"]):
         about["peak_electrons_per_angstrom3"] = electrons / (float(found.maps[0].sum(dtype=float)) * voxel**3)
     entry = write_maps(staging, found.maps, found.summary | about, suffix)
-    return entry | ({"motions": motions} if found.phased and (motions := phase_motions(found.phased)) else {})
+    return entry | ({"motions": motions} if found.maps and (motions := phase_motions(found)) else {})
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ class _Job:
         write_findings(staging, self.output, self._summary() | found, self._run)
 
     def _phase_motions(
-        self, executor: Executor, checkpoints: Checkpoints, options: Options, staging: Path, number: int, mean: Phased
+        self, executor: Executor, checkpoints: Checkpoints, options: Options, staging: Path, number: int, mean: Density
     ) -> list[dict[str, Any]]:
         """An entry for each motion of a class. A failure only warns, unless it would cost steps of an earlier try."""
         found, result = list[dict[str, Any]](), self.subject.result

@@ -14,7 +14,7 @@ from semc_dask.phasing.options import Options
 from semc_dask.phasing.sampling import Harmonics
 from semc_dask.phasing.series import SeriesStep
 from semc_dask.reconstruct.checkpoints import Checkpoints
-from semc_dask.reconstruct.density import Phased
+from semc_dask.reconstruct.density import Density
 from semc_dask.reconstruct.density_series import retrieve_series
 from semc_dask.reconstruct.executor import Executor
 
@@ -29,8 +29,10 @@ def _read_steps(result: Result, motion: dict[str, Any], edge_voxels: float) -> l
     return steps
 
 
-def _write_step(path: Path, density: np.ndarray, voxel_angstrom: float | None, entry: dict[str, Any]) -> None:
-    write_density(path, density, voxel_angstrom, entry["band_limit_angstrom"], "electron density at a step of a motion")
+def _write_step(path: Path, cube: np.ndarray, density: dict[str, Any]) -> None:
+    """A map (x, y, z) on the grid that a class's entry on its `density` describes."""
+    content = "electron density at a step of a motion"
+    write_density(path, cube, density["voxel_angstrom"], density["band_limit_angstrom"], content)
 
 
 def phase_motion(
@@ -38,17 +40,18 @@ def phase_motion(
     checkpoints: Checkpoints,
     result: Result,
     motion: dict[str, Any],
-    mean: Phased,
+    density: Density,
     options: Options,
     staging: Path,
 ) -> dict[str, Any]:
     """Phase one of a run's `motions` into motion_step0.mrc and its like. Return its entry for its class's density."""
+    mean = density.phased
+    assert mean
     started, which, entries = time.perf_counter(), (motion["class"], motion["mode"]), {}
     steps, names = _read_steps(result, motion, mean.problem.edge_voxels), step_names(*which)
-    voxel = mean.problem.voxel_per_angstrom and mean.amplitudes.grid.map_voxel_angstrom(mean.problem.voxel_per_angstrom)
     try:
-        for number, density, entry in retrieve_series(executor, checkpoints, mean, steps, options, motion_name(*which)):
-            _write_step(staging / names[number], density, voxel, entry)
+        for number, cube, entry in retrieve_series(executor, checkpoints, mean, steps, options, motion_name(*which)):
+            _write_step(staging / names[number], cube, density.summary)
             entries[number] = entry
     except Exception:
         for name in names:
@@ -65,5 +68,5 @@ def phase_motion(
 def flip_motions(staging: Path, folder: Path, density: dict[str, Any]) -> None:
     """Invert through their centre the steps that a class's entry on its `density` lists."""
     for series in density.get("motions", ()):
-        for path, entry in zip(map_paths(series, folder), series["steps"], strict=False):
-            _write_step(staging / path.name, np.flip(read_density(path)[0]), density["voxel_angstrom"], entry)
+        for path in map_paths(series, folder):
+            _write_step(staging / path.name, np.flip(read_density(path)[0]), density)

@@ -80,6 +80,11 @@ FOLLOWING_STEPS = 10
 iterations in each. The first are the most blurred, which leaves room for the parts that have moved.
 """
 
+N_STEP_STARTS = 3
+"""The whole of a step also gets so many quick random starts. Averaging them in removes noise that one solution has
+fitted, and errors that it has taken over from its neighbour.
+"""
+
 LEAST_AVERAGED = 4
 """The better starts are the better half, but no fewer than these."""
 

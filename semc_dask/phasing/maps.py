@@ -71,10 +71,10 @@ def centred(factors: np.ndarray) -> np.ndarray:
 
 
 def cut_out(factors: np.ndarray, grid: Grid) -> Patch:
-    """The positive density of structure factors (qx, qy, qz), in a box that holds the particle."""
+    """The density of structure factors (qx, qy, qz), in a box that holds the particle."""
     reach = min(int(WIDEST_SUPPORT * grid.diameter + 2), grid.size - 1) // 2
     density = _in_real_space(centred(factors), np.arange(-reach, reach + 1))
-    return Patch(np.maximum(density, 0, dtype=np.float32), np.full(3, -reach))
+    return Patch(density.astype(np.float32), np.full(3, -reach))
 
 
 def _width(density: np.ndarray) -> float:

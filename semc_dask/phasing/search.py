@@ -133,12 +133,12 @@ def search(amplitudes: Amplitudes, start: Start) -> Solution:
 
 def follow(amplitudes: Amplitudes, neighbour: Patch, threshold: float | None) -> Solution:
     """Go on from the density of a similar intensity, while the support moves with the particle."""
-    # A search would now and then shake the neighbour's phases loose.
-    rule, threshold, grid = raar(SETTLING_BETA), threshold or SUPPORT_THRESHOLD[1], amplitudes.grid
+    threshold, grid = threshold or SUPPORT_THRESHOLD[1], amplitudes.grid
     iterate, density = Iterate(neighbour, grid.size, amplitudes.packed), neighbour
     for blur_voxels in np.linspace(*BLUR_VOXELS, N_FOLLOWING_UPDATES):
-        density = iterate.advance(shrink_wrap(density, blur_voxels, threshold, grid), rule, FOLLOWING_STEPS)
+        # Hybrid input-output would now and then shake the neighbour's phases loose.
+        density = iterate.advance(shrink_wrap(density, blur_voxels, threshold, grid), raar(RAAR_BETA), FOLLOWING_STEPS)
     for _ in range(2):
         support = shrink_wrap(density, BLUR_VOXELS[1], SETTLING_SHARE * threshold, grid)
-        density = iterate.advance(support, rule, 2 * FOLLOWING_STEPS)
+        density = iterate.advance(support, raar(SETTLING_BETA), 2 * FOLLOWING_STEPS)
     return Solution(density, amplitudes.misfit(density.transform(grid.size)))

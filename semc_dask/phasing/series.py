@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semc_dask.constants.phasing import COARSE_FRINGES, PAST_RESOLUTION
+from semc_dask.phasing.consensus import consensus
+from semc_dask.phasing.maps import cut_out
 from semc_dask.phasing.problem import Amplitudes, Grid, Problem
 from semc_dask.phasing.projections import Patch
 from semc_dask.phasing.sampling import Measured
-from semc_dask.phasing.search import Solution, follow
+from semc_dask.phasing.search import Solution, Start, follow, search
 from semc_dask.runtime.threads import one_blas_thread
 
 
@@ -22,11 +23,6 @@ class SeriesStep:
     """Radii in voxels (radius,), and the halves' correlation there."""
     resolution_voxels: float
     """0 if its halves do not agree at all. It is infinite if they do to the detector's edge, or if there are none."""
-
-    def restrict(self, grid: Grid) -> Grid:
-        """The grid of the mean intensity, with amplitudes only as far out as this step has any signal."""
-        reach = max(PAST_RESOLUTION * self.resolution_voxels, COARSE_FRINGES * grid.fringe_voxels)
-        return replace(grid, outer_voxels=reach, cut_short=False) if reach < grid.outer_voxels else grid
 
     def narrow(self, mean: Problem) -> Problem:
         """The problem of the mean intensity, with what this step's own halves say."""
@@ -52,6 +48,12 @@ def phase_step(
     cc_half: tuple[np.ndarray, np.ndarray] | None,
     neighbour: Patch,
     threshold: float | None,
+    starts: list[Start],
 ) -> Solution:
-    """Phase the whole or one half of a step. The `threshold` is the support's, if the user gave one."""
-    return follow(Amplitudes.of(measured, grid, cc_half), neighbour, threshold)
+    """Phase the whole or a half of a step from its neighbour, and average in any random `starts` that fit."""
+    amplitudes = Amplitudes.of(measured, grid, cc_half)
+    followed = follow(amplitudes, neighbour, threshold)
+    if not starts:
+        return followed
+    found = consensus(amplitudes, [followed, *(search(amplitudes, start) for start in starts)])
+    return Solution(cut_out(found.factors, grid), found.misfit)

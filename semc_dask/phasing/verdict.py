@@ -148,7 +148,7 @@ def _shows_features(radius_voxels: float, grid: Grid) -> bool:
 
 
 def judge_step(problem: Problem, amplitudes: Amplitudes, maps: Maps, misfit: float) -> dict[str, Any]:
-    """The findings on one step of a motion. It had no random starts, so only its halves can judge it."""
+    """The findings on one step of a motion. Its random starts are too few for a PRTF, so its halves alone judge it."""
     grid, voxel, shells = amplitudes.grid, problem.voxel_per_angstrom, _filled_shells(amplitudes)
     radii, resolution = grid.shell_voxels[shells], None
     if maps.fsc is not None and maps.fsc_with_whole is not None:
@@ -157,7 +157,6 @@ def judge_step(problem: Problem, amplitudes: Amplitudes, maps: Maps, misfit: flo
     return {
         "resolution_angstrom": 1 / (resolution * voxel) if resolution and voxel else None,
         "resolution_voxels": resolution,
-        "band_limit_angstrom": 1 / (grid.outer_voxels * voxel) if voxel else None,
         "amplitude_misfit": misfit,
         "radius_voxels": radii.round(3).tolist(),
         "fsc": [] if maps.fsc is None else maps.fsc[shells].round(5).tolist(),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semc_dask.analysis.halves import HalfScores
+from semc_dask.constants.phasing import N_STEP_STARTS
 from semc_dask.formats.volumes.density_files import series_of
 from semc_dask.formats.volumes.result_file import Datasets
 from semc_dask.phasing.thresholds import apply_usual_thresholds
@@ -201,6 +202,7 @@ def _on_motion(entry: _Entry, series: _Entry | None) -> list[str]:
         found.append(f"The two halves correlated by {entry['cc_half']:.2f} on it.")
     if series and series["files"]:
         found.append("The middle step was phased from the map of the mean, and each further one from its neighbour.")
+        found.append(f"Each was averaged with those of {N_STEP_STARTS} random starts that fitted as well.")
     return found
 
 
