@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from semc_dask.constants.motion import MOST_MODES
 from semc_dask.sphere import rotations
 
 USED, LEFT_OUT, BLANK, OUTLIER = 0, 1, 2, 3
@@ -63,6 +64,8 @@ class PatternTable:
     """The particle's linear size over the mean."""
     centre_voxels = Column(np.float32, (0, 0))
     """(pattern, 2): how far the beam was from where the geometry has it, along qx and qy."""
+    coordinate = Column(np.float32, (0,) * MOST_MODES)
+    """(pattern, mode): its place along each mode of its particle's motion, and 0 for the modes that this lacks."""
 
     is_droplet = Column(bool, False)
     """Whether it is an outlier because a uniform ball explains it."""

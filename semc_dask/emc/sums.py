@@ -7,10 +7,11 @@ import numpy as np
 
 
 class Additive:
-    """A dataclass of which two add up field by field."""
+    """A dataclass of which two add up field by field. A field that is None stays so."""
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+        pairs = ((name, value, getattr(other, name)) for name, value in vars(self).items())
+        return type(self)(**{name: None if own is None else own + more for name, own, more in pairs})
 
 
 @dataclass(frozen=True, eq=False)

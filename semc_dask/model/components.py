@@ -3,6 +3,7 @@
 Every prior is Gaussian, in the logarithm where the unknown is positive. A width of 0 holds the unknown at its mean.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from semc_dask.constants.loop import CROWDED_EVENNESS
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.motion import Motion
 from semc_dask.sphere import groups
 from semc_dask.sphere.harmonics import angular_power
 from semc_dask.sphere.rotations import rotated
@@ -17,6 +19,8 @@ from semc_dask.sphere.rotations import rotated
 TURN, SIZE, CENTRE, FLUENCE, SCALE = slice(0, 3), 3, slice(4, 6), 6, 7
 N_UNKNOWNS = 8
 """A shot's unknowns: a small turn, its log size, the beam's offset, its log fluence and its log background scale."""
+COORDINATES = slice(N_UNKNOWNS, None)
+"""Those of a particle that moves follow them."""
 
 DOUBLE, DROPLET, BLANK, OUTLIER = -1, -2, -3, -4
 """The components that are not one particle. A particle's is its number, from 0."""
@@ -49,11 +53,28 @@ class Particle:
     """The file of the known particle that it began as, or that it was found to be."""
     is_held: bool = False
     """Whether its intensity is still that reference's, for want of patterns."""
+    motion: Motion | None = None
+    """If it has one, its intensity is the mean over all its states."""
+
+    @property
+    def n_modes(self) -> int:
+        """Of its motion."""
+        return self.motion.n_modes if self.motion else 0
+
+    def stopped_at(self, coordinates: np.ndarray) -> Self:
+        """The rigid particle that it is at coordinates (mode,)."""
+        return (
+            replace(self, intensity=self.motion.move(self.intensity, coordinates), motion=None) if self.motion else self
+        )
+
+    def mapped(self, change: Callable[[Intensity], Intensity]) -> Self:
+        """With one linear change made to its intensity in every state."""
+        return replace(self, intensity=change(self.intensity), motion=self.motion and self.motion.mapped(change))
 
     def turned(self, matrix: np.ndarray) -> Self:
         """Turned by a rotation (3, 3)."""
         directions = None if self.directions is None else rotated(self.directions, matrix)
-        return replace(self, intensity=self.intensity.turned(matrix), directions=directions)
+        return replace(self.mapped(lambda each: each.turned(matrix)), directions=directions)
 
     @property
     def evenness(self) -> float:

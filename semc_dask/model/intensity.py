@@ -29,6 +29,14 @@ class Intensity:
         """Turned by a rotation (3, 3)."""
         return Intensity(self.radius_voxels, rotated(self.coefficients, matrix))
 
+    def resized(self, bandlimit: int) -> "Intensity":
+        """Cut, or padded with zeros, to another bandlimit."""
+        return Intensity(self.radius_voxels, harmonics.resized(self.coefficients, bandlimit))
+
+    def scaled(self, factors: np.ndarray | float) -> "Intensity":
+        """Times one factor, or one for each sphere (sphere,)."""
+        return Intensity(self.radius_voxels, self.coefficients * np.reshape(factors, (-1, 1, 1)).astype(np.float32))
+
     def _cubic(self, radius_voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first of the four spheres nearest to each radius (radius,), and their weights (4, radius)."""
         nodes = self.radius_voxels

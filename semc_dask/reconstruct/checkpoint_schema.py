@@ -13,12 +13,13 @@ from semc_dask.analysis.fit import Fit
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.emc.loop.iteration import Iterating
-from semc_dask.emc.loop.sums import BackgroundSums, ParticleSums, Sums
+from semc_dask.emc.loop.sums import BackgroundSums, MotionSums, ParticleSums, Sums
 from semc_dask.emc.schedule.shell import ShellFit
 from semc_dask.emc.shells.align import AlignedShells, Chain, Link
 from semc_dask.emc.shells.passes import ShellPasses
 from semc_dask.model.components import Beam, Model, Particle
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.motion import Motion
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.live_state import Half, State
 from semc_dask.reconstruct.mixture import History, Move
@@ -46,7 +47,7 @@ _SCHEMA = {
     "Fits": _record(
         PatternTable,
         "fluence log_likelihood spread_rad size centre_voxels background_scale is_droplet "
-        "component probability weight log_evidence",
+        "component probability weight log_evidence coordinate",
         quaternions="quaternion",
         flags="flag",
         excess_variance=None,
@@ -61,11 +62,13 @@ _SCHEMA = {
     "Particle": _record(
         Particle,
         "intensity share log_fluence fluence_spread size_spread excess_variance directions symmetry search_bandlimit "
-        "annealing_photons self_rotation_cc reference is_held",
+        "annealing_photons self_rotation_cc reference is_held motion",
     ),
+    "Motion": _record(Motion, "terms offsets"),
     "Beam": _record(Beam, "background centre_voxels setup first_pattern"),
     "Components": _record(Model, "particles beams centre_spread_voxels scale_spread outlier_shares fixed"),
-    "ParticleSums": _record(ParticleSums, "photons exposure fluence size search scatter"),
+    "ParticleSums": _record(ParticleSums, "photons exposure fluence size search scatter motion"),
+    "MotionSums": _record(MotionSums, "residuals coordinates logs exposures"),
     "BackgroundSums": _record(BackgroundSums, "matrix of_signal on_pixels"),
     "Sums": _record(Sums, "fits probabilities particles centre scale background"),
     "Iterating": _record(Iterating, "model tried before last sums count is_settled trace"),

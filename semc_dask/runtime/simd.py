@@ -166,6 +166,31 @@ def gather_pairs(typing: Any, array: Any, at: Any) -> Any:
     return types.UniTuple(floats, 2)(array, at), generate
 
 
+@intrinsic
+def gather_eights(typing: Any, array: Any, at: Any) -> Any:
+    """Eight vectors from a float32 array: its elements at a vector of positions, and the seven after each."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        rows = []
+        for lane in range(LANES):
+            position = builder.zext(builder.extract_element(values[1], _I32(lane)), ir.IntType(64))
+            pointer = builder.bitcast(builder.gep(data, [position]), ir.VectorType(ir.FloatType(), 8).as_pointer())
+            rows.append(builder.load(pointer, align=4))
+
+        def pick(places: range) -> list[Any]:
+            mask = ir.Constant(_INTEGERS, list(places))
+            return [builder.shuffle_vector(*pair, mask) for pair in zip(rows[::2], rows[1::2], strict=True)]
+
+        rows = pick(range(LANES)) if LANES > 8 else rows
+        # Dealing the elements into even and odd ones three times transposes them.
+        for _ in range(3):
+            rows = pick(range(0, 2 * LANES, 2)) + pick(range(1, 2 * LANES, 2))
+        return context.make_tuple(builder, signature.return_type, rows)
+
+    return types.UniTuple(floats, 8)(array, at), generate
+
+
 def _define_operator(function: Any, float_name: str, integer_name: str) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:

@@ -30,7 +30,7 @@ def test_only_two_places_along_the_axis_count_as_two_states(spread, rng):
     responses = (rng.random((900, 1500)) < 0.1) * rng.uniform(0.7, 1.4, (900, 1))
     residuals = responses * np.outer(places, rng.normal(0, 0.3, 1500)) + (responses > 0) * rng.normal(size=(900, 1500))
     axis = residual_axes.leading_axis(sparse.csr_array(residuals), sparse.csr_array(responses))
-    nats, is_second = residual_axes.two_groups(*axis)
+    nats, is_second = residual_axes.two_groups(axis.scores, axis.sensitivities)
     assert (nats / 900 > TWO_STATES_NATS) == ("state" in spread)
     if "state" in spread:
         assert abs(np.mean(is_second == (places > 0)) - 0.5) > 0.47

@@ -67,8 +67,8 @@ def dense(photons, n_pixels):
 
 @kernel
 def evaluate(spheres, points, entries, missing, r, unknowns, slopes):
-    work = peaks.allocate(points)
-    work.rotation[:], work.trial[:N_UNKNOWNS] = r, unknowns
+    work = peaks.allocate(points, len(unknowns))
+    work.rotation[:], work.trial[:] = r, unknowns
     value = peaks.log_likelihood(spheres, points, pixel_lists.fill(points, entries, missing, 0), np.nan, work)
     slopes[:] = work.slopes[0]
     return value

@@ -6,7 +6,7 @@ way. The leading eigenvectors of that correlation place every pattern along the 
 
 import math
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,40 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def leading_axis(residuals: "csr_array", responses: "csr_array") -> tuple[np.ndarray, np.ndarray]:
-    """Each pattern's score (pattern,) on the leading axis, and its sensitivity (pattern,), from two of `Residuals`.
+class Axis(NamedTuple):
+    """The way in which some patterns depart most."""
 
-    A score is the pattern's place along the axis times its sensitivity, plus noise of one width. The sensitivity is
-    high for a bright pattern in a view that shows the difference.
-    """
-    from scipy import sparse
+    scores: np.ndarray
+    """(pattern,): its place along the axis times its sensitivity, plus noise of one width."""
+    sensitivities: np.ndarray
+    """(pattern,): high for a bright pattern in a view that shows the difference."""
+    over_noise: float
+    """Its eigenvalue, over the largest that the same residuals give with random signs."""
+
+    @property
+    def places(self) -> np.ndarray:
+        """(pattern,), with a mean of 0 and a standard deviation of about 1. An insensitive pattern stays near 0."""
+        places = self.scores * self.sensitivities / (self.sensitivities**2 + 0.2)
+        return np.clip((places - places.mean()) / (places.std() + 1e-30), -3, 3)
+
+
+def _find_top(residuals: "csr_array", own: np.ndarray, tolerance: float) -> tuple[float, np.ndarray]:
+    """The largest eigenvalue of the products of rows with each other, less their `own` (row,), and its vector."""
     from scipy.sparse.linalg import LinearOperator, eigsh
+
+    transposed, start = residuals.T, np.random.default_rng(0).normal(size=len(own))
+    operator = LinearOperator(
+        (len(own),) * 2,
+        dtype=float,
+        matvec=lambda scores: residuals @ (transposed @ scores.astype(np.float32)) - own * scores,
+    )
+    values, vectors = eigsh(operator, 1, which="LA", v0=start, tol=tolerance)
+    return float(values[0]), vectors[:, 0]
+
+
+def leading_axis(residuals: "csr_array", responses: "csr_array") -> Axis:
+    """From two of `Residuals`."""
+    from scipy import sparse
 
     cells, lengths, n_cells = residuals.indices, np.diff(residuals.indptr), residuals.shape[1]
 
@@ -39,16 +65,13 @@ def leading_axis(residuals: "csr_array", responses: "csr_array") -> tuple[np.nda
     residuals, responses, squares = matrix(values * by_cell), matrix(slopes * by_cell), matrix((values * by_cell) ** 2)
     own, transposed = squares.sum(1), residuals.T
     # A pattern's agreement with itself says nothing.
-    operator = LinearOperator(
-        (len(own),) * 2,
-        dtype=float,
-        matvec=lambda scores: residuals @ (transposed @ scores.astype(np.float32)) - own * scores,
-    )
-    scores = eigsh(operator, 1, which="LA", v0=np.random.default_rng(0).normal(size=len(own)), tol=1e-2)[1][:, 0]
+    top, scores = _find_top(residuals, own, 1e-2)
+    signs = np.random.default_rng(0).integers(2, size=len(cells), dtype=np.int8) * 2 - 1
+    by_chance = _find_top(matrix(residuals.data * signs), own, 1e-1)[0]
     sensitivities = responses @ (((transposed @ scores) ** 2 - scores**2 @ squares) / (responses.sum(0) + 1e-9))
     sensitivities = np.sqrt(np.maximum(sensitivities / max(sensitivities.mean(), 1e-30), 0.05))
     scores = scores / sensitivities
-    return scores / (scores.std() + 1e-30), sensitivities
+    return Axis(scores / (scores.std() + 1e-30), sensitivities, top / max(by_chance, 1e-30))
 
 
 def two_groups(scores: np.ndarray, sensitivities: np.ndarray) -> tuple[float, np.ndarray]:

@@ -11,14 +11,14 @@ from semc_dask.emc.loop import background, gaussians, pixel_lists, proposals, sc
 from semc_dask.emc.loop.evidence import HELD, Fitter, Posterior, prepare, turn
 from semc_dask.emc.loop.merging import N_TERMS, DetectorSums, Poses, merge
 from semc_dask.emc.loop.stage import Stage
-from semc_dask.emc.loop.sums import BackgroundSums, ParticleSums, Sums
+from semc_dask.emc.loop.sums import BackgroundSums, MotionSums, ParticleSums, Sums
 from semc_dask.emc.loop.weighing import tabulate, weigh, weigh_again
 from semc_dask.model import beam_directions, effects, priors
 from semc_dask.model.components import (
     BLANK,
     CENTRE,
+    COORDINATES,
     FLUENCE,
-    N_UNKNOWNS,
     SCALE,
     SIZE,
     TURN,
@@ -26,6 +26,7 @@ from semc_dask.model.components import (
     Model,
 )
 from semc_dask.model.geometry import Geometry
+from semc_dask.model.motion import FIRST_TERMS
 from semc_dask.sphere import harmonics
 
 _PATTERNS_PER_DEGREE = 4
@@ -36,12 +37,12 @@ def _sample(found: Posterior, rows: np.ndarray, n_samples: int, rng: np.random.G
     chances = np.exp(found.peaks.log_weights[rows] - found.log_evidence[rows, None]).cumsum(1)
     marks = (rng.random((len(rows), 1)) + np.arange(n_samples)) / n_samples * chances[:, -1:]
     parts = rng.permuted((marks[:, :, None] > chances[:, None]).sum(2), axis=1)
-    at = rows[:, None], parts
+    at, n_unknowns = (rows[:, None], parts), len(found.priors.precisions)
     # Samples come in opposite pairs, so that their mean is the peak.
-    noise = rng.normal(size=(len(rows), (n_samples + 1) // 2, N_UNKNOWNS)).repeat(2, 1)[:, :n_samples].copy()
+    noise = rng.normal(size=(len(rows), (n_samples + 1) // 2, n_unknowns)).repeat(2, 1)[:, :n_samples].copy()
     noise[:, 1::2] *= -1
     slopes, precisions = found.peaks.slopes[at], found.priors.precisions
-    gaussians.colour_noise(slopes.reshape(-1, *slopes.shape[2:]), precisions, noise.reshape(-1, N_UNKNOWNS))
+    gaussians.colour_noise(slopes.reshape(-1, *slopes.shape[2:]), precisions, noise.reshape(-1, n_unknowns))
     unknowns = found.peaks.unknowns[at] + noise * (precisions < HELD / 2)
     return parts, turn(found.centres[at], unknowns[..., TURN]), unknowns
 
@@ -52,10 +53,10 @@ def _measure(found: Posterior, rows: np.ndarray, parts: np.ndarray, unknown: int
     No measurement counts as more exact than `least`, since a bright pattern also measures the model's own errors.
     """
     peaks, slopes, variance = found.peaks.unknowns[rows, parts], found.peaks.slopes[rows, parts], np.zeros(len(rows))
-    others = np.where(np.arange(N_UNKNOWNS) == unknown, 1e-3, found.priors.precisions)
+    others = np.where(np.arange(peaks.shape[1]) == unknown, 1e-3, found.priors.precisions)
     gaussians.find_variances(slopes, others, unknown, variance)
     # At a peak, the other unknowns' slopes are balanced by their priors.
-    estimates = peaks[:, unknown] - found.priors.means[rows, unknown] + variance * slopes[:, N_UNKNOWNS, unknown]
+    estimates = peaks[:, unknown] - found.priors.means[rows, unknown] + variance * slopes[:, -1, unknown]
     return priors.sums(estimates, 1 / (variance + least**2))
 
 
@@ -92,8 +93,12 @@ class _Accumulator:
         self._n_patterns = n_patterns
         self._prepared, n_particles = prepare(model, geometry), len(model.particles)
         self._charts = [
-            np.zeros((*each.spheres.maps.shape, 2), np.float32) for each in self._prepared if stage.n_samples
+            np.zeros((*each.spheres.maps.shape, 2 + FIRST_TERMS[each.particle.n_modes]), np.float32)
+            for each in self._prepared
+            if stage.n_samples
         ]
+        self._draws = [[np.zeros((0, each.n_modes + 3))] for each in model.particles]
+        """For each particle that moves, the columns of `MotionSums` side by side."""
         by_width = len(priors.WIDTHS), 4
         self._fluence, self._search = np.zeros((n_particles, 5)), np.zeros((n_particles, 3))
         self._scatter = np.zeros((n_particles, len(scatter.EXCESSES)))
@@ -166,6 +171,14 @@ class _Accumulator:
         weights, directions = np.full(len(rows), (component >= 0) / n_samples), self._model.particles[number].directions
         if directions is not None:
             weights *= beam_directions.thinning(directions, matrices[:, 0, :, 2])
+        terms = np.zeros((len(rows), n_samples, 0), np.float32)
+        if component >= 0 and (motion := self._model.particles[number].motion):
+            drawn = unknowns.reshape(-1, unknowns.shape[2])
+            terms = motion.weigh(drawn[:, COORDINATES]).reshape(len(rows), n_samples, -1).astype(np.float32)
+            given = np.log(fitter.photons.table.given_fluence[rows] + 1e-9).repeat(n_samples)
+            exposures = weights.repeat(n_samples) * np.exp(drawn[:, FLUENCE])
+            columns = drawn[:, COORDINATES], drawn[:, SIZE], drawn[:, FLUENCE] - given, exposures
+            self._draws[number].append(np.column_stack(columns))
         shape = self._bands.max() + 1, N_TERMS + 1, N_TERMS
         on_bands = np.zeros((len(rows) * bool(self._background), *shape), np.float32)
         on_pixels = self._background.on_pixels[beam] if self._background else np.zeros((0, 2))
@@ -174,9 +187,8 @@ class _Accumulator:
         edges = np.linspace(0, len(rows), len(lists) + 1).astype(int)
         for phase, run in enumerate(map(slice, edges, edges[1:]), first):
             for sample in range(n_samples):
-                poses = Poses._make(
-                    map(np.ascontiguousarray, (rows[run], matrices[run, sample], unknowns[run, sample], weights[run]))
-                )
+                own = rows[run], matrices[run, sample], unknowns[run, sample], weights[run], terms[run, sample]
+                poses = Poses._make(map(np.ascontiguousarray, own))
                 sums = DetectorSums(self._bands, on_bands[run] if sample == 0 else on_bands[:0], on_pixels)
                 merge(found.spheres, lists[(phase + sample) % len(lists)], *entries, poses, self._charts[number], sums)
         if self._background:
@@ -229,7 +241,12 @@ class _Accumulator:
             # Only the residuals went to the nearest nodes of the chart, so the model itself is not blurred by that.
             expected = exact.analyse(exact.synthesise(exposure) * exact.synthesise(intensity.coefficients))
             own = self._fluence[number], self._size[number], self._search[number], self._scatter[number]
-            particles.append(ParticleSums(mesh.project(residual) + expected, exposure, *own))
+            moved = None
+            if prepared.particle.motion:
+                residuals = np.array([mesh.project(chart[..., term]) for term in range(2, chart.shape[3])])
+                draws = np.concatenate(self._draws[number], dtype=np.float32)
+                moved = MotionSums(residuals, draws[:, :-3], draws[:, -3:-1], draws[:, -1])
+            particles.append(ParticleSums(mesh.project(residual) + expected, exposure, *own, moved))
         return Sums(fits, probabilities, tuple(particles), self._centre, self._scale, self._background)
 
 
@@ -246,6 +263,7 @@ def e_step(
     A pattern whose `last` component is a particle is not searched for again, but goes on from its pose there.
     """
     tables = [each.intensity.coefficients for each in model.particles]
+    tables += [term.coefficients for each in model.particles if each.motion for term in each.motion.terms]
     tables += [np.append(beam.background, beam.centre_voxels) for beam in model.beams]
     # The kernels index their tables unchecked.
     if not all(np.isfinite(table).all() for table in tables):

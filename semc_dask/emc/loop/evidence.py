@@ -19,8 +19,21 @@ from semc_dask.emc.loop.likelihood import Spheres
 from semc_dask.emc.loop.peaks import Peaks, Priors, Proposals, fit_peaks
 from semc_dask.emc.loop.proposals import SearchRings
 from semc_dask.model.ball import ball_intensity
-from semc_dask.model.components import CENTRE, DOUBLE, FLUENCE, N_UNKNOWNS, SCALE, SIZE, TURN, Beam, Model, Particle
+from semc_dask.model.components import (
+    CENTRE,
+    COORDINATES,
+    DOUBLE,
+    FLUENCE,
+    N_UNKNOWNS,
+    SCALE,
+    SIZE,
+    TURN,
+    Beam,
+    Model,
+    Particle,
+)
 from semc_dask.model.geometry import Geometry
+from semc_dask.model.intensity import Intensity
 from semc_dask.sphere import harmonics, rotations
 
 HELD = 1e12
@@ -39,7 +52,13 @@ def _round(means: np.ndarray, radius_voxels: np.ndarray, size_power: float) -> S
     means = means.astype(np.float32)
     maps = np.ascontiguousarray(np.broadcast_to(means[:, None, None], (len(means), 2, 5)))
     return Spheres(
-        maps, means, float(radius_voxels[0]), float(1 / (radius_voxels[1] - radius_voxels[0])), size_power, True
+        maps,
+        np.zeros((0, *maps.shape, 4), np.float32),
+        means,
+        float(radius_voxels[0]),
+        float(1 / (radius_voxels[1] - radius_voxels[0])),
+        size_power,
+        True,
     )
 
 
@@ -68,10 +87,7 @@ class Prepared:
         intensity = self.particle.intensity
         return _round(harmonics.means(intensity.coefficients), intensity.radius_voxels, 6.0)
 
-    @cached_property
-    def unfloored(self) -> np.ndarray:
-        """Its maps (sphere, row, column). They may dip below zero, where one photon would rule out a pose."""
-        intensity = self.particle.intensity
+    def _chart(self, intensity: Intensity) -> np.ndarray:
         n_steps = max(intensity.bandlimit, _LEAST_STEPS) if self.particle.has_features else 4
         # Linear interpolation blurs by a twelfth of the second difference, which the maps are sharpened by beforehand.
         coefficients, degrees = intensity.coefficients.copy(), harmonics.degrees(intensity.bandlimit)
@@ -80,21 +96,47 @@ class Prepared:
         return harmonics.chart(intensity.bandlimit, n_steps).synthesise(coefficients)
 
     @cached_property
+    def unfloored(self) -> np.ndarray:
+        """Its maps (sphere, row, column), with all coordinates 0.
+
+        They may dip below zero, where one photon would rule out a pose.
+        """
+        intensity, motion = self.particle.intensity, self.particle.motion
+        return self._chart(motion.move(intensity, np.zeros(motion.n_modes)) if motion else intensity)
+
+    @cached_property
     def spheres(self) -> Spheres:
-        """With its features."""
+        """With its features. If it moves, the kernels apply the floor."""
+        if motion := self.particle.motion:
+            terms = np.zeros((-(-len(motion.terms) // 4), *self.unfloored.shape, 4), np.float32)
+            for number, term in enumerate(motion.terms):
+                terms[number // 4, ..., number % 4] = self._chart(term)
+            return self.round._replace(maps=self.unfloored, terms=terms, is_round=False)
         return self.round._replace(
             maps=np.maximum(self.unfloored, FLOOR * self.round.means[:, None, None]), is_round=False
         )
 
     @cached_property
-    def _searches(self) -> dict[int, tuple[SearchRings, Expansion, np.ndarray]]:
+    def states(self) -> np.ndarray:
+        """The coordinates (state, mode) at which the grid is searched: 1 and -1 along each mode.
+
+        The mean of a large motion is too unlike its ends to find their orientations.
+        """
+        units = np.eye(self.particle.n_modes)
+        return np.concatenate([units, -units]) if len(units) else np.zeros((1, 0))
+
+    @cached_property
+    def _searches(self) -> dict[int, tuple[SearchRings, list[tuple[Expansion, np.ndarray]]]]:
         return {}
 
-    def search(self, setup: int) -> tuple[SearchRings, Expansion, np.ndarray]:
-        """The rings of one setup, and what `proposals.expand` makes of them."""
+    def search(self, setup: int) -> tuple[SearchRings, list[tuple[Expansion, np.ndarray]]]:
+        """The rings of one setup, and what `proposals.expand` makes of them in each of the `states`."""
         if setup not in self._searches:
             rings = SearchRings(self.geometry, self.model, self.particle.intensity, setup)
-            self._searches[setup] = rings, *proposals.expand(self.particle, rings)
+            self._searches[setup] = (
+                rings,
+                [proposals.expand(self.particle.stopped_at(each), rings) for each in self.states],
+            )
         return self._searches[setup]
 
 
@@ -151,6 +193,13 @@ class Posterior:
         """All that has a row for each pattern and follows from the proposals."""
         return self.centres, self.log_chances, self.widths, *self.peaks
 
+    def taking_better(self, other: "Posterior", rows: np.ndarray) -> "Posterior":
+        """With the peaks of another, whose patterns are these `rows` (pattern,), wherever those are likelier."""
+        better = other.log_evidence > self.log_evidence[rows]
+        for kept, new in zip(self.arrays, other.arrays, strict=True):
+            kept[rows[better]] = new[better]
+        return replace(self)
+
     @cached_property
     def best(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The centre (pattern, 3, 3), the unknowns and the slopes of each pattern's heaviest part."""
@@ -191,11 +240,17 @@ class Fitter:
 
     def _priors_of(self, particle: Particle, window_rad: float) -> Priors:
         fluence = np.log(self.photons.table.given_fluence + 1e-9) + particle.log_fluence
-        return self._priors(window_rad, (0.0, particle.size_spread), (fluence, particle.fluence_spread))
+        priors = self._priors(window_rad, (0.0, particle.size_spread), (fluence, particle.fluence_spread))
+        if not particle.motion:
+            return priors
+        # A new mode has nothing to fit yet, so each pattern stays where it has been put.
+        precisions = [1.0] * (particle.n_modes - 1) + [HELD if particle.motion.is_new else 1.0]
+        return Priors(np.pad(priors.means, ((0, 0), (0, particle.n_modes))), np.append(priors.precisions, precisions))
 
     def _fit(self, spheres: Spheres, given: Proposals, priors: Priors, to_beat: np.ndarray) -> Posterior:
         count, n_parts = given.log_chances.shape
-        shapes = (), (N_UNKNOWNS,), (N_UNKNOWNS + 1, N_UNKNOWNS), ()
+        n_unknowns = len(priors.precisions)
+        shapes = (), (n_unknowns,), (n_unknowns + 1, n_unknowns), ()
         peaks = Peaks._make(np.zeros((count, n_parts, *shape)) for shape in shapes)
         is_held = priors.precisions > HELD / 2
         starts = np.where(is_held, priors.means[:, None], given.unknowns)
@@ -213,18 +268,27 @@ class Fitter:
     def _at_size(
         self, prepared: Prepared, log_size: float, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray
     ) -> Posterior:
-        search, expansion, log_density = prepared.search(self.beam.setup)
-        folded, bright, scales = search.fold(self.photons, self.beam, np.exp(log_size), expansion.model.bandlimit)
-        centres, log_chances, widths = proposals.draw(expansion, log_density, folded, n_draws, offsets)
-        priors = self._priors_of(prepared.particle, WINDOW * expansion.grid.spacing_rad)
+        search, expansions = prepared.search(self.beam.setup)
+        first = expansions[0][0]
+        folded, bright, scales = search.fold(self.photons, self.beam, np.exp(log_size), first.model.bandlimit)
+        priors = self._priors_of(prepared.particle, WINDOW * first.grid.spacing_rad)
         starts = priors.means.copy()
         starts[:, SIZE], starts[:, FLUENCE], starts[:, SCALE] = (
             log_size,
             np.log(bright) - 6 * log_size,
             np.log(scales + 1e-9),
         )
-        given = _with_half_turns(centres, starts, log_chances)
-        return replace(self._fit(prepared.spheres, given, priors, to_beat), widths=widths)
+
+        def fit_from(state: int, bar: np.ndarray) -> Posterior:
+            centres, log_chances, widths = proposals.draw(*expansions[state], folded, n_draws, offsets)
+            starts[:, COORDINATES] = prepared.states[state]
+            given = _with_half_turns(centres, starts, log_chances)
+            return replace(self._fit(prepared.spheres, given, priors, bar), widths=widths)
+
+        best = fit_from(0, to_beat)
+        for state in range(1, len(expansions)):
+            best = best.taking_better(fit_from(state, np.maximum(to_beat, best.log_evidence)), np.arange(len(starts)))
+        return best
 
     def particle(self, prepared: Prepared, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray) -> Posterior:
         """Search the grid at each size that the particle may have, and keep the likeliest size's peaks."""
@@ -241,10 +305,7 @@ class Fitter:
             other = some._at_size(
                 prepared, sign * level * step, n_draws, offsets[rows], np.maximum(to_beat[rows], held)
             )
-            better = other.log_evidence > held
-            for kept, new in zip(best.arrays, other.arrays, strict=True):
-                kept[rows[better]] = new[better]
-            best = replace(best)
+            best = best.taking_better(other, rows)
         return best
 
     def refit(self, prepared: Prepared, last: PatternTable) -> Posterior:
@@ -253,7 +314,9 @@ class Fitter:
         grid = orientation_grid(particle.search_bandlimit, particle.symmetry)
         priors = self._priors_of(particle, WINDOW * grid.spacing_rad)
         starts = priors.means.copy()
-        starts[:, CENTRE] = last.centre_voxels
+        starts[:, CENTRE], starts[:, COORDINATES] = last.centre_voxels, last.coordinate[:, : particle.n_modes]
+        if particle.motion and particle.motion.is_new:
+            priors.means[:, -1] = starts[:, -1]
         starts[:, [SIZE, FLUENCE, SCALE]] = np.log(np.stack([last.size, last.fluence, last.background_scale], 1) + 1e-9)
         centres = rotations.from_quaternions(last.quaternion.astype(float))[:, None]
         given = _with_half_turns(centres, starts, np.full((count, 1), np.log(2 * grid.size)))

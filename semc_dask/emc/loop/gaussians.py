@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from semc_dask.model.components import N_UNKNOWNS
 from semc_dask.runtime.simd import helper, kernel
 
 
@@ -16,7 +15,7 @@ from semc_dask.runtime.simd import helper, kernel
 def factor(fisher: Any, precisions: Any, root: Any) -> float:
     """Write the Cholesky factor of the posterior's precision. Return the log of the prior's volume over its own."""
     narrowing = 1.0
-    for i in range(N_UNKNOWNS):
+    for i in range(len(precisions)):
         for j in range(i + 1):
             rest = fisher[i, j]
             for k in range(j):
@@ -34,7 +33,7 @@ def factor(fisher: Any, precisions: Any, root: Any) -> float:
 def _whiten(root: Any, vector: Any) -> float:
     """Divide a vector by the factor. Return its squared length then."""
     square = 0.0
-    for i in range(N_UNKNOWNS):
+    for i in range(len(vector)):
         for k in range(i):
             vector[i] -= root[i, k] * vector[k]
         vector[i] /= root[i, i]
@@ -45,8 +44,8 @@ def _whiten(root: Any, vector: Any) -> float:
 @helper
 def _colour(root: Any, vector: Any) -> None:
     """Divide a vector by the transposed factor."""
-    for i in range(N_UNKNOWNS - 1, -1, -1):
-        for k in range(i + 1, N_UNKNOWNS):
+    for i in range(len(vector) - 1, -1, -1):
+        for k in range(i + 1, len(vector)):
             vector[i] -= root[k, i] * vector[k]
         vector[i] /= root[i, i]
 
@@ -62,7 +61,7 @@ def solve(root: Any, step: Any) -> float:
 @kernel
 def colour_noise(slopes: Any, precisions: Any, noise: Any) -> None:
     """Turn standard normal noise (pattern, unknown) into offsets from each peak, drawn from its Gaussian."""
-    root = np.empty((N_UNKNOWNS, N_UNKNOWNS))
+    root = np.empty((len(precisions), len(precisions)))
     for pattern in range(len(noise)):
         factor(slopes[pattern], precisions, root)
         _colour(root, noise[pattern])
@@ -71,9 +70,9 @@ def colour_noise(slopes: Any, precisions: Any, noise: Any) -> None:
 @kernel
 def find_variances(slopes: Any, precisions: Any, unknown: int, variances: Any) -> None:
     """Write the variance (pattern,) of one unknown, with the others integrated out."""
-    root, unit = np.empty((N_UNKNOWNS, N_UNKNOWNS)), np.empty(N_UNKNOWNS)
+    root, unit = np.empty((len(precisions), len(precisions))), np.empty(len(precisions))
     for pattern in range(len(variances)):
         factor(slopes[pattern], precisions, root)
-        for i in range(N_UNKNOWNS):
+        for i in range(len(unit)):
             unit[i] = i == unknown
         variances[pattern] = _whiten(root, unit)

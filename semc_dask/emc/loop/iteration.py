@@ -107,26 +107,29 @@ class Merge(NamedTuple):
         return cls(state.model, merged, state.sums.fits, probabilities, state.is_settled, state.trace)
 
 
-def _with_coefficients(particle: Particle, coefficients: np.ndarray) -> Particle:
-    return replace(particle, intensity=Intensity(particle.intensity.radius_voxels, coefficients))
-
-
 def resize(model: Model, bandlimit: int) -> Model:
     """With every intensity cut or padded to a bandlimit."""
-    particles = (
-        _with_coefficients(each, harmonics.resized(each.intensity.coefficients, bandlimit)) for each in model.particles
-    )
-    return replace(model, particles=tuple(particles))
+    return replace(model, particles=tuple(each.mapped(lambda own: own.resized(bandlimit)) for each in model.particles))
+
+
+def _list_volumes(particle: Particle) -> list[Intensity]:
+    """Its mean intensity, and what a standard deviation of each coordinate adds to that."""
+    mean, motion = particle.intensity, particle.motion
+    if not motion:
+        return [mean]
+    ends = ([motion.move(mean, sign * unit).coefficients / 2 for sign in (1, -1)] for unit in np.eye(motion.n_modes))
+    return [mean, *(Intensity(mean.radius_voxels, high - low) for high, low in ends)]
 
 
 def _step(first: Model, second: Model, geometry: Geometry, sums: Sums) -> list[np.ndarray]:
     """The change in each band of degrees, with the backgrounds in the first. Half its square is about its nats."""
     parts = []
     for start, end, own in zip(first.particles, second.particles, sums.particles, strict=True):
-        now, bandlimit = end.intensity.coefficients, own.exposure.shape[-1]
-        change = harmonics.resized(now, bandlimit) - harmonics.resized(start.intensity.coefficients, bandlimit)
-        weights = np.sqrt(np.maximum(harmonics.means(own.exposure), 0) / harmonics.means(now))
-        parts.append(change * weights[:, None, None] * np.sqrt(harmonics.order_weights(bandlimit)))
+        bandlimit = own.exposure.shape[-1]
+        weights = np.sqrt(np.maximum(harmonics.means(own.exposure), 0) / harmonics.means(end.intensity.coefficients))
+        for before, now in zip(_list_volumes(start), _list_volumes(end), strict=True):
+            change = now.resized(bandlimit).coefficients - before.resized(bandlimit).coefficients
+            parts.append(change * weights[:, None, None] * np.sqrt(harmonics.order_weights(bandlimit)))
     means, *features = np.split(np.concatenate(parts), _BAND_STARTS, axis=1)
     weights = np.sqrt(len(sums.fits) / len(first.beams) / background.envelope(geometry).clip(1e-30))
     stray = [
@@ -146,12 +149,17 @@ def _push(model: Model, last: Model, geometry: Geometry, shares: np.ndarray) -> 
         for beam, old in zip(model.beams, last.beams, strict=True)
     )
     model, particles = replace(model, beams=beams), []
-    for particle, old in zip(model.particles, last.particles, strict=True):
-        now = particle.intensity.coefficients
+
+    def push(intensity: Intensity, before: Intensity) -> Intensity:
+        now = intensity.coefficients
         by_degree = shares[np.searchsorted(_BAND_STARTS, range(now.shape[1]), "right")].astype(np.float32)[:, None]
-        step = now - harmonics.resized(old.intensity.coefficients, now.shape[-1])
-        pushed = _with_coefficients(particle, now + by_degree * step)
-        particles.append(replace(pushed, intensity=keep_positive(pushed.intensity, model, geometry)))
+        return replace(intensity, coefficients=now + by_degree * (now - before.resized(now.shape[-1]).coefficients))
+
+    for particle, old in zip(model.particles, last.particles, strict=True):
+        motion, pushed = particle.motion, push(particle.intensity, old.intensity)
+        if motion and old.motion:
+            motion = replace(motion, terms=tuple(map(push, motion.terms, old.motion.terms)))
+        particles.append(replace(particle, intensity=keep_positive(pushed, model, geometry), motion=motion))
     return replace(model, particles=tuple(particles))
 
 

@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from semc_dask.constants.loop import FLOOR
+from semc_dask.constants.motion import BOUND, MOST_MODES
 from semc_dask.emc.loop.pixel_lists import BACKGROUND, CORRECTION, COUNT, CURVATURE, WEIGHT, PixelList, X, Y
 from semc_dask.model.components import FLUENCE, N_UNKNOWNS, SCALE, SIZE
+from semc_dask.model.motion import POWERS
 from semc_dask.runtime.simd import (
     LANES,
     floor,
+    gather_eights,
     gather_pairs,
     helper,
+    if_less,
     load,
     log,
     maximum,
@@ -29,8 +34,12 @@ from semc_dask.sphere.chart import bilinear, on_chart, torque
 _CENTRE_X, _CENTRE_Y = SIZE + 1, SIZE + 2
 _UX, _UY, _UZ, _Q, _COSINE, NX, NY, NZ, _OFF_AXIS, ROW, COLUMN, SPHERE = range(12)
 VALUE, MEAN, _BY_ROW, _BY_COLUMN, BY_SPHERE = range(12, 17)
-N_NOTES = 17
-"""What is noted of each point: its direction and |q| on the detector and in the model, and the model there."""
+LIFT, _BY_MODE = 17, 18
+N_NOTES = _BY_MODE + MOST_MODES
+"""What is noted of each point: its direction and |q| on the detector and in the model, and the model there.
+
+A particle that moves also has what the floor has added to its value, and the slope of that by each coordinate.
+"""
 _CURVE = N_UNKNOWNS
 """The slopes of a point's expected photons take the place of the first notes, and this is K / mu² after them."""
 Span = tuple[int, int]
@@ -41,7 +50,12 @@ class Spheres(NamedTuple):
     """An intensity, ready to be read at any point."""
 
     maps: np.ndarray
-    """(sphere, row, column), float32, on `harmonics.chart`. Positive."""
+    """(sphere, row, column), float32, on `harmonics.chart`. Positive, unless there are terms."""
+    terms: np.ndarray
+    """(group, sphere, row, column, 4), float32: what each monomial of a motion's coordinates adds to the maps.
+
+    Four terms lie side by side, so that they are read at once. The last group is filled up with zeros.
+    """
     means: np.ndarray
     """(sphere,), float32."""
     first_voxels: float
@@ -135,6 +149,87 @@ def read_means(spheres: Spheres, span: Span, notes: Any) -> None:
 
 
 @helper
+def _raise(unknowns: Any, term: int, by_mode: int) -> float:
+    """One monomial of the coordinates among some unknowns, or else its slope by one of them."""
+    value = 1.0
+    for mode in range(len(unknowns) - N_UNKNOWNS):
+        bent = BOUND * np.tanh(unknowns[N_UNKNOWNS + mode] / BOUND)
+        power = POWERS[min(term, len(POWERS) - 1), mode]
+        if mode == by_mode:
+            value *= power * (1 - (bent / BOUND) ** 2)
+        for _ in range(power - (mode == by_mode)):
+            value *= bent
+    return value
+
+
+@helper
+def _raise_four(unknowns: Any, group: int, by_mode: int) -> Any:
+    a, b = _raise(unknowns, 4 * group, by_mode), _raise(unknowns, 4 * group + 1, by_mode)
+    return a, b, _raise(unknowns, 4 * group + 2, by_mode), _raise(unknowns, 4 * group + 3, by_mode)
+
+
+@helper
+def _add(notes: Any, note: int, at: int, vector: Any) -> None:
+    write(notes, note, at, read(notes, note, at) + vector)
+
+
+@helper
+def _weigh(four: Any, weights: Any) -> Any:
+    return four[0] * weights[0] + four[1] * weights[1] + four[2] * weights[2] + four[3] * weights[3]
+
+
+@helper
+def _between(first: Any, second: Any, share: Any) -> Any:
+    """Four vectors, each so far from one of the first to one of the second."""
+    a, b = first[0] + (second[0] - first[0]) * share, first[1] + (second[1] - first[1]) * share
+    return a, b, first[2] + (second[2] - first[2]) * share, first[3] + (second[3] - first[3]) * share
+
+
+@helper
+def _read_terms(terms: Any, node: Any, down: Any, along: Any, weights: Any) -> Any:
+    """Four terms on one sphere, and the slopes of their weighted sum per row and column."""
+    upper, lower = gather_eights(terms, node * 4), gather_eights(terms, (node + terms.shape[2]) * 4)
+    left, right = _between(upper[:4], lower[:4], down), _between(upper[4:], lower[4:], down)
+    by_row = _weigh(_between(lower[:4], lower[4:], along), weights) - _weigh(
+        _between(upper[:4], upper[4:], along), weights
+    )
+    return _between(left, right, along), by_row, _weigh(right, weights) - _weigh(left, weights)
+
+
+@helper
+def add_motion(spheres: Spheres, span: Span, unknowns: Any, notes: Any) -> None:
+    """Add the terms of a motion to points whose maps and means have been read, and keep the sum above the floor."""
+    (_, n_rows, n_columns), n_modes = spheres.maps.shape, len(unknowns) - N_UNKNOWNS
+    for at in range(span[0], span[1], LANES):
+        for mode in range(n_modes):
+            write(notes, _BY_MODE + mode, at, splat(0.0))
+    for group in range(len(spheres.terms)):
+        terms, weights = spheres.terms[group], _raise_four(unknowns, group, -1)
+        slopes = _raise_four(unknowns, group, 0), _raise_four(unknowns, group, 1), _raise_four(unknowns, group, 2)
+        for at in range(span[0], span[1], LANES):
+            sphere, row, column = read(notes, SPHERE, at), read(notes, ROW, at), read(notes, COLUMN, at)
+            outward, down, along = sphere - floor(sphere), row - floor(row), column - floor(column)
+            node = (to_integers(sphere) * n_rows + to_integers(row)) * n_columns + to_integers(column)
+            inner = _read_terms(terms, node, down, along, weights)
+            outer = _read_terms(terms, node + n_rows * n_columns, down, along, weights)
+            values = _between(inner[0], outer[0], outward)
+            _add(notes, VALUE, at, _weigh(values, weights))
+            _add(notes, _BY_ROW, at, inner[1] + (outer[1] - inner[1]) * outward)
+            _add(notes, _BY_COLUMN, at, inner[2] + (outer[2] - inner[2]) * outward)
+            _add(notes, BY_SPHERE, at, _weigh(outer[0], weights) - _weigh(inner[0], weights))
+            for mode in range(n_modes):
+                _add(notes, _BY_MODE + mode, at, _weigh(values, slopes[mode]))
+    for at in range(span[0], span[1], LANES):
+        lift = maximum(read(notes, MEAN, at) * FLOOR - read(notes, VALUE, at), 0.0)
+        write(notes, LIFT, at, lift)
+        _add(notes, VALUE, at, lift)
+        for note in (_BY_ROW, _BY_COLUMN, BY_SPHERE):
+            write(notes, note, at, if_less(lift, 1e-30, read(notes, note, at), 0.0))
+        for note in range(_BY_MODE, _BY_MODE + n_modes):
+            write(notes, note, at, if_less(lift, 1e-30, read(notes, note, at), 0.0))
+
+
+@helper
 def look_up(
     spheres: Spheres, points: PixelList, span: Span, r: Any, unknowns: Any, notes: Any, with_means: bool
 ) -> None:
@@ -142,8 +237,10 @@ def look_up(
     place(spheres, points, span, unknowns, notes)
     if not spheres.is_round:
         read_maps(spheres, span, r, notes)
-    if with_means or spheres.is_round:
+    if with_means or spheres.is_round or len(spheres.terms):
         read_means(spheres, span, notes)
+    if len(spheres.terms):
+        add_motion(spheres, span, unknowns, notes)
 
 
 @helper
@@ -169,6 +266,24 @@ def _sum_products(notes: Any, first: int, end: int, fisher: Any) -> None:
     for i in range(N_UNKNOWNS):
         for j in range(i):
             fisher[j, i] = fisher[i, j]
+
+
+@helper
+def _sum_modes(points: PixelList, span: Span, bright: float, notes: Any, slopes: Any) -> None:
+    """Write the coordinates' part of Fisher's matrix and of the gradient, once the other slopes have been noted."""
+    for i in range(N_UNKNOWNS, slopes.shape[1]):
+        note, gradient = _BY_MODE + i - N_UNKNOWNS, splat(0.0)
+        for at in range(span[0], span[1], LANES):
+            slope = read(notes, note, at) * given(points, CORRECTION, at) * bright
+            expected = maximum(read(notes, FLUENCE, at) + read(notes, SCALE, at), 1e-15)
+            gradient += (given(points, COUNT, at) / expected - given(points, WEIGHT, at)) * slope
+            write(notes, note, at, slope)
+        slopes[-1, i] = total(gradient)
+        for j in range(i + 1):
+            other, product = j if j < N_UNKNOWNS else _BY_MODE + j - N_UNKNOWNS, splat(0.0)
+            for at in range(max(span[0], points.n_lattice), span[1], LANES):
+                product += read(notes, note, at) * read(notes, _CURVE, at) * read(notes, other, at)
+            slopes[i, j] = slopes[j, i] = total(product)
 
 
 @helper
@@ -216,7 +331,8 @@ def evaluate(spheres: Spheres, points: PixelList, span: Span, r: Any, unknowns: 
         write(notes, SCALE, at, stray)
         write(notes, _CURVE, at, count * inverse * inverse)
     _sum_products(notes, max(span[0], points.n_lattice), span[1], slopes)
-    gradient = slopes[N_UNKNOWNS]
+    _sum_modes(points, span, bright, notes, slopes)
+    gradient = slopes[-1]
     gradient[0], gradient[1], gradient[2], gradient[3] = total(g0), total(g1), total(g2), total(g3)
     gradient[4], gradient[5], gradient[6], gradient[7] = total(g4), total(g5), total(g6), total(g7)
     return total(value)

@@ -19,13 +19,14 @@ from semc_dask.constants.schedule import SEARCH_WIDTH
 from semc_dask.data.detector import MERGE_ONLY
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.rings import radial_profile
-from semc_dask.emc.loop import background, scatter
+from semc_dask.emc.loop import background, modes, scatter
 from semc_dask.emc.loop.sums import ParticleSums, Sums
 from semc_dask.emc.m_step import radial_basis
 from semc_dask.model import beam_directions, effects, priors
 from semc_dask.model.components import Model, Particle
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.motion import Motion
 from semc_dask.model.thick_shell import ThickShell
 from semc_dask.sphere import harmonics
 
@@ -61,9 +62,17 @@ def stack_sums(sums: ParticleSums) -> np.ndarray:
 
 
 def fit_intensity(
-    geometry: Geometry, guess: Intensity, photons: np.ndarray, exposure: np.ndarray, symmetry: str
+    geometry: Geometry,
+    guess: Intensity,
+    photons: np.ndarray,
+    exposure: np.ndarray,
+    symmetry: str,
+    mean: Intensity | None = None,
 ) -> Intensity:
-    """Filter merged photons and their exposure, both (sphere, degree, order) on the spheres of the guess."""
+    """Filter merged photons and their exposure, both (sphere, degree, order) on the spheres of the guess.
+
+    A term of a motion has the noise of its particle's `mean`.
+    """
     radii, seen = guess.radius_voxels, harmonics.means(exposure)
     exposed = np.flatnonzero(seen > _LEAST_EXPOSED * np.median(seen[seen > 0]))
     rows, first = np.r_[exposed, : len(radii)], guess.coefficients[exposed]
@@ -75,7 +84,7 @@ def fit_intensity(
         photons[exposed],
         exposure[exposed],
         symmetry,
-        harmonics.means(first),
+        harmonics.means((mean or guess).coefficients[exposed]),
     )
 
 
@@ -114,6 +123,15 @@ def _annealing(particle: Particle, sums: ParticleSums) -> float:
     return float(min(particle.annealing_photons * factor, 10 * photons / count + 1))
 
 
+def _next_motion(particle: Particle, geometry: Geometry, sums: ParticleSums) -> Motion | None:
+    def fit(guess: Intensity, photons: np.ndarray) -> Intensity:
+        return fit_intensity(geometry, guess, photons, sums.exposure, particle.symmetry, particle.intensity)
+
+    if not (particle.motion and sums.motion) or len(sums.motion.exposures) < FREE_PATTERNS:
+        return particle.motion
+    return modes.fit_terms(particle.motion, sums.motion, sums.exposure, fit)
+
+
 def _next_particle(
     model: Model, geometry: Geometry, number: int, sums: Sums, ring_steps: np.ndarray | None
 ) -> Particle:
@@ -125,25 +143,29 @@ def _next_particle(
     coefficients, particle = last.coefficients, replace(particle, is_held=particle.is_held and count < FREE_PATTERNS)
     if not particle.is_held:
         coefficients = fit_intensity(geometry, last, own.photons, own.exposure, particle.symmetry).coefficients
+    motion = _next_motion(particle, geometry, own)
     if ring_steps is not None and not particle.is_held:
         # The step is Newton's, and holds only so far.
         longest = np.maximum(abs(ring_steps[0]), abs(ring_steps.sum(0)))
         alpha, beta = (ring_steps / np.maximum(longest / _LONGEST_RING_STEP, 1)).astype(np.float32)
         coefficients = coefficients + last.coefficients * alpha[:, None, None]
         coefficients[:, 0, 0] += beta * last.coefficients[:, 0, 0]
+        motion = motion and motion.mapped(lambda term: term.scaled(1 + alpha))
     fluence_spread = particle.fluence_spread and float(np.sqrt(max(square - log_fluence**2, _LEAST_FLUENCE_SPREAD**2)))
     particle = replace(particle, log_fluence=log_fluence - np.log(fluence), fluence_spread=fluence_spread)
+    intensity = Intensity(radii, coefficients)
+    if motion and own.motion and len(own.motion.exposures) >= FREE_PATTERNS:
+        intensity, motion = modes.standardise(intensity, motion, own.motion)
     # The mean size and the mean fluence move into the intensity.
-    coefficients = Intensity(radii, coefficients).at(radii * np.exp(log_size)) * np.float32(
-        fluence * np.exp(6 * log_size)
+    particle = replace(particle, intensity=intensity, motion=motion).mapped(
+        lambda each: Intensity(radii, each.at(radii * np.exp(log_size))).scaled(fluence * np.exp(6 * log_size))
     )
     if not particle.has_features:
-        return replace(particle, intensity=Intensity(radii, harmonics.resized(coefficients[:, :1, :1], last.bandlimit)))
+        return replace(particle, intensity=particle.intensity.resized(1).resized(last.bandlimit))
     size, members = priors.fitted(own.size[None]), sums.fits.take(np.flatnonzero(sums.fits.component == number))
     least = LEAST_BLUR_FRINGES * geometry.fringe_voxels / geometry.detector.range_voxels()[1]
     return replace(
         particle,
-        intensity=Intensity(radii, coefficients),
         size_spread=_spread(min(size.width, MOST_SIZE_SPREAD), least) * (effects.SIZE not in model.fixed),
         excess_variance=float(scatter.EXCESSES[own.scatter.argmax()]),
         directions=None if effects.DIRECTIONS in model.fixed or not len(members) else _directions(particle, members),

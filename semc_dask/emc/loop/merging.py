@@ -7,6 +7,7 @@ import numpy as np
 from semc_dask.constants.loop import FLOOR
 from semc_dask.emc.loop.likelihood import (
     COLUMN,
+    LIFT,
     MEAN,
     N_NOTES,
     ROW,
@@ -52,6 +53,8 @@ class Poses(NamedTuple):
     """(pose, unknown), of which the turn is not read."""
     weights: np.ndarray
     """(pose,): how much it counts on the spheres."""
+    terms: np.ndarray
+    """(pose, term), float32: the weight of each term of a motion."""
 
 
 class DetectorSums(NamedTuple):
@@ -66,10 +69,13 @@ class DetectorSums(NamedTuple):
 
 
 @helper
-def _deposit(
-    spheres: Spheres, points: PixelList, end: int, unknowns: Any, weight: float, work: Any, on_chart: Any
-) -> None:
-    notes, nodes, amounts = work
+def _deposit(spheres: Spheres, points: PixelList, end: int, poses: Poses, pose: int, work: Any, on_chart: Any) -> None:
+    (notes, nodes, amounts), unknowns, weight, terms = (
+        work,
+        poses.unknowns[pose],
+        poses.weights[pose],
+        poses.terms[pose],
+    )
     bright, scale, (_, n_rows, n_columns) = brightness(spheres, unknowns), np.exp(unknowns[SCALE]), spheres.maps.shape
     for at in range(0, end, LANES):
         lit, stray = given(points, CORRECTION, at) * bright, given(points, BACKGROUND, at) * scale
@@ -77,13 +83,20 @@ def _deposit(
         level, times = read(notes, MEAN, at) * lit, given(points, WEIGHT, at)
         share = level / maximum(level + stray, 1e-30) * weight
         sphere, row = to_integers(read(notes, SPHERE, at) + 0.5), to_integers(read(notes, ROW, at) + 0.5)
-        store(nodes, 0, ((sphere * n_rows + row) * n_columns + to_integers(read(notes, COLUMN, at) + 0.5)) * 2)
-        store(amounts, 0, (given(points, COUNT, at) - times * (read(notes, VALUE, at) * lit + stray)) * share)
+        column, value = to_integers(read(notes, COLUMN, at) + 0.5), read(notes, VALUE, at)
+        if len(terms):
+            # The floor is no part of the model that the M-step corrects.
+            value -= read(notes, LIFT, at)
+        store(nodes, 0, ((sphere * n_rows + row) * n_columns + column) * on_chart.shape[3])
+        store(amounts, 0, (given(points, COUNT, at) - times * (value * lit + stray)) * share)
         store(amounts, LANES, times * lit * share)
         for lane in range(LANES):
             node = np.uint32(nodes[lane])
             on_chart.flat[node] += amounts[lane]
             on_chart.flat[node + np.uint32(1)] += amounts[LANES + lane]
+        for term in range(len(terms)):
+            for lane in range(LANES):
+                on_chart.flat[np.uint32(nodes[lane]) + np.uint32(2 + term)] += amounts[lane] * terms[term]
 
 
 @helper
@@ -152,14 +165,17 @@ def _sum_own(
 def merge(
     spheres: Spheres, points: PixelList, entries: Any, missing: Any, poses: Poses, on_chart: Any, sums: DetectorSums
 ) -> None:
-    """Add the residuals and the exposure at some poses to `on_chart` (sphere, row, column, 2), float32."""
+    """Add the residuals and the exposure at some poses to `on_chart` (sphere, row, column, 2 + term), float32.
+
+    After those two come the residuals times the weight of each term.
+    """
     notes, on_points = aligned_room(points.values.shape[1] * N_NOTES), aligned_room(2 * points.n_shared)
     work = notes, np.empty(LANES, np.int32), aligned_room((N_TERMS + 1) * LANES)
     for pose in range(len(poses.patterns)):
         end, unknowns = fill(points, entries, missing, poses.patterns[pose])[0], poses.unknowns[pose]
         look_up(spheres, points, (0, end), poses.rotations[pose], unknowns, notes, True)
         if poses.weights[pose] > 0:
-            _deposit(spheres, points, end, unknowns, poses.weights[pose], work, on_chart)
+            _deposit(spheres, points, end, poses, pose, work, on_chart)
         if len(sums.on_bands):
             bright, scale = brightness(spheres, unknowns), np.exp(unknowns[SCALE])
             _sum_shared(points, notes, bright, scale, sums.on_bands[pose], on_points)

@@ -17,7 +17,7 @@ from semc_dask.constants.e_step import HOPELESS_NATS, SAME_PEAK_WINDOWS, SETTLED
 from semc_dask.emc.loop.gaussians import factor, solve
 from semc_dask.emc.loop.likelihood import N_NOTES, Spheres, evaluate
 from semc_dask.emc.loop.pixel_lists import PixelList, fill
-from semc_dask.model.components import FLUENCE, N_UNKNOWNS, SCALE
+from semc_dask.model.components import FLUENCE, SCALE
 from semc_dask.runtime.simd import aligned_room, helper, kernel
 
 _MOST_STEPS = 8
@@ -104,9 +104,9 @@ def turn_to(peak: Any, centre: Any, reach_rad: float) -> tuple[bool, float, floa
 @helper
 def _carry_total(work: _Work, unknowns: Any) -> float:
     """The expected signal at some unknowns, from where it was last summed."""
-    total, exponent = work.summed_at[N_UNKNOWNS], 0.0
-    for i in range(N_UNKNOWNS):
-        exponent -= work.slopes[1, N_UNKNOWNS, i] * (unknowns[i] - work.summed_at[i])
+    total, exponent = work.summed_at[-1], 0.0
+    for i in range(len(unknowns)):
+        exponent -= work.slopes[1, -1, i] * (unknowns[i] - work.summed_at[i])
     return total * np.exp(exponent / total) if total else 0.0
 
 
@@ -114,11 +114,14 @@ def _carry_total(work: _Work, unknowns: Any) -> float:
 def _is_short(work: _Work) -> bool:
     """Whether the trial lies near where the expected signal was last summed. The fluence only multiplies that."""
     square = 0.0
-    for i in range(FLUENCE):
-        for j in range(FLUENCE):
-            square += (work.trial[i] - work.summed_at[i]) * work.slopes[0, i, j] * (work.trial[j] - work.summed_at[j])
+    for i in range(len(work.trial)):
+        for j in range(len(work.trial)):
+            if i not in (FLUENCE, SCALE) and j not in (FLUENCE, SCALE):
+                square += (
+                    (work.trial[i] - work.summed_at[i]) * work.slopes[0, i, j] * (work.trial[j] - work.summed_at[j])
+                )
     # Under a background the likelihood curves less than its two terms do, by the share of the photons that are signal.
-    return square * work.summed_at[N_UNKNOWNS] < 2 * _SHORT_NATS * work.slopes[0, FLUENCE, FLUENCE]
+    return square * work.summed_at[-1] < 2 * _SHORT_NATS * work.slopes[0, FLUENCE, FLUENCE]
 
 
 @helper
@@ -133,25 +136,25 @@ def log_likelihood(spheres: Spheres, points: PixelList, pattern: tuple[int, floa
         span = (0, points.n_shared) if shared else (points.n_shared, pattern[0])
         part = evaluate(spheres, points, span, work.rotation, work.trial, work.notes, work.slopes[shared])
         if shared:
-            for i in range(N_UNKNOWNS):
+            for i in range(len(work.trial)):
                 work.summed_at[i] = work.trial[i]
-            work.summed_at[N_UNKNOWNS] = max(-part, 1e-30)
+            work.summed_at[-1] = max(-part, 1e-30)
         else:
             value = part - background
             is_unlike = abs(value - _carry_total(work, work.trial) - like) > _SHORT_NATS
-            if work.summed_at[N_UNKNOWNS] and _is_short(work) and not is_unlike:
+            if work.summed_at[-1] and _is_short(work) and not is_unlike:
                 break
     total = _carry_total(work, work.trial)
-    for i in range(N_UNKNOWNS):
-        work.slopes[0, N_UNKNOWNS, i] += work.slopes[1, N_UNKNOWNS, i] * total / work.summed_at[N_UNKNOWNS]
-    work.slopes[0, N_UNKNOWNS, SCALE] -= background
+    for i in range(len(work.trial)):
+        work.slopes[0, -1, i] += work.slopes[1, -1, i] * total / work.summed_at[-1]
+    work.slopes[0, -1, SCALE] -= background
     return value - total
 
 
 @helper
 def _cost(prior: Any, unknowns: Any) -> float:
     cost = 0.0
-    for i in range(N_UNKNOWNS):
+    for i in range(len(unknowns)):
         cost += prior[1][i] * (unknowns[i] - prior[0][i]) ** 2 / 2
     return cost
 
@@ -176,7 +179,7 @@ def _climb(
     """
     (means, precisions), (unknowns, slopes), trial, step, tried = prior, found, work.trial, work.step, work.slopes[0]
     height, gain, narrowing, total, is_lost = -np.inf, 0.0, 0.0, 0.0, False
-    for i in range(N_UNKNOWNS):
+    for i in range(len(work.trial)):
         trial[i], step[i] = unknowns[i], 0
     for count in range(_MOST_STEPS):
         value = known[0]
@@ -188,29 +191,29 @@ def _climb(
         if not is_lost:
             total = _carry_total(work, trial)
             height, narrowing = value, factor(tried, precisions, work.root)
-            for i in range(N_UNKNOWNS):
-                unknowns[i], step[i] = trial[i], tried[N_UNKNOWNS, i] - precisions[i] * (trial[i] - means[i])
-                for j in range(N_UNKNOWNS + 1):
+            for i in range(len(work.trial)):
+                unknowns[i], step[i] = trial[i], tried[-1, i] - precisions[i] * (trial[i] - means[i])
+                for j in range(len(work.trial) + 1):
                     slopes[j, i] = tried[j, i]
             gain = solve(work.root, step)
             # An amount that is far too large has little curvature in its logarithm, and would overshoot.
             length = 1 / max(1.0, abs(step[FLUENCE]), abs(step[SCALE]))
         else:
             length, gain = 0.4, gain * 0.4
-        for i in range(N_UNKNOWNS):
+        for i in range(len(work.trial)):
             step[i] *= length
             trial[i] = unknowns[i] + step[i]
         if gain < SETTLED_NATS or height + 2 * gain - narrowing < to_beat - HOPELESS_NATS:
             break
     if is_lost:
         # The expected signal cannot be carried back from a trial that failed, however far off that was.
-        work.summed_at[N_UNKNOWNS] = 0
+        work.summed_at[-1] = 0
     elif gain < SETTLED_NATS:
         height, total = height + gain, _carry_total(work, trial)
-        for i in range(N_UNKNOWNS):
+        for i in range(len(work.trial)):
             unknowns[i] = trial[i]
-            for j in range(N_UNKNOWNS):
-                slopes[N_UNKNOWNS, i] -= slopes[i, j] * step[j]
+            for j in range(len(work.trial)):
+                slopes[-1, i] -= slopes[i, j] * step[j]
     return height - narrowing, height + _cost(prior, unknowns), total
 
 
@@ -220,7 +223,7 @@ def _begin_at(peak: Any, known: Any, centre: Any, reach_rad: float, unknowns: An
     is_near, x, y, z = turn_to(peak, centre, reach_rad)
     if is_near:
         unknowns[0], unknowns[1], unknowns[2] = x, y, z
-        for i in range(3, N_UNKNOWNS):
+        for i in range(3, len(unknowns)):
             unknowns[i] = known[i]
     return is_near
 
@@ -234,11 +237,11 @@ def _is_needless(weights: Any, copied: Any, part: int, best: float) -> bool:
 
 
 @register_jitable(no_cfunc_wrapper=True)
-def allocate(points: PixelList) -> _Work:
+def allocate(points: PixelList, n_unknowns: int) -> _Work:
     """The room for fits on a list of points."""
-    squares, vectors = np.zeros((3, N_UNKNOWNS + 1, N_UNKNOWNS)), np.zeros((3, N_UNKNOWNS + 1))
+    squares, vectors = np.zeros((3, n_unknowns + 1, n_unknowns)), np.zeros((2, n_unknowns))
     notes = aligned_room(points.values.shape[1] * N_NOTES)
-    return _Work(notes, np.eye(3), vectors[0], vectors[1], squares[2], squares[:2], vectors[2])
+    return _Work(notes, np.eye(3), vectors[0], vectors[1], squares[2], squares[:2], np.zeros(n_unknowns + 1))
 
 
 @kernel
@@ -256,7 +259,7 @@ def fit_peaks(
 
     Each proposal with an odd number is the half turn about the beam of the one before, and begins where that ended.
     """
-    n_parts, work = proposals.log_chances.shape[1], allocate(points)
+    n_parts, work = proposals.log_chances.shape[1], allocate(points, len(priors.precisions))
     peaks, levels, copied = np.empty((n_parts, 3, 3)), np.empty(n_parts), np.empty(n_parts, np.int64)
     reach_rad = min(SAME_PEAK_WINDOWS / np.sqrt(priors.precisions[0]), 1.0)
     for pattern in range(len(to_beat)):
@@ -266,20 +269,20 @@ def fit_peaks(
         for part in range(n_parts):
             centre, log_chance = proposals.rotations[pattern, part], proposals.log_chances[pattern, part]
             weights[part], copied[part], is_half_turn = -np.inf, -1, part % 2 == 1
-            for i in range(N_UNKNOWNS):
+            for i in range(len(work.trial)):
                 unknowns[part, i] = unknowns[part - 1, i] if is_half_turn else proposals.unknowns[pattern, part, i]
             if log_chance == np.inf or (is_half_turn and part > 1 and _is_needless(weights, copied, part, best)):
                 continue
             known = np.nan, levels[part - 1] if is_half_turn else np.nan
             if not is_half_turn:
-                work.summed_at[N_UNKNOWNS] = 0
+                work.summed_at[-1] = 0
             # Neighbouring proposals mostly lead to one peak, whose Gaussian is then known.
             for other in range(part):
                 is_good = weights[other] > best - HOPELESS_NATS
                 if is_good and _begin_at(peaks[other], unknowns[other], centre, reach_rad, unknowns[part]):
-                    known, copied[part], work.summed_at[N_UNKNOWNS] = (levels[other], np.nan), other, 0
-                    for i in range(N_UNKNOWNS):
-                        for j in range(N_UNKNOWNS + 1):
+                    known, copied[part], work.summed_at[-1] = (levels[other], np.nan), other, 0
+                    for i in range(len(work.trial)):
+                        for j in range(len(work.trial) + 1):
                             work.slopes[0, j, i] = slopes[other, j, i]
                     break
             own = unknowns[part], slopes[part]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from semc_dask.constants.motion import MOST_MODES
 from semc_dask.data.detector import Detector
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import WHOLE, Photons
@@ -25,7 +26,7 @@ from semc_dask.emc.loop.likelihood import (
     read,
 )
 from semc_dask.emc.loop.pixel_lists import CORRECTION, PixelList
-from semc_dask.model.components import CENTRE, N_UNKNOWNS, SIZE
+from semc_dask.model.components import CENTRE, COORDINATES, N_UNKNOWNS, SIZE
 from semc_dask.runtime.simd import LANES, aligned_room, kernel, store, to_floats, to_integers
 from semc_dask.sphere import rotations
 
@@ -56,8 +57,9 @@ def _render(spheres: Spheres, points: PixelList, matrices: Any, unknowns: Any, o
 
 def render(spheres: Spheres, detector: Detector, pixels: np.ndarray, fits: PatternTable) -> np.ndarray:
     """(pattern, row, pixel), float32, for the pixels with these numbers. A place stands for its opposite too."""
-    points, unknowns = pixel_lists.list_pixels(detector, pixels), np.zeros((len(fits), N_UNKNOWNS))
+    points, unknowns = pixel_lists.list_pixels(detector, pixels), np.zeros((len(fits), N_UNKNOWNS + MOST_MODES))
     unknowns[:, SIZE], unknowns[:, CENTRE] = np.log(fits.size), fits.centre_voxels
+    unknowns[:, COORDINATES] = fits.coordinate
     out = np.empty((len(fits), NODE + 1, points.n_shared), np.float32)
     _render(spheres, points, rotations.from_quaternions(fits.quaternion.astype(float)), unknowns, out)
     return out[..., : len(pixels)]

@@ -17,6 +17,7 @@ from semc_dask.emc.loop.likelihood import (
     N_NOTES,
     VALUE,
     Spheres,
+    add_motion,
     brightness,
     given,
     place,
@@ -97,6 +98,8 @@ def compare(
         if not spheres.is_round:
             read_maps(spheres, (points.n_lattice, end), rotations[pattern], notes)
         read_means(spheres, (0, end), notes)
+        if len(spheres.terms):
+            add_motion(spheres, (points.n_lattice, end), own, notes)
         bright, scale, if_round = brightness(spheres, own), np.exp(own[SCALE]), splat(1e-30)
         for at in range(0, points.n_lattice, LANES):
             if_round += given(points, CORRECTION, at) * read(notes, MEAN, at)

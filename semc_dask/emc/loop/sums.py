@@ -9,6 +9,24 @@ from semc_dask.emc.sums import Additive
 
 
 @dataclass(frozen=True, eq=False)
+class MotionSums:
+    """Over the poses at which the patterns of a moving particle were merged."""
+
+    residuals: np.ndarray
+    """(term, sphere, degree, order): the photons seen less those expected, times the weight of each term."""
+    coordinates: np.ndarray
+    """(pose, mode), float32, as are the next."""
+    logs: np.ndarray
+    """(pose, 2): the log size, and the log of the fluence over the one that was given."""
+    exposures: np.ndarray
+    """(pose,): how much each counts in a merge."""
+
+    def __add__(self, other: "MotionSums") -> "MotionSums":
+        rows = (np.concatenate([vars(each)[name] for each in (self, other)]) for name in list(vars(self))[1:])
+        return MotionSums(self.residuals + other.residuals, *rows)
+
+
+@dataclass(frozen=True, eq=False)
 class ParticleSums(Additive):
     """Over the patterns that were drawn to show one particle."""
 
@@ -24,6 +42,7 @@ class ParticleSums(Additive):
     """(3,): the patterns that were searched for, their signal, and that times the log of each posterior's width."""
     scatter: np.ndarray
     """(excess,): the log-likelihood under each of `scatter.EXCESSES`, over Poisson's."""
+    motion: MotionSums | None = None
 
 
 @dataclass(frozen=True, eq=False)

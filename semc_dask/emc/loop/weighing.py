@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semc_dask.constants.motion import MOST_MODES
 from semc_dask.data.pattern_table import BLANK as BLANK_FLAG
 from semc_dask.data.pattern_table import OUTLIER as OUTLIER_FLAG
 from semc_dask.data.pattern_table import USED, PatternTable
@@ -12,6 +13,7 @@ from semc_dask.emc.loop.evidence import Fitter, Posterior, Prepared, log_sum, tu
 from semc_dask.model.components import (
     BLANK,
     CENTRE,
+    COORDINATES,
     DOUBLE,
     DROPLET,
     FLUENCE,
@@ -89,10 +91,11 @@ def tabulate(weighed: Weighed) -> PatternTable:
     count, n_particles, log_evidence = len(joint), joint.shape[1] + OUTLIER, log_sum(joint)
     likeliest, nearest = joint.argmax(1), joint[:, :n_particles].argmax(1)
     component = np.where(likeliest < n_particles, likeliest, likeliest - joint.shape[1])
-    matrices, unknowns, spread, llg = np.zeros((count, 3, 3)), np.zeros((count, N_UNKNOWNS)), *np.zeros((2, count))
+    matrices, unknowns = np.zeros((count, 3, 3)), np.zeros((count, N_UNKNOWNS + MOST_MODES))
+    spread, llg = np.zeros((2, count))
     for number, nats in scatter_nats.items():
         own, (centres, peaks, slopes) = nearest == number, found[number].best
-        matrices[own], unknowns[own], spread[own] = (
+        matrices[own], unknowns[own, : peaks.shape[1]], spread[own] = (
             turn(centres[own], peaks[own, TURN]),
             peaks[own],
             _spread_rad(slopes[own]),
@@ -112,6 +115,7 @@ def tabulate(weighed: Weighed) -> PatternTable:
         fluence=np.exp(unknowns[:, FLUENCE]) * (component != BLANK),
         size=np.exp(unknowns[:, SIZE]),
         centre_voxels=unknowns[:, CENTRE],
+        coordinate=unknowns[:, COORDINATES] if any(len(each.spheres.terms) for each in found.values()) else None,
         background_scale=np.exp(unknowns[:, SCALE]),
         log_likelihood=llg,
         spread_rad=spread,

@@ -48,6 +48,9 @@ class Misfit(NamedTuple):
     """For each pattern: by how much two groups are likelier than one, along the way in which they differ most."""
     groups: np.ndarray
     """(pattern,): 0 or 1 for each pattern that the model was fitted to, or -1 for one that was not looked at."""
+    axis_over_noise: float
+    places: np.ndarray
+    """(pattern,): where each of the same lies along that way, in standard deviations; 0 if it was not looked at."""
 
 
 def count_sample(store: Store) -> int:
@@ -204,8 +207,11 @@ class Sample:
             return None
         rows = np.sort(rows[np.argsort(-fits.fluence[rows], kind="stable")[: 3 * FIT_PATTERNS]])
         groups, work = np.full(len(numbers), -1), (candidate.model, number, numbers[rows], fits.take(rows))
-        fit, nats, groups[places[rows]] = self.submit(tasks.look_for_states, *work, places[rows] >= n_own)
-        return Misfit(fit, nats / len(rows) * (len(rows) >= 2 * LEAST_PATTERNS), groups[:n_own])
+        along, at = np.zeros(len(numbers)), places[rows]
+        fit, nats, groups[at], over_noise, along[at] = self.submit(tasks.look_for_states, *work, at >= n_own)
+        return Misfit(
+            fit, nats / len(rows) * (len(rows) >= 2 * LEAST_PATTERNS), groups[:n_own], over_noise, along[:n_own]
+        )
 
     def are_double_hits(self, candidate: Candidate, components: Sequence[int], single: int) -> bool:
         """Whether the patterns of some components have the mean that two of the `single` particle would give."""

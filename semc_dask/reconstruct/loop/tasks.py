@@ -93,12 +93,16 @@ def test_fit(store: Store, model: Model, number: int, numbers: np.ndarray, fits:
 @one_blas_thread
 def look_for_states(
     store: Store, model: Model, number: int, numbers: np.ndarray, fits: PatternTable, is_held_out: np.ndarray
-) -> tuple[Fit, float, np.ndarray]:
-    """As `test_fit` for the patterns that are held out (pattern,), and then `two_groups` of the residuals of all."""
+) -> tuple[Fit, float, np.ndarray, float, np.ndarray]:
+    """As `test_fit` for the patterns that are held out (pattern,), and then what the residuals of all show.
+
+    That is `two_groups` along their leading axis, how far it stands over the noise, and each pattern's place on it.
+    """
     prepared = Prepared(model.particles[number], model, store.geometry)
     found = find_residuals(prepared, read_patterns(store, model, numbers), fits)
-    groups = residual_axes.two_groups(*residual_axes.leading_axis(found.values, found.responses))
-    return measure_excess(found.excess[is_held_out], found.features[is_held_out]), *groups
+    axis = residual_axes.leading_axis(found.values, found.responses)
+    groups = residual_axes.two_groups(axis.scores, axis.sensitivities)
+    return measure_excess(found.excess[is_held_out], found.features[is_held_out]), *groups, axis.over_noise, axis.places
 
 
 @one_blas_thread

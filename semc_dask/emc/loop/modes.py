@@ -1,0 +1,89 @@
+"""The M-step of a motion: each term is a merge of its own, in which a pattern counts by that term's weight."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from semc_dask.emc.loop.sums import MotionSums
+from semc_dask.model.intensity import Intensity
+from semc_dask.model.motion import POWERS, Motion, raise_to_powers
+from semc_dask.sphere import harmonics
+
+_MOST_DRAWS = 4000
+"""So many stand for all where a polynomial is fitted anew."""
+_RIDGE = 1e-3
+"""Over a term's variance. It keeps a polynomial finite where the patterns lie at only a few places."""
+
+
+def _mix(matrix: np.ndarray, volumes: list[np.ndarray] | np.ndarray) -> np.ndarray:
+    """The sums (row, sphere, degree, order) of some volumes (sphere, degree, order), by a matrix (row, volume)."""
+    stack = np.ascontiguousarray(volumes, np.complex64)
+    mixed = matrix.astype(np.float32) @ stack.view(np.float32).reshape(len(stack), -1)
+    return mixed.view(np.complex64).reshape(len(matrix), *stack.shape[1:])
+
+
+def _steady(gram: np.ndarray) -> np.ndarray:
+    return gram + np.diag(_RIDGE * gram.diagonal() + 1e-9)
+
+
+def fit_terms(
+    motion: Motion, sums: MotionSums, exposure: np.ndarray, fit: Callable[[Intensity, np.ndarray], Intensity]
+) -> Motion:
+    """The next terms. `fit` filters the photons (sphere, degree, order) that go with a guess, under the `exposure`.
+
+    The terms are first made orthonormal over the patterns. Each then has the noise of a plain merge and none of the
+    others', so the filter keeps of a high power only what the patterns demand.
+    """
+    weights, radii = motion.weigh(sums.coordinates), motion.terms[0].radius_voxels
+    root = np.linalg.cholesky(_steady(weights.T * sums.exposures @ weights / sums.exposures.sum()))
+    mesh, inverse = harmonics.quadrature(exposure.shape[-1]), np.linalg.inv(root)
+    guesses, residuals = _mix(root.T, [term.coefficients for term in motion.terms]), _mix(inverse, sums.residuals)
+    exposure_maps = mesh.synthesise(exposure)
+    fitted = [
+        fit(Intensity(radii, guess), residual + mesh.analyse(exposure_maps * mesh.synthesise(guess))).coefficients
+        for guess, residual in zip(guesses, residuals, strict=True)
+    ]
+    return Motion(tuple(Intensity(radii, each) for each in _mix(inverse.T, fitted)), motion.offsets)
+
+
+def change_coordinates(
+    mean: Intensity, motion: Motion, old: np.ndarray, new: np.ndarray, logs: np.ndarray | None = None
+) -> tuple[Intensity, Motion]:
+    """The mean and the motion that give particles at `new` coordinates what they had at `old`, both (pattern, mode).
+
+    `logs` (pattern, 2) are a log size and a log fluence of each, which move into its intensity.
+    """
+    some, radii = slice(None, None, len(old) // _MOST_DRAWS + 1), mean.radius_voxels
+    offsets, volumes = raise_to_powers(new).mean(0), [mean, *motion.terms]
+    before = np.column_stack([np.ones(len(old[some])), motion.weigh(old[some])])
+    after = np.column_stack([before[:, 0], raise_to_powers(new[some]) - offsets])
+    gram = after.T @ after
+    projection = np.linalg.solve(gram + 1e-9 * np.trace(gram) * np.eye(len(gram)), after.T)
+    sizes, fluences = np.zeros((2, len(after))) if logs is None else logs[some].T
+    projection *= np.exp(fluences + 6 * sizes)
+    if step := 2 * float(sizes.std()):
+        # A parabola through three sizes stands for all.
+        places = sizes / step
+        shares = {-step: places * (places - 1) / 2, 0.0: 1 - places**2, step: places * (places + 1) / 2}
+        found = sum(
+            _mix(projection * share @ before, [each.at(radii * np.exp(size)) for each in volumes])
+            for size, share in shares.items()
+        )
+    else:
+        found = _mix(projection @ before, [each.coefficients for each in volumes])
+    first, *terms = (Intensity(radii, each) for each in np.asarray(found))
+    return first, Motion(tuple(terms), offsets)
+
+
+def standardise(mean: Intensity, motion: Motion, sums: MotionSums) -> tuple[Intensity, Motion]:
+    """With coordinates that fit their prior, and that say nothing of a pattern's size or fluence.
+
+    EM would get there by itself, but slowly, and meanwhile the motion would pass for a spread of sizes.
+    """
+    old = sums.coordinates.astype(float)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(old.T, bias=True)))
+    new = (old - old.mean(0)) @ (axes / np.sqrt(np.maximum(variances, 1e-2))) @ axes.T
+    trends = raise_to_powers(old)[:, POWERS[: len(motion.terms)].sum(1) <= 2]
+    trends -= trends.mean(0)
+    slopes = np.linalg.solve(_steady(trends.T @ trends), trends.T @ sums.logs)
+    return change_coordinates(mean, motion, old, new, trends @ slopes)
