@@ -150,6 +150,7 @@ def run(
     symmetry: str | None = None,
     without: Iterable[str] | str = (),
     classes: int | str = "auto",
+    modes: int | str = "auto",
     references: Iterable[str | PathLike[str]] = (),
     start: str | PathLike[str] | None = None,
     assembly: bool | str = False,
@@ -168,6 +169,7 @@ def run(
     without `halves` it is not checked. `symmetry` is a point group such as "C5", "D2", "T", "O" or "I".
     `without` names effects that are not to be learnt, of "size", "centre", "background" and "directions".
     `classes` is how many kinds or states of particle there are, which is otherwise found from the data.
+    `modes` is likewise how many modes of continuous motion each has, and with 0 they are held rigid.
     Each of `references` is a volume, a run's folder or a structure file, whose patterns are to form a class.
     `start` is one such, from whose coarse features the run is to begin.
     With `assembly`, a structure is built into its first biological assembly, or into the one of that name.
@@ -181,7 +183,7 @@ def run(
     settings = Settings.checked(seed, max_bandlimit, refine, halves, symmetry, None, shells, without, classes)
     where = cluster_options(workers, client)
     output, known = parse_path(output, "output"), ReferenceFiles.from_arguments(references, assembly, start)
-    settings = settings.with_mass(mass_kda)
+    settings = settings.with_mass(mass_kda).with_modes(modes)
     with as_files(source.path.parent if isinstance(source, Result) else source, options, output) as (named, options):
         return carry_out(named, options, output, settings, where, overwrite, phase, known, select=select)
 

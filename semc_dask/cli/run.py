@@ -32,6 +32,8 @@ def add_commands(command: AddCommand) -> None:
         metavar="K",
         help="kinds or states of particle to sort the patterns into (default: auto)",
     )
+    text = "modes of continuous motion to give each class; 0 holds the particles rigid (default: auto)"
+    run.add_argument("--modes", default="auto", metavar="N", help=text)
     run.add_argument(
         "--reference",
         type=Path,
@@ -78,7 +80,8 @@ def _run(options: Namespace) -> str:
         options.shells,
         options.without or (),
         options.classes,
-    ).with_mass(options.mass_kda)
+    )
+    settings = settings.with_mass(options.mass_kda).with_modes(options.modes)
     if options.idle is not None and not options.follow:
         raise InputError("--idle", "was given without --follow", "Add that, or leave this out")
     if options.follow and options.keep is not None:

@@ -10,3 +10,15 @@ wholly. A straight line then follows the intensity to a correlation of 0.86, and
 
 BOUND = 2.5
 """In standard deviations. A coordinate is bent to stay below this, since a polynomial runs wild beyond its data."""
+
+CLEAR_AXIS = 1.5
+"""Residuals are worth a trial of a mode if their leading axis holds so many times what it would with random signs."""
+
+SAME_MODE = 0.5
+"""Two halves have found the same mode if it correlates by more, as CC1/2 must for a shell to count."""
+
+N_STEPS = 9
+"""A series has a step for each ninth of the patterns, so none lies where no particle was. It is odd, to have a middle."""
+
+STRETCH_SHARE = 0.7
+"""A mode is called a stretch if one explains so much of its variance. A hinge also lengthens a particle a little."""

@@ -68,6 +68,17 @@ class Motion:
         """With a linear change made to each term."""
         return type(self)(tuple(map(change, self.terms)), self.offsets)
 
+    def turned(self, matrix: np.ndarray) -> Self:
+        """Turned by a rotation (3, 3)."""
+        return self.mapped(lambda term: term.turned(matrix))
+
+
+def average(first: Motion, second: Motion) -> Motion:
+    """Of two motions in one frame and the same coordinates."""
+    pairs = zip(first.terms, second.terms, strict=True)
+    terms = (Intensity(a.radius_voxels, (a.coefficients + b.coefficients) / np.float32(2)) for a, b in pairs)
+    return Motion(tuple(terms), (first.offsets + second.offsets) / 2)
+
 
 def add_mode(motion: Motion | None, mean: Intensity, coordinates: np.ndarray) -> Motion:
     """With a further mode that does nothing yet, for patterns at `coordinates` (pattern, mode) that include its own."""

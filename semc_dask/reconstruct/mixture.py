@@ -13,6 +13,7 @@ from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.shells.align import AlignedShells
 from semc_dask.model.effects import Effects
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.motion import Motion
 from semc_dask.sphere import groups
 from semc_dask.sphere.rotations import rotated
 from semc_dask.store.reading import Shifts, Store
@@ -86,6 +87,9 @@ class Class:
     """The file whose volume chose its patterns."""
     doubts: tuple[str, ...] = ()
     """Any that the verdict cannot find for itself."""
+    motion: Motion | None = None
+    half_motions: tuple[Motion, ...] = ()
+    """Those that go with `halves`, in the same coordinates."""
 
     def turned(self, matrix: np.ndarray) -> "Class":
         """Turned by a rotation (3, 3)."""
@@ -97,6 +101,8 @@ class Class:
             fits=self.fits.turned(matrix),
             effects=replace(self.effects, directions=None if directions is None else rotated(directions, matrix)),
             halves=tuple(half.turned(matrix) for half in self.halves),
+            motion=self.motion and self.motion.turned(matrix),
+            half_motions=tuple(half.turned(matrix) for half in self.half_motions),
         )
 
 

@@ -28,6 +28,7 @@ from semc_dask.reconstruct.annotations import Scatterers
 from semc_dask.reconstruct.executor import Executor
 from semc_dask.reconstruct.halves import PARTS
 from semc_dask.reconstruct.mixture import UNSTABLE, Class, Mixture
+from semc_dask.reconstruct.motion_series import describe_motions
 from semc_dask.reconstruct.plain_scores import gather_scores, start_merges
 from semc_dask.reconstruct.settings import Settings
 from semc_dask.runtime.progress import step, steps_of_class
@@ -258,11 +259,13 @@ def conclude(
             outcomes.append(_of_one_class(executor, each, mixture, settings, is_last))
     outcomes = annotations.put_on_scale(outcomes, mixture.classes, scatterers or {})
     fits, arrays = _joined(store, mixture, outcomes)
+    motions = describe_motions(executor, mixture.classes, outcomes, bool(settings.n_modes))
+    arrays["patterns/coordinate"] = motions.coordinates
     counts = np.bincount(fits.flag, minlength=4).tolist()
     entries = [_entry(outcome, each, counts[USED]) for outcome, each in zip(outcomes, mixture.classes, strict=True)]
     summary: dict[str, Any] = (
         outcomes[0].summary
-        | {"classes": entries}
+        | {"classes": entries, "motions": motions.entries}
         | {"moves": [asdict(move) for move in mixture.history.moves], "files": mixture.files}
         | {"recording": annotations.describe_recording(store)}
         | {"quadrants": annotations.describe_quadrants(store, mixture.history.shifts_voxels)}
@@ -272,7 +275,7 @@ def conclude(
             zip(("used", "left_out", "blank", "misfit"), counts, strict=True)
         )
         summary["patterns"]["droplet"] = int(fits.is_droplet.sum())
-    summary["warnings"] = summary["warnings"] + _warnings(mixture, settings)
+    summary["warnings"] = summary["warnings"] + _warnings(mixture, settings) + motions.warnings
     first = outcomes[0]
     return replace(
         first,
@@ -280,4 +283,5 @@ def conclude(
         summary=summary,
         arrays=first.arrays | arrays | identify_patterns(store),
         others=tuple(outcomes[1:]),
+        motions=motions.series,
     )

@@ -6,6 +6,7 @@ from typing import Any
 
 from semc_dask.checks import check_mass, check_whole
 from semc_dask.constants.classes import MOST_CLASSES
+from semc_dask.constants.motion import MOST_MODES
 from semc_dask.emc.reference.settings import PaperSettings
 from semc_dask.emc.schedule.refinement import MOST_BANDLIMIT
 from semc_dask.errors import InputError
@@ -33,14 +34,15 @@ def _effects(given: Iterable[str] | str) -> frozenset[str]:
     return frozenset(names)
 
 
-def _classes(given: int | str) -> int | None:
+def _count(name: str, given: int | str, least: int, most: int) -> int | None:
+    """How many classes or modes, or None if that is left to the data."""
     if isinstance(given, str):
         if given.lower() == "auto":
             return None
         if not (given.isdecimal() and len(given) < 9):
-            raise InputError("--classes", f"{given!r} is not a number of classes", "Give auto, or a whole number")
+            raise InputError(f"--{name}", f"{given!r} is not a number of {name}", "Give auto, or a whole number")
         given = int(given)
-    check_whole("--classes", given, 1, MOST_CLASSES)
+    check_whole(f"--{name}", given, least, most)
     return int(given)
 
 
@@ -67,6 +69,8 @@ class Settings:
     mass_kda: float | None = None
     start: str | None = None
     """The digest of the known particle that the run begins from."""
+    n_modes: int | None = None
+    """How many modes of motion each class has, unless that is left to the data."""
 
     @classmethod
     def checked(
@@ -90,7 +94,7 @@ class Settings:
             if paper:
                 raise InputError("--shells", "does not apply to --scheme paper", "Leave out one of the two")
             n_shells = int(n_shells)
-        n_classes = _classes(classes)
+        n_classes = _count("classes", classes, 1, MOST_CLASSES)
         if (n_classes or 1) > 1 and (paper or not refine):
             raise InputError("--classes", "needs the joint passes", "Leave out --no-refine and --scheme paper")
         # Odd degrees are empty, so an even bandlimit holds what the odd one below it does.
@@ -124,6 +128,7 @@ class Settings:
             **({} if self.n_shells is None else {"shells": self.n_shells}),
             **({"without": sorted(self.without)} if self.without else {}),
             **({} if self.n_classes is None else {"classes": self.n_classes}),
+            **({} if self.n_modes is None else {"modes": self.n_modes}),
             **({"start": self.start} if self.start else {}),
             **({"references": list(self.references)} if self.references else {}),
             **({"mass_kda": self.mass_kda} if self.mass_kda else {}),
@@ -132,6 +137,12 @@ class Settings:
     def with_mass(self, mass_kda: float | None) -> "Settings":
         """With the mass of a particle, if that is given."""
         return replace(self, mass_kda=check_mass(mass_kda))
+
+    def with_modes(self, modes: int | str) -> "Settings":
+        """With a number of modes of motion, or "auto"."""
+        if (n_modes := _count("modes", modes, 0, MOST_MODES)) and not self.refine:
+            raise InputError("--modes", "needs the joint passes", "Leave out --no-refine and --scheme paper")
+        return replace(self, n_modes=n_modes)
 
     def with_references(self, digests: Iterable[str]) -> "Settings":
         """With some known particles."""

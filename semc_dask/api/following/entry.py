@@ -147,6 +147,7 @@ def follow(
     symmetry: str | None = None,
     without: Iterable[str] | str = (),
     classes: int | str = "auto",
+    modes: int | str = "auto",
     references: Iterable[str | PathLike[str]] = (),
     assembly: bool | str = False,
     mass_kda: float | None = None,
@@ -162,9 +163,8 @@ def follow(
     pass is made and its result is returned. Without that, the run goes on until it is interrupted or `on_update`
     raises an exception, and the last result stays. The same call goes on from there. The rest is as for `run`.
     """
-    settings = Settings.checked(seed, max_bandlimit, True, True, symmetry, None, shells, without, classes).with_mass(
-        mass_kda
-    )
+    settings = Settings.checked(seed, max_bandlimit, True, True, symmetry, None, shells, without, classes)
+    settings = settings.with_mass(mass_kda).with_modes(modes)
     where = cluster_options(workers, client)
     named, output = parse_input(source), parse_path(output, "output")
     with as_files(named, options, output) as (named, options):

@@ -127,7 +127,7 @@ def _next_motion(particle: Particle, geometry: Geometry, sums: ParticleSums) -> 
     def fit(guess: Intensity, photons: np.ndarray) -> Intensity:
         return fit_intensity(geometry, guess, photons, sums.exposure, particle.symmetry, particle.intensity)
 
-    if not (particle.motion and sums.motion) or len(sums.motion.exposures) < FREE_PATTERNS:
+    if not (particle.motion and sums.motion):
         return particle.motion
     return modes.fit_terms(particle.motion, sums.motion, sums.exposure, fit)
 
@@ -143,7 +143,8 @@ def _next_particle(
     coefficients, particle = last.coefficients, replace(particle, is_held=particle.is_held and count < FREE_PATTERNS)
     if not particle.is_held:
         coefficients = fit_intensity(geometry, last, own.photons, own.exposure, particle.symmetry).coefficients
-    motion = _next_motion(particle, geometry, own)
+    moved = None if particle.is_held or count < FREE_PATTERNS / 2 else own.motion
+    motion = _next_motion(particle, geometry, own) if moved else particle.motion
     if ring_steps is not None and not particle.is_held:
         # The step is Newton's, and holds only so far.
         longest = np.maximum(abs(ring_steps[0]), abs(ring_steps.sum(0)))
@@ -154,8 +155,8 @@ def _next_particle(
     fluence_spread = particle.fluence_spread and float(np.sqrt(max(square - log_fluence**2, _LEAST_FLUENCE_SPREAD**2)))
     particle = replace(particle, log_fluence=log_fluence - np.log(fluence), fluence_spread=fluence_spread)
     intensity = Intensity(radii, coefficients)
-    if motion and own.motion and len(own.motion.exposures) >= FREE_PATTERNS:
-        intensity, motion = modes.standardise(intensity, motion, own.motion)
+    if motion and moved:
+        intensity, motion = modes.standardise(intensity, motion, moved)
     # The mean size and the mean fluence move into the intensity.
     particle = replace(particle, intensity=intensity, motion=motion).mapped(
         lambda each: Intensity(radii, each.at(radii * np.exp(log_size))).scaled(fluence * np.exp(6 * log_size))

@@ -1,6 +1,7 @@
 """From the state of the halves to a result: at once after an update, or with a run's last passes over all patterns."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,11 +24,8 @@ def _as_merge(half: Half, state: State, numbers: np.ndarray) -> Merge:
     for number, (particle, sums) in enumerate(zip(model.particles, half.merged, strict=True)):
         is_own = fits.component == number
         unit = np.float32(fluences[is_own].mean() if is_own.any() else 1)
-        intensity = Intensity(particle.intensity.radius_voxels, particle.intensity.coefficients * unit)
-        model, fluences[is_own] = (
-            model.with_particle(number, replace(particle, intensity=intensity)),
-            fluences[is_own] / unit,
-        )
+        model = model.with_particle(number, particle.mapped(partial(Intensity.scaled, factors=float(unit))))
+        fluences[is_own] /= unit
         merged.append(np.stack([sums[0], sums[1] / unit]))
     return Merge(model, tuple(merged), fits.having(fluence=fluences), state.probabilities[numbers], True, half.trace)
 

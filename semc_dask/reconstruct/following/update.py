@@ -38,14 +38,11 @@ def adapt(model: Model, store: Store) -> Model:
     if new := set(range(len(store.header.setup_patterns))) - {beam.setup for beam in model.beams}:
         model = replace(model, beams=(*model.beams, *(given_beam(store.geometry, setup, 0) for setup in sorted(new))))
     if not np.array_equal(radii, model.particles[0].intensity.radius_voxels):
-        moved = (
-            m_step.keep_positive(Intensity(radii, each.intensity.at(radii)), model, store.geometry)
-            for each in model.particles
+        moved = (each.mapped(lambda own: Intensity(radii, own.at(radii))) for each in model.particles)
+        positive = (
+            replace(each, intensity=m_step.keep_positive(each.intensity, model, store.geometry)) for each in moved
         )
-        model = replace(
-            model,
-            particles=tuple(replace(each, intensity=own) for each, own in zip(model.particles, moved, strict=True)),
-        )
+        model = replace(model, particles=tuple(positive))
     return model
 
 

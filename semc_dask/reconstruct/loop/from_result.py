@@ -59,8 +59,8 @@ def find_obstacle(earlier: Earlier, store: Store, settings: Settings) -> str | N
     before, numbers = earlier.summaries[0]["settings"], store.numbers()
     if not (settings.refine and before["refine"]) or "size" not in earlier.columns:
         return "one of the two runs lacks the joint passes" if "size" in earlier.columns else "the run is too old"
-    if settings.n_classes or settings.references or settings.n_shells:
-        return "--classes, --reference and --shells call for a search"
+    if settings.n_classes or settings.references or settings.n_shells or settings.n_modes:
+        return "--classes, --modes, --reference and --shells call for a search"
     if settings.symmetry != before["symmetry"] or sorted(settings.without) != before.get("without", []):
         return "the symmetry or the effects differ"
     if len(divide(store, settings)) > 1:

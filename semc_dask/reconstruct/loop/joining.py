@@ -8,6 +8,7 @@ import numpy as np
 from semc_dask.analysis import halves
 from semc_dask.analysis.fit import Fit
 from semc_dask.analysis.halves import HalfScores
+from semc_dask.analysis.modes import match_coordinates
 from semc_dask.constants.loop import FIT_PATTERNS, PLACED_NATS
 from semc_dask.constants.schedule import (
     CLOSE_HALVES,
@@ -17,12 +18,13 @@ from semc_dask.constants.schedule import (
     UNPLACED_NATS,
 )
 from semc_dask.data.pattern_table import PatternTable
-from semc_dask.emc.loop import iteration, m_step
+from semc_dask.emc.loop import iteration, m_step, modes
 from semc_dask.emc.loop.iteration import Merge
-from semc_dask.model.components import Model
+from semc_dask.model.components import Model, Particle
 from semc_dask.model.effects import DIRECTIONS, Effects, learnt_geometry
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.motion import Motion, average
 from semc_dask.reconstruct.context import Run
 from semc_dask.reconstruct.halves import PARTS, divide
 from semc_dask.reconstruct.loop import findings, tasks
@@ -44,6 +46,7 @@ class _Compared(NamedTuple):
     halves: tuple[Intensity, ...]
     scores: HalfScores | None
     fit: Fit | None
+    motions: tuple[Motion, ...] = ()
 
 
 def _fit_own(geometry: Geometry, model: Model, number: int, guess: Intensity, merged: np.ndarray) -> Intensity:
@@ -64,6 +67,21 @@ def _test(run: Run, store: Store, model: Model, number: int, fits: PatternTable)
     ).result()
 
 
+def _match_motions(
+    geometry: Geometry, particles: tuple[Particle, Particle], fits: tuple[PatternTable, PatternTable]
+) -> tuple[tuple[Motion, ...], PatternTable]:
+    """The motions of one particle of both halves, and the `fits` of half B's patterns, in half A's coordinates."""
+    first, second = particles
+    if not (first.motion and second.motion):
+        return (), fits[1]
+    if min(map(len, fits)) < LEAST_PATTERNS // 2:
+        return (first.motion, second.motion), fits[1]
+    own, old = (each.coordinate[:, : first.n_modes] for each in fits)
+    new = match_coordinates((second.intensity, second.motion, old), (first.intensity, first.motion, own), geometry)
+    motions = first.motion, modes.change_coordinates(second.intensity, second.motion, old, new)[1]
+    return motions, fits[1].having(coordinate=np.column_stack([new, fits[1].coordinate[:, first.n_modes :]]))
+
+
 def _add_halves(run: Run, store: Store, pair: list[Merge], leader: int) -> tuple[Merge, list[_Compared]]:
     """One merge of all the patterns. Where the halves of a particle do not agree, it has the `leader`'s intensity."""
     geometry, stores = store.geometry, store.halves()
@@ -80,22 +98,27 @@ def _add_halves(run: Run, store: Store, pair: list[Merge], leader: int) -> tuple
         is_aligned = all(model.particles[number].is_held for model in models)
         matrix = np.eye(3) if is_aligned else halves.rotation_onto(second, first, geometry)
         rows = np.flatnonzero(second_fits.component == number)
-        second, second_fits = second.turned(matrix), second_fits.updated(rows, second_fits.take(rows).turned(matrix))
-        members = pair[0].fits.take(np.flatnonzero(pair[0].fits.component == number)) + second_fits.take(rows)
+        other = replace(models[1].particles[number], intensity=second).turned(matrix)
+        own_fits = pair[0].fits.take(np.flatnonzero(pair[0].fits.component == number))
+        motions, turned = _match_motions(geometry, (particle, other), (own_fits, second_fits.take(rows).turned(matrix)))
+        second, second_fits, members = other.intensity, second_fits.updated(rows, turned), own_fits + turned
         own = select_class(store, store.numbers(), first).geometry
         own = learnt_geometry(
             own, first.at(own.rings.radius_voxels), findings.average_effects(models[0], number, store)
         )
         scores = halves.scores(first, second, own, len(members) // 2, members.usual_log_likelihood)
         crosswise = models[1].with_particle(number, replace(particle, intensity=first))
-        compared.append(_Compared((first, second), scores, _test(run, stores[1], crosswise, number, second_fits)))
+        fit = _test(run, stores[1], crosswise, number, second_fits)
+        compared.append(_Compared((first, second), scores, fit, motions))
         merged.append(sums[0] + rotated(sums[1], matrix))
         # Adding two different volumes would blur both.
         intensity = (first, second)[leader]
         if scores.agree or is_aligned:
             guess = Intensity(first.radius_voxels, (first.coefficients + second.coefficients) / np.float32(2))
             intensity = _fit_own(geometry, models[0], number, guess, merged[-1])
-        particles.append(replace(particle, intensity=m_step.keep_positive(intensity, models[0], geometry)))
+        motion = (average(*motions) if scores.agree or is_aligned else motions[leader]) if motions else None
+        intensity = m_step.keep_positive(intensity, models[0], geometry)
+        particles.append(replace(particle, intensity=intensity, motion=motion))
     order = np.argsort(np.concatenate([half.numbers() for half in stores]))
     fits, chances = (pair[0].fits + second_fits).take(order), np.concatenate([half.probabilities for half in pair])
     model, is_settled = replace(models[0], particles=tuple(particles)), all(half.is_settled for half in pair)
@@ -117,7 +140,12 @@ def _relax(run: Run, store: Store, settings: Settings, whole: Merge) -> Model:
     is_near = np.isin(numbers, store.numbers(store.pool(MOST_POOL_PATTERNS)))
     for number in range(len(model.particles)):
         rows = np.flatnonzero(is_near & (fits.component == number))[:MOST_POOL_PATTERNS]
-        if len(rows) >= LEAST_JOINED_FAINT_PATTERNS and fits.take(rows).usual_log_likelihood < UNPLACED_NATS / 2:
+        is_rigid = not model.particles[number].motion
+        if (
+            is_rigid
+            and len(rows) >= LEAST_JOINED_FAINT_PATTERNS
+            and fits.take(rows).usual_log_likelihood < UNPLACED_NATS / 2
+        ):
             task = tasks.relax, store, model, number, numbers[rows], fits.size[rows], settings.seed
             model = model.with_particle(number, run.executor.submit(*task, name="refine").result())
     return model
@@ -153,6 +181,8 @@ def _as_class(
         compared.fit and replace(compared.fit, lacking=lacking),
         reference=particle.reference,
         doubts=() if history.is_independent else (ONE_START,),
+        motion=particle.motion,
+        half_motions=compared.motions,
     )
 
 

@@ -104,7 +104,7 @@ def _move_all(run: Run, store: Store, found: Merge, rng: np.random.Generator) ->
     for number, particle in enumerate(found.model.particles):
         members = np.flatnonzero(fits.component == number)
         rows = np.sort(rng.permutation(members[is_near[members]])[:SAMPLE_PATTERNS])
-        if len(rows) < GLANCE_PATTERNS or fits.take(members).usual_log_likelihood < PLACED_NATS:
+        if particle.motion or len(rows) < GLANCE_PATTERNS or fits.take(members).usual_log_likelihood < PLACED_NATS:
             continue
         task = _search, store, model, particle, numbers[rows], fits.take(rows), int(rng.integers(2**63))
         if parted := run.executor.submit(*task, name="mates").result():

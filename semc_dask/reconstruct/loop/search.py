@@ -26,9 +26,10 @@ from semc_dask.model import effects
 from semc_dask.model.components import DOUBLE, DROPLET, OUTLIER, Model
 from semc_dask.model.shell_model import ShellModel
 from semc_dask.reconstruct.loop import moves
-from semc_dask.reconstruct.loop.contest import FAILURES, Contest
+from semc_dask.reconstruct.loop.contest import FAILURES
 from semc_dask.reconstruct.loop.mates import are_at_wrong_mates
-from semc_dask.reconstruct.loop.sample import Misfit, Sample
+from semc_dask.reconstruct.loop.modes import ModeSearch
+from semc_dask.reconstruct.loop.sample import Sample
 from semc_dask.runtime.progress import Step, log
 
 
@@ -38,7 +39,7 @@ def _needs_class(richer: Candidate, simpler: Candidate, number: int, sigmas: flo
     return richer.beats(simpler, LEAST_CLASS_GAIN * (np.mean(taken_from >= 0) if len(taken_from) else 1), sigmas)
 
 
-class Search(Contest):
+class Search(ModeSearch):
     """A contest in which classes and effects come and go."""
 
     def __init__(self, sample: Sample, given: Model, first: Candidate, progress: Step) -> None:
@@ -46,20 +47,10 @@ class Search(Contest):
         super().__init__(sample, first, progress)
         self._settings, self._given = sample.settings, given
         self.lacking, self.leaves_misfit = frozenset[str](), False
-        self._misfits = dict[tuple[Candidate, int], Misfit | None]()
         self._whole = set[int]()
         """The classes that have been found not to split."""
         self._adopted = set[tuple[str, int]]()
         """The kinds of outliers that have been looked into, each with the number of classes at the time."""
-
-    def _examine(self, candidate: Candidate, number: int) -> Misfit | None:
-        if (candidate, number) not in self._misfits:
-            try:
-                self._misfits[candidate, number] = self._sample.examine(candidate, number)
-            except FAILURES as error:
-                log.debug("The residuals cannot be examined: %r", error)
-                return None
-        return self._misfits[candidate, number]
 
     def _are_double_hits(self, rival: Candidate, number: int) -> bool:
         """Those have enough in common to pass for a particle. Unlike a rigid dimer, they do not fit it."""
@@ -88,6 +79,10 @@ class Search(Contest):
 
         def decide(rival: Candidate) -> str:
             if not gains(rival, SURE_SIGMAS):
+                return "refused"
+            parent = number if number < len(leader.model.particles) else self._by_share()[0]
+            if not self._settings.n_classes and self._is_motion(rival, parent):
+                self._whole.add(parent)
                 return "refused"
             # A split may also mend a wrong optimum, and leave one of its particles with next to no patterns.
             model, shares = rival.model, [particle.share for particle in rival.model.particles]
@@ -145,6 +140,8 @@ class Search(Contest):
             by_residuals = partial(moves.split_by_residuals, sample, leader, number, misfit.groups)
             if self._split(f"split class {number} by its residuals", number, by_residuals):
                 return True
+            if number in self._whole:
+                return False
         if len(leader.model.particles) > 1 and self._split_kinds(number):
             return True
         if self._may_split(number):
@@ -286,6 +283,8 @@ class Search(Contest):
             log.debug("The search for classes failed: %r", error)
             self.note("look for classes", self.leader.half, None, None, 0.0, "failed")
         self._prune()
+        for number in self._by_share():
+            self.add_modes(number)
         misfits = filter(None, (self._examine(self.leader, number) for number in self._by_share()))
         self.leaves_misfit = any(each.fit.excess > SURE_SIGMAS * each.fit.error for each in misfits)
         for effect in effects.SIZE, effects.CENTRE, effects.BACKGROUND:
