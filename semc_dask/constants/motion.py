@@ -18,7 +18,7 @@ SAME_MODE = 0.5
 """Two halves have found the same mode if it correlates by more, as CC1/2 must for a shell to count."""
 
 N_STEPS = 9
-"""A series has a step for each ninth of the patterns, so none lies where no particle was. It is odd, to have a middle."""
+"""A series has a step for each ninth of the patterns, so none lies where no particle was. One is the middle."""
 
 STRETCH_SHARE = 0.7
 """A mode is called a stretch if one explains so much of its variance. A hinge also lengthens a particle a little."""

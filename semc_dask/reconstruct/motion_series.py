@@ -15,6 +15,7 @@ from semc_dask.formats.volumes.result_file import Outcome
 from semc_dask.model.cube import assemble
 from semc_dask.model.effects import learnt_geometry
 from semc_dask.model.intensity import Intensity
+from semc_dask.model.motion import Motion
 from semc_dask.reconstruct.executor import Executor
 from semc_dask.reconstruct.mixture import Class
 from semc_dask.runtime.threads import one_blas_thread
@@ -55,8 +56,7 @@ def _vary(steps: tuple[Intensity, ...], each: Class) -> tuple[np.ndarray, np.nda
     return rows.mean(0), rows - rows.mean(0)
 
 
-def _describe(each: Class, mode: int) -> _Mode:
-    assert (motion := each.motion)
+def _describe(each: Class, motion: Motion, mode: int) -> _Mode:
     unit = np.eye(motion.n_modes)[mode]
     low, middle, high = (motion.move(each.intensity, place * unit) for place in (-_NEAR, 0, _NEAR))
     slope = Intensity(middle.radius_voxels, (high.coefficients - low.coefficients) / np.float32(2 * _NEAR))
@@ -111,8 +111,9 @@ def describe_motions(
     """Each class's modes, the largest first. One on which the halves differ is left out, unless it `is_asked` for."""
     series, entries, warnings, columns = [], [], [], list[np.ndarray]()
     for number, (each, outcome) in enumerate(zip(classes, outcomes, strict=True)):
-        is_used = each.fits.flag == USED
-        found = [_describe(each, mode) for mode in range(each.motion.n_modes if each.motion and is_used.any() else 0)]
+        if not (each.motion and (is_used := each.fits.flag == USED).any()):
+            continue
+        found = [_describe(each, each.motion, mode) for mode in range(each.motion.n_modes)]
         kept = [mode for mode in found if is_asked or mode.cc_half is None or mode.cc_half > SAME_MODE]
         for place, mode in enumerate(sorted(kept, key=lambda own: -own.variance)):
             own, steps = _make_series(executor, each, outcome, number, place, mode)
