@@ -62,10 +62,13 @@ class Particle:
         return self.motion.n_modes if self.motion else 0
 
     def stopped_at(self, coordinates: np.ndarray) -> Self:
-        """The rigid particle that it is at coordinates (mode,)."""
-        return (
-            replace(self, intensity=self.motion.move(self.intensity, coordinates), motion=None) if self.motion else self
-        )
+        """The rigid particle that it is at coordinates (mode,). No sphere's mean falls below half of what it was."""
+        if not self.motion:
+            return self
+        intensity = self.motion.move(self.intensity, coordinates)
+        means = intensity.coefficients[:, 0, 0]
+        means[:] = np.maximum(means.real, self.intensity.coefficients[:, 0, 0].real / 2)
+        return replace(self, intensity=intensity, motion=None)
 
     def mapped(self, change: Callable[[Intensity], Intensity]) -> Self:
         """With one linear change made to its intensity in every state."""

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from semc_dask.constants.e_step import WINDOW
+from semc_dask.constants.e_step import HOPELESS_NATS, WINDOW
 from semc_dask.constants.loop import BLANK_FLUENCE, FLOOR, SEARCH_FRINGES, SIZE_STEP_FRINGES
 from semc_dask.data.detector import GOOD, about_centre
 from semc_dask.data.pattern_table import PatternTable
@@ -117,26 +117,23 @@ class Prepared:
         )
 
     @cached_property
-    def states(self) -> np.ndarray:
-        """The coordinates (state, mode) at which the grid is searched: 1 and -1 along each mode.
+    def stills(self) -> list[tuple[np.ndarray, "Prepared"]]:
+        """The coordinates (mode,) 1 and -1 along each mode, each with the rigid particle that it is there.
 
         The mean of a large motion is too unlike its ends to find their orientations.
         """
-        units = np.eye(self.particle.n_modes)
-        return np.concatenate([units, -units]) if len(units) else np.zeros((1, 0))
+        units, particle = np.eye(self.particle.n_modes), self.particle
+        return [(each, replace(self, particle=particle.stopped_at(each))) for each in (*units, *-units)]
 
     @cached_property
-    def _searches(self) -> dict[int, tuple[SearchRings, list[tuple[Expansion, np.ndarray]]]]:
+    def _searches(self) -> dict[int, tuple[SearchRings, Expansion, np.ndarray]]:
         return {}
 
-    def search(self, setup: int) -> tuple[SearchRings, list[tuple[Expansion, np.ndarray]]]:
-        """The rings of one setup, and what `proposals.expand` makes of them in each of the `states`."""
+    def search(self, setup: int) -> tuple[SearchRings, Expansion, np.ndarray]:
+        """The rings of one setup, and what `proposals.expand` makes of them."""
         if setup not in self._searches:
             rings = SearchRings(self.geometry, self.model, self.particle.intensity, setup)
-            self._searches[setup] = (
-                rings,
-                [proposals.expand(self.particle.stopped_at(each), rings) for each in self.states],
-            )
+            self._searches[setup] = rings, *proposals.expand(self.particle, rings)
         return self._searches[setup]
 
 
@@ -192,13 +189,6 @@ class Posterior:
     def arrays(self) -> tuple[np.ndarray, ...]:
         """All that has a row for each pattern and follows from the proposals."""
         return self.centres, self.log_chances, self.widths, *self.peaks
-
-    def taking_better(self, other: "Posterior", rows: np.ndarray) -> "Posterior":
-        """With the peaks of another, whose patterns are these `rows` (pattern,), wherever those are likelier."""
-        better = other.log_evidence > self.log_evidence[rows]
-        for kept, new in zip(self.arrays, other.arrays, strict=True):
-            kept[rows[better]] = new[better]
-        return replace(self)
 
     @cached_property
     def best(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -268,33 +258,47 @@ class Fitter:
     def _at_size(
         self, prepared: Prepared, log_size: float, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray
     ) -> Posterior:
-        search, expansions = prepared.search(self.beam.setup)
-        first = expansions[0][0]
-        folded, bright, scales = search.fold(self.photons, self.beam, np.exp(log_size), first.model.bandlimit)
-        priors = self._priors_of(prepared.particle, WINDOW * first.grid.spacing_rad)
+        search, expansion, log_density = prepared.search(self.beam.setup)
+        folded, bright, scales = search.fold(self.photons, self.beam, np.exp(log_size), expansion.model.bandlimit)
+        centres, log_chances, widths = proposals.draw(expansion, log_density, folded, n_draws, offsets)
+        priors = self._priors_of(prepared.particle, WINDOW * expansion.grid.spacing_rad)
         starts = priors.means.copy()
         starts[:, SIZE], starts[:, FLUENCE], starts[:, SCALE] = (
             log_size,
             np.log(bright) - 6 * log_size,
             np.log(scales + 1e-9),
         )
+        given = _with_half_turns(centres, starts, log_chances)
+        return replace(self._fit(prepared.spheres, given, priors, to_beat), widths=widths)
 
-        def fit_from(state: int, bar: np.ndarray) -> Posterior:
-            centres, log_chances, widths = proposals.draw(*expansions[state], folded, n_draws, offsets)
-            starts[:, COORDINATES] = prepared.states[state]
-            given = _with_half_turns(centres, starts, log_chances)
-            return replace(self._fit(prepared.spheres, given, priors, bar), widths=widths)
-
-        best = fit_from(0, to_beat)
-        for state in range(1, len(expansions)):
-            best = best.taking_better(fit_from(state, np.maximum(to_beat, best.log_evidence)), np.arange(len(starts)))
-        return best
+    def _moving(self, prepared: Prepared, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray) -> Posterior:
+        """Fit a particle that moves as if it were held in each of a few states. The good peaks then go on freely."""
+        found, best = list[Posterior](), np.full(len(to_beat), -np.inf)
+        for _, still in prepared.stills:
+            found.append(self.particle(still, n_draws, offsets, best))
+            best = np.maximum(best, found[-1].log_evidence)
+        parts = ((each.centres, each.log_chances, each.peaks.log_weights, each.peaks.unknowns) for each in found)
+        centres, log_chances, weights, unknowns = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
+        states = np.repeat([state for state, _ in prepared.stills], 2 * n_draws, 0)
+        starts = np.concatenate([unknowns, np.broadcast_to(states, (len(best), *states.shape))], 2)
+        # A proposal and its half turn stay or go together, and the better one says where they begin.
+        pairs = weights.reshape(len(best), -1, 2)
+        starts[:, ::2] = np.where((pairs.argmax(2) == 1)[..., None], starts[:, 1::2], starts[:, ::2])
+        is_kept = (pairs.max(2) > best[:, None] - HOPELESS_NATS).repeat(2, 1)
+        # Each state with a good peak stands for the whole posterior, so they share it out.
+        n_states = is_kept.reshape(len(best), len(found), -1).any(2).sum(1, keepdims=True)
+        given = Proposals(centres, starts, np.where(is_kept, log_chances + np.log(np.maximum(n_states, 1)), np.inf))
+        priors = self._priors_of(prepared.particle, found[0].priors.precisions[0] ** -0.5)
+        widths = np.mean([each.widths for each in found], 0)
+        return replace(self._fit(prepared.spheres, given, priors, to_beat), widths=widths)
 
     def particle(self, prepared: Prepared, n_draws: int, offsets: np.ndarray, to_beat: np.ndarray) -> Posterior:
         """Search the grid at each size that the particle may have, and keep the likeliest size's peaks."""
         particle, detector, fringe = prepared.particle, self.geometry.detector, self.geometry.fringe_voxels
         if not particle.has_features:
             return self._featureless(prepared, offsets)
+        if particle.motion:
+            return self._moving(prepared, n_draws, offsets, to_beat)
         step = SIZE_STEP_FRINGES / min(SEARCH_FRINGES, detector.range_voxels()[1] / fringe)
         best, n_steps = self._at_size(prepared, 0.0, n_draws, offsets, to_beat), round(2 * particle.size_spread / step)
         for level, sign in product(range(1, n_steps + 1), (1, -1)):
@@ -305,7 +309,10 @@ class Fitter:
             other = some._at_size(
                 prepared, sign * level * step, n_draws, offsets[rows], np.maximum(to_beat[rows], held)
             )
-            best = best.taking_better(other, rows)
+            better = other.log_evidence > held
+            for kept, new in zip(best.arrays, other.arrays, strict=True):
+                kept[rows[better]] = new[better]
+            best = replace(best)
         return best
 
     def refit(self, prepared: Prepared, last: PatternTable) -> Posterior:
