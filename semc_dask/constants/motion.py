@@ -11,6 +11,11 @@ wholly. A straight line then follows the intensity to a correlation of 0.86, and
 BOUND = 2.5
 """In standard deviations. A coordinate is bent to stay below this, since a polynomial runs wild beyond its data."""
 
+LEAST_MODE_POWER = 0.1
+"""The filter expects a mode to have at least this share of the power of the mean's features. The poses take up most
+of a young mode, and a filter that learnt from what is left would take that for noise, and so keep it young.
+"""
+
 CLEAR_AXIS = 1.5
 """Residuals are worth a trial of a mode if their leading axis holds so many times what it would with random signs."""
 

@@ -68,7 +68,7 @@ _SCHEMA = {
     "Beam": _record(Beam, "background centre_voxels setup first_pattern"),
     "Components": _record(Model, "particles beams centre_spread_voxels scale_spread outlier_shares fixed"),
     "ParticleSums": _record(ParticleSums, "photons exposure fluence size search scatter motion"),
-    "MotionSums": _record(MotionSums, "residuals coordinates logs exposures"),
+    "MotionSums": _record(MotionSums, "residuals coordinates log_sizes exposures"),
     "BackgroundSums": _record(BackgroundSums, "matrix of_signal on_pixels"),
     "Sums": _record(Sums, "fits probabilities particles centre scale background"),
     "Iterating": _record(Iterating, "model tried before last sums count is_settled trace"),

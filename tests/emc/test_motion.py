@@ -71,7 +71,8 @@ def test_the_kernels_read_what_the_particle_is_when_stopped_at_its_coordinates(r
     still = replace(particle, intensity=particle.motion.move(particle.intensity, coordinates[0, :n_modes]), motion=None)
     spheres = prepared(still, geometry).spheres._replace(maps=prepared(still, geometry).unfloored)
     (found,), (plain,) = (
-        rendering.render(each, geometry.detector, pixels, fits) for each in (prepared(particle, geometry).spheres, spheres)
+        rendering.render(each, geometry.detector, pixels, fits)
+        for each in (prepared(particle, geometry).spheres, spheres)
     )
     expected = np.maximum(plain[rendering.SIGNAL], FLOOR * found[rendering.ROUND_SIGNAL])
     np.testing.assert_allclose(found[rendering.SIGNAL], expected, rtol=2e-3)
@@ -108,7 +109,7 @@ def test_other_coordinates_give_each_particle_the_intensity_that_it_had(rigid, g
 
 def test_a_size_that_follows_the_coordinate_moves_into_the_mode(rigid, geometry, rng):
     old = 0.3 + 1.2 * rng.normal(size=(2000, 1))
-    logs = np.column_stack([0.02 * (old[:, 0] - old.mean()) + rng.normal(0, 0.005, 2000), np.zeros(2000)])
+    logs = 0.02 * (old[:, 0] - old.mean()) + rng.normal(0, 0.005, 2000)
     sums = MotionSums(np.zeros(0), old, logs, np.ones(2000))
     mean, motion = modes.standardise(rigid.intensity, add_mode(None, rigid.intensity, old), sums)
     radii, size = mean.radius_voxels, np.exp(0.02 * old.std())
@@ -160,5 +161,7 @@ def test_halves_that_number_and_sign_their_modes_differently_are_matched(rigid, 
 
 def test_the_monomials_stay_bounded_and_each_mode_extends_those_before(rng):
     coordinates = rng.normal(size=(5, 3))
-    np.testing.assert_array_equal(raise_to_powers(coordinates)[:, : FIRST_TERMS[2]], raise_to_powers(coordinates[:, :2]))
+    np.testing.assert_array_equal(
+        raise_to_powers(coordinates)[:, : FIRST_TERMS[2]], raise_to_powers(coordinates[:, :2])
+    )
     assert abs(raise_to_powers(1e6 * coordinates)).max() < 40

@@ -97,7 +97,7 @@ class _Accumulator:
             for each in self._prepared
             if stage.n_samples
         ]
-        self._draws = [[np.zeros((0, each.n_modes + 3))] for each in model.particles]
+        self._draws = [[np.zeros((0, each.n_modes + 2))] for each in model.particles]
         """For each particle that moves, the columns of `MotionSums` side by side."""
         by_width = len(priors.WIDTHS), 4
         self._fluence, self._search = np.zeros((n_particles, 5)), np.zeros((n_particles, 3))
@@ -175,10 +175,8 @@ class _Accumulator:
         if component >= 0 and (motion := self._model.particles[number].motion):
             drawn = unknowns.reshape(-1, unknowns.shape[2])
             terms = motion.weigh(drawn[:, COORDINATES]).reshape(len(rows), n_samples, -1).astype(np.float32)
-            given = np.log(fitter.photons.table.given_fluence[rows] + 1e-9).repeat(n_samples)
             exposures = weights.repeat(n_samples) * np.exp(drawn[:, FLUENCE])
-            columns = drawn[:, COORDINATES], drawn[:, SIZE], drawn[:, FLUENCE] - given, exposures
-            self._draws[number].append(np.column_stack(columns))
+            self._draws[number].append(np.column_stack([drawn[:, COORDINATES], drawn[:, SIZE], exposures]))
         shape = self._bands.max() + 1, N_TERMS + 1, N_TERMS
         on_bands = np.zeros((len(rows) * bool(self._background), *shape), np.float32)
         on_pixels = self._background.on_pixels[beam] if self._background else np.zeros((0, 2))
@@ -245,7 +243,7 @@ class _Accumulator:
             if prepared.particle.motion:
                 residuals = np.array([mesh.project(chart[..., term]) for term in range(2, chart.shape[3])])
                 draws = np.concatenate(self._draws[number], dtype=np.float32)
-                moved = MotionSums(residuals, draws[:, :-3], draws[:, -3:-1], draws[:, -1])
+                moved = MotionSums(residuals, draws[:, :-2], draws[:, -2], draws[:, -1])
             particles.append(ParticleSums(mesh.project(residual) + expected, exposure, *own, moved))
         return Sums(fits, probabilities, tuple(particles), self._centre, self._scale, self._background)
 

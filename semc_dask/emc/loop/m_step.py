@@ -68,14 +68,16 @@ def fit_intensity(
     exposure: np.ndarray,
     symmetry: str,
     mean: Intensity | None = None,
+    least_share: float = 0.0,
 ) -> Intensity:
     """Filter merged photons and their exposure, both (sphere, degree, order) on the spheres of the guess.
 
-    A term of a motion has the noise of its particle's `mean`.
+    A term of a motion has the noise of its particle's `mean`, and is expected to have at least a share of its power.
     """
     radii, seen = guess.radius_voxels, harmonics.means(exposure)
     exposed = np.flatnonzero(seen > _LEAST_EXPOSED * np.median(seen[seen > 0]))
     rows, first = np.r_[exposed, : len(radii)], guess.coefficients[exposed]
+    like = mean.coefficients[exposed] if mean else first
     return radial_basis.fit_intensity(
         radii[rows],
         _basis(geometry, guess.bandlimit)[:, rows],
@@ -84,7 +86,8 @@ def fit_intensity(
         photons[exposed],
         exposure[exposed],
         symmetry,
-        harmonics.means((mean or guess).coefficients[exposed]),
+        harmonics.means(like),
+        (like, least_share),
     )
 
 
@@ -124,8 +127,10 @@ def _annealing(particle: Particle, sums: ParticleSums) -> float:
 
 
 def _next_motion(particle: Particle, geometry: Geometry, sums: ParticleSums) -> Motion | None:
-    def fit(guess: Intensity, photons: np.ndarray) -> Intensity:
-        return fit_intensity(geometry, guess, photons, sums.exposure, particle.symmetry, particle.intensity)
+    def fit(guess: Intensity, photons: np.ndarray, least_share: float) -> Intensity:
+        return fit_intensity(
+            geometry, guess, photons, sums.exposure, particle.symmetry, particle.intensity, least_share
+        )
 
     if not (particle.motion and sums.motion):
         return particle.motion
@@ -157,6 +162,7 @@ def _next_particle(
     intensity = Intensity(radii, coefficients)
     if motion and moved:
         intensity, motion = modes.standardise(intensity, motion, moved)
+        motion = modes.level_brightness(intensity, motion, geometry) if particle.fluence_spread else motion
     # The mean size and the mean fluence move into the intensity.
     particle = replace(particle, intensity=intensity, motion=motion).mapped(
         lambda each: Intensity(radii, each.at(radii * np.exp(log_size))).scaled(fluence * np.exp(6 * log_size))

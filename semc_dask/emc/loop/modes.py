@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from semc_dask.constants.motion import LEAST_MODE_POWER
 from semc_dask.emc.loop.sums import MotionSums
+from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
 from semc_dask.model.motion import POWERS, Motion, raise_to_powers
 from semc_dask.sphere import harmonics
@@ -27,31 +29,34 @@ def _steady(gram: np.ndarray) -> np.ndarray:
 
 
 def fit_terms(
-    motion: Motion, sums: MotionSums, exposure: np.ndarray, fit: Callable[[Intensity, np.ndarray], Intensity]
+    motion: Motion, sums: MotionSums, exposure: np.ndarray, fit: Callable[[Intensity, np.ndarray, float], Intensity]
 ) -> Motion:
     """The next terms. `fit` filters the photons (sphere, degree, order) that go with a guess, under the `exposure`.
 
     The terms are first made orthonormal over the patterns. Each then has the noise of a plain merge and none of the
-    others', so the filter keeps of a high power only what the patterns demand.
+    others', so the filter keeps of a high power only what the patterns demand. The last argument of `fit` is the
+    least share of the mean's power that the term is expected to have.
     """
     weights, radii = motion.weigh(sums.coordinates), motion.terms[0].radius_voxels
     root = np.linalg.cholesky(_steady(weights.T * sums.exposures @ weights / sums.exposures.sum()))
     mesh, inverse = harmonics.quadrature(exposure.shape[-1]), np.linalg.inv(root)
     guesses, residuals = _mix(root.T, [term.coefficients for term in motion.terms]), _mix(inverse, sums.residuals)
-    exposure_maps = mesh.synthesise(exposure)
+    exposure_maps, least_shares = mesh.synthesise(exposure), LEAST_MODE_POWER * (POWERS.sum(1) == 1)
     fitted = [
-        fit(Intensity(radii, guess), residual + mesh.analyse(exposure_maps * mesh.synthesise(guess))).coefficients
-        for guess, residual in zip(guesses, residuals, strict=True)
+        fit(
+            Intensity(radii, guess), residual + mesh.analyse(exposure_maps * mesh.synthesise(guess)), share
+        ).coefficients
+        for guess, residual, share in zip(guesses, residuals, least_shares.tolist(), strict=False)
     ]
     return Motion(tuple(Intensity(radii, each) for each in _mix(inverse.T, fitted)), motion.offsets)
 
 
 def change_coordinates(
-    mean: Intensity, motion: Motion, old: np.ndarray, new: np.ndarray, logs: np.ndarray | None = None
+    mean: Intensity, motion: Motion, old: np.ndarray, new: np.ndarray, log_sizes: np.ndarray | None = None
 ) -> tuple[Intensity, Motion]:
     """The mean and the motion that give particles at `new` coordinates what they had at `old`, both (pattern, mode).
 
-    `logs` (pattern, 2) are a log size and a log fluence of each, which move into its intensity.
+    Their `log_sizes` (pattern,) move into their intensities.
     """
     some, radii = slice(None, None, len(old) // _MOST_DRAWS + 1), mean.radius_voxels
     offsets, volumes = raise_to_powers(new).mean(0), [mean, *motion.terms]
@@ -59,8 +64,8 @@ def change_coordinates(
     after = np.column_stack([before[:, 0], raise_to_powers(new[some]) - offsets])
     gram = after.T @ after
     projection = np.linalg.solve(gram + 1e-9 * np.trace(gram) * np.eye(len(gram)), after.T)
-    sizes, fluences = np.zeros((2, len(after))) if logs is None else logs[some].T
-    projection *= np.exp(fluences + 6 * sizes)
+    sizes = np.zeros(len(after)) if log_sizes is None else log_sizes[some]
+    projection *= np.exp(6 * sizes)
     if step := 2 * float(sizes.std()):
         # A parabola through three sizes stands for all.
         places = sizes / step
@@ -76,7 +81,7 @@ def change_coordinates(
 
 
 def standardise(mean: Intensity, motion: Motion, sums: MotionSums) -> tuple[Intensity, Motion]:
-    """With coordinates that fit their prior, and that say nothing of a pattern's size or fluence.
+    """With coordinates that fit their prior, and that say nothing of a pattern's size.
 
     EM would get there by itself, but slowly, and meanwhile the motion would pass for a spread of sizes.
     """
@@ -85,5 +90,17 @@ def standardise(mean: Intensity, motion: Motion, sums: MotionSums) -> tuple[Inte
     new = (old - old.mean(0)) @ (axes / np.sqrt(np.maximum(variances, 1e-2))) @ axes.T
     trends = raise_to_powers(old)[:, POWERS[: len(motion.terms)].sum(1) <= 2]
     trends -= trends.mean(0)
-    slopes = np.linalg.solve(_steady(trends.T @ trends), trends.T @ sums.logs)
+    slopes = np.linalg.solve(_steady(trends.T @ trends), trends.T @ sums.log_sizes)
     return change_coordinates(mean, motion, old, new, trends @ slopes)
+
+
+def level_brightness(mean: Intensity, motion: Motion, geometry: Geometry) -> Motion:
+    """With as many photons in every state. Where the fluence varies, a mode would otherwise come to stand for that."""
+    radii, photons = geometry.shells.radius_voxels, geometry.shells.weights
+    weights = photons / photons.sum() / harmonics.means(mean.at(radii)).clip(1e-30)
+
+    def level(term: Intensity) -> Intensity:
+        share = weights @ harmonics.means(term.at(radii))
+        return Intensity(term.radius_voxels, term.coefficients - mean.scaled(share).coefficients)
+
+    return motion.mapped(level)

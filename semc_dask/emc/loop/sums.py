@@ -16,8 +16,8 @@ class MotionSums:
     """(term, sphere, degree, order): the photons seen less those expected, times the weight of each term."""
     coordinates: np.ndarray
     """(pose, mode), float32, as are the next."""
-    logs: np.ndarray
-    """(pose, 2): the log size, and the log of the fluence over the one that was given."""
+    log_sizes: np.ndarray
+    """(pose,)."""
     exposures: np.ndarray
     """(pose,): how much each counts in a merge."""
 

@@ -35,9 +35,10 @@ def _smoothed(values: np.ndarray, weights: np.ndarray | float, radii: np.ndarray
     return blur @ values / blur.sum(1)
 
 
-def _filters(design: np.ndarray, data: list[np.ndarray]) -> list[wiener.Filter]:
+def _filters(design: np.ndarray, data: list[np.ndarray], least: np.ndarray) -> list[wiener.Filter]:
     # The mean is of another size than the rest, and has its own prior.
-    variance = [*wiener.learn_variance(design[:1], data[:1]), *wiener.learn_variance(design[1:], data[1:])]
+    features = np.maximum(wiener.learn_variance(design[1:], data[1:]), least)
+    variance = [*wiener.learn_variance(design[:1], data[:1]), *features]
     return list(map(wiener.Filter, design, variance, data))
 
 
@@ -50,11 +51,13 @@ def fit_intensity(
     exposure: np.ndarray,
     symmetry: str,
     least_level: np.ndarray,
+    like: tuple[np.ndarray, float] | None = None,
 ) -> Intensity:
     """Filter merged photons and their exposure, from a first guess `on_rings`. All three are (ring, degree, order).
 
     `radii` are those of the rings followed by those of the result's spheres, and `basis` is `bessel_basis` at them.
-    The noise of a ring is at least that of an intensity of `least_level` (ring,).
+    The noise of a ring is at least that of an intensity of `least_level` (ring,). The features are expected to
+    have at least a share of the power of those that they are `like`, which are also (ring, degree, order).
     """
     n_rings, mesh = len(on_rings), harmonics.quadrature(on_rings.shape[-1])
     photons, exposure = groups.symmetrised(photons, symmetry), groups.symmetrised(exposure, symmetry)
@@ -72,7 +75,11 @@ def fit_intensity(
 
     parts = corrected(on_rings)
     noise = noise * wiener.excess_noise(basis[:, :n_rings] / noise, [part / noise for part in parts])
-    filters = _filters(basis[:, :n_rings] / noise, [part / noise for part in parts])
+    design, least = basis[:, :n_rings] / noise, np.zeros(())
+    if like and like[1]:
+        known = [part / noise for part in groups.to_invariants(like[0], symmetry)]
+        least = like[1] * wiener.learn_variance(design[1:], known[1:])
+    filters = _filters(design, [part / noise for part in parts], least)
 
     def filtered(data: list[np.ndarray]) -> np.ndarray:
         parts = [b @ f(part / noise) for b, f, part in zip(basis, filters, data, strict=True)]

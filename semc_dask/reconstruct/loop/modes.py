@@ -15,8 +15,11 @@ from semc_dask.reconstruct.loop.sample import Misfit, Sample
 from semc_dask.runtime.progress import Step, log
 
 
-def _propose(sample: Sample, candidate: Candidate, number: int, misfit: Misfit) -> Candidate | None:
-    """A particle with one more mode, along which its patterns begin where their residuals have put them."""
+def _propose(sample: Sample, candidate: Candidate, number: int, misfit: Misfit, bar: Candidate) -> Candidate | None:
+    """A particle with one more mode, along which its patterns begin where their residuals have put them.
+
+    A mode grows more slowly than a class, so one that gains but has not passed the `bar` gets more time.
+    """
     particle, fits = candidate.model.particles[number], candidate.fits
     if fits is None or not misfit.places.any():
         return None
@@ -27,7 +30,7 @@ def _propose(sample: Sample, candidate: Candidate, number: int, misfit: Misfit) 
     )
     model = candidate.model.with_particle(number, replace(particle, motion=motion))
     trial = sample.refine(candidate.half, model, TRIAL_ITERATIONS, len(fits), fits.having(coordinate=coordinates))
-    if trial.beats(candidate, LEAST_CLASS_GAIN) or not trial.beats(candidate, 0, sigmas=0):
+    if trial.beats(bar, LEAST_CLASS_GAIN) or trial.gain_over(candidate)[0] < 0:
         return trial
     return sample.refine(trial.half, trial.model, TRIAL_ITERATIONS, len(fits))
 
@@ -53,30 +56,35 @@ class ModeSearch(Contest):
                 return None
         return self._misfits[candidate, number]
 
-    def _may_move(self, number: int) -> bool:
-        """Whether a further mode of one of the leader's classes is asked for, or else allowed and worth a trial."""
+    def _may_move(self, number: int, is_split: bool) -> bool:
+        """Whether a further mode of one of the leader's classes is asked for, or else allowed and worth a trial.
+
+        It is if the class `is_split` with a gain, or if its residuals have a clear axis.
+        """
         asked, particle = self._sample.settings.n_modes, self.leader.model.particles[number]
         if particle.n_modes >= (MOST_MODES if asked is None else asked):
             return False
         misfit = self._examine(self.leader, number)
         log.info("DBG %s %s", number, misfit and (misfit.fit, misfit.axis_over_noise))
-        return bool(misfit and (asked or misfit.axis_over_noise > CLEAR_AXIS))
+        return bool(misfit and (asked or is_split or misfit.axis_over_noise > CLEAR_AXIS))
 
-    def _with_mode(self, candidate: Candidate, number: int) -> Candidate | None:
+    def _with_mode(self, candidate: Candidate, number: int, bar: Candidate) -> Candidate | None:
         if (candidate, number) not in self._trials:
             misfit = self._examine(candidate, number)
-            self._trials[candidate, number] = misfit and _propose(self._sample, candidate, number, misfit)
+            self._trials[candidate, number] = misfit and _propose(self._sample, candidate, number, misfit, bar)
         return self._trials[candidate, number]
 
-    def _find_mode(self, number: int) -> Candidate | None:
+    def _find_mode(self, number: int, split: Candidate | None = None) -> Candidate | None:
         """The leader with a further mode of one class, if the held-out patterns gain by that or if it is asked for."""
         leader, is_asked = self.leader, bool(self._sample.settings.n_modes)
 
         def decide(rival: Candidate) -> str:
             return "accepted" if is_asked or rival.beats(leader, LEAST_CLASS_GAIN) else "refused"
 
-        if (leader, number) not in self._trials and self._may_move(number):
-            outcome = self._try(f"add a mode to class {number}", partial(self._with_mode, leader, number), decide)
+        if (leader, number) not in self._trials and self._may_move(number, bool(split)):
+            outcome = self._try(
+                f"add a mode to class {number}", partial(self._with_mode, leader, number, split or leader), decide
+            )
             if outcome != "accepted":
                 self._trials[leader, number] = None
         return self._trials.get((leader, number))
@@ -86,7 +94,7 @@ class ModeSearch(Contest):
         old, new = (split.model.particles[each].intensity for each in (number, -1))
         if self._sample.settings.n_modes == 0 or likeness.aligned(new, old, self._sample.geometry)[1] < SIMILAR:
             return False
-        moving = self._find_mode(number)
+        moving = self._find_mode(number, split)
         return bool(moving and moving.gain_over(split)[0] > 0)
 
     def _confirm_mode(self, number: int, moving: Candidate) -> bool:
@@ -108,7 +116,7 @@ class ModeSearch(Contest):
             return "confirmed"
 
         if follower:
-            propose = partial(self._with_mode, follower, number)
+            propose = partial(self._with_mode, follower, number, follower)
             return self._try(f"add a mode to class {number}", propose, decide) == "confirmed"
         if is_alone := is_asked or len(sample.halves) == 1:
             self.leader = settle(moving)
