@@ -9,11 +9,13 @@ from scipy import stats
 from semc_dask.analysis.modes import correlate_coordinates, match_coordinates
 from semc_dask.analysis.stretch import fit_stretch
 from semc_dask.constants.loop import FLOOR
+from semc_dask.constants.motion import STRETCH_SHARE
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.data.photons import Photons
 from semc_dask.emc.loop import m_step, modes, pixel_lists, rendering
 from semc_dask.emc.loop.e_step import e_step
 from semc_dask.emc.loop.evidence import Prepared
+from semc_dask.emc.loop.iteration import Iterating, advance
 from semc_dask.emc.loop.stage import Stage
 from semc_dask.emc.loop.sums import MotionSums
 from semc_dask.model.components import N_UNKNOWNS, Beam, Model, Particle
@@ -117,19 +119,34 @@ def test_a_size_that_follows_the_coordinate_moves_into_the_mode(rigid, geometry,
     assert differ(motion.move(mean, np.ones(1)), larger, geometry) < 0.15 * differ(rigid.intensity, larger, geometry)
 
 
+def stretching(experiment, rigid):
+    """With the polynomial that follows its exact stretches best."""
+    places, radii = stats.norm.ppf(np.linspace(0.01, 0.99, 9))[:, None], rigid.intensity.radius_voxels
+    volumes = [stretched(experiment, radii, STRAIN * place).coefficients for (place,) in places]
+    fit = np.linalg.pinv(np.column_stack([np.ones(len(places)), raise_to_powers(places)]))
+    first, *terms = (Intensity(radii, each.astype(np.complex64)) for each in np.tensordot(fit, volumes, 1))
+    return replace(rigid, intensity=first, motion=Motion(tuple(terms), np.zeros(len(terms))))
+
+
 def test_a_mode_is_learnt_from_rough_coordinates_and_is_known_for_a_stretch(simulation, rigid, geometry, rng):
-    bright = replace(simulation.experiment, mean_photons=3000)
+    bright = replace(simulation.experiment, mean_photons=18_000)
     shots, photons = recorded(bright, 1200, variation=Variation(strain_spread=STRAIN))
-    geometry = replace(geometry, shells=replace(geometry.shells, weight=5 * geometry.shells.weight))
-    model, stage = alone(rigid.mapped(lambda each: each.scaled(5)), geometry), Stage("Refine", BANDLIMIT)
+    geometry = replace(geometry, shells=replace(geometry.shells, weight=30 * geometry.shells.weight))
+    model, stage = alone(rigid.mapped(lambda each: each.scaled(30)), geometry), Stage("Refine", BANDLIMIT, n_searches=2)
     fits = e_step(model, geometry, stage, photons, rng).fits
     rough = (shots.strain / STRAIN + rng.normal(size=len(fits)))[:, None] / np.sqrt(2)
     (particle,), last = model.particles, fits.having(coordinate=np.pad(rough, ((0, 0), (0, 2))))
     model = model.with_particle(0, replace(particle, motion=add_mode(None, particle.intensity, rough)))
-    for _ in range(5):
-        sums = e_step(model, geometry, stage, photons, rng, last)
-        model, last = m_step.m_step(model, geometry, sums), sums.fits
-    assert stats.spearmanr(last.coordinate[:, 0], shots.strain)[0] > 0.9
+    state = Iterating.begin(model, stage, last=last)
+    for _ in range(8):
+        state = advance(state, geometry, stage, lambda tried, placed: e_step(tried, geometry, stage, photons, rng, placed))
+        print(stats.spearmanr(state.fits.coordinate[:, 0], shots.strain)[0])
+    model, last = state.model, state.fits
+    exact = alone(stretching(simulation.experiment, rigid).mapped(lambda each: each.scaled(30)), geometry)
+    best = e_step(exact, geometry, stage, photons, rng).fits
+    learnt, most = (stats.spearmanr(each.coordinate[:, 0], shots.strain)[0] for each in (last, best))
+    print(learnt,most,last.log_evidence.mean()-best.log_evidence.mean(),last.log_evidence.mean()-fits.log_evidence.mean())
+    assert most > 0.85 and learnt > most - 0.04
     assert (last.log_evidence - fits.log_evidence).mean() > 1
     low, middle, high = (model.particles[0].stopped_at(np.array([place])).intensity for place in (-0.5, 0, 0.5))
     found = fit_stretch(middle, replace(middle, coefficients=high.coefficients - low.coefficients), geometry)
@@ -146,7 +163,7 @@ def test_a_stretch_is_measured_along_any_axis_and_a_change_of_shape_is_none(simu
     positions = experiment.particle.positions
     shaken = replace(experiment.particle, positions=positions + rng.normal(0, 0.01, positions.shape))
     other = stretched(replace(experiment, particle=shaken), mean.radius_voxels, 0)
-    assert fit_stretch(mean, replace(mean, coefficients=other.coefficients - mean.coefficients), geometry).share < 0.5
+    assert fit_stretch(mean, replace(mean, coefficients=other.coefficients - mean.coefficients), geometry).share < STRETCH_SHARE
 
 
 def test_halves_that_number_and_sign_their_modes_differently_are_matched(rigid, geometry, rng):

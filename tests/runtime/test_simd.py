@@ -53,6 +53,17 @@ def test_gather_and_sums(rng):
     assert kernel(table, places) == pytest.approx((table[places].sum(), table[places + 1].max()), abs=1e-5)
 
 
+def test_eight_neighbours_are_gathered_for_each_lane(rng):
+    @njit
+    def kernel(table, places, out):
+        for row, vector in enumerate(simd.gather_eights(table, load(places, 0))):
+            simd.store(out, row * LANES, vector)
+
+    table, places = rng.normal(size=100).astype(np.float32), rng.integers(93, size=LANES, dtype=np.int32)
+    kernel(table, places, out := np.zeros((8, LANES), np.float32))
+    np.testing.assert_array_equal(out, table[places + np.arange(8)[:, None]])
+
+
 def test_zeros_are_aligned():
     assert all(simd.aligned_zeros((size, 3)).ctypes.data % 64 == 0 for size in range(1, 9))
 

@@ -28,6 +28,17 @@ def _steady(gram: np.ndarray) -> np.ndarray:
     return gram + np.diag(_RIDGE * gram.diagonal() + 1e-9)
 
 
+def _bound_curvature(motion: Motion, sums: MotionSums, bandlimit: int) -> np.ndarray:
+    """The mean products (term, term) of the terms' weights, raised where few patterns make them up.
+
+    A pattern far out along a coordinate may decide a high power almost alone. Its exposure lies on one plane, which
+    is about one part in the bandlimit of all space, so a step that took that exposure to be even would overshoot.
+    """
+    weights, shares = motion.weigh(sums.coordinates), sums.exposures / sums.exposures.sum(dtype=float)
+    leverages = shares * (weights @ np.linalg.inv(_steady(weights.T * shares @ weights)) * weights).sum(1)
+    return _steady(weights.T * (shares * (1 + bandlimit * leverages)) @ weights)
+
+
 def fit_terms(
     motion: Motion, sums: MotionSums, exposure: np.ndarray, fit: Callable[[Intensity, np.ndarray, float], Intensity]
 ) -> Motion:
@@ -37,8 +48,7 @@ def fit_terms(
     others', so the filter keeps of a high power only what the patterns demand. The last argument of `fit` is the
     least share of the mean's power that the term is expected to have.
     """
-    weights, radii = motion.weigh(sums.coordinates), motion.terms[0].radius_voxels
-    root = np.linalg.cholesky(_steady(weights.T * sums.exposures @ weights / sums.exposures.sum()))
+    radii, root = motion.terms[0].radius_voxels, np.linalg.cholesky(_bound_curvature(motion, sums, exposure.shape[-1]))
     mesh, inverse = harmonics.quadrature(exposure.shape[-1]), np.linalg.inv(root)
     guesses, residuals = _mix(root.T, [term.coefficients for term in motion.terms]), _mix(inverse, sums.residuals)
     exposure_maps, least_shares = mesh.synthesise(exposure), LEAST_MODE_POWER * (POWERS.sum(1) == 1)
