@@ -132,21 +132,22 @@ def test_a_mode_is_learnt_from_rough_coordinates_and_is_known_for_a_stretch(simu
     bright = replace(simulation.experiment, mean_photons=18_000)
     shots, photons = recorded(bright, 1200, variation=Variation(strain_spread=STRAIN))
     geometry = replace(geometry, shells=replace(geometry.shells, weight=30 * geometry.shells.weight))
-    model, stage = alone(rigid.mapped(lambda each: each.scaled(30)), geometry), Stage("Refine", BANDLIMIT, n_searches=2)
-    fits = e_step(model, geometry, stage, photons, rng).fits
+    model, stage = alone(rigid.mapped(lambda each: each.scaled(30)), geometry), Stage("Refine", BANDLIMIT, n_searches=0)
+    posed = PatternTable(len(photons), quaternion=shots.quaternion, fluence=shots.fluence)
+    fits = e_step(model, geometry, stage, photons, rng, posed).fits
     rough = (shots.strain / STRAIN + rng.normal(size=len(fits)))[:, None] / np.sqrt(2)
     (particle,), last = model.particles, fits.having(coordinate=np.pad(rough, ((0, 0), (0, 2))))
     model = model.with_particle(0, replace(particle, motion=add_mode(None, particle.intensity, rough)))
     state = Iterating.begin(model, stage, last=last)
-    for _ in range(8):
-        state = advance(state, geometry, stage, lambda tried, placed: e_step(tried, geometry, stage, photons, rng, placed))
-        print(stats.spearmanr(state.fits.coordinate[:, 0], shots.strain)[0])
+    for _ in range(6):
+        state = advance(
+            state, geometry, stage, lambda tried, placed: e_step(tried, geometry, stage, photons, rng, placed)
+        )
     model, last = state.model, state.fits
     exact = alone(stretching(simulation.experiment, rigid).mapped(lambda each: each.scaled(30)), geometry)
-    best = e_step(exact, geometry, stage, photons, rng).fits
+    best = e_step(exact, geometry, stage, photons, rng, posed).fits
     learnt, most = (stats.spearmanr(each.coordinate[:, 0], shots.strain)[0] for each in (last, best))
-    print(learnt,most,last.log_evidence.mean()-best.log_evidence.mean(),last.log_evidence.mean()-fits.log_evidence.mean())
-    assert most > 0.85 and learnt > most - 0.04
+    assert most > 0.95 and learnt > most - 0.02
     assert (last.log_evidence - fits.log_evidence).mean() > 1
     low, middle, high = (model.particles[0].stopped_at(np.array([place])).intensity for place in (-0.5, 0, 0.5))
     found = fit_stretch(middle, replace(middle, coefficients=high.coefficients - low.coefficients), geometry)
@@ -163,7 +164,10 @@ def test_a_stretch_is_measured_along_any_axis_and_a_change_of_shape_is_none(simu
     positions = experiment.particle.positions
     shaken = replace(experiment.particle, positions=positions + rng.normal(0, 0.01, positions.shape))
     other = stretched(replace(experiment, particle=shaken), mean.radius_voxels, 0)
-    assert fit_stretch(mean, replace(mean, coefficients=other.coefficients - mean.coefficients), geometry).share < STRETCH_SHARE
+    assert (
+        fit_stretch(mean, replace(mean, coefficients=other.coefficients - mean.coefficients), geometry).share
+        < STRETCH_SHARE
+    )
 
 
 def test_halves_that_number_and_sign_their_modes_differently_are_matched(rigid, geometry, rng):
