@@ -44,7 +44,8 @@ def test_a_motion_is_one_class_with_one_mode_whose_steps_are_the_true_states(mov
     assert ("add a mode to class 0", "confirmed") in path_of(moving)
     assert entry["cc_half"] > 0.9 and entry["stretch_percent"] is None
     assert sum(step["patterns"] for step in entry["steps"]) == summary["patterns"]["used"]
-    assert abs(order := order_of(moving, hinge)) > 0.95
+    order = order_of(moving, hinge)
+    assert abs(order) > 0.95
     steps = moving.motion()[1][:: int(np.sign(order))]
     with h5py.File(hinge / "truth.h5") as file:
         for truth, step in zip(file["states/intens"], steps[[1, -2]], strict=True):

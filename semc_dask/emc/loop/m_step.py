@@ -134,7 +134,7 @@ def _next_motion(particle: Particle, geometry: Geometry, sums: ParticleSums) -> 
 
     if not (particle.motion and sums.motion):
         return particle.motion
-    return modes.fit_terms(particle.motion, sums.motion, sums.exposure, fit)
+    return modes.fit_terms(particle.intensity, particle.motion, sums.motion, sums.exposure, fit)
 
 
 def _next_particle(

@@ -8,7 +8,7 @@ from semc_dask.constants.motion import LEAST_MODE_POWER
 from semc_dask.emc.loop.sums import MotionSums
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.model.motion import POWERS, Motion, raise_to_powers
+from semc_dask.model.motion import FIRST_TERMS, POWERS, Motion, raise_to_powers
 from semc_dask.sphere import harmonics
 
 _MOST_DRAWS = 4000
@@ -39,8 +39,27 @@ def _bound_curvature(motion: Motion, sums: MotionSums, bandlimit: int) -> np.nda
     return _steady(weights.T * (shares * (1 + bandlimit * leverages)) @ weights)
 
 
+def _expect_power(mean: Intensity, motion: Motion, exposure: np.ndarray) -> np.ndarray:
+    """The least power (term,) that the filter expects of each term, over that of the mean's features.
+
+    As in any Taylor series, the larger a motion is, the more its higher powers hold.
+    """
+    means = harmonics.means(mean.coefficients)
+    # Each sphere counts by the square root of its photons, so that the outer ones have a say.
+    weights = np.sqrt(np.maximum(harmonics.means(exposure) * means, 0)) / means**2
+    volumes = mean, *(motion.terms[first] for first in FIRST_TERMS[: motion.n_modes])
+    features, *slopes = (weights @ harmonics.angular_power(each.coefficients)[:, 1:].sum(1) for each in volumes)
+    ratios, powers = np.clip(2 * np.array(slopes) / features, 1e-6, 0.5), POWERS[: len(motion.terms), : motion.n_modes]
+    degrees = powers.sum(1)
+    return LEAST_MODE_POWER * (ratios**powers).prod(1) ** (1 - 1 / degrees)
+
+
 def fit_terms(
-    motion: Motion, sums: MotionSums, exposure: np.ndarray, fit: Callable[[Intensity, np.ndarray, float], Intensity]
+    mean: Intensity,
+    motion: Motion,
+    sums: MotionSums,
+    exposure: np.ndarray,
+    fit: Callable[[Intensity, np.ndarray, float], Intensity],
 ) -> Motion:
     """The next terms. `fit` filters the photons (sphere, degree, order) that go with a guess, under the `exposure`.
 
@@ -51,12 +70,12 @@ def fit_terms(
     radii, root = motion.terms[0].radius_voxels, np.linalg.cholesky(_bound_curvature(motion, sums, exposure.shape[-1]))
     mesh, inverse = harmonics.quadrature(exposure.shape[-1]), np.linalg.inv(root)
     guesses, residuals = _mix(root.T, [term.coefficients for term in motion.terms]), _mix(inverse, sums.residuals)
-    exposure_maps, least_shares = mesh.synthesise(exposure), LEAST_MODE_POWER * (POWERS.sum(1) == 1)
+    exposure_maps, least_shares = mesh.synthesise(exposure), _expect_power(mean, motion, exposure)
     fitted = [
         fit(
             Intensity(radii, guess), residual + mesh.analyse(exposure_maps * mesh.synthesise(guess)), share
         ).coefficients
-        for guess, residual, share in zip(guesses, residuals, least_shares.tolist(), strict=False)
+        for guess, residual, share in zip(guesses, residuals, least_shares.tolist(), strict=True)
     ]
     return Motion(tuple(Intensity(radii, each) for each in _mix(inverse.T, fitted)), motion.offsets)
 
