@@ -116,6 +116,7 @@ def test_the_public_interface():
             "symmetry",
             "without",
             "classes",
+            "modes",
             "references",
             "start",
             "assembly",

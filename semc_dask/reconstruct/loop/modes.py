@@ -67,7 +67,6 @@ class ModeSearch(Contest):
         if particle.n_modes >= (MOST_MODES if asked is None else asked):
             return False
         misfit = self._examine(self.leader, number)
-        log.info("DBG %s %s", number, misfit and (misfit.fit, misfit.axis_over_noise))
         return bool(misfit and (asked or is_split or misfit.axis_over_noise > CLEAR_AXIS))
 
     def _with_mode(self, candidate: Candidate, number: int, bar: Candidate) -> Candidate | None:
@@ -112,7 +111,6 @@ class ModeSearch(Contest):
             both = (moving.held_out.component == number) & (other.held_out.component == number)
             n_modes = moving.model.particles[number].n_modes
             agreement = correlate_coordinates(*(each.held_out.coordinate[both, :n_modes] for each in (moving, other)))
-            log.info("DBG agreement %.3f", agreement)
             if not (is_asked or agreement > SAME_MODE):
                 return "refused"
             self.leader, self.follower = settle(moving), settle(other)

@@ -285,7 +285,8 @@ class Search(ModeSearch):
         self._prune()
         for number in self._by_share():
             self.add_modes(number)
-        misfits = filter(None, (self._examine(self.leader, number) for number in self._by_share()))
+        rigid = [number for number in self._by_share() if not self.leader.model.particles[number].motion]
+        misfits = filter(None, (self._examine(self.leader, number) for number in rigid))
         self.leaves_misfit = any(each.fit.excess > SURE_SIGMAS * each.fit.error for each in misfits)
         for effect in effects.SIZE, effects.CENTRE, effects.BACKGROUND:
             self._drop_effect(effect)
