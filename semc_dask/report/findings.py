@@ -55,10 +55,10 @@ def describe_motion(summary: dict[str, Any], entry: dict[str, Any]) -> str:
             f"The particle stretches along an axis, with a standard deviation of {abs(entry['stretch_percent']):.1f}%"
         )
     if sum(each["class"] == entry["class"] for each in summary["motions"]) > 1:
-        what += f", which is {entry['variance_share']:.0%} of the variance of all its modes"
+        what += f". This mode holds {entry['variance_share']:.0%} of the variance of all modes"
     if entry["cc_half"] is None:
         return f"{what}. There were no halves to check that."
-    return f"{what}. The halves correlate by {entry['cc_half']:.2f} on that variation."
+    return f"{what}. The halves correlate by {entry['cc_half']:.2f} on it."
 
 
 def _of_motions(summary: dict[str, Any]) -> list[dict[str, Any]]:
