@@ -3,6 +3,7 @@
 from typing import Any
 
 from semc_dask.analysis.resolution import state_resolution
+from semc_dask.constants.motion import SAME_MODE
 
 _BEST_FIRST = ("resolved", "unchecked", "doubtful", "unresolved")
 
@@ -46,8 +47,15 @@ def name_motion(summary: dict[str, Any], entry: dict[str, Any]) -> str:
     return f"Motion{of_class}" + f", mode {entry['mode']}" * (n_modes > 1)
 
 
+def _is_noise(entry: dict[str, Any]) -> bool:
+    """Whether the halves disagree on one of a summary's `motions`, as they can on one that the user asked for."""
+    return entry["cc_half"] is not None and entry["cc_half"] <= SAME_MODE
+
+
 def describe_motion(summary: dict[str, Any], entry: dict[str, Any]) -> str:
     """The same in a few sentences."""
+    if _is_noise(entry):
+        return f"This mode is mostly noise, since those of the two halves correlate by only {entry['cc_half']:.2f}."
     if entry["stretch_percent"] is None:
         what = f"The particle moves. Its speckles vary by {entry['size']:.0%} of their contrast"
     else:
@@ -58,15 +66,15 @@ def describe_motion(summary: dict[str, Any], entry: dict[str, Any]) -> str:
         what += f". This mode holds {entry['variance_share']:.0%} of the variance of all modes"
     if entry["cc_half"] is None:
         return f"{what}. There were no halves to check that."
-    return f"{what}. The halves correlate by {entry['cc_half']:.2f} on it."
+    return f"{what}. The motions of the two halves correlate by {entry['cc_half']:.2f}."
 
 
 def _of_motions(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """A part for each motion, which is as sure as its class."""
+    """A part for each motion, which is as sure as its class unless it is noise."""
     classes = summary.get("classes") or [summary]
     return [
         {
-            "verdict": classes[entry["class"]]["verdict"],
+            "verdict": "unresolved" if _is_noise(entry) else classes[entry["class"]]["verdict"],
             "headline": describe_motion(summary, entry),
             "warnings": [],
             "name": name_motion(summary, entry),

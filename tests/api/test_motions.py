@@ -28,6 +28,7 @@ from semc_dask.phasing.alignment import alignment, correlation
 from semc_dask.phasing.projections import along_axes
 from semc_dask.phasing.sampling import radii
 from semc_dask.reconstruct import density_series
+from semc_dask.report.findings import sum_up
 from semc_dask.sphere import harmonics
 from semc_dask.sphere.rotations import from_vector
 from tests.phasing.known import LUMP
@@ -260,6 +261,11 @@ def test_each_class_and_mode_has_its_files_and_needs_no_halves(outcome, tmp_path
     assert "open motion_class1_step*.mrc vseries true" in page
     semc("report", folder, "--paper")
     assert "That mode is a stretch" in " ".join((folder / "paper" / "methods.txt").read_text("utf-8").split())
+
+
+def test_a_mode_on_which_the_halves_disagree_is_not_called_a_motion(outcome):
+    (part,) = sum_up(outcome.summary | {"motions": [entry_of(outcome.motions[0], cc_half=0.2)]})["parts"]
+    assert part["verdict"] == "unresolved" and "noise" in part["headline"] and "moves" not in part["headline"]
 
 
 def test_the_reports_surface_moves(browser, phased):

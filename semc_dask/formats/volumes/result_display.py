@@ -31,7 +31,7 @@ def as_html(summary: dict[str, Any], folder: Path) -> str:
             parts.append(_finding(f"Density{of_class}", density))
     if motions := summary.get("motions"):
         files = escape(", ".join(each["file"] for each in motions))
-        parts.append(f"<p><b>The particle moves.</b> This is its mean intensity, and the steps are in {files}.</p>")
+        parts.append(f"<p>This is the mean intensity. The steps of <b>its motion</b> are in {files}.</p>")
     if (picture := folder / PICTURE).is_file():
         data = base64.b64encode(picture.read_bytes()).decode()
         parts.append(f'<img alt="Central slices of the intensity" src="data:image/png;base64,{data}">')
