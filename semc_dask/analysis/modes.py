@@ -6,7 +6,7 @@ import numpy as np
 
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.model.motion import Motion
+from semc_dask.model.motion import Motion, raise_to_powers
 from semc_dask.sphere import harmonics
 
 
@@ -41,12 +41,25 @@ def match_coordinates(
     return turned + np.array(list(map(np.interp, turned.T, marks.T, shifts.T))).T
 
 
+def _correlate(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The canonical correlations (correlation,) of two sets of columns (pattern, column); 0 for too few patterns."""
+    if len(first) <= 4 * first.shape[1]:
+        return np.zeros(1)
+    a, b = (np.linalg.qr(each - each.mean(0))[0] for each in (first, second))
+    return np.linalg.svd(a.T @ b, compute_uv=False)
+
+
 def correlate_coordinates(first: np.ndarray, second: np.ndarray) -> float:
     """The least canonical correlation of the coordinates (pattern, mode) that two models give the same patterns.
 
     It is high only if each mode of one is a mixture of the other's, and it needs no common frame.
     """
-    if len(first) <= 4 * first.shape[1]:
+    return float(_correlate(first, second).min())
+
+
+def measure_dependence(coordinates: np.ndarray) -> float:
+    """How well the last of some coordinates (pattern, mode), or its square, follows from the others, as a correlation."""
+    if coordinates.shape[1] == 1:
         return 0.0
-    a, b = (np.linalg.qr(each - each.mean(0))[0] for each in (first, second))
-    return float(np.linalg.svd(a.T @ b, compute_uv=False).min())
+    last = raise_to_powers(coordinates[:, -1:])[:, :2]
+    return float(_correlate(raise_to_powers(coordinates[:, :-1]), last).max())

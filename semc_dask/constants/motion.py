@@ -19,11 +19,6 @@ of a young mode, and a filter that learnt from what is left would take that for 
 CLEAR_AXIS = 1.5
 """Residuals are worth a trial of a mode if their leading axis holds so many times what it would with random signs."""
 
-FURTHER_MODE_SHARE = 0.15
-"""A further mode must gain this share of what the first did. A polynomial follows a large motion only so far, and
-what it leaves would pass for another.
-"""
-
 SAME_MODE = 0.5
 """Two halves have found the same mode if it correlates by more, as CC1/2 must for a shell to count."""
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 from functools import partial
 
 from semc_dask.analysis import likeness
-from semc_dask.analysis.modes import correlate_coordinates
+from semc_dask.analysis.modes import correlate_coordinates, measure_dependence
 from semc_dask.constants.classes import SIMILAR
 from semc_dask.constants.loop import LEAST_CLASS_GAIN, TRIAL_ITERATIONS
-from semc_dask.constants.motion import CLEAR_AXIS, FURTHER_MODE_SHARE, MOST_MODES, SAME_MODE
+from semc_dask.constants.motion import CLEAR_AXIS, MOST_MODES, SAME_MODE
 from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.model.motion import add_mode
 from semc_dask.reconstruct.loop.contest import FAILURES, Contest
@@ -46,8 +46,6 @@ class ModeSearch(Contest):
         super().__init__(sample, first, progress)
         self._misfits = dict[tuple[Candidate, int], Misfit | None]()
         self._trials = dict[tuple[Candidate, int], Candidate | None]()
-        self._first_gains = dict[int, float]()
-        """What each class has gained by its first mode, in nats a pattern."""
 
     def _examine(self, candidate: Candidate, number: int) -> Misfit | None:
         if (candidate, number) not in self._misfits:
@@ -80,8 +78,10 @@ class ModeSearch(Contest):
         leader, is_asked = self.leader, bool(self._sample.settings.n_modes)
 
         def decide(rival: Candidate) -> str:
-            is_large = rival.gain_over(leader)[0] > FURTHER_MODE_SHARE * self._first_gains.get(number, 0.0)
-            return "accepted" if is_asked or (is_large and rival.beats(leader, LEAST_CLASS_GAIN)) else "refused"
+            # A polynomial follows a large motion only so far, and what it leaves would pass for a further mode.
+            fits, n_modes = rival.fits or rival.held_out, rival.model.particles[number].n_modes
+            is_new = measure_dependence(fits.coordinate[fits.component == number, :n_modes]) < SAME_MODE
+            return "accepted" if is_asked or (is_new and rival.beats(leader, LEAST_CLASS_GAIN)) else "refused"
 
         if (leader, number) not in self._trials and self._may_move(number, bool(split)):
             outcome = self._try(
@@ -125,6 +125,5 @@ class ModeSearch(Contest):
 
     def add_modes(self, number: int) -> None:
         """Give one class modes for as long as they are found."""
-        rigid = self.leader
         while (moving := self._find_mode(number)) and self._confirm_mode(number, moving):
-            self._first_gains.setdefault(number, self.leader.gain_over(rigid)[0])
+            pass
