@@ -42,8 +42,8 @@ def match_coordinates(
 
 
 def _correlate(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The canonical correlations (correlation,) of two sets of columns (pattern, column); 0 for too few patterns."""
-    if len(first) <= 4 * first.shape[1]:
+    """The canonical correlations (correlation,) of two sets of columns (pattern, column); 0 if they say nothing."""
+    if len(first) <= 4 * first.shape[1] or not all(np.ptp(each, axis=0).all() for each in (first, second)):
         return np.zeros(1)
     a, b = (np.linalg.qr(each - each.mean(0))[0] for each in (first, second))
     return np.linalg.svd(a.T @ b, compute_uv=False)

@@ -74,5 +74,6 @@ class Selection:
             symmetry=settings.symmetry or before["symmetry"],
             without=settings.without or frozenset(before.get("without", ())),
             mass_kda=settings.mass_kda or before.get("mass_kda"),
+            n_modes=0 if settings.n_modes is None and before.get("modes") == 0 else settings.n_modes,
             start=before.get("start"),
         )

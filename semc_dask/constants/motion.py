@@ -16,11 +16,15 @@ LEAST_MODE_POWER = 0.1
 of a young mode, and a filter that learnt from what is left would take that for noise, and so keep it young.
 """
 
-CLEAR_AXIS = 1.5
-"""Residuals are worth a trial of a mode if their leading axis holds so many times what it would with random signs."""
+CLEAR_AXIS = 1.25
+"""Residuals are worth a trial of a mode if their leading axis holds so many times what it would with random signs.
+Those of a rigid particle give 1.02, to within about 0.03.
+"""
 
 SAME_MODE = 0.5
-"""Two halves have found the same mode if it correlates by more, as CC1/2 must for a shell to count."""
+"""Two halves have found the same mode if it correlates by more, as CC1/2 must for a shell to count. Nor is a
+further mode new if the others foretell it so well.
+"""
 
 N_STEPS = 9
 """A series has a step for each ninth of the patterns, so none lies where no particle was. One is the middle."""

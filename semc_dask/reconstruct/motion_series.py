@@ -105,16 +105,20 @@ def _make_series(
     return MotionSeries(number, place, mode.coordinates, mode.steps, mode.halves, volumes, *compared), entries
 
 
-def describe_motions(
-    executor: Executor, classes: tuple[Class, ...], outcomes: list[Outcome], is_asked: bool
-) -> Motions:
-    """Each class's modes, the largest first. One on which the halves differ is left out, unless it `is_asked` for."""
+def describe_motions(executor: Executor, classes: tuple[Class, ...], outcomes: list[Outcome], n_asked: int) -> Motions:
+    """Each class's modes, the largest first. One on which the halves differ is left out, unless modes are asked for."""
     series, entries, warnings, columns = [], [], [], list[np.ndarray]()
     for number, (each, outcome) in enumerate(zip(classes, outcomes, strict=True)):
-        if not (each.motion and (is_used := each.fits.flag == USED).any()):
-            continue
-        found = [_describe(each, each.motion, mode) for mode in range(each.motion.n_modes)]
-        kept = [mode for mode in found if is_asked or mode.cc_half is None or mode.cc_half > SAME_MODE]
+        is_used, motion = each.fits.flag == USED, each.motion
+        # The patterns of a class that was too small to be merged all stay at 0.
+        varying = np.flatnonzero(each.fits.coordinate[is_used].any(0)).tolist() if motion else []
+        found = [_describe(each, motion, mode) for mode in varying if motion and mode < motion.n_modes]
+        kept = [mode for mode in found if n_asked or mode.cc_half is None or mode.cc_half > SAME_MODE]
+        if len(kept) < n_asked and not each.reference:
+            warnings.append(
+                f"Class {number} has only {len(kept)} of the {n_asked} modes that were asked for, since it has too few "
+                "patterns for more."
+            )
         for place, mode in enumerate(sorted(kept, key=lambda own: -own.variance)):
             own, steps = _make_series(executor, each, outcome, number, place, mode)
             series.append(own)

@@ -259,7 +259,7 @@ def conclude(
             outcomes.append(_of_one_class(executor, each, mixture, settings, is_last))
     outcomes = annotations.put_on_scale(outcomes, mixture.classes, scatterers or {})
     fits, arrays = _joined(store, mixture, outcomes)
-    motions = describe_motions(executor, mixture.classes, outcomes, bool(settings.n_modes))
+    motions = describe_motions(executor, mixture.classes, outcomes, settings.n_modes or 0)
     arrays["patterns/coordinate"] = motions.coordinates
     counts = np.bincount(fits.flag, minlength=4).tolist()
     entries = [_entry(outcome, each, counts[USED]) for outcome, each in zip(outcomes, mixture.classes, strict=True)]

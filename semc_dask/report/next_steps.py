@@ -15,6 +15,7 @@ STEPS = {
     "halves were turned off": "Run again without --no-halves.",
     "looked like another kind": _MORE_CLASSES,
     "do not fit the volume": _MORE_CLASSES,
+    "modes that were asked for": "Leave out --modes, or give it more patterns.",
     "on the mode of motion": "Leave out --modes, and semc keeps only those that both halves find.",
     "classes that were asked for": "Leave out --classes, and semc finds their number.",
     "chosen for their likeness": "See whether a run without --reference finds this class too.",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from semc_dask.analysis.modes import correlate_coordinates, match_coordinates
+from semc_dask.analysis.modes import correlate_coordinates, match_coordinates, measure_dependence
 from semc_dask.analysis.stretch import fit_stretch
 from semc_dask.constants.loop import FLOOR
 from semc_dask.constants.motion import STRETCH_SHARE
@@ -186,3 +186,10 @@ def test_the_monomials_stay_bounded_and_each_mode_extends_those_before(rng):
         raise_to_powers(coordinates)[:, : FIRST_TERMS[2]], raise_to_powers(coordinates[:, :2])
     )
     assert abs(raise_to_powers(1e6 * coordinates)).max() < 40
+
+
+def test_a_coordinate_that_only_bends_the_path_of_another_depends_on_it(rng):
+    first, free = rng.normal(size=(2, 1000))
+    assert measure_dependence(np.column_stack([first, free])) < 0.15
+    assert measure_dependence(np.column_stack([first, first**2 - 1 + 0.5 * free])) > 0.8
+    assert correlate_coordinates(*np.zeros((2, 100, 1))) == 0

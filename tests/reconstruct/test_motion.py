@@ -57,7 +57,7 @@ def test_a_motion_is_one_class_with_one_mode_whose_steps_are_the_true_states(mov
 def test_a_motion_has_the_same_bits_on_another_number_of_cores_and_after_two_stops(
     moving, hinge, tmp_path, monkeypatch
 ):
-    n_moves = path_of(moving).index(("add a mode to class 0", "confirmed"))
+    n_moves = path_of(moving).index(("refine the mode of class 0", "accepted"))
     for place in f"Search, {n_moves + 1} moves", "Merge, pass 1":
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(Checkpoints, "save", save_and_stop_at(place))

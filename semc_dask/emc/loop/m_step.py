@@ -26,7 +26,7 @@ from semc_dask.model import beam_directions, effects, priors
 from semc_dask.model.components import Model, Particle
 from semc_dask.model.geometry import Geometry
 from semc_dask.model.intensity import Intensity
-from semc_dask.model.motion import Motion
+from semc_dask.model.motion import FIRST_TERMS, Motion
 from semc_dask.model.thick_shell import ThickShell
 from semc_dask.sphere import harmonics
 
@@ -148,7 +148,8 @@ def _next_particle(
     coefficients, particle = last.coefficients, replace(particle, is_held=particle.is_held and count < FREE_PATTERNS)
     if not particle.is_held:
         coefficients = fit_intensity(geometry, last, own.photons, own.exposure, particle.symmetry).coefficients
-    moved = None if particle.is_held or count < FREE_PATTERNS / 2 else own.motion
+    # A polynomial needs more patterns than it has terms.
+    moved = None if particle.is_held or count < 2 * FIRST_TERMS[particle.n_modes] else own.motion
     motion = _next_motion(particle, geometry, own) if moved else particle.motion
     if ring_steps is not None and not particle.is_held:
         # The step is Newton's, and holds only so far.

@@ -11,8 +11,8 @@ from semc_dask.model.intensity import Intensity
 from semc_dask.model.motion import FIRST_TERMS, POWERS, Motion, raise_to_powers
 from semc_dask.sphere import harmonics
 
-_MOST_DRAWS = 4000
-"""So many stand for all where a polynomial is fitted anew."""
+_MOST_DRAWS = 50_000
+"""So many stand for all in the moments of the coordinates, which keeps their memory flat."""
 _RIDGE = 1e-3
 """Over a term's variance. It keeps a polynomial finite where the patterns lie at only a few places."""
 
@@ -22,6 +22,10 @@ def _mix(matrix: np.ndarray, volumes: list[np.ndarray] | np.ndarray) -> np.ndarr
     stack = np.ascontiguousarray(volumes, np.complex64)
     mixed = matrix.astype(np.float32) @ stack.view(np.float32).reshape(len(stack), -1)
     return mixed.view(np.complex64).reshape(len(matrix), *stack.shape[1:])
+
+
+def _choose(n_draws: int) -> slice:
+    return slice(None, None, n_draws // _MOST_DRAWS + 1)
 
 
 def _steady(gram: np.ndarray) -> np.ndarray:
@@ -34,9 +38,10 @@ def _bound_curvature(motion: Motion, sums: MotionSums, bandlimit: int) -> np.nda
     A pattern far out along a coordinate may decide a high power almost alone. Its exposure lies on one plane, which
     is about one part in the bandlimit of all space, so a step that took that exposure to be even would overshoot.
     """
-    weights, shares = motion.weigh(sums.coordinates), sums.exposures / sums.exposures.sum(dtype=float)
+    some = _choose(len(sums.exposures))
+    weights, shares = motion.weigh(sums.coordinates[some]), sums.exposures[some] / sums.exposures[some].sum(dtype=float)
     leverages = shares * (weights @ np.linalg.inv(_steady(weights.T * shares @ weights)) * weights).sum(1)
-    return _steady(weights.T * (shares * (1 + bandlimit * leverages)) @ weights)
+    return _steady(weights.T * (shares * (1 + bandlimit * leverages / some.step)) @ weights)
 
 
 def _expect_power(mean: Intensity, motion: Motion, exposure: np.ndarray) -> np.ndarray:
@@ -87,8 +92,8 @@ def change_coordinates(
 
     Their `log_sizes` (pattern,) move into their intensities.
     """
-    some, radii = slice(None, None, len(old) // _MOST_DRAWS + 1), mean.radius_voxels
-    offsets, volumes = raise_to_powers(new).mean(0), [mean, *motion.terms]
+    some, radii = _choose(len(old)), mean.radius_voxels
+    offsets, volumes = raise_to_powers(new[some]).mean(0), [mean, *motion.terms]
     before = np.column_stack([np.ones(len(old[some])), motion.weigh(old[some])])
     after = np.column_stack([before[:, 0], raise_to_powers(new[some]) - offsets])
     gram = after.T @ after
@@ -114,12 +119,13 @@ def standardise(mean: Intensity, motion: Motion, sums: MotionSums) -> tuple[Inte
 
     EM would get there by itself, but slowly, and meanwhile the motion would pass for a spread of sizes.
     """
-    old = sums.coordinates.astype(float)
+    some = _choose(len(sums.exposures))
+    old = sums.coordinates[some].astype(float)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(old.T, bias=True)))
     new = (old - old.mean(0)) @ (axes / np.sqrt(np.maximum(variances, 1e-2))) @ axes.T
     trends = raise_to_powers(old)[:, POWERS[: len(motion.terms)].sum(1) <= 2]
     trends -= trends.mean(0)
-    slopes = np.linalg.solve(_steady(trends.T @ trends), trends.T @ sums.log_sizes)
+    slopes = np.linalg.solve(_steady(trends.T @ trends), trends.T @ sums.log_sizes[some])
     return change_coordinates(mean, motion, old, new, trends @ slopes)
 
 

@@ -1,12 +1,13 @@
 """The move that gives a particle a mode of motion, and its place in the contest between the halves."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 from semc_dask.analysis import likeness
 from semc_dask.analysis.modes import correlate_coordinates, measure_dependence
 from semc_dask.constants.classes import SIMILAR
-from semc_dask.constants.loop import LEAST_CLASS_GAIN, TRIAL_ITERATIONS
+from semc_dask.constants.loop import LEAST_CLASS_GAIN, SURE_SIGMAS, TRIAL_ITERATIONS
 from semc_dask.constants.motion import CLEAR_AXIS, MOST_MODES, SAME_MODE
 from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.model.motion import add_mode
@@ -46,6 +47,8 @@ class ModeSearch(Contest):
         super().__init__(sample, first, progress)
         self._misfits = dict[tuple[Candidate, int], Misfit | None]()
         self._trials = dict[tuple[Candidate, int], Candidate | None]()
+        self._divisible = set[int]()
+        """The classes that would have been split but for a mode."""
 
     def _examine(self, candidate: Candidate, number: int) -> Misfit | None:
         if (candidate, number) not in self._misfits:
@@ -56,74 +59,83 @@ class ModeSearch(Contest):
                 return None
         return self._misfits[candidate, number]
 
-    def _may_move(self, number: int, is_split: bool) -> bool:
-        """Whether a further mode of one of the leader's classes is asked for, or else allowed and worth a trial.
-
-        It is if the class `is_split` with a gain, or if its residuals have a clear axis.
-        """
-        asked, particle = self._sample.settings.n_modes, self.leader.model.particles[number]
-        if particle.n_modes >= (MOST_MODES if asked is None else asked):
+    def _may_move(self, number: int) -> bool:
+        """Whether a further mode of one of the leader's classes is asked for, or else allowed and worth a trial."""
+        asked, n_modes = self._sample.settings.n_modes, self.leader.model.particles[number].n_modes
+        if n_modes >= (MOST_MODES if asked is None else asked) or not (misfit := self._examine(self.leader, number)):
             return False
-        misfit = self._examine(self.leader, number)
-        return bool(misfit and (asked or is_split or misfit.axis_over_noise > CLEAR_AXIS))
+        is_clear = misfit.axis_over_noise > CLEAR_AXIS and misfit.fit.excess > SURE_SIGMAS * misfit.fit.error
+        return bool(asked) or is_clear or (number in self._divisible and not n_modes)
 
-    def _with_mode(self, candidate: Candidate, number: int, bar: Candidate) -> Candidate | None:
+    def _try_mode(
+        self, candidate: Candidate, number: int, bar: Candidate, decide: Callable[[Candidate], str]
+    ) -> Candidate | None:
+        """One half's model with a further mode of one class, unless that is refused. It is tried only once."""
+
+        def propose() -> Candidate | None:
+            own = candidate if candidate.fits else self._sample.refine(candidate.half, candidate.model, 1)
+            misfit = self._examine(own, number)
+            self._trials[candidate, number] = misfit and _propose(self._sample, own, number, misfit, bar)
+            return self._trials[candidate, number]
+
         if (candidate, number) not in self._trials:
-            misfit = self._examine(candidate, number)
-            self._trials[candidate, number] = misfit and _propose(self._sample, candidate, number, misfit, bar)
+            outcome = self._try(f"add a mode to class {number}", propose, decide)
+            if outcome in ("refused", "failed"):
+                self._trials[candidate, number] = None
         return self._trials[candidate, number]
 
-    def _find_mode(self, number: int, split: Candidate | None = None) -> Candidate | None:
-        """The leader with a further mode of one class, if the held-out patterns gain by that or if it is asked for."""
-        leader, is_asked = self.leader, bool(self._sample.settings.n_modes)
+    def _find_mode(self, number: int, bar: Candidate) -> tuple[Candidate, Candidate | None] | None:
+        """Both halves with a further mode of one class, if each finds the same and the leader's passes the `bar`.
 
-        def decide(rival: Candidate) -> str:
+        The second is None if there is no other half. A mode that is asked for needs neither a gain nor that agreement.
+        """
+        leader, is_asked = self.leader, bool(self._sample.settings.n_modes)
+        n_modes = leader.model.particles[number].n_modes + 1
+
+        def accept(rival: Candidate) -> str:
             # A polynomial follows a large motion only so far, and what it leaves would pass for a further mode.
-            fits, n_modes = rival.fits or rival.held_out, rival.model.particles[number].n_modes
+            fits = rival.fits or rival.held_out
             is_new = measure_dependence(fits.coordinate[fits.component == number, :n_modes]) < SAME_MODE
             return "accepted" if is_asked or (is_new and rival.beats(leader, LEAST_CLASS_GAIN)) else "refused"
 
-        if (leader, number) not in self._trials and self._may_move(number, bool(split)):
-            outcome = self._try(
-                f"add a mode to class {number}", partial(self._with_mode, leader, number, split or leader), decide
-            )
-            if outcome != "accepted":
-                self._trials[leader, number] = None
-        return self._trials.get((leader, number))
+        if not (self._may_move(number) and (moving := self._try_mode(leader, number, bar, accept))):
+            return None
+        if bar is not leader and moving.gain_over(bar)[0] < 0:
+            return None
+        if not self.follower:
+            return (moving, None) if is_asked or len(self._sample.halves) == 1 else None
+
+        def confirm(other: Candidate) -> str:
+            both = (moving.held_out.component == number) & (other.held_out.component == number)
+            agreement = correlate_coordinates(*(each.held_out.coordinate[both, :n_modes] for each in (moving, other)))
+            return "confirmed" if agreement > SAME_MODE else "accepted" if is_asked else "refused"
+
+        other = self._try_mode(self.follower, number, self.follower, confirm)
+        return other and (moving, other)
 
     def _is_motion(self, split: Candidate, number: int) -> bool:
         """Whether a mode explains better what a model has gained by splitting its last class off another."""
         old, new = (split.model.particles[each].intensity for each in (number, -1))
         if self._sample.settings.n_modes == 0 or likeness.aligned(new, old, self._sample.geometry)[1] < SIMILAR:
             return False
-        moving = self._find_mode(number, split)
-        return bool(moving and moving.gain_over(split)[0] > 0)
+        self._divisible.add(number)
+        if not (is_motion := bool(self._find_mode(number, split))):
+            self._divisible.remove(number)
+        return is_motion
 
-    def _confirm_mode(self, number: int, moving: Candidate) -> bool:
-        """Let the other half look for the mode among its own patterns. If it finds the same, both keep it."""
-        sample, follower, is_asked = self._sample, self.follower, bool(self._sample.settings.n_modes)
+    def _join(self, number: int, pair: tuple[Candidate, Candidate | None]) -> bool:
+        """Let both halves go on with a mode that they have found, once it has settled on more patterns."""
+        sample, (moving, other) = self._sample, pair
+        count = sample.size * (3 + len(moving.model.particles)) // 2
 
-        def settle(trial: Candidate) -> Candidate:
-            # Several volumes are now made from the same patterns, as for a further class.
-            return sample.refine(trial.half, trial.model, count=sample.size * (3 + len(trial.model.particles)) // 2)
+        def decide(rival: Candidate) -> str:
+            self.leader, self.follower = rival, other and sample.refine(other.half, other.model, count=count)
+            return "accepted"
 
-        def decide(other: Candidate) -> str:
-            both = (moving.held_out.component == number) & (other.held_out.component == number)
-            n_modes = moving.model.particles[number].n_modes
-            agreement = correlate_coordinates(*(each.held_out.coordinate[both, :n_modes] for each in (moving, other)))
-            if not (is_asked or agreement > SAME_MODE):
-                return "refused"
-            self.leader, self.follower = settle(moving), settle(other)
-            return "confirmed"
-
-        if follower:
-            propose = partial(self._with_mode, follower, number, follower)
-            return self._try(f"add a mode to class {number}", propose, decide) == "confirmed"
-        if is_alone := is_asked or len(sample.halves) == 1:
-            self.leader = settle(moving)
-        return is_alone
+        settle = partial(sample.refine, moving.half, moving.model, count=count)
+        return self._try(f"refine the mode of class {number}", settle, decide) == "accepted"
 
     def add_modes(self, number: int) -> None:
         """Give one class modes for as long as they are found."""
-        while (moving := self._find_mode(number)) and self._confirm_mode(number, moving):
+        while (pair := self._find_mode(number, self.leader)) and self._join(number, pair):
             pass

@@ -240,6 +240,7 @@ def add_reference(model: Model, name: str, intensity: Intensity, geometry: Geome
         self_rotation_cc=None,
         reference=name,
         is_held=True,
+        motion=None,
     )
     return replace(model, particles=(*model.particles, known))
 
