@@ -58,7 +58,7 @@ def correlate_coordinates(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def measure_dependence(coordinates: np.ndarray) -> float:
-    """How well the last of some coordinates (pattern, mode), or its square, follows from the others, as a correlation."""
+    """The correlation with which the last of some coordinates (pattern, mode), or its square, follows from the rest."""
     if coordinates.shape[1] == 1:
         return 0.0
     last = raise_to_powers(coordinates[:, -1:])[:, :2]

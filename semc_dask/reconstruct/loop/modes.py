@@ -111,7 +111,7 @@ class ModeSearch(Contest):
             return "confirmed" if agreement > SAME_MODE else "accepted" if is_asked else "refused"
 
         other = self._try_mode(self.follower, number, self.follower, confirm)
-        return other and (moving, other)
+        return (moving, other) if other else None
 
     def _is_motion(self, split: Candidate, number: int) -> bool:
         """Whether a mode explains better what a model has gained by splitting its last class off another."""
