@@ -10,6 +10,7 @@ from semc_dask.analysis.fit import Fit
 from semc_dask.analysis.halves import HalfScores, by_direction
 from semc_dask.analysis.minima import measure_filling
 from semc_dask.analysis.resolution import state_resolution
+from semc_dask.constants import loop
 from semc_dask.constants.loop import MOST_FULL_PASSES, SURE_SIGMAS
 from semc_dask.constants.schedule import UNPLACED_NATS
 from semc_dask.constants.verdict import (
@@ -147,6 +148,11 @@ def _shows_particle(evidence: Evidence, is_resolved: bool) -> bool:
     return evidence.fits.usual_log_likelihood > SPECKLE_NATS or fit.excess > SURE_SIGMAS * fit.error
 
 
+def _has_many_peaks(evidence: Evidence) -> bool:
+    """Whether the usual pattern fits several orientations. Features that would choose among them grow from nothing."""
+    return evidence.is_refined and evidence.fits.usual_log_likelihood < loop.PLACED_NATS
+
+
 def _of_fit(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
     """Mistakes that both halves share, and that their agreement cannot show."""
     fit, found = evidence.fit, []
@@ -178,6 +184,11 @@ def _of_fit(evidence: Evidence, summary: dict[str, Any]) -> list[str]:
                 if evidence.has_preferred_views
                 else "Each shell may have settled on another length. Leave out --no-refine."
             )
+        )
+    elif summary["symmetry"]["apparent"] == symmetry.CYLINDRICAL and not found and _has_many_peaks(evidence):
+        found.append(
+            "The volume is round about an axis, and the patterns are too faint to show that the particle is. "
+            "Both halves may have missed the features that vary about that axis."
         )
     if not evidence.is_settled:
         found.append(

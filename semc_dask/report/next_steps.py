@@ -33,6 +33,7 @@ STEPS = {
     "orientations are uneven": "See which views are missing below. If the particle has a symmetry, give --symmetry.",
     "scatter about the volume": f"{_LOOK} to check the gain and the geometry, and then try --classes 2.",
     "minima between the speckles": "Run again with --background, from frames without a hit.",
+    "vary about that axis": "If you know the particle's symmetry, run again with --symmetry.",
     "round about an axis": "Compare the particle's length in the density with what you know of it.",
     "do not support the symmetry": "Run again without --symmetry, and see which symmetry the report finds.",
     "only aligned, and not refined": "Run again without --scheme paper.",

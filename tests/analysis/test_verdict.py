@@ -122,6 +122,11 @@ WARNINGS = [
     ("doubtful", "Leave out --no-refine", lambda _: {"fit": fit("size"), "is_refined": False}),
     ("doubtful", "more than their Poisson noise, by 40%", lambda _: {"fit": fit(excess=0.4)}),
     ("doubtful", "round background", with_floor),
+    (
+        "doubtful",
+        "vary about that axis",
+        lambda e: {"intensity": of_revolution(e), "fits": e.fits.having(log_likelihood=np.full(COUNT, 10))},
+    ),
     ("doubtful", "may be stretched", lambda e: {"intensity": of_revolution(e), "has_preferred_views": True}),
     ("doubtful", "another length", lambda e: {"intensity": of_revolution(e), "is_refined": False}),
     ("doubtful", "still changing", lambda _: {"is_settled": False}),

@@ -9,6 +9,7 @@ import pytest
 import semc_dask
 from semc_dask.analysis.compare import compare
 from semc_dask.cli.main import main
+from semc_dask.constants.loop import UNEXPLAINED_SHARE
 from semc_dask.data.photons import Photons
 from semc_dask.formats.dragonfly.project import write_project
 from semc_dask.reconstruct.loop import beginning, moves
@@ -87,6 +88,20 @@ def test_sizes_are_learnt_under_an_unknown_background(tmp_path):
     assert summary["effects"]["size_spread"] == pytest.approx(0.05, abs=0.012)
     assert summary["effects"]["background_share"] == pytest.approx(0.38, abs=0.08)
     assert summary["effects"]["centre_spread_pixels"] == summary["effects"]["preferred_share"] == 0
+
+
+@pytest.mark.slow
+def test_a_faint_halo_near_the_beam_is_no_mere_trace(tmp_path, rng):
+    detector = square_detector(41, 256, 3)
+    bright = Experiment(built_in("lump"), detector, 5, 3000, fluence_spread=0.7)
+    streak = np.exp(-((detector.q_voxels[:, 0] / 1.2) ** 2) - detector.radius_voxels / 8)
+    halo = (detector.mask < 2) * (1 / (1 + (detector.radius_voxels / 5) ** 3) + 0.2 * streak)
+    frames = plain.dense(bright.record(800, rng)[0], len(detector))
+    frames = frames + rng.poisson(200 * halo / halo.sum(), frames.shape)
+    result = run(write_project(tmp_path, detector, 2.0, [Photons.from_dense(frames)]), tmp_path / "out")
+    (move,) = (each for each in result.summary()["moves"] if each["move"] == "drop the background")
+    assert -move["gain_nats"] < UNEXPLAINED_SHARE * result.summary()["orientations"]["median_log_likelihood"]
+    assert result.summary()["files"][0]["background_photons"] == pytest.approx(200, rel=0.4)
 
 
 @pytest.mark.slow

@@ -35,7 +35,8 @@ class Candidate:
         """
         differences = self.held_out.log_evidence - other.held_out.log_evidence
         # A crowd of like views counts as in a merge. Otherwise a class that held only that one view would gain.
-        weights = np.minimum(self.held_out.weight, other.held_out.weight).astype(float)
+        # But a second particle crowds on one view of the first, so a crowd has to be one in both models.
+        weights = np.maximum(self.held_out.weight, other.held_out.weight).astype(float)
         least, most = np.quantile(differences, [trimmed_share, 1 - trimmed_share], method="nearest")
         kept = weights * ((differences >= least) & (differences <= most))
         gain = kept @ differences / kept.sum()

@@ -15,6 +15,7 @@ from semc_dask.constants.loop import (
     LEAST_CLASS_GAIN,
     LEAST_EFFECT_GAIN,
     MOST_STARTS,
+    PLACED_NATS,
     TRIAL_ITERATIONS,
 )
 from semc_dask.emc.loop.held_out import Candidate, is_far_evener
@@ -130,11 +131,15 @@ class Contest:
         return "confirmed" if not differing else "accepted" if is_better else "refused"
 
     def _impose(self, number: int, group: str) -> bool:
-        """Hold one particle to a symmetry, unless it is surely better without. The other half then tries the same."""
+        """Hold one particle to a symmetry, unless it is better without. The other half then tries the same."""
         sample, follower, name = self._sample, self.follower, f"hold class {number} to {group}"
 
         def decide(rival: Candidate) -> str:
-            return "refused" if self.leader.beats(rival, LEAST_EFFECT_GAIN) else self._lead_with(rival)
+            # A true symmetry gains, since it averages out noise. Bright patterns would surely lose by a false one, but
+            # faint ones may not, so with those it has to prove itself.
+            is_bright = self.leader.held_out.usual_log_likelihood > PLACED_NATS
+            is_kept = not self.leader.beats(rival, LEAST_EFFECT_GAIN, 1) if is_bright else rival.beats(self.leader, 0)
+            return self._lead_with(rival) if is_kept else "refused"
 
         if self._try(name, partial(moves.impose_symmetry, sample, self.leader, number, group), decide) != "accepted":
             return False

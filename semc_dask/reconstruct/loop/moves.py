@@ -122,7 +122,7 @@ def impose_symmetry(sample: Sample, candidate: Candidate, number: int, group: st
     turned = particle.intensity.turned(axes.matrix)
     intensity = replace(turned, coefficients=groups.symmetrised(turned.coefficients, group))
     particle = replace(particle, intensity=intensity, directions=None, symmetry=group)
-    return sample.refine(candidate.half, candidate.model.with_particle(number, particle))
+    return sample.refine(candidate.half, candidate.model.with_particle(number, particle), 2 * TRIAL_ITERATIONS)
 
 
 def release_symmetry(particle: Particle, settings: Settings) -> Particle:
@@ -181,7 +181,7 @@ def split_by_residuals(
     model, fits = leader.model, leader.fits
     if fits is None or not (groups == 1).any():
         return None
-    like = replace(release_symmetry(model.particles[number], sample.settings), share=model.particles[number].share / 2)
+    like = replace(model.particles[number], share=model.particles[number].share / 2)
     last = fits.having(
         component=np.select(
             [groups == 1, (groups < 0) & (fits.component == number)], [len(model.particles), OUTLIER], fits.component
@@ -263,6 +263,17 @@ def drop_effect(model: Model, effect: str, given: Model) -> Model | None:
     if effect == effects.BACKGROUND and effect not in model.fixed:
         return replace(held, beams=tuple(replace(beam, background=first.background) for beam, first in pairs))
     return None
+
+
+def drop_inner_background(sample: Sample, model: Model, given: Model) -> Model:
+    """With the background that was `given`, out to half the radius at which speckles outgrow the sample's bandlimit."""
+    geometry = sample.geometry
+    is_inner = 2 * np.pi * geometry.detector.radius_voxels / geometry.fringe_voxels < sample.bandlimit / 2
+    beams = (
+        replace(beam, background=np.where(is_inner, first.background, beam.background))
+        for beam, first in zip(model.beams, given.beams, strict=True)
+    )
+    return replace(model, beams=tuple(beams))
 
 
 def free_effect(model: Model, effect: str) -> Model:

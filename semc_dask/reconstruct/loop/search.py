@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -161,10 +161,10 @@ class Search(ModeSearch):
         propose = partial(moves.split_by_residuals, self._sample, self.leader, number, groups)
         return self._split(f"split class {number} as asked", number, propose, is_asked=True)
 
-    def _simplify(self, model: Model, share: float) -> Candidate:
-        """A simpler model, which is fitted anew unless it holds its own as it is, or is far from that."""
+    def _simplify(self, model: Model, loses: Callable[[Candidate], bool]) -> Candidate:
+        """A simpler model, which is fitted anew if it `loses` as it is, but not by far."""
         rival = self._sample.judge(self.leader.half, model)
-        if self.leader.beats(rival, share) and not self.leader.beats(rival, HOPELESS_SHARE):
+        if not self.leader.beats(rival, HOPELESS_SHARE) and loses(rival):
             return self._sample.refine(rival.half, model, TRIAL_ITERATIONS)
         return rival
 
@@ -176,22 +176,33 @@ class Search(ModeSearch):
             return self._lead_with(self._sample.refine(rival.half, rival.model))
 
         model = moves.drop_particle(self.leader.model, number)
-        return self._try(f"drop class {number}", lambda: self._simplify(model, LEAST_CLASS_GAIN), decide) == "accepted"
+        propose = partial(self._simplify, model, partial(self.leader.beats, share=LEAST_CLASS_GAIN))
+        return self._try(f"drop class {number}", propose, decide) == "accepted"
 
     def _drop_effect(self, effect: str) -> None:
-        # A trace of background also fills in for the speckles that are too fine for the sample's bandlimit.
-        stray = np.mean([beam.background.sum() for beam in self.leader.model.beams])
-        is_trace = effect == effects.BACKGROUND and stray < TRACE_SHARE * self._sample.geometry.shells.weights.sum()
-        share = UNEXPLAINED_SHARE if is_trace else LEAST_EFFECT_GAIN
+        sample, leader = self._sample, self.leader
+        stray = np.mean([beam.background.sum() for beam in leader.model.beams])
+        is_trace = effect == effects.BACKGROUND and stray < TRACE_SHARE * sample.geometry.shells.weights.sum()
+
+        @cache
+        def gains_near_beam() -> bool:
+            model = moves.drop_inner_background(sample, leader.model, self._given)
+            return leader.beats(sample.judge(leader.half, model), LEAST_EFFECT_GAIN)
+
+        def is_needed(rival: Candidate) -> bool:
+            # Far from the beam, a trace of background also fills in for speckles that are too fine for the sample.
+            return leader.beats(rival, LEAST_EFFECT_GAIN) and (
+                not is_trace or leader.beats(rival, UNEXPLAINED_SHARE) or gains_near_beam()
+            )
 
         def decide(rival: Candidate) -> str:
-            if self.leader.beats(rival, share):
+            if is_needed(rival):
                 return "refused"
-            self.leader = replace(rival, fits=self.leader.fits, trace=self.leader.trace)
+            self.leader = replace(rival, fits=leader.fits, trace=leader.trace)
             return "accepted"
 
-        if model := moves.drop_effect(self.leader.model, effect, self._given):
-            self._try(f"drop the {effect}", lambda: self._simplify(model, share), decide)
+        if model := moves.drop_effect(leader.model, effect, self._given):
+            self._try(f"drop the {effect}", partial(self._simplify, model, is_needed), decide)
 
     def _free(self, effect: str) -> None:
         """Let an effect be learnt. If the user has turned it off, only note whether that would have helped."""
