@@ -48,10 +48,13 @@ class Outcome(NamedTuple):
     scores: list[tuple[Agreement, Agreement]]
     """For each true particle: those of its class, and of the merge at the true orientations."""
     cpu_seconds: float
+    has_motion: bool = False
+    """No trial's particle has one."""
 
     @property
     def is_right(self) -> bool:
-        return 0 < self.n_classes == len(self.scores) and all(
+        has_true_form = 0 < self.n_classes == len(self.scores) and not self.has_motion
+        return has_true_form and all(
             found.mean_correlation >= known.mean_correlation - CC_LOSS and found.r_factor <= known.r_factor + R_LOSS
             for found, known in self.scores
         )
@@ -149,7 +152,8 @@ def carry_out(trial: Trial, seed: int, folder: Path, workers: int) -> Outcome:
         scores.append(
             (compare(found, truth, scored_radii(experiment)), compare(known, truth, scored_radii(experiment)))
         )
-    return Outcome(result.summary()["verdict"], len(volumes), scores, cpu_seconds)
+    summary = result.summary()
+    return Outcome(summary["verdict"], len(volumes), scores, cpu_seconds, bool(summary["motions"]))
 
 
 def main() -> None:
