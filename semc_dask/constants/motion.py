@@ -21,6 +21,11 @@ CLEAR_AXIS = 1.25
 Those of a rigid particle give 1.02, to within about 0.03.
 """
 
+STALE_COORDINATES = 0.05
+"""Coordinates are fitted before the M-step. If a first pass over new patterns changes the model by more than this share
+of what its modes hold, they have that much error from the old model, and a second pass follows.
+"""
+
 SAME_MODE = 0.5
 """Two halves have found the same mode if it correlates by more, as CC1/2 must for a shell to count. Nor is a
 further mode new if the others foretell it so well.

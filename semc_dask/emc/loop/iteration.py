@@ -18,6 +18,7 @@ from semc_dask.constants.loop import (
     SETTLED_SHARE,
     STEADY_BACKGROUND,
 )
+from semc_dask.constants.motion import STALE_COORDINATES
 from semc_dask.constants.schedule import UNPLACED_NATS
 from semc_dask.data.pattern_table import PatternTable
 from semc_dask.emc.loop import background
@@ -186,6 +187,16 @@ def _guess_nats_to_come(nats: np.ndarray, model: Model, fits: PatternTable, coun
     return _nats_to_come(nats, np.array([MOMENTUM, MOMENTUM, 0])) if count > 1 else np.inf
 
 
+def _weigh_modes(model: Model, geometry: Geometry, sums: Sums) -> float:
+    """What all the modes of motion hold, in the nats of `_step` for each pattern."""
+    still = (
+        replace(each, motion=each.motion and each.motion.mapped(lambda term: term.scaled(0)))
+        for each in model.particles
+    )
+    parts = _step(replace(model, particles=tuple(still)), model, geometry, sums)
+    return float(sum(np.linalg.norm(part) ** 2 for part in parts) / 2 / len(sums.fits))
+
+
 def keep_placed(fits: PatternTable) -> PatternTable:
     """The same fits as a `last` table in which only the patterns that are surely placed belong to a particle.
 
@@ -214,6 +225,8 @@ def advance(state: Iterating, geometry: Geometry, stage: Stage, e_step: EStep) -
     moves = [abs((new.background - old.background).sum()) for new, old in zip(found.beams, model.beams, strict=True)]
     is_steady = bool(max(moves) < STEADY_BACKGROUND * (geometry.mean_photons + geometry.shells.backgrounds.sum()))
     is_settled &= is_steady
+    if count == 1 and any(each.motion for each in found.particles):
+        is_settled &= bool(nats.sum() < STALE_COORDINATES * _weigh_modes(found, geometry, sums))
     # Half a step back ends an oscillation.
     shares = np.maximum(MOMENTUM * cosines, -0.5)
     if stage.is_pushed and UNPLACED_NATS < fits.usual_log_likelihood < PLACED_NATS:
