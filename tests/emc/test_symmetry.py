@@ -100,6 +100,7 @@ def test_a_run_imposes_the_symmetry_that_its_config_names(simulation, tmp_path, 
 def test_a_symmetry_that_the_data_lack_is_warned_of(stored, tmp_path):
     summary = semc_dask.run(stored, tmp_path, symmetry="c3", halves=False, max_bandlimit=11).summary()
     assert any("do not support the symmetry C3" in warning for warning in summary["warnings"])
+    assert summary["motions"] == []
 
 
 @pytest.mark.parametrize("name", ["C0", "A5", "D", "C61", ""])

@@ -9,6 +9,7 @@ from semc_dask.analysis.modes import correlate_coordinates, measure_dependence
 from semc_dask.constants.classes import SIMILAR
 from semc_dask.constants.loop import LEAST_CLASS_GAIN, SURE_SIGMAS, TRIAL_ITERATIONS
 from semc_dask.constants.motion import CLEAR_AXIS, MOST_MODES, SAME_MODE
+from semc_dask.constants.verdict import SUPPORTED_SYMMETRY
 from semc_dask.emc.loop.held_out import Candidate
 from semc_dask.model.motion import add_mode
 from semc_dask.reconstruct.loop.contest import FAILURES, Contest
@@ -63,6 +64,10 @@ class ModeSearch(Contest):
         """Whether a further mode of one of the leader's classes is asked for, or else allowed and worth a trial."""
         asked, n_modes = self._sample.settings.n_modes, self.leader.model.particles[number].n_modes
         if n_modes >= (MOST_MODES if asked is None else asked) or not (misfit := self._examine(self.leader, number)):
+            return False
+        support = self.leader.model.particles[number].self_rotation_cc
+        if not asked and support is not None and support < SUPPORTED_SYMMETRY:
+            # A mode would make up for a false symmetry, and so hide it.
             return False
         is_clear = misfit.axis_over_noise > CLEAR_AXIS and misfit.fit.excess > SURE_SIGMAS * misfit.fit.error
         return bool(asked) or is_clear or (number in self._divisible and not n_modes)

@@ -294,7 +294,8 @@ class Search(ModeSearch):
             log.debug("The search for classes failed: %r", error)
             self.note("look for classes", self.leader.half, None, None, 0.0, "failed")
         self._prune()
-        for number in self._by_share():
+        # A mode too would only stand in for an effect that is turned off.
+        for number in self._by_share() if self._settings.n_modes or not self.lacking else ():
             self.add_modes(number)
         rigid = [number for number in self._by_share() if not self.leader.model.particles[number].motion]
         misfits = filter(None, (self._examine(self.leader, number) for number in rigid))
