@@ -48,6 +48,7 @@ class ModeSearch(Contest):
         super().__init__(sample, first, progress)
         self._misfits = dict[tuple[Candidate, int], Misfit | None]()
         self._trials = dict[tuple[Candidate, int], Candidate | None]()
+        self._settled = dict[Candidate, Candidate]()
         self._divisible = set[int]()
         """The classes that would have been split but for a mode."""
 
@@ -124,21 +125,32 @@ class ModeSearch(Contest):
         if self._sample.settings.n_modes == 0 or likeness.aligned(new, old, self._sample.geometry)[1] < SIMILAR:
             return False
         self._divisible.add(number)
-        if not (is_motion := bool(self._find_mode(number, split))):
-            self._divisible.remove(number)
-        return is_motion
+        if pair := self._find_mode(number, split):
+            # Two different particles are slow to part, and until they have, a mode gains more than their classes.
+            parted = self._sample.refine(split.half, split.model, count=self._count_settling(pair[0]))
+            if self._settle(pair[0]).gain_over(parted)[0] > 0:
+                return True
+        self._divisible.remove(number)
+        return False
+
+    def _count_settling(self, moving: Candidate) -> int:
+        """The patterns on which a mode settles. Several volumes are made from them, as for further classes."""
+        return self._sample.size * (3 + len(moving.model.particles)) // 2
+
+    def _settle(self, moving: Candidate) -> Candidate:
+        if moving not in self._settled:
+            self._settled[moving] = self._sample.refine(moving.half, moving.model, count=self._count_settling(moving))
+        return self._settled[moving]
 
     def _join(self, number: int, pair: tuple[Candidate, Candidate | None]) -> bool:
         """Let both halves go on with a mode that they have found, once it has settled on more patterns."""
-        sample, (moving, other) = self._sample, pair
-        count = sample.size * (3 + len(moving.model.particles)) // 2
+        moving, other = pair
 
         def decide(rival: Candidate) -> str:
-            self.leader, self.follower = rival, other and sample.refine(other.half, other.model, count=count)
+            self.leader, self.follower = rival, other and self._settle(other)
             return "accepted"
 
-        settle = partial(sample.refine, moving.half, moving.model, count=count)
-        return self._try(f"refine the mode of class {number}", settle, decide) == "accepted"
+        return self._try(f"refine the mode of class {number}", partial(self._settle, moving), decide) == "accepted"
 
     def add_modes(self, number: int) -> None:
         """Give one class modes for as long as they are found."""
